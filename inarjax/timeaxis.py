@@ -74,6 +74,12 @@ class TimeAxis:
     def __len__(self) -> int:
         return self.length
 
+    @property
+    def freq(self) -> str:
+        """The `freq` option that reads another table onto this grid."""
+        codes = {"microsecond": "us", "day": "D", "business_day": "B", "month": "M"}
+        return f"{self.step}{codes.get(self.unit, '')}"
+
     def describe(self) -> str:
         """The frequency in words, such as "monthly"."""
         if self.weeks and self.step == 7:

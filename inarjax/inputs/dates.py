@@ -1,0 +1,149 @@
+"""Recognise one period written as text.
+
+General date parsers fill in what a text leaves out and guess the order of day and month cell by
+cell. Here a text only yields its parts, and `periods` decides for the whole column.
+"""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+import unicodedata
+from typing import Any, NamedTuple
+
+_MONTH_NAMES = (
+    "january januar janvier janv enero ene janeiro gennaio gen januari jänner",
+    "february februar février févr fév febrero fevereiro fev febbraio februari",
+    "march märz mär mrz mars marzo março maart mrt",
+    "april avril avr abril abr aprile",
+    "may mai mayo maio maggio mag mei",
+    "june juni juin junio junho giugno giu",
+    "july juli juillet juil julio julho luglio lug",
+    "august août agosto ago augustus",
+    "september sept septembre septiembre setembro set settembre",
+    "october oktober okt octobre octubre outubro out ottobre ott",
+    "november novembre noviembre novembro",
+    "december dezember dez décembre déc diciembre dic dezembro dicembre",
+)
+MONTHS = {
+    name: number
+    for number, names in enumerate(_MONTH_NAMES, start=1)
+    for name in (*names.split(), names[:3])
+}
+
+_NUMBER = re.compile(r"[+-]?\d{1,18}(?:\.\d*)?(?:e[+-]?\d\d?)?")
+_REMARK = re.compile(r"\s*(?:\([^\d()]*\)|\*+)$")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_CLOCK = re.compile(
+    r"(?:t|,?\s+)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*([ap]m)?"
+    r"\s*(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
+)
+_YEAR_FIRST = re.compile(r"(\d{4})[-/. 年]\s*(\d\d?)[-/. 月]\s*(\d\d?)[.日]?")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.])\s*(\d\d?)\2\s*(\d{4}|\d\d)")
+_WEEK_DATE = re.compile(r"(\d{4})-?w(\d\d)-([1-7])")
+_PART = r"(?P<mark>w|wk|week|kw|cw|q|m)\s*(?P<part>\d\d?)"
+_PARTS_OF_YEAR = (
+    re.compile(rf"(?P<year>\d{{4}})[-/_:. ]*{_PART}"),
+    re.compile(rf"{_PART}[-/_, ]+(?P<year>\d{{4}})"),
+    re.compile(r"(?P<year>\d{4})[-/_年](?P<mark>)(?P<part>\d\d?)月?"),
+    re.compile(r"(?P<part>\d\d?)[-/](?P<mark>)(?P<year>\d{4})"),
+)
+_NUMBERED = re.compile(r"(d|day|w|wk|week|m|month|t|time|p|period|year|fy|x)[-_ ]?(\d{1,9})")
+_WORDS = re.compile(r"[^\W\d_]+|\d+")
+
+
+class Time(NamedTuple):
+    """What a text says. `value` depends on `form`:
+
+    - "number": an int or a float; "numbered", as in "day 3": an int
+    - "date": a datetime, or a `DayAndMonth`
+    - "month", "quarter", "week", and "part" where the text does not say which: (year, number)
+    """
+
+    form: str
+    value: Any
+
+
+class DayAndMonth(NamedTuple):
+    """The readings of a date such as 01/02/03. An impossible one is None."""
+
+    day_first: dt.datetime | None
+    month_first: dt.datetime | None
+    year_first: dt.datetime | None
+    dotted: bool
+
+
+def parse_time(text: str) -> Time | None:
+    """The period that `text` spells, or None."""
+    text = unicodedata.normalize("NFKC", text).strip().casefold()
+    if len(text) > 80:
+        return None
+    text = _REMARK.sub("", text)
+    if _NUMBER.fullmatch(text):
+        number = int(text) if text.lstrip("+-").isdecimal() else float(text)
+        if abs(number) >= 2**61:
+            return None
+        return Time("number", int(number) if number == int(number) else number)
+    if found := _NUMBERED.fullmatch(text):
+        return Time("numbered", int(found[2]))
+    for pattern in _PARTS_OF_YEAR:
+        if found := pattern.fullmatch(text):
+            form = {"": "part", "q": "quarter", "m": "month"}.get(found["mark"], "week")
+            year, part = int(found["year"]), int(found["part"])
+            valid = 1 <= part <= {"quarter": 4, "month": 12}.get(form, 53) and 1 < year < 9999
+            return Time(form, (year, part)) if valid else None
+    try:
+        return _date(_WEEKDAY.sub("", text))
+    except (ValueError, OverflowError):
+        return None
+
+
+def _date(text: str) -> Time | None:
+    clock = dt.time()
+    if found := _CLOCK.search(text):
+        text, clock = text[: found.start()], _clock(*found.groups())
+
+    def on(year: str, month: str | int, day: str) -> dt.datetime | None:
+        try:
+            return dt.datetime.combine(dt.date(_year(year), int(month), int(day)), clock)
+        except ValueError:
+            return None
+
+    moment = None
+    if found := _YEAR_FIRST.fullmatch(text) or re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text):
+        moment = on(*found.groups())
+    elif found := _WEEK_DATE.fullmatch(text):
+        moment = dt.datetime.combine(dt.date.fromisocalendar(*map(int, found.groups())), clock)
+    elif found := _YEAR_LAST.fullmatch(text):
+        a, mark, b, c = found.groups()
+        year_first = on(a, b, c) if len(a) == len(c) == 2 else None
+        both = DayAndMonth(on(c, b, a), on(c, a, b), year_first, mark == ".")
+        return Time("date", both) if both.day_first or both.month_first else None
+    else:
+        words = [w for w in _WORDS.findall(text) if w not in ("st", "nd", "rd", "th", "of", "de")]
+        months = [MONTHS[word] for word in words if word in MONTHS]
+        numbers = [word for word in words if word.isdecimal()]
+        if len(months) != 1 or len(numbers) != len(words) - 1:
+            return None
+        # Jan-20 is how spreadsheets show a month; "Jan 20" and 20-Jan are days without a year.
+        if len(numbers) == 1 and (len(numbers[0]) == 4 or re.fullmatch(r"\D+[-']\d\d", text)):
+            return Time("month", (_year(numbers[0]), months[0]))
+        if len(numbers) == 2:
+            year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+            moment = on(year, months[0], day) if len(year) in (2, 4) else None
+    return Time("date", moment) if moment else None
+
+
+def _year(digits: str) -> int:
+    """Two digits are read as POSIX does: 69 is 1969 and 68 is 2068."""
+    year = int(digits)
+    return year if len(digits) > 2 else year + (1900 if year >= 69 else 2000)
+
+
+def _clock(*parts: str | None) -> dt.time:
+    hour, minute, second, fraction, half, offset = (part or "" for part in parts)
+    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    zone = None
+    if offset:
+        zone = dt.UTC if offset.isalpha() else dt.time.fromisoformat(f"00:00{offset}").tzinfo
+    return dt.time(hours, int(minute), int(second or 0), int(fraction[:6].ljust(6, "0")), zone)
