@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -27,3 +28,20 @@ def data_file():
         return DATA / name
 
     return find
+
+
+@pytest.fixture(scope="session")
+def paper_series(data_file):
+    return {
+        "syphilis": pd.read_csv(data_file("syphilis.csv"))["Mid. Atlantic"].to_numpy(),
+        "violence": pd.read_csv(data_file("violence.csv")).iloc[:, 1].to_numpy(),
+    }
+
+
+def pytest_configure(config):
+    # Most of the suite's time is compilation, which workers and later runs can share.
+    import jax
+
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,100 @@
+"""Fitting a whole panel to a specification, block by block."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from inarjax.estimates import ARRAYS, Estimates, Specification
+from inarjax.model import Model
+from inarjax.moments import least_squares, sample_moments, yule_walker
+from inarjax.optimize.maximum import maximise
+from inarjax.optimize.optimum import Optimum
+from inarjax.panel import Panel
+from inarjax.sample import Sample, prepare
+from inarjax.schedule import Devices, Rows, map_blocks
+from inarjax.status import Status
+
+Progress = Callable[[int, int], None]  # series done, series in all
+
+
+def _by_moments(model: Model, sample: Sample, method: str) -> Optimum:
+    found = Optimum.empty(model.size, len(sample))
+    if method == "yw":
+        found.params[:] = yule_walker(model.family, sample_moments(sample.values, model.lags))
+    else:
+        found.params[:] = least_squares(model.family, sample.values, sample.usable[:, 1:])
+    inside = model.admits(found.params)
+    found.status[:] = np.where(inside, Status.OK, Status.INADMISSIBLE)
+    for row in np.flatnonzero(~inside):
+        found.message[row] = model.complaint(found.params[:, row])
+    if len(rows := np.flatnonzero(inside)):
+        found.llf[rows] = sample.objective(model)(rows, found.params[:, rows]).value
+        found.message[np.isneginf(found.llf)] = "these estimates give the data probability 0"
+    return found
+
+
+def _fit_model(
+    spec: Specification, model: Model, optimizer: Any, panel: Panel, rows: Rows
+) -> Estimates:
+    sample, screening = prepare(panel, rows, model, spec.given)
+    block = Estimates.empty(spec, panel, len(rows))
+    block.choice[:] = spec.models.index(model)
+    block.status[:], block.message[:] = screening.status, screening.message
+    block.nobs[:] = screening.nobs
+    if len(good := np.flatnonzero(screening.status == Status.OK)):
+        sample = sample.take(good)
+        if spec.method == "cml":
+            found = maximise(model, sample, spec.fixed, optimizer=optimizer)
+        else:
+            found = _by_moments(model, sample, spec.method)
+        columns = spec.columns(model)
+        cov = np.where(found.no_error[:, None] | found.no_error[None], np.nan, found.cov)
+        block.params[np.ix_(good, columns)] = found.params.T
+        block.cov[np.ix_(good, columns, columns)] = np.moveaxis(cov, -1, 0)
+        block.llf[good], block.status[good] = found.llf, found.status
+        block.message[good] = found.message
+    return block
+
+
+def _fit_block(spec: Specification, optimizer: Any, panel: Panel, rows: Rows) -> Estimates:
+    best, *others = (_fit_model(spec, model, optimizer, panel, rows) for model in spec.models)
+    for other in others:
+        score, to_beat = (each.criterion(spec.criterion) for each in (other, best))
+        # Ties within rounding go to the earlier candidate, in any batch.
+        wins = (score < to_beat - 1e-6) | (np.isnan(to_beat) & ~np.isnan(score))
+        for name in ARRAYS:
+            getattr(best, name)[wins] = getattr(other, name)[wins]
+    return best
+
+
+def _own_copy(panel: Panel) -> Panel:
+    """Later changes to the caller's array must not reach the fit. Float32 holds every count."""
+    if isinstance(panel.values, tuple):
+        return panel
+    with np.errstate(over="ignore"):
+        return replace(panel, values=panel.values.astype(np.float32))
+
+
+def estimate(
+    panel: Panel,
+    spec: Specification,
+    optimizer: Any = None,
+    device: Devices = None,
+    progress: Progress | None = None,
+) -> Estimates:
+    """Fit every series. Nothing is raised or warned for one that cannot be fitted."""
+    estimates, done = Estimates.empty(spec, _own_copy(panel), len(panel)), 0
+    for rows, block in map_blocks(
+        partial(_fit_block, spec, optimizer, panel), panel.lengths, device
+    ):
+        for name in ARRAYS:
+            getattr(estimates, name)[rows] = getattr(block, name)
+        done += len(rows)
+        if progress:
+            progress(done, len(panel))
+    return estimates

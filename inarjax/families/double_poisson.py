@@ -1,0 +1,131 @@
+"""Double Poisson innovations (Efron, 1986)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool
+
+from inarjax.families.base import (
+    EDGE_GAP,
+    NEGLIGIBLE,
+    Chart,
+    Edge,
+    Family,
+    Parameter,
+    Values,
+    check_normalizer,
+    lower_edge,
+    upper_edge,
+)
+from inarjax.families.poisson import Poisson
+from inarjax.special import deviance, stirling_rest
+
+# On the ridge the supremum has mu = 0. This is about as near as 1 / mu^3 stays a double.
+SMALLEST_MU = 1e-100
+_PHI_EDGES = (lower_edge("phi", (0, 1), EDGE_GAP), upper_edge("phi", (0, -1), -1e9))
+_RIDGE = "mu runs to 0 with phi*log(mu) fixed, which is a proper distribution"
+
+
+class _MeanChart(Chart):
+    """(mu, phi): at large counts the data pin down mu, which is a straight valley here."""
+
+    def suits(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+        mu, phi = params
+        return (mu > 10) & (mu * phi > 2)
+
+
+class _NaturalChart(Chart):
+    """(phi log mu, phi): the exponential family's own, in which the ridge is a straight line."""
+
+    def to_params(self, *z: Values) -> tuple[Values, ...]:
+        return z[0].__array_namespace__().exp(z[0] / z[1]), z[1]
+
+    def from_params(self, *params: Values) -> tuple[Values, ...]:
+        mu, phi = params
+        return phi * np.log(mu), phi
+
+    def slope_scale(self, *z: Values) -> Values:
+        return z[1]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DoublePoisson(Family):
+    """P(y) = Z sqrt(phi) exp(-phi mu) (exp(-y) y^y / y!) (e mu / y)^(phi y).
+
+    The mean is about mu and the variance about mu / phi; phi = 1 is Poisson.
+
+    Args:
+        normalizer: "exact" sums the weights, "efron" takes Efron's approximation of Z and
+            "none" takes Z = 1.
+    """
+
+    normalizer: Literal["exact", "efron", "none"] = "exact"
+
+    name = "double_poisson"
+    parameters = (Parameter("mu", 0), Parameter("phi", 0))
+    smooth = True
+    _start_is_estimator = True
+    _poisson_at = (1.0,)
+
+    def __post_init__(self) -> None:
+        check_normalizer(self.normalizer, ("exact", "efron", "none"))
+
+    def log_weight(self, y: Array, *params: Array) -> Array:
+        mu, phi = params
+        return 0.5 * jnp.log(phi) - stirling_rest(y) - phi * deviance(y, mu)
+
+    def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
+        return mean, mean / variance
+
+    def _window(self, *params: Array) -> tuple[Array, Array]:
+        mu, phi = params
+        reach = NEGLIGIBLE / phi
+        # Both ends start from quadratic lower bounds on the deviance. It is convex, so Newton
+        # steps tighten the upper end without ever passing it.
+        high = mu + reach + jnp.sqrt(reach * (reach + 2 * mu))
+        for _ in range(3):
+            slope = jnp.log(high / mu)
+            high -= (high * slope - high + mu - reach) / slope
+        return jnp.maximum(mu - jnp.sqrt(2 * mu * reach) - 1, 0), high + 2
+
+    def _log_normalizer(self, *params: Array) -> Array:
+        if self.normalizer == "exact":
+            return self._log_mass(*params)
+        if self.normalizer == "efron":
+            return jnp.log(_efron_mass(*params))
+        return jnp.zeros_like(params[0])
+
+    def _needs_normalizer(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+        return np.full(params[0].shape, self.normalizer != "none")
+
+    def _moments(self, *params: Array) -> tuple[Array, Array]:
+        mu, phi = params
+        return super()._moments(mu, phi) if self.normalizer == "exact" else (mu, mu / phi)
+
+    def _charts(self, constrained: bool) -> tuple[Chart, ...]:
+        mean = _MeanChart((lower_edge("mu", (1, 0), EDGE_GAP), *_PHI_EDGES))
+        if self.normalizer != "exact":
+            return (mean,)
+        ridge = Edge((1, -math.log(SMALLEST_MU)), 0, ("mu",), _RIDGE)
+        return mean, _NaturalChart((ridge, *_PHI_EDGES))
+
+    def _nested(self) -> tuple[Family, ...]:
+        return (Poisson(),)
+
+    def _diverged(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+        mu, phi = params
+        if self.normalizer == "exact":
+            return super()._diverged(mu, phi)
+        # Either way one count's "probability" is then far above 1 and growing.
+        spike = phi > 1e3 * np.maximum(mu, 1)
+        return spike | (_efron_mass(mu, phi) < 0.05) if self.normalizer == "efron" else spike
+
+
+def _efron_mass(mu: Values, phi: Values) -> Values:
+    return 1 + (1 - phi) / (12 * mu * phi) * (1 + 1 / (mu * phi))

@@ -1,0 +1,135 @@
+"""Generalized Poisson innovations (Consul and Jain, 1973)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool
+
+from inarjax.families.base import (
+    EDGE_GAP,
+    Chart,
+    Edge,
+    Family,
+    Parameter,
+    Values,
+    check_normalizer,
+    lifted,
+    lower_edge,
+    upper_edge,
+)
+from inarjax.families.poisson import Poisson
+from inarjax.special import log_poisson
+from inarjax.summation import cumulants_of, leading, log_sum
+
+# With phi < 0 the support ends at m = mu / -phi, and the weights miss 1 by at most about
+# exp(-1.5 m). From this m on, that is far below rounding.
+_HARMLESS_CUT = 32
+_KINK_GAP = 1e-9
+
+
+class _MomentChart(Chart):
+    """(mean, root of the dispersion index): the valley that the data's mean digs is straight."""
+
+    def to_params(self, *z: Values) -> tuple[Values, ...]:
+        mean, spread = z
+        return mean / spread, 1 - 1 / spread
+
+    def from_params(self, *params: Values) -> tuple[Values, ...]:
+        mu, phi = params
+        return mu / (1 - phi), 1 / (1 - phi)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GeneralizedPoisson(Family):
+    """P(y) = mu (mu + y phi)^(y - 1) exp(-mu - y phi) / y!, and 0 where mu + y phi <= 0.
+
+    The mean is mu / (1 - phi) and the variance mu / (1 - phi)^3; phi = 0 is Poisson.
+
+    Args:
+        normalizer: With phi < 0, "exact" rescales the cut-off weights and "none" does not.
+    """
+
+    normalizer: Literal["exact", "none"] = "exact"
+
+    name = "generalized_poisson"
+    parameters = (Parameter("mu", 0), Parameter("phi", -1, 1))
+    smooth = True
+    _start_is_estimator = True
+    _poisson_at = (0.0,)
+
+    def __post_init__(self) -> None:
+        check_normalizer(self.normalizer, ("exact", "none"))
+
+    def log_weight(self, y: Array, *params: Array) -> Array:
+        mu, phi = params
+        rate = mu + y * phi
+        inside = rate > 0
+        rate = jnp.where(inside, rate, 1.0)
+        return jnp.where(inside, jnp.log(mu) - jnp.log(rate) + log_poisson(y, rate), -jnp.inf)
+
+    def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
+        shrink = (variance / mean) ** -0.5
+        return mean * shrink, 1 - shrink
+
+    def _least_squares(
+        self, mean: Values, variance: Values, yule_walker: tuple[Values, ...]
+    ) -> tuple[Values, ...]:
+        # The conditional mean identifies only mu / (1 - phi), so mu is Yule-Walker's.
+        return yule_walker[0], 1 - yule_walker[0] / mean
+
+    def _log_mass(self, *params: Array) -> Array:
+        counts = leading(np.arange(_HARMLESS_CUT), params[0])
+        return jnp.where(_is_cut(*params), log_sum(self.log_weight(counts, *lifted(params))), 0)
+
+    def _log_normalizer(self, *params: Array) -> Array:
+        return self._log_mass(*params) if self.normalizer == "exact" else jnp.zeros_like(params[0])
+
+    def _needs_normalizer(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+        return _is_cut(*params) & (self.normalizer == "exact")
+
+    def _cumulants(self, *params: Array) -> tuple[Array, Array, Array, Array]:
+        counts = leading(np.arange(_HARMLESS_CUT), params[0])
+        summed = cumulants_of(counts, 1.0, self.log_weight(counts, *lifted(params)))
+        a, b, c, d = (
+            jnp.where(_is_cut(*params), cut, whole)
+            for cut, whole in zip(summed, _uncut_cumulants(*params), strict=True)
+        )
+        return a, b, c, d
+
+    def _moments(self, *params: Array) -> tuple[Array, Array]:
+        exact = self.normalizer == "exact"
+        return (self._cumulants(*params) if exact else _uncut_cumulants(*params))[:2]
+
+    def _charts(self, constrained: bool) -> tuple[Chart, ...]:
+        if self.normalizer == "exact" and not constrained:
+            # Beyond mu + 2 phi = 0 the law is Bernoulli, and each such law also occurs on that
+            # line. Stopping there loses nothing, and keeps the search off the only kink.
+            message = "the innovations are only 0 or 1, so mu and phi are not separately identified"
+            cut = Edge((1, 2), 2 + _KINK_GAP, ("mu", "phi"), message, flat=True)
+        else:
+            message = "mu + phi is at 0, below which every innovation would be 0"
+            cut = Edge((1, 1), 1 + _KINK_GAP, ("mu", "phi"), message)
+        box = (
+            lower_edge("mu", (1, -EDGE_GAP), 0),
+            lower_edge("phi", (0, 1), 0.5 + EDGE_GAP),
+            upper_edge("phi", (0, -1), -1e9),
+        )
+        return (_MomentChart((*box, cut)),)
+
+    def _nested(self) -> tuple[Family, ...]:
+        return (Poisson(),)
+
+
+def _is_cut(mu: Values, phi: Values) -> Values:
+    return mu + _HARMLESS_CUT * phi < 0
+
+
+def _uncut_cumulants(mu: Array, phi: Array) -> tuple[Array, Array, Array, Array]:
+    spread = 1 / (1 - phi)
+    third, fourth = (1 + 2 * phi) * spread**5, (1 + 8 * phi + 6 * phi**2) * spread**7
+    return mu * spread, mu * spread**3, mu * third, mu * fourth

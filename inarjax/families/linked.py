@@ -1,0 +1,124 @@
+"""A family with its first parameter on the log scale, which is where covariates act."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool
+
+from inarjax.errors import InputError
+from inarjax.families.base import Chart, Family, Parameter, Values
+from inarjax.families.double_poisson import DoublePoisson
+
+INTERCEPT = "intercept"
+_LOWEST = -200.0  # below this, derivatives through exp would overflow
+
+
+@dataclass(frozen=True)
+class _LinkedChart(Chart):
+    inner: Chart
+
+    def to_params(self, *z: Values) -> tuple[Values, ...]:
+        level, *rest = self.inner.to_params(*z)
+        return level.__array_namespace__().log(level), *rest
+
+    def from_params(self, *params: Values) -> tuple[Values, ...]:
+        return self.inner.from_params(np.exp(params[0]), *params[1:])
+
+    def suits(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+        return self.inner.suits(np.exp(params[0]), *params[1:])
+
+    def slope_scale(self, *z: Values) -> Values:
+        return self.inner.slope_scale(*z)
+
+
+class LogLinked(Family):
+    """`base`, taking log mu in place of mu. Make one with `log_linked`."""
+
+    def __init__(self, base: Family) -> None:
+        parameters = (Parameter(INTERCEPT), *base.parameters[1:])
+        inherited = ("name", "normalized", "smooth", "_poisson_at")
+        vars(self).update({key: getattr(base, key) for key in inherited}, parameters=parameters)
+        self.base = base
+
+    @staticmethod
+    def unlink(level: Values, *rest: Values) -> tuple[Values, ...]:
+        xp = level.__array_namespace__()
+        return xp.exp(xp.where(level > _LOWEST, level, _LOWEST)), *rest
+
+    def log_weight(self, y: Array, *params: Array) -> Array:
+        return self.base.log_weight(y, *self.unlink(*params))
+
+    def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
+        level, *rest = self.base.start(mean, variance)
+        return np.log(level), *rest
+
+    def _window(self, *params: Array) -> tuple[Array, Array]:
+        return self.base._window(*self.unlink(*params))
+
+    def _log_mass(self, *params: Array) -> Array:
+        return self.base._log_mass(*self.unlink(*params))
+
+    def _log_normalizer(self, *params: Array) -> Array:
+        return self.base._log_normalizer(*self.unlink(*params))
+
+    def _needs_normalizer(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+        return self.base._needs_normalizer(*self.unlink(*params))
+
+    def _cumulants(self, *params: Array) -> tuple[Array, Array, Array, Array]:
+        return self.base._cumulants(*self.unlink(*params))
+
+    def _moments(self, *params: Array) -> tuple[Array, Array]:
+        return self.base._moments(*self.unlink(*params))
+
+    def _charts(self, constrained: bool) -> tuple[Chart, ...]:
+        first = self.base.parameters[0].name
+
+        def relabelled(chart: Chart) -> Chart:
+            edges = tuple(
+                replace(e, parameters=tuple(INTERCEPT if n == first else n for n in e.parameters))
+                for e in chart.edges
+            )
+            return _LinkedChart(edges, chart)
+
+        return tuple(map(relabelled, self.base._charts(constrained=True)))
+
+    def _nested(self) -> tuple[Family, ...]:
+        return tuple(map(log_linked, self.base._nested()))
+
+    def _from_nested(self, nested: Family, *params: np.ndarray) -> tuple[Values, ...]:
+        # Every built-in nesting keeps the first parameter as it is.
+        return self.base._from_nested(unlinked(nested), *params)
+
+    def _diverged(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+        return self.base._diverged(*self.unlink(*params))
+
+
+class _LinkedDoublePoisson(LogLinked):
+    """On the ridge phi log mu matters however small mu is, so log mu cannot be cut off."""
+
+    def log_weight(self, y: Array, *params: Array) -> Array:
+        level, phi = params
+        below = jnp.where(level > _LOWEST, 0, level - _LOWEST)
+        return super().log_weight(y, level, phi) + phi * y * below
+
+    _log_mass = _log_normalizer = Family._log_mass
+    _cumulants = Family._cumulants
+    _moments = Family._moments
+
+
+def log_linked(family: Family) -> LogLinked:
+    first = family.parameters[0]
+    if (first.lower, first.upper) != (0, np.inf):
+        raise InputError(
+            f"covariates act on a family's first parameter through a log link, so {first.name} "
+            f"of {family.name} must have the range (0, inf), not {first}"
+        )
+    return (_LinkedDoublePoisson if family == DoublePoisson() else LogLinked)(family)
+
+
+def unlinked(family: Family) -> Family:
+    return family.base if isinstance(family, LogLinked) else family

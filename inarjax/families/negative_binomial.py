@@ -1,0 +1,81 @@
+"""Negative binomial and geometric innovations."""
+
+from __future__ import annotations
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from inarjax.families.base import Family, Parameter, Values
+from inarjax.families.poisson import Poisson
+from inarjax.special import SERIES_FROM, log_poisson, stirling_series
+
+
+class Geometric(Family):
+    """P(y) = mu^y / (1 + mu)^(y + 1), with mean mu."""
+
+    name = "geometric"
+    parameters = (Parameter("mu", 0),)
+    normalized = True
+    smooth = True
+    _start_is_estimator = True
+
+    def log_weight(self, y: Array, *params: Array) -> Array:
+        (mu,) = params
+        return y * jnp.log(mu) - (y + 1) * jnp.log1p(mu)
+
+    def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
+        return (mean,)
+
+
+class NegativeBinomial(Family):
+    """Mean mu and variance mu + phi mu^2. The size is 1 / phi, and phi = 0 is Poisson."""
+
+    name = "negative_binomial"
+    parameters = (Parameter("mu", 0), Parameter("phi", 0, includes_lower=True))
+    normalized = True
+    smooth = True
+    _start_is_estimator = True
+    _poisson_at = (0.0,)
+
+    def log_weight(self, y: Array, *params: Array) -> Array:
+        # Poisson plus a correction that is smooth through phi = 0, where the gamma functions
+        # of the textbook formula are infinite.
+        mu, phi = params
+        excess, stretch = y - mu, 1 + phi * mu
+        spread = phi * excess**2 / stretch * _entropy_ratio(phi * excess / stretch)
+        gammas = _stirling_error(phi / (1 + y * phi)) - _stirling_error(phi)
+        return log_poisson(y, mu) + spread - 0.5 * jnp.log1p(y * phi) + gammas
+
+    def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
+        return mean, (variance - mean) / mean**2
+
+    def _nested(self) -> tuple[Family, ...]:
+        return Poisson(), Geometric()
+
+    def _from_nested(self, nested: Family, *params: np.ndarray) -> tuple[Values, ...]:
+        return params[0], float(isinstance(nested, Geometric))
+
+
+def _entropy_ratio(u: Array) -> Array:
+    """((1 + u) log(1 + u) - u) / u^2."""
+    small = jnp.abs(u) < 0.05
+    near, far = jnp.where(small, u, 0), jnp.where(small, 1, u)
+    series = jnp.zeros_like(u)
+    for n in range(13, -1, -1):
+        series = 1 / ((n + 1) * (n + 2)) - near * series
+    return jnp.where(small, series, ((1 + far) * jnp.log1p(far) - far) / far**2)
+
+
+def _stirling_error(inverse: Array) -> Array:
+    """The error of Stirling's formula at x = 1 / inverse, stepping small x up to the series."""
+    large = inverse <= 1 / SERIES_FROM
+    x = 1 / jnp.where(large, 1, inverse)
+    top = x + SERIES_FROM
+    # x (x + 1) ... (x + 15), with its factors paired from both ends.
+    ends = x * (top - 1)
+    rising = math.prod(ends + j * (SERIES_FROM - 1 - j) for j in range(SERIES_FROM // 2))
+    stepped = (top - 0.5) * jnp.log(top) - (x - 0.5) * jnp.log(x) - SERIES_FROM - jnp.log(rising)
+    return stirling_series(jnp.where(large, inverse, 1 / top)) + jnp.where(large, 0, stepped)

@@ -1,0 +1,28 @@
+"""Poisson innovations."""
+
+from __future__ import annotations
+
+from jax import Array
+
+from inarjax.families.base import Family, Parameter, Values
+from inarjax.special import log_poisson
+
+
+class Poisson(Family):
+    """P(y) = exp(-mu) mu^y / y!."""
+
+    name = "poisson"
+    parameters = (Parameter("mu", 0),)
+    normalized = True
+    smooth = True
+    _start_is_estimator = True
+
+    def log_weight(self, y: Array, *params: Array) -> Array:
+        return log_poisson(y, params[0])
+
+    def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
+        return (mean,)
+
+    def _cumulants(self, *params: Array) -> tuple[Array, Array, Array, Array]:
+        (mu,) = params
+        return mu, mu, mu, mu

@@ -1,0 +1,74 @@
+"""Innovations that are 0 with probability pi, and otherwise follow another law."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from inarjax.families.base import Chart, Family, Parameter, Values, box_edges
+from inarjax.families.negative_binomial import NegativeBinomial
+from inarjax.families.poisson import Poisson
+
+_PI = Parameter("pi", 0, 1, includes_lower=True)
+
+
+class _ZeroInflated(Family):
+    normalized = True
+    smooth = True
+    _base: ClassVar[Family]
+
+    def log_weight(self, y: Array, *params: Array) -> Array:
+        *own, pi = params
+        plain = self._base.log_weight(y, *own)
+        at_zero = self._base.log_weight(jnp.zeros_like(pi), *own)
+        scale = lax.stop_gradient(jnp.maximum(jnp.log(pi), at_zero))
+        mixed = pi * jnp.exp(jnp.minimum(-scale, 700)) + (1 - pi) * jnp.exp(at_zero - scale)
+        return jnp.where(y == 0, scale + jnp.log(mixed), plain + jnp.log1p(-pi))
+
+    def _window(self, *params: Array) -> tuple[Array, Array]:
+        return self._base._window(*params[:-1])
+
+    def _charts(self, constrained: bool) -> tuple[Chart, ...]:
+        # At pi = 0 exactly, the score in pi is exp(mu) and overflows: stay just inside.
+        return (Chart(box_edges((*self._base.parameters, Parameter("pi", 0, 1)))),)
+
+
+class ZeroInflatedPoisson(_ZeroInflated):
+    """0 with probability pi, otherwise Poisson with mean mu."""
+
+    name = "zero_inflated_poisson"
+    _base = Poisson()
+    parameters = (*Poisson.parameters, _PI)
+    _start_is_estimator = True
+    _poisson_at = (0.0,)
+
+    def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
+        mu = mean + variance / mean - 1
+        return mu, 1 - mean / mu
+
+    def _nested(self) -> tuple[Family, ...]:
+        return (Poisson(),)
+
+
+class ZeroInflatedNegativeBinomial(_ZeroInflated):
+    """0 with probability pi, otherwise negative binomial with mean mu and size 1 / phi."""
+
+    name = "zero_inflated_negative_binomial"
+    _base = NegativeBinomial()
+    parameters = (*NegativeBinomial.parameters, _PI)
+    _poisson_at = (0.0, 0.0)
+
+    def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
+        # Two moments cannot separate phi from pi, so each explains half of the excess.
+        factor = (1 + (variance - mean) / mean**2) ** 0.5
+        return mean * factor, factor - 1, 1 - 1 / factor
+
+    def _nested(self) -> tuple[Family, ...]:
+        return NegativeBinomial(), ZeroInflatedPoisson()
+
+    def _from_nested(self, nested: Family, *params: np.ndarray) -> tuple[Values, ...]:
+        mu, other = params
+        return (mu, other, 0.0) if nested == self._base else (mu, 0.0, other)

@@ -1,0 +1,1 @@
+"""The conditional log-likelihood: plainly in `direct`, and tuned for fitting in the rest."""

@@ -1,0 +1,116 @@
+"""log P and its derivatives for a flat list of transitions, each with its own parameters."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from inarjax.families.base import Family
+from inarjax.likelihood.band import WIDTHS, band_kernel
+from inarjax.likelihood.jets import channel_count, differentiate, from_ratios, hessian_channels
+from inarjax.likelihood.several_lags import LAG_WIDTHS, lags_kernel
+from inarjax.schedule import in_chunks
+from inarjax.transitions import ranges, sum_ranges
+
+_TERMS_IN_A_CHUNK = 8192
+_TILES_AT_ONCE = 1 << 16
+
+
+@partial(jax.jit, static_argnums=0)
+def normalizer_kernel(family: Family, params: Float[Array, "rows k"]) -> Float[Array, "rows _"]:
+    value, first, second = differentiate(family._log_normalizer, list(params.T))
+    return jnp.stack([value, *first, *second.values()], 1)
+
+
+def subtract_normalizer(
+    channels: Float[np.ndarray, "channels n"],
+    family: Family,
+    params: Float[np.ndarray, "k n"],
+    times: Int[np.ndarray, " n"],
+) -> None:
+    """Take the normaliser, `times` over, off channels in (alphas, the family's parameters)."""
+    size, first = len(params), len(params) - len(family.parameters)
+    needed = np.flatnonzero(family._needs_normalizer(*params[first:]))
+    if len(needed):
+        inputs = params[first:, needed].T
+        values = in_chunks(partial(normalizer_kernel, family), 128, inputs).T
+        second = hessian_channels(size)[first:, first:][np.triu_indices(size - first)]
+        own = np.r_[0, 1 + first : 1 + size, second]
+        channels[own[:, None], needed] -= values * times[needed]
+
+
+def _run_band(family: Family, width: int, params: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    return in_chunks(partial(band_kernel, family, width), _TERMS_IN_A_CHUNK // width, params, spans)
+
+
+def _sum_in_full(family: Family, params: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """Every term of each span, in tiles that the band kernel need not thin out."""
+    step = WIDTHS[-1] - 1
+    tiles = ((spans[:, 3] - spans[:, 2]) // step).astype(int) + 1
+    if tiles.sum() > _TILES_AT_ONCE and len(spans) > 1:
+        halves = zip(np.array_split(params, 2), np.array_split(spans, 2), strict=True)
+        return np.concatenate([_sum_in_full(family, *half) for half in halves])
+    number = ranges(np.zeros_like(tiles), tiles)
+    pieces = np.repeat(spans, tiles, axis=0)
+    pieces[:, 2] += number * step
+    pieces[:, 3] = np.minimum(pieces[:, 2] + step - 1, pieces[:, 3])
+    pieces[:, 4] = number == 0
+    parts = _run_band(family, WIDTHS[-1], np.repeat(params, tiles, axis=0), pieces)[:, :-3]
+    peak = np.nan_to_num(np.maximum.reduceat(parts[:, 0], np.cumsum(tiles) - tiles), neginf=0)
+    share = np.exp(parts[:, :1] - np.repeat(peak, tiles)[:, None])
+    total = sum_ranges(share, tiles)
+    ratios = sum_ranges(np.where(share > 0, share * parts[:, 1:], 0), tiles) / total
+    return np.column_stack([peak + np.log(total[:, 0]), ratios])
+
+
+def _one_lag(
+    family: Family, params: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> np.ndarray:
+    most = np.minimum(before, after - 1)
+    spans = np.stack([before, after, np.zeros_like(most), most, np.ones_like(most)], 1).astype(
+        float
+    )
+    result = np.empty((len(after), channel_count(params.shape[1])))
+    narrow, wide = most < WIDTHS[0] - 1, most >= WIDTHS[-1] - 1
+    redo = wide & (not family.smooth)
+    for width, chosen in zip(WIDTHS, (narrow, ~narrow & ~redo), strict=True):
+        if chosen.any():
+            rows = np.flatnonzero(chosen)
+            output = _run_band(family, width, params[rows], spans[rows])
+            result[rows], spans[rows, 2:4] = output[:, :-3], output[:, -2:]
+            redo[rows] = output[:, -3] == 0
+    if redo.any():
+        result[redo] = _sum_in_full(family, params[redo], spans[redo])
+    return result
+
+
+def _several_lags(
+    family: Family, params: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> np.ndarray:
+    counts = np.column_stack([after, before]).astype(float)
+    width_of = np.searchsorted(LAG_WIDTHS, np.minimum(before.sum(1), after), side="right")
+    result = np.full((len(after), channel_count(params.shape[1])), np.nan)
+    for index, width in enumerate(LAG_WIDTHS):
+        if len(rows := np.flatnonzero(width_of == index)):
+            kernel = partial(lags_kernel, family, width)
+            result[rows] = in_chunks(kernel, _TERMS_IN_A_CHUNK // width, params[rows], counts[rows])
+    return result
+
+
+def transition_channels(
+    family: Family,
+    params: Float[np.ndarray, "k n"],
+    before: Int[np.ndarray, "n lags"],
+    after: Int[np.ndarray, " n"],
+) -> Float[np.ndarray, "channels n"]:
+    """The channels of log P for each transition, without the normaliser."""
+    if before.shape[1] == 1:
+        log_value, *ratios = _one_lag(family, params.T, before[:, 0], after).T
+    else:
+        log_value, *ratios = _several_lags(family, params.T, before, after).T
+    return np.stack(from_ratios(log_value, ratios, len(params)))

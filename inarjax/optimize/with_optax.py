@@ -1,0 +1,140 @@
+"""Maximising with any optax optimizer, on the plain likelihood in unconstrained coordinates."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jaxtyping import Bool, Float
+from scipy.special import logit
+
+from inarjax.families.base import Parameter
+from inarjax.likelihood.direct import log_transitions
+from inarjax.linalg import Vectors
+from inarjax.model import Model
+from inarjax.optimize.optimum import Optimum
+from inarjax.optimize.search import Search
+from inarjax.sample import Sample
+from inarjax.schedule import in_chunks
+from inarjax.status import Status
+from inarjax.tracing import padded_size
+from inarjax.transitions import lagged
+
+MAX_STEPS = 2000
+_FLAT_GRADIENT = 1e-7  # for each transition
+_PATIENCE = 100  # steps without a new best
+# Unconstrained coordinates only approach an edge. If Newton's method finds no more than this
+# left to gain, the optimizer has found the maximum, and Newton's point is reported.
+_LEFT_TO_GAIN = 1e-2
+
+
+def _bounded(parameter: Parameter, free: Array) -> Array:
+    lower, upper = parameter.lower, parameter.upper
+    if np.isfinite(lower) and np.isfinite(upper):
+        return lower + (upper - lower) * jax.nn.sigmoid(free)
+    if np.isfinite(lower) or np.isfinite(upper):
+        return lower + jnp.exp(free) if np.isfinite(lower) else upper - jnp.exp(free)
+    return free
+
+
+def _unbounded(parameter: Parameter, value: np.ndarray) -> np.ndarray:
+    """Starts are kept off the ends, where the gradient in these coordinates vanishes."""
+    lower, upper = parameter.lower, parameter.upper
+    if np.isfinite(lower) and np.isfinite(upper):
+        return logit(np.clip((value - lower) / (upper - lower), 0.02, 0.98))
+    if np.isfinite(lower) or np.isfinite(upper):
+        return np.log(np.maximum(np.minimum(value - lower, upper - value), 1e-3))
+    return value
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def optax_kernel(
+    optimizer: Any,
+    model: Model,
+    size: int,
+    fixed: tuple[int, ...],
+    starts: Float[Array, "rows 2 k"],
+    values: Float[Array, "rows time"],
+    usable: Bool[Array, "rows steps"],
+    regressors: Float[Array, "rows covariates+1 steps"],
+) -> Float[Array, "rows k"]:
+    """The best parameters met. `starts` holds the start unconstrained, and as it is."""
+    optimizer = optax.with_extra_args_support(optimizer)
+    held = np.isin(np.arange(model.size), fixed)
+
+    def solve(start: Array, values: Array, usable: Array, regressors: Array) -> Array:
+        def to_params(free: Array) -> Array:
+            bounded = jnp.stack(list(map(_bounded, model.parameters, free)))
+            return jnp.where(held, start[1], bounded)
+
+        def loss(free: Array) -> Array:
+            params, shift = to_params(free), None
+            if model.linked:
+                shift = (jnp.append(model.split(params)[2], 1)[:, None] * regressors).sum(0)
+            mean = log_transitions(model, size, params, values, usable, shift).sum() / usable.sum()
+            return jnp.where(model.admits(params) & (mean == mean), -mean, jnp.inf)
+
+        def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            free, inner, best, lowest, steps, stale, _ = state
+            value, gradient = jax.value_and_grad(loss)(free)
+            update, inner = optimizer.update(
+                gradient, inner, free, value=value, grad=gradient, value_fn=loss
+            )
+            better = value < lowest
+            best, lowest = jnp.where(better, free, best), jnp.where(better, value, lowest)
+            stale = jnp.where(better, 0, stale + 1)
+            going = jnp.isfinite(value) & (jnp.abs(gradient).max() > _FLAT_GRADIENT)
+            going &= (steps < MAX_STEPS) & (stale < _PATIENCE)
+            return optax.apply_updates(free, update), inner, best, lowest, steps + 1, stale, going
+
+        state = (start[0], optimizer.init(start[0]), start[0], jnp.inf, 0, 0, True)
+        return to_params(lax.while_loop(lambda state: state[-1], advance, state)[2])
+
+    return jax.vmap(solve)(starts, values, usable, regressors)
+
+
+def _descend(optimizer: Any, search: Search, sample: Sample, start: Vectors) -> Vectors:
+    model = search.objective.model
+    first, length = max(model.lags), sample.values.shape[1]
+
+    def padded(array: np.ndarray) -> np.ndarray:
+        return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, padded_size(length) - length)])
+
+    offset = np.zeros(sample.values.shape) if sample.offset is None else sample.offset
+    regressors = np.concatenate([sample.covariates, offset[:, None]], 1)
+    regressors = np.where(sample.usable[:, None], regressors, 0)
+    free = np.stack(list(map(_unbounded, model.parameters, start)))
+    inputs = (
+        np.stack([free.T, start.T], 1),
+        padded(sample.values.astype(float)),
+        padded(sample.usable)[:, first:],
+        padded(regressors)[..., first:],
+    )
+    after, *before = lagged(sample.values, model.lags)
+    survivors = np.fmax.reduce(np.minimum(after, sum(before)), axis=1, initial=0)
+    sizes = 4 ** np.ceil(np.log2(np.maximum(survivors + 1, 16)) / 2).astype(int)
+    found = np.empty_like(start)
+    for size in np.unique(sizes).tolist():
+        rows = np.flatnonzero(sizes == size)
+        kernel = partial(optax_kernel, optimizer, model, size, search.fixed)
+        found[:, rows] = in_chunks(kernel, max(128 // size, 1), *(a[rows] for a in inputs)).T
+    return found
+
+
+def maximise_with_optax(optimizer: Any, search: Search, sample: Sample, start: Vectors) -> Optimum:
+    rows = np.arange(len(sample))
+    params = _descend(optimizer, search, sample, start)
+    value = search.objective(rows, params).value
+    found = search.run(rows, params)
+    short = np.flatnonzero(found.llf > value + _LEFT_TO_GAIN)
+    missed = Optimum.empty(len(params), len(short))
+    missed.params[:], missed.llf[:] = params[:, short], value[short]
+    missed.status[:] = Status.NOT_CONVERGED
+    missed.message[:] = "the optimizer stopped short of a maximum; this is its best point"
+    found.put(short, missed)
+    return found

@@ -1,0 +1,130 @@
+"""Where and in what pieces the work runs: blocks of series on threads, chunks of rows on devices."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Int
+
+from inarjax.errors import InputError
+
+T = TypeVar("T")
+Rows = Int[np.ndarray, " rows"]
+Devices = Any  # None, a platform's name, one jax.Device or several
+
+_BLOCK_CELLS = 500_000  # observations in a block: enough to hide the cost of Python
+_SMALLEST_SHARE = 16  # fewer series than this are not worth a thread
+# CPU chunks are sized for the cache. An accelerator needs far more rows to fill it.
+ACCELERATOR_FACTOR = 64
+
+_chunk_factor: ContextVar[int] = ContextVar("chunk_factor", default=1)
+
+
+def resolve_devices(device: Devices) -> list[Any]:
+    if device is None:
+        return jax.local_devices()
+    if isinstance(device, str):
+        try:
+            return jax.local_devices(backend=device)
+        except RuntimeError:
+            found = ", ".join(sorted({each.platform for each in jax.local_devices()}))
+            raise InputError(f"device={device!r} is not available; JAX has: {found}") from None
+    devices = list(device) if isinstance(device, Sequence) else [device]
+    if not devices or not all(isinstance(each, jax.Device) for each in devices):
+        raise InputError(f"device must be a platform such as 'cpu', or JAX devices, not {device!r}")
+    return devices
+
+
+def _factor(device: Any) -> int:
+    return 1 if device.platform == "cpu" else ACCELERATOR_FACTOR
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def _working_on(device: Any) -> Iterator[None]:
+    """Float64 and the device, for this thread only. Kernels make NaN and -inf on purpose."""
+    token = _chunk_factor.set(_factor(device))
+    try:
+        with (
+            jax.enable_x64(True),
+            jax.default_device(device),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            np.errstate(all="ignore"),
+        ):
+            yield
+    finally:
+        _chunk_factor.reset(token)
+
+
+def _split(lengths: Int[np.ndarray, " series"], cells: int, workers: int) -> list[Rows]:
+    """Blocks of series of like length, dealt like cards so that costly neighbours part."""
+    blocks: list[Rows] = []
+    octave = np.log2(np.maximum(lengths, 32)).astype(np.int8)
+    for value in np.flatnonzero(np.bincount(octave))[::-1]:
+        rows = np.flatnonzero(octave == value)
+        needed = -(-len(rows) * max(int(lengths[rows].max()), 64) // cells)
+        count = max(min(-(-needed // workers) * workers, len(rows) // _SMALLEST_SHARE), needed)
+        blocks += [rows[start::count] for start in range(min(count, len(rows)))]
+    return blocks
+
+
+def map_blocks(
+    work: Callable[[Rows], T], lengths: Int[np.ndarray, " series"], device: Devices = None
+) -> Iterator[tuple[Rows, T]]:
+    """Run `work` on blocks that cover every series once, keeping all cores or devices busy."""
+    devices = resolve_devices(device)
+    on_cpu = devices[0].platform == "cpu"
+    # On an accelerator one thread prepares while another waits for the device.
+    workers = max(_cores(), len(devices)) if on_cpu else 2 * len(devices)
+    blocks = _split(lengths, _BLOCK_CELLS * (1 if on_cpu else 8), workers)
+    free: SimpleQueue[Any] = SimpleQueue()
+    for seat in range(workers):
+        free.put(devices[seat % len(devices)])
+
+    def run(rows: Rows) -> tuple[Rows, T]:
+        seat = free.get()
+        try:
+            with _working_on(seat):
+                return rows, work(rows)
+        finally:
+            free.put(seat)
+
+    if len(blocks) == 1:
+        yield run(blocks[0])
+        return
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="inarjax")
+    try:
+        yield from pool.map(run, blocks)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def in_chunks(kernel: Callable[..., Array], chunk: int, *arrays: np.ndarray) -> np.ndarray:
+    """Apply a jitted kernel to any number of rows, at least one, through one compiled shape."""
+    chunk *= _chunk_factor.get()
+    count = len(arrays[0])
+
+    def piece(array: np.ndarray, start: int) -> np.ndarray:
+        if start + chunk <= count:
+            return array[start : start + chunk]
+        return array.take(np.arange(start, start + chunk), axis=0, mode="clip")
+
+    with jax.enable_x64(True):
+        parts = [
+            np.asarray(kernel(*(piece(array, start) for array in arrays)))
+            for start in range(0, count, chunk)
+        ]
+    return np.concatenate(parts)[:count]

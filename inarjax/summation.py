@@ -1,0 +1,121 @@
+"""Sums of a smooth, single-peaked sequence over any range, with a fixed number of terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+_PROBES = 16
+_HEAD, _OVERLAP, _GAUSS = 32, 8, 96
+_INTEGRAL_FROM = _HEAD - _OVERLAP - 0.5
+
+
+def leading(nodes: np.ndarray, like: Array) -> Float[Array, "nodes ..."]:
+    """`nodes` on a new first axis, ready to broadcast against `like`."""
+    return jnp.asarray(nodes, like.dtype).reshape(-1, *[1] * like.ndim)
+
+
+def bracket(
+    probes: Float[Array, "probes *batch"], values: Float[Array, "probes *batch"], depth: float
+) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """The probes on either side of those whose value is within `depth` of the largest.
+
+    No such term of a single-peaked sequence lies outside them. Probes rise along the first axis.
+    """
+    matters = (values >= (values.max(0) - depth)[None]) & (values > -jnp.inf)
+    first = jnp.where(matters, probes, probes[-1:]).min(0, keepdims=True)
+    last = jnp.where(matters, probes, probes[:1]).max(0, keepdims=True)
+    high = jnp.where(probes > last, probes, probes[-1:]).min(0)
+    return jnp.minimum(jnp.where(probes < first, probes, probes[:1]).max(0), high), high
+
+
+def narrow_to_peak(
+    log_term: Callable[[Array], Array],
+    low: Float[Array, "*batch"],
+    high: Float[Array, "*batch"],
+    depth: float,
+    enough: int,
+) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """Probe [low, high] evenly and `bracket` it, until that gains little or `enough` is left."""
+
+    def shrink(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, going = state
+        probes = jnp.round(
+            low[None] + leading(np.linspace(0, 1, _PROBES), low) * (high - low)[None]
+        )
+        new_low, new_high = bracket(probes, log_term(probes), depth)
+        width = new_high - new_low
+        again = going & (width >= enough) & (width < 0.6 * (high - low))
+        return jnp.where(going, new_low, low), jnp.where(going, new_high, high), again
+
+    state = (low, high, high - low >= enough)
+    return lax.while_loop(lambda state: state[2].any(), shrink, state)[:2]
+
+
+@cache
+def _head_weights() -> Float[np.ndarray, " head"]:
+    """Weights on 0, 1, ... that make a sum of them and an integral equal the whole series.
+
+    The midpoint Euler-Maclaurin correction is the sum over n of c_n times the n-th central
+    difference at the join, with c_n from the series of 1/d - 1/(2 asinh(d/2)).
+    """
+    order = np.arange(1, _OVERLAP + 1)
+    asinh_ratio = np.cumprod(np.r_[1.0, -((2 * order - 1) ** 2) / (8 * order * (2 * order + 1))])
+    inverse = [1.0]
+    for n in order:
+        inverse.append(-sum(asinh_ratio[j] * inverse[n - j] for j in range(1, n + 1)))
+    weights = (np.arange(_HEAD) < _INTEGRAL_FROM).astype(float)
+    difference, join = np.array([-1.0, 1.0]), _HEAD - _OVERLAP
+    for n in order:
+        weights[join - n : join + n] += inverse[n] * difference
+        difference = np.convolve(difference, [1, -2, 1])
+    return weights
+
+
+def summation_rule(
+    low: Float[Array, "*batch"], high: Float[Array, "*batch"]
+) -> tuple[Float[Array, "nodes *batch"], Float[Array, "nodes *batch"]]:
+    """Nodes and weights that sum f(0) + f(1) + ..., where only 0 and [low, high] matter.
+
+    A short range is summed term by term. A long one is smooth, so beyond the first terms it is
+    integrated, by Gauss-Legendre in log y; f must then accept real y above 23.
+    """
+    index = leading(np.arange(_HEAD + _GAUSS), low)
+    start = jnp.maximum(jnp.floor(low), 1)[None]
+    whole = jnp.where(index > 0, start + index - 1, 0)
+
+    points, weights = np.polynomial.legendre.leggauss(_GAUSS)
+    left = jnp.maximum(low, _INTEGRAL_FROM)[None]
+    half_span = jnp.log(jnp.maximum(high, _HEAD)[None] / left) / 2
+    in_head = index < _HEAD
+    real = left * jnp.exp(half_span * leading(np.r_[np.zeros(_HEAD), points + 1], low))
+    weight = leading(np.r_[_head_weights(), weights], low) * jnp.where(in_head, 1, half_span * real)
+
+    short = high[None] - start < _HEAD + _GAUSS - 2
+    return jnp.where(short, whole, jnp.where(in_head, index, real)), jnp.where(short, 1, weight)
+
+
+def log_sum(
+    log_terms: Float[Array, "nodes *batch"], weights: Float[Array, "nodes *batch"] | float = 1.0
+) -> Float[Array, "*batch"]:
+    """log of the weighted sum of exp(log_terms) over the first axis."""
+    peak = lax.stop_gradient(log_terms.max(0))
+    peak = jnp.where(jnp.isfinite(peak), peak, 0)
+    return peak + jnp.log((weights * jnp.exp(log_terms - peak[None])).sum(0))
+
+
+def cumulants_of(
+    nodes: Float[Array, "nodes *#batch"],
+    weights: Float[Array, "nodes *batch"] | float,
+    log_terms: Float[Array, "nodes *batch"],
+) -> tuple[Array, Array, Array, Array]:
+    """The first four cumulants of the law proportional to weights * exp(log_terms)."""
+    mass = weights * jnp.exp(log_terms - log_sum(log_terms, weights)[None])
+    mean = (mass * nodes).sum(0)
+    second, third, fourth = ((mass * (nodes - mean[None]) ** n).sum(0) for n in (2, 3, 4))
+    return mean, second, third, fourth - 3 * second**2
