@@ -86,10 +86,13 @@ def _from_table(data: Any, options: Options, report: Report, *, counts: bool) ->
             raise InputError(f"{_file_name(data)}: {error}") from None
     options.refuse_all_but(Layout.__annotations__, "data in memory")
     table = frame_table(data)
-    series = not hasattr(data, "columns") and not isinstance(data, Mapping)
+    series = not hasattr(type(data), "columns") and not isinstance(data, Mapping)
+    if series and not len(table):
+        return array_panel([], Options(), report)
     if series and counts and not options.target_col:
-        table = replace(table, names=[*table.names[:-1], table.names[-1] or "0"])
-        options = replace(options, target_col=(table.names[-1],))
+        name = table.names[-1] or "0"
+        table = replace(table, names=[*("" if n == name else n for n in table.names[:-1]), name])
+        options = replace(options, target_col=(name,))
     panel = table_panel(table, options, report, counts=counts)
     single = series and len(panel) == 1 and len(table.names) <= 2
     return replace(panel, single=single, frame_kind=cast(FrameKind, library_of(data) or "pandas"))

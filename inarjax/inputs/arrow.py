@@ -43,7 +43,7 @@ def to_numpy(array: pa.Array, dtype: type[np.number], null: float) -> np.ndarray
     if not array.null_count:
         return values
     bits = np.unpackbits(np.frombuffer(valid, np.uint8), count=end, bitorder="little")
-    return np.where(bits[array.offset :], values, dtype(null))
+    return np.where(bits[array.offset :], values, np.array(null, dtype))
 
 
 def _bits(flags: np.ndarray) -> pa.Buffer:

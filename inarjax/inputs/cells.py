@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import enum
+import functools
 import re
 
-from inarjax.inputs.dates import parse_time
+from inarjax.inputs.dates import UNDATED_FORMS, parse_time
 from inarjax.inputs.numbers import MISSING, looks_like_number
 
 _TOTAL = re.compile(
@@ -23,6 +24,7 @@ class Kind(enum.IntEnum):
     TEXT = 4
 
 
+@functools.lru_cache(1 << 16)
 def kind_of(text: str) -> Kind:
     text = text.strip()
     if text.isdecimal():
@@ -32,7 +34,7 @@ def kind_of(text: str) -> Kind:
     if looks_like_number(text):
         return Kind.NUMBER
     time = parse_time(text)
-    return Kind.DATE if time and time.form != "numbered" else Kind.TEXT
+    return Kind.DATE if time and time.form not in UNDATED_FORMS else Kind.TEXT
 
 
 def is_total(text: str) -> bool:

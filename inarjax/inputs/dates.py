@@ -32,7 +32,7 @@ MONTHS = {
 }
 
 _NUMBER = re.compile(r"[+-]?\d{1,18}(?:\.\d*)?(?:e[+-]?\d\d?)?")
-_REMARK = re.compile(r"\s*(?:\([^\d()]*\)|\*+)$")
+_REMARK = re.compile(r"\s*(?:\([^\d()]*\)|\[\w+\]|\*+)$")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _CLOCK = re.compile(
     r"(?:t|,?\s+)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*([ap]m)?"
@@ -52,10 +52,13 @@ _NUMBERED = re.compile(r"(d|day|w|wk|week|m|month|t|time|p|period|year|fy|x)[-_ 
 _WORDS = re.compile(r"[^\W\d_]+|\d+")
 
 
+UNDATED_FORMS = ("number", "numbered", "month name")
+
+
 class Time(NamedTuple):
     """What a text says. `value` depends on `form`:
 
-    - "number": an int or a float; "numbered", as in "day 3": an int
+    - "number": an int or a float; "numbered", as in "day 3", and "month name": an int
     - "date": a datetime, or a `DayAndMonth`
     - "month", "quarter", "week", and "part" where the text does not say which: (year, number)
     """
@@ -84,6 +87,8 @@ def parse_time(text: str) -> Time | None:
         if abs(number) >= 2**61:
             return None
         return Time("number", int(number) if number == int(number) else number)
+    if text.rstrip(".") in MONTHS:
+        return Time("month name", MONTHS[text.rstrip(".")])
     if found := _NUMBERED.fullmatch(text):
         return Time("numbered", int(found[2]))
     for pattern in _PARTS_OF_YEAR:
@@ -92,8 +97,11 @@ def parse_time(text: str) -> Time | None:
             year, part = int(found["year"]), int(found["part"])
             valid = 1 <= part <= {"quarter": 4, "month": 12}.get(form, 53) and 1 < year < 9999
             return Time(form, (year, part)) if valid else None
+    if (word := _WORDS.match(text)) and word[0].isalpha() and word[0] not in MONTHS:
+        # Only a weekday may precede a date, which rules out most ids at little cost.
+        text = _WEEKDAY.sub("", text) if _WEEKDAY.match(text) else ""
     try:
-        return _date(_WEEKDAY.sub("", text))
+        return _date(text) if text else None
     except (ValueError, OverflowError):
         return None
 

@@ -20,14 +20,19 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _SAMPLE_BYTES = 65_536
+_WESTERN = "Windows-1252"
+# What spreadsheets save in. Offered rarer ones too, the detector picks them on short names.
+_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "big5", "cp949"]
 
 
 def as_utf8(data: bytes, encoding: str | None, report: Report) -> bytes:
     encoding = encoding or _marked_encoding(data)
     if encoding is None and not _is_utf8(data):
+        _refuse_damaged_utf8(data)
         encoding = _guess_code_page(data)
         report.note(
-            f"Read the text as {encoding}. If names look wrong, give {spelled('encoding')}."
+            f"Read the text as {encoding}. If names look wrong, give {spelled('encoding')}.",
+            doubtful=encoding != _WESTERN,
         )
     if encoding is not None:
         try:
@@ -40,7 +45,10 @@ def as_utf8(data: bytes, encoding: str | None, report: Report) -> bytes:
                 f"Line {line} is not {encoding} text. Give the right {spelled('encoding')}."
             ) from None
     if b"\0" in data:
-        raise InputError("This is not a text, Excel, Parquet or R file, or it is damaged.")
+        line = data.count(b"\n", 0, data.index(0)) + 1
+        raise InputError(
+            f"Line {line} holds a zero byte: the file is damaged, or not text, Excel, Parquet or R."
+        )
     if b"\r" in data:
         # A doubled carriage return comes of writing CRLF to a text-mode file on Windows.
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -72,6 +80,19 @@ def _is_utf8(data: bytes) -> bool:
     return True
 
 
+def _refuse_damaged_utf8(data: bytes) -> None:
+    """Read as a code page, UTF-8 with a stray byte would have every accented name spoilt."""
+    text = data.decode(errors="replace")
+    broken = text.count("\ufffd")
+    latin = len(re.findall("[\u00c0-\u017f]", text[:_SAMPLE_BYTES]))
+    sound = len(text) - len(text.encode("ascii", "ignore")) - broken
+    if latin >= broken or sound > 10 * broken:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise InputError(
+            f"The file is UTF-8, but line {line} is not. Correct it, or give {spelled('encoding')}."
+        )
+
+
 def _guess_code_page(data: bytes) -> str:
     first = re.search(rb"[\x80-\xff]", data)
     start = data.rfind(b"\n", 0, first.start() if first else 0) + 1
@@ -82,7 +103,7 @@ def _guess_code_page(data: bytes) -> str:
         from charset_normalizer import from_bytes
 
         words = re.findall(rb"[^,;\t\n\r\"]*[\x80-\xff][^,;\t\n\r\"]*", sample[:8192])
-        if best := from_bytes(b" ".join(dict.fromkeys(words))).best():
+        if best := from_bytes(b" ".join(dict.fromkeys(words)), cp_isolation=_CODE_PAGES).best():
             return best.encoding
     unassigned = any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d")
-    return "latin-1" if unassigned else "Windows-1252"
+    return "latin-1" if unassigned else _WESTERN

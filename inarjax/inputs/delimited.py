@@ -8,6 +8,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +20,10 @@ from inarjax.inputs.decoding import as_utf8
 from inarjax.inputs.header import HEAD_ROWS, extent, find_header
 from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.report import Report, quoted, row_ranges
-from inarjax.inputs.table import TEXT, Table, text_columns
+from inarjax.inputs.table import CODED_TEXT, TEXT, Table, numbered, text_columns
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _SEPARATORS = ("\t", ";", ",", "|")
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -27,6 +31,7 @@ _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": "
 _NO_SEPARATOR = "\x1f"
 _HEAD_BYTES = 1 << 18
 _TAIL_BYTES = 1 << 16
+_FEW_COLUMNS = 30
 _CELLS_AT_ONCE = 1 << 20
 
 
@@ -48,20 +53,30 @@ def read_delimited(data: bytes, options: Options, report: Report) -> Table:
             ends.append(reader.line_num)
     except csv.Error:
         raise _unclosed_quote(len(head) + 1) from None
+    if _is_one_line_of_counts(head) and options.header is None:
+        counts = [[cell] for cell in head[0][: extent(head[0])]]
+        return Table(["1"], text_columns(counts, 1), np.ones(len(counts), dtype=int))
     names, skip = find_header(head, options, report)
 
     start = sum(len(line.encode()) for line in lines[: ends[skip]])
     # Footnotes are at the end, so Arrow gets the regular part before them.
     split = max(start, data.rfind(b"\n", start, max(start, len(data) - _TAIL_BYTES)) + 1)
-    first = next((row for row in head[skip:] if row), [])
+
     spaced = any(f'{separator} "' in line for line in lines) or separator == " "
-    cells = max(len(names), len(first))
-    bulk = None if spaced else _read_regular(data, start, split, separator, cells, len(names))
-    done, rest = ([], data[start:]) if bulk is None else ([bulk], data[split:])
-    first_row = skip + 1 + sum(part.num_rows for part in done)
-    columns = pa.concat_tables([*done, *_read_any(rest, separator, len(names), first_row, report)])
-    rows = np.arange(skip + 1, skip + 1 + columns.num_rows)
+    cells = max(len(names), next((len(row) for row in head[skip:] if row), 0))
+    types = _column_types(head[skip:], cells)
+    bulk = None if spaced else _read_regular(data, start, split, separator, types, len(names))
+    rest, done = (data[start:], 0) if bulk is None else (data[split:], bulk.num_rows)
+    batches = _read_any(rest, separator, len(names), skip + 1 + done, report)
+    columns = pa.concat_tables(batches) if bulk is None else _appended(bulk, batches)
+    rows = np.arange(skip + 1, skip + 1 + columns.num_rows, dtype=np.uint32)
     return Table(names, columns, rows, usual_mark="," if separator == ";" else ".")
+
+
+def _is_one_line_of_counts(rows: list[list[str]]) -> bool:
+    if not rows or not extent(rows[0]) or any(map(extent, rows[1:])):
+        return False
+    return {kind_of(cell) for cell in rows[0]} - {Kind.EMPTY} == {Kind.NUMBER}
 
 
 def _given_separator(given: str | None) -> str | None:
@@ -83,17 +98,17 @@ def _first_lines(data: bytes, header: int) -> list[str]:
     return lines
 
 
-def _reader(lines: Iterator[str], separator: str, *, strict: bool = False) -> csv._reader:
+def _reader(lines: Iterator[str], separator: str) -> Reader:
     if separator == " ":
         lines = (line.strip(" \n") + "\n" for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
 def _find_separator(lines: list[str]) -> str:
     """The separator that splits most rows alike, and into cells that make sense."""
-    best, best_score = _NO_SEPARATOR, (0.0, 0)
+    best, best_score = _NO_SEPARATOR, 0.0
     for separator in (*_SEPARATORS, " "):
-        if (separator == " " and best_score[0]) or not any(separator in line for line in lines):
+        if (separator == " " and best_score) or not any(separator in line for line in lines):
             continue
         try:
             rows = [row for row in _reader(iter(lines), separator) if extent(row)]
@@ -105,7 +120,7 @@ def _find_separator(lines: list[str]) -> str:
             continue
         width = Counter(map(len, numeric or split)).most_common(1)[0][0]
         # A decimal comma splits the data evenly too, but not the header.
-        score = (len(numeric) + sum(len(row) == width for row in split) / 2, 0)
+        score = len(numeric) + sum(len(row) == width for row in split) / 2
         if score > best_score and (separator != " " or len(numeric) > len(rows) / 2):
             best, best_score = separator, score
     return best
@@ -130,22 +145,44 @@ def _has_names(rows: list[list[str]], separator: str) -> bool:
     return False
 
 
+def _column_types(rows: list[list[str]], cells: int) -> list[pa.DataType]:
+    """Ids, dates and counts repeat, so Arrow codes them while it reads, on every core."""
+    if cells > _FEW_COLUMNS:
+        return [TEXT] * cells
+    columns = ({row[i] for row in rows if i < len(row) and "." in row[i]} for i in range(cells))
+    return [TEXT if len(decimals) > len(rows) / 2 else CODED_TEXT for decimals in columns]
+
+
+def _appended(bulk: pa.Table, batches: Iterator[pa.Table]) -> pa.Table:
+    tail = pa.concat_tables(batches)
+    columns = []
+    for first, last in zip(bulk.columns, tail.columns, strict=True):
+        if first.type == TEXT:
+            columns.append(pa.chunked_array(first.chunks + last.chunks))
+        else:
+            chunks = first.chunks + last.dictionary_encode().chunks
+            columns.append(pa.chunked_array(chunks).combine_chunks())
+    return numbered(columns)
+
+
 def _read_regular(
-    data: bytes, start: int, stop: int, separator: str, cells: int, width: int
+    data: bytes, start: int, stop: int, separator: str, types: list[pa.DataType], width: int
 ) -> pa.Table | None:
-    """Read with Arrow, or return None unless every line is one row of `cells` cells."""
+    """Read with Arrow, or return None unless every line is one row with a cell for each type."""
     if stop <= start:
         return None
-    names = list(map(str, range(cells)))
+    names = list(map(str, range(len(types))))
     quotes = data.find(b'"', start, stop) >= 0
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(pa.py_buffer(data)[start:stop]),
-            arrow_csv.ReadOptions(column_names=names, block_size=max(1 << 22, cells << 12)),
+            arrow_csv.ReadOptions(column_names=names, block_size=max(1 << 22, len(types) << 10)),
             arrow_csv.ParseOptions(
                 delimiter=separator, newlines_in_values=quotes, ignore_empty_lines=False
             ),
-            arrow_csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, TEXT)),
+            arrow_csv.ConvertOptions(
+                check_utf8=False, column_types=dict(zip(names, types, strict=True))
+            ),
         )
     except pa.ArrowInvalid:
         return None
@@ -161,8 +198,7 @@ def _read_any(
     data: bytes, separator: str, width: int, first_row: int, report: Report
 ) -> Iterator[pa.Table]:
     """Read rows of any length with Python, a batch at a time."""
-    lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="\n")
-    reader = _reader(lines, separator)
+    reader = _reader(io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="\n"), separator)
     batch: list[list[str]] = []
     short = []
     number, line = first_row - 1, 0
@@ -171,19 +207,16 @@ def _read_any(
             if reader.line_num > line + 1 and _swallowed_rows(row, separator, width):
                 raise _unclosed_quote(number)
             line = reader.line_num
-            if len(row) != width and any(kind_of(c) == Kind.NUMBER for c in row[1:]):
-                if extent(row) > width and not _is_prose(row):
+            if len(row) > width and extent(row) > width:
+                if not _is_prose(row):
                     raise InputError(
                         f"Row {number} has {extent(row)} cells, but the table has {width} "
                         f"columns: {quoted(separator.join(row))}. Quote cells that hold "
                         f"{separator!r}, or give {spelled('separator')} or {spelled('header')}."
                     )
-                if len(row) < width:
-                    short.append(number)
-            if len(row) > width and extent(row) > width and _is_prose(row):
                 row = [separator.join(row)]
-            elif len(row) > width and extent(row) > width:
-                row = [*row[: width - 1], separator.join(row[width - 1 :])]
+            elif 1 < len(row) < width and any(kind_of(cell) == Kind.NUMBER for cell in row):
+                short.append(number)
             batch.append(row)
             if len(batch) * width >= _CELLS_AT_ONCE:
                 yield text_columns(batch, width)
@@ -197,7 +230,11 @@ def _read_any(
 
 def _is_prose(row: list[str]) -> bool:
     """A footnote that happens to hold separators."""
-    return kind_of(row[0]) == Kind.TEXT and (row[0].count(" ") > 2 or ": " in row[0])
+    kinds = [kind_of(cell) for cell in row]
+    if Kind.NUMBER not in kinds:
+        return True
+    sentence = kinds[0] == Kind.TEXT and (row[0].count(" ") > 2 or ": " in row[0])
+    return sentence and Kind.DATE not in kinds
 
 
 def _swallowed_rows(row: list[str], separator: str, width: int) -> bool:

@@ -51,9 +51,9 @@ def arrow_table(table: pa.Table, first_row: int) -> Table:
             freq = json.loads(stored)["freq"] if stored else field.type.freq
             ordinals = columns[place].cast(pa.int64()).fill_null(pd.NaT.value).to_numpy()
             columns[place] = _column(pd.PeriodIndex.from_ordinals(ordinals, freq=freq))
-    stored_index = [i for i, name in enumerate(names) if name == "__index_level_0__"]
-    index = next((i for i in stored_index if pa.types.is_integer(columns[i].type)), None)
-    return _table(names, columns, first_row, index)
+    stored_index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    labels = [place for place, name in enumerate(names) if name in stored_index]
+    return _table(names, columns, first_row, labels)
 
 
 def cell_text(cell: object) -> str:
@@ -97,11 +97,12 @@ def _pandas_table(data: Any, first_row: int) -> Table:
     if index.name is None and index.equals(pd.RangeIndex(len(frame))):
         return _table(names, columns, first_row)
     # A level that repeats a column, as set_index(drop=False) leaves it, adds nothing.
-    levels = [i for i, name in enumerate(index.names) if name is None or str(name) not in names]
+    repeats = set(names) if data.ndim == 2 else set()
+    levels = [i for i, name in enumerate(index.names) if name is None or str(name) not in repeats]
     titles = ["" if index.names[i] is None else str(index.names[i]) for i in levels]
-    counting = titles == [""] and index.dtype.kind in "iu"
+
     extra = [_column(index.get_level_values(i)) for i in levels]
-    return _table(titles + names, extra + columns, first_row, 0 if counting else None)
+    return _table(titles + names, extra + columns, first_row, range(len(levels)))
 
 
 def _label_text(label: object) -> str:
@@ -120,11 +121,13 @@ def _column(values: Any) -> pa.Array | pa.ChunkedArray:
 
 
 def _table(
-    names: Sequence[str], columns: Sequence[Any], first_row: int, index: int | None = None
+    names: Sequence[str], columns: Sequence[Any], first_row: int, labels: Sequence[int] = ()
 ) -> Table:
     data = numbered([_plain_type(column) for column in columns])
     names = ["" if is_unnamed(name) else name for name in names]
-    return Table(names, data, np.arange(data.num_rows) + first_row, typed=True, index=index)
+    return Table(
+        names, data, np.arange(data.num_rows) + first_row, typed=True, labels=tuple(labels)
+    )
 
 
 def _plain_type(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:

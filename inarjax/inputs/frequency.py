@@ -100,11 +100,10 @@ def _infer_unit(stamps: Stamps) -> Unit:
     if stamps.form != "date":
         units: dict[str, Unit] = {"integer": "integer", "year": "year", "week": "day"}
         return units.get(stamps.form, "month")
-    days = stamps.values.astype("M8[D]")
     clocks = [stamps.values] if stamps.utc is None else [stamps.values, stamps.utc]
     if all(np.ptp((clock - clock.astype("M8[D]")).astype(np.int64)) for clock in clocks):
         return "microsecond"
-    days = np.unique(days)
+    days = np.unique(stamps.values.astype("M8[D]"))
     if len(days) == 1:
         return "day" if np.ptp(clocks[-1].astype(np.int64)) == 0 else "microsecond"
     if _is_monthly(days):
@@ -118,7 +117,7 @@ def _infer_unit(stamps: Stamps) -> Unit:
 
 def _is_monthly(days: np.ndarray) -> bool:
     months = days.astype("M8[M]")
-    steps = np.diff(days.astype(np.int64))
+    steps: np.ndarray = np.diff(days.astype(np.int64))
     if len(np.unique(months)) < len(days):
         return False
     if _day_of_month(days):

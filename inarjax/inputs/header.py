@@ -6,6 +6,7 @@ import functools
 import statistics
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from inarjax.errors import InputError
@@ -13,11 +14,12 @@ from inarjax.inputs.cells import Kind, kind_of
 from inarjax.inputs.formulas import unguard
 from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.report import Report, quoted, row_ranges
-from inarjax.inputs.vocabulary import is_id_name, time_part
+from inarjax.inputs.vocabulary import is_id_name, name_key, time_part
 
 HEAD_ROWS = 200
 _BODY_ROWS = 20
 Row = Sequence[str]
+Kinds = Callable[[int], list[Kind]]
 
 
 class Header(NamedTuple):
@@ -36,11 +38,10 @@ def find_header(rows: Sequence[Row], options: Options, report: Report) -> Header
     """Pass over titles, export details and rows of units, and say which rows those were."""
     if not any(map(extent, rows)):
         raise InputError("There is no table: every row is empty.")
-    classify = functools.cache(kind_of)
 
     @functools.cache
     def kinds(row: int) -> list[Kind]:
-        found = map(classify, rows[row][: extent(rows[row])])
+        found = map(kind_of, rows[row][: extent(rows[row])])
         return [Kind.NUMBER if kind == Kind.CODE else kind for kind in found]
 
     names_row: int | None
@@ -66,7 +67,7 @@ def find_header(rows: Sequence[Row], options: Options, report: Report) -> Header
         if options.header is None:
             report.note(
                 f"Row {skip + 1} holds data, so the columns are numbered from 1. If it holds "
-                f"names, give {spelled('header', str(skip + 1))}.",
+                f"names, give {spelled('header', skip + 1)}.",
                 doubtful=width > 1,
             )
         return Header([str(i + 1) for i in range(width)], skip)
@@ -88,16 +89,42 @@ def _has_row_names(body: Sequence[Row], names: Row) -> bool:
     """R's write.table leaves out the name of its first column, which labels the rows."""
     labels = [row[0].strip() for row in body[:_BODY_ROWS] if row]
     counting = labels == [str(i + 1) for i in range(len(labels))]
-    return counting or (not time_part(names[0]) and kind_of(labels[0]) == Kind.DATE)
+    return counting or (not any(map(time_part, names[:1])) and kind_of(labels[0]) == Kind.DATE)
 
 
-def _locate(
-    rows: Sequence[Row], kinds: Callable[[int], list[Kind]], options: Options
-) -> tuple[int, int | None, int]:
+def _locate(rows: Sequence[Row], kinds: Kinds, options: Options) -> tuple[int, int | None, int]:
     """The table's first row, its row of names if any, and its first row of data."""
     filled = [i for i in range(len(rows)) if extent(rows[i])]
     numeric = [i for i in filled if any(kind_of(cell) == Kind.NUMBER for cell in rows[i])]
     width = statistics.median_high(extent(rows[i]) for i in numeric or filled)
+    top = _first_row(rows, kinds, filled, numeric, width)
+
+    # A row that holds every name given in the options is the header, whatever it looks like.
+    wanted = set(map(name_key, (*options.id_col, *options.time_col, *options.target_col)))
+    named = next((i for i in filled if wanted and wanted <= set(map(name_key, rows[i]))), None)
+    if named is not None and not _is_periods(rows[top], kinds(top)):
+        top = named if named < top or any(top <= i < named for i in numeric) else top
+
+    sample = [i for i in numeric if i > top][:_BODY_ROWS]
+    body = _column_kinds([kinds(i) for i in sample])
+    if top != named and not _is_names(rows[top], kinds(top), body, [rows[i] for i in sample]):
+        return top, None, top
+    following = [i for i in filled[:-1] if i > top][:3]
+    heads = [top, *takewhile(lambda i: _is_heading(rows[i], kinds(i), body), following)]
+
+    def merit(i: int) -> tuple[bool, int, int, int]:
+        """Names are distinct, unlike groups and units."""
+        cells = {cell.strip() for cell in rows[i]} - {""}
+        plain = [cell for cell in cells if cell[0] not in "([" and cell.strip("-:= ")]
+        return i == named, len(plain), sum(bool(time_part(c) or is_id_name(c)) for c in plain), i
+
+    return top, max(heads, key=merit), heads[-1] + 1
+
+
+def _first_row(
+    rows: Sequence[Row], kinds: Kinds, filled: list[int], numeric: list[int], width: int
+) -> int:
+    """The first row that is no title, comment or export detail, in a table about `width` wide."""
 
     def is_preamble(i: int) -> bool:
         first = rows[i][0].strip()
@@ -108,66 +135,30 @@ def _locate(
             return True
         if kinds(i)[0] in (Kind.NUMBER, Kind.DATE) and (cells > 1 or width == 1):
             return False
-        lone_name = width == 2 and extent(rows[i]) == 2
-        if numeric and i + 1 == numeric[0] and cells >= max(width - 1, 1 + (width > 2)):
-            return False
-        return not lone_name and (extent(rows[i]) < width - 1 or cells < min(2, width))
+        blank_corner = width == 2 and extent(rows[i]) == 2
+        return not blank_corner and (extent(rows[i]) < width - 1 or cells < min(2, width))
 
     top = next((i for i in filled if not is_preamble(i)), filled[0])
-    below = [i for i in filled if i >= top]
     # Details such as "Exported, 2024-01-31" are as wide as a narrow table, but a gap follows.
-    for place, i in enumerate(below[1:_BODY_ROWS], start=1):
-        details = all(kinds(j)[0] == Kind.TEXT and extent(rows[j]) <= 2 for j in below[:place])
-        if (
-            details
-            and below[place - 1] < i - 1
-            and set(kinds(i)) <= {Kind.TEXT, Kind.EMPTY}
-            and Kind.TEXT in kinds(i)
-            and numeric
-            and i < numeric[-1]
-        ):
+    for above, i in pairwise([i for i in filled if i >= top][:_BODY_ROWS]):
+        if kinds(above)[0] != Kind.TEXT or extent(rows[above]) > 2:
+            break
+        words_only = set(kinds(i)) - {Kind.EMPTY} == {Kind.TEXT}
+        if above < i - 1 and words_only and i < max(numeric, default=0):
             top = i
-    wanted = {
-        name.strip().casefold()
-        for name in (*options.id_col, *options.time_col, *options.target_col)
-    }
-    named = [
-        i for i in filled if wanted and wanted <= {cell.strip().casefold() for cell in rows[i]}
-    ]
-    if (
-        named
-        and (named[0] < top or any(top <= i < named[0] for i in numeric))
-        and not _is_periods(rows[top], kinds(top))
-    ):
-        top = named[0]
-    below = [i for i in filled if i >= top]
-    sample = [i for i in below[1:] if i in numeric][:_BODY_ROWS]
-    body = _column_kinds([kinds(i) for i in sample])
-    if top not in named and not _is_names(rows[top], kinds(top), body, [rows[i] for i in sample]):
-        return top, None, top
+    return top
 
-    heads = [top]
-    for i in below[1:4]:
-        found = kinds(i)
-        wordy = Kind.TEXT in found and Kind.NUMBER not in found and Kind.DATE not in found
-        over_dates = (
-            (Kind.TEXT, Kind.DATE) in zip(found, body, strict=False)
-            and i == below[1]
-            and any(map(time_part, rows[i]))
-        )
-        if i == below[-1] or not (wordy or over_dates or _is_periods(rows[i], found)):
-            break
-        # In a bare column only a gap or brackets tell a second heading from a spoilt count.
-        if width == 1 and not rows[i][0].strip().startswith(("(", "[")):
-            break
-        heads.append(i)
 
-    def merit(i: int) -> tuple[bool, int, int, int]:
-        cells = {cell.strip() for cell in rows[i]} - {""}
-        plain = [cell for cell in cells if cell[0] not in "([" and cell.strip("-:= ")]
-        return i in named, len(plain), sum(bool(time_part(c) or is_id_name(c)) for c in plain), i
-
-    return top, max(heads, key=merit), heads[-1] + 1
+def _is_heading(row: Row, kinds: list[Kind], body: list[Kind]) -> bool:
+    """Whether a row under the first row of names is a further one, such as units."""
+    if len(body) == 1:
+        # In a bare column only brackets tell a unit from a spoilt count.
+        return row[0].strip().startswith(("(", "["))
+    pairs = set(zip(kinds, body, strict=False))
+    if (Kind.TEXT, Kind.DATE) in pairs and any(map(time_part, row)):
+        return True
+    misplaced = bool(pairs & {(Kind.TEXT, Kind.NUMBER), (Kind.TEXT, Kind.DATE)})
+    return (misplaced and not {Kind.NUMBER, Kind.DATE} & set(kinds)) or _is_periods(row, kinds)
 
 
 def _column_kinds(rows: Sequence[Sequence[Kind]]) -> list[Kind]:
@@ -186,6 +177,7 @@ def _is_names(row: Row, kinds: list[Kind], body: list[Kind], below: Sequence[Row
         return False
     if {(Kind.TEXT, Kind.NUMBER), (Kind.TEXT, Kind.DATE), (Kind.DATE, Kind.NUMBER)} & set(pairs):
         return True
+    # A blank corner stands over row labels, such as the index that pandas writes.
     if (
         not row[0].strip()
         and all(other[0].strip() for other in below)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,12 +11,13 @@ import pyarrow as pa
 
 from inarjax.errors import InputError
 from inarjax.inputs import arrow
+from inarjax.inputs.findings import refuse_huge
 from inarjax.inputs.formulas import unguard
 from inarjax.inputs.frequency import find_axis
 from inarjax.inputs.options import Options
 from inarjax.inputs.periods import join_parts, read_stamps
 from inarjax.inputs.report import Report, quoted
-from inarjax.inputs.table import TEXT, Table, as_texts, combine_codes
+from inarjax.inputs.table import TEXT, Table, as_texts, combine_codes, distinct_rows
 from inarjax.timeaxis import TimeAxis
 
 
@@ -29,17 +31,12 @@ class SeriesKeys(NamedTuple):
 
 
 def series_keys(table: Table, columns: Sequence[int]) -> SeriesKeys:
-    encoded = [_id_levels(table, column) for column in columns]
-    codes, first_rows = combine_codes([column_codes for _, column_codes in encoded])
-    ids, parts = {}, []
-    for column, (levels, column_codes) in zip(columns, encoded, strict=True):
-        values = levels.take(arrow.from_numpy(column_codes[first_rows]))
-        parts.append(as_texts(values))
-        if table.names[column]:
-            ids[table.names[column]] = _original(values)
-    names = [" / ".join(filter(None, row)) or "(blank)" for row in zip(*parts, strict=True)]
-    incomplete = np.array([not all(row) for row in zip(*parts, strict=True)], dtype=bool)
-    return SeriesKeys(codes, names, ids, incomplete)
+    levels, codes = distinct_rows([_id_levels(table, column) for column in columns])
+    named = zip((table.names[column] for column in columns), levels, strict=True)
+    ids = {name: _original(values) for name, values in named if name}
+    parts = list(zip(*map(as_texts, levels), strict=True))
+    names = [" / ".join(filter(None, row)) or "(blank)" for row in parts]
+    return SeriesKeys(codes, names, ids, np.array([not all(row) for row in parts], dtype=bool))
 
 
 def row_periods(
@@ -49,30 +46,30 @@ def row_periods(
 
     The axis comes second, so that a spoilt date is named before the gap that it leaves.
     """
-    encoded = [table.distinct(column) for column in columns]
-    codes, first_rows = combine_codes([column_codes for _, column_codes in encoded])
-    parts = [as_texts(levels.take(arrow.from_numpy(c[first_rows]))) for levels, c in encoded]
+    levels, codes = distinct_rows([table.distinct(column) for column in columns])
+    parts = [as_texts(values) for values in levels]
     names = [table.names[column] for column in columns]
     texts = parts[0] if len(columns) == 1 else join_parts(names, parts)
 
     def where(index: int) -> str:
         text = " ".join(part[index].strip() for part in parts)
-        return f"{quoted(text)} (row {table.rows[first_rows[index]]})"
+        return f"{quoted(text)} (row {table.rows[(codes == index).argmax()]})"
 
     stamps = read_stamps(texts, " ".join(names), where, options, report, joined=len(columns) > 1)
     known = np.zeros(len(texts), dtype=bool)
     known[stamps.indices] = True
-    dated = known[codes]
+    dated = np.ones(len(codes), dtype=bool) if known.all() else known[codes]
 
     def locate() -> tuple[TimeAxis, np.ndarray]:
         if not known.any():
             raise InputError(f"The column {quoted(names[0])} holds no dates or numbered periods.")
-        zone = getattr(encoded[0][0].type, "tz", None)
+        zone = getattr(levels[0].type, "tz", None)
         freq = options.freq or (
             1 if list(columns) == [table.index] and _has_gaps(stamps.values) else None
         )
         axis, found = find_axis(stamps, freq, zone, lambda i: where(stamps.indices[i]), report)
-        positions = np.zeros(len(texts), dtype=np.int64)
+        refuse_huge((1, len(axis)))
+        positions = np.zeros(len(texts), dtype=np.int32)
         positions[stamps.indices] = found
         return axis, positions[codes if known.all() else codes[dated]]
 
@@ -80,18 +77,20 @@ def row_periods(
 
 
 def _has_gaps(numbers: np.ndarray) -> bool:
+    """An index that a filter has thinned still counts in ones, however uneven it is."""
     return numbers.dtype.kind == "i" and len(set(np.diff(numbers).tolist())) > 1
 
 
 def _id_levels(table: Table, column: int) -> tuple[pa.Array, np.ndarray]:
+    """In a file, ids that differ only in padding or in how an accent is stored are one id."""
     levels, codes = table.distinct(column)
     if table.typed:
         return levels, codes
     texts = [unguard(text.strip()) for text in as_texts(levels)]
-    trimmed = arrow.from_texts(texts).dictionary_encode()
-    if len(trimmed.dictionary) < len(texts):
-        codes = arrow.to_numpy(trimmed.indices, np.int32, 0)[codes]
-    return trimmed.dictionary, codes
+    keys = arrow.from_texts([unicodedata.normalize("NFC", text) for text in texts])
+    merged, firsts = combine_codes([arrow.to_numpy(keys.dictionary_encode().indices, np.int32, 0)])
+    spellings = arrow.from_texts([texts[first] for first in firsts.tolist()])
+    return spellings, codes if len(firsts) == len(texts) else merged[codes]
 
 
 def _original(values: pa.Array) -> np.ndarray:

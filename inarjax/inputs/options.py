@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypedDict
@@ -96,10 +97,12 @@ _CHOICES: dict[str, tuple[object, ...]] = {
 }
 
 
-def spelled(name: str, value: str | None = None) -> str:
+def spelled(name: str, value: str | int | None = None) -> str:
     """An option as the library and the command spell it."""
     flag = _FLAGS.get(name, name)
-    return f"{name}= / --{flag}" if value is None else f'{name}="{value}" / --{flag} {value}'
+    if value is None:
+        return f"{name}= / --{flag}"
+    return f"{name}={json.dumps(value)} / --{flag} {value}"
 
 
 def checked(given: Mapping[str, Any]) -> Options:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ Where = Callable[[int], str]
 """From the index of a text to its spelling and place, such as "'2020-13' (row 5)"."""
 
 _SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
+_SEASON = re.compile(r"(\d{4})[-/\N{EN DASH}](\d\d|\d{4})")
 _DAY_OR_MONTH = "dayfirst=True / --dayfirst or dayfirst=False / --monthfirst"
 
 
@@ -55,6 +57,8 @@ def read_stamps(
 
     `joined` says that the texts come from `join_parts`, where 2020-05 is always a week.
     """
+    if not joined and (seasons := _seasons(texts)):
+        return Stamps(_keys(seasons), np.array(list(seasons.values())), "year")
     times = {i: time for i, text in enumerate(texts) if (time := parse_time(text))}
     forms = Counter(time.form for time in times.values())
     form = forms.most_common(1)[0][0] if forms else "number"
@@ -80,6 +84,10 @@ def read_stamps(
         months = [(year - 1970) * 12 + (part - 1) * size for year, part in values.values()]
         return Stamps(_keys(values), np.array(months, "M8[M]").astype("M8[us]"), form)
     numbers = np.array(list(values.values()), dtype=np.int64)
+    cycle = "month" if form == "month name" else time_part(name)
+    if _runs_into_next_year(numbers, {"month": (12,), "week": (52, 53)}.get(cycle or "", ())):
+        report.note(f"Numbered {quoted(name)} on through the new year.")
+        numbers = numbers[0] + np.arange(len(numbers))
     years = time_part(name) == "year" and bool((numbers >= 1000).all())
     return Stamps(_keys(values), numbers, "year" if years else "integer")
 
@@ -90,16 +98,17 @@ def join_parts(names: Sequence[str], columns: Sequence[Sequence[str]]) -> list[s
     for name, texts in zip(names, columns, strict=True):
         part = _part_of(name, texts)
         parts[part] = [_whole_number(text, part) for text in texts]
-    if parts.keys() == {"date", "hour"}:
-        clocks = [text if ":" in text else f"{text}:00" for text in parts["hour"]]
-        days = [text.removesuffix(" 00:00:00").split(" 00:00:00.")[0] for text in parts["date"]]
-        return [f"{day} {clock}" for day, clock in zip(days, clocks, strict=True)]
+    if "hour" in parts:
+        parts["hour"] = [text if ":" in text else f"{text}:00" for text in parts["hour"]]
+    if "date" in parts:
+        parts["date"] = [re.sub(r" 00:00:00(\.0+)?$", "", text) for text in parts["date"]]
     templates = (
+        "{date} {hour}",
         "{year}-{week}",
         "{year}M{month}",
         "{year}Q{quarter}",
         "{year}-{month}-{day}",
-        "{year}-{month}-{day} {hour}:00",
+        "{year}-{month}-{day} {hour}",
     )
     for template in templates:
         if template.count("{") == len(names) == sum(f"{{{part}}}" in template for part in parts):
@@ -110,6 +119,19 @@ def join_parts(names: Sequence[str], columns: Sequence[Sequence[str]]) -> list[s
         "column, or year with week, month or quarter, or year, month and day, or date and hour. "
         "Name the columns so."
     )
+
+
+def _seasons(texts: Sequence[str]) -> dict[int, int]:
+    """The first years of seasons such as 2010/11, unless any text is rather a month or a week."""
+    pairs = {i: found for i, text in enumerate(texts) if (found := _SEASON.fullmatch(text.strip()))}
+    follow = all((int(pair[1]) + 1) % 100 == int(pair[2]) % 100 for pair in pairs.values())
+    return {i: int(pair[1]) for i, pair in pairs.items()} if follow and len(pairs) > 1 else {}
+
+
+def _runs_into_next_year(numbers: np.ndarray, last_numbers: Sequence[int]) -> bool:
+    """July to June, or weeks 40 to 20, are in order as they stand and must not be sorted."""
+    breaks = np.flatnonzero(np.diff(numbers) != 1)
+    return len(breaks) == 1 and numbers[breaks[0]] in last_numbers and numbers[breaks[0] + 1] == 1
 
 
 def _part_of(name: str, texts: Sequence[str]) -> str:

@@ -49,7 +49,7 @@ def _as_frame(value: Any, name: str) -> pd.DataFrame | None:
     if hasattr(value, "to_pandas"):
         value = value.to_pandas()
     elif np.ma.isMaskedArray(value):
-        value = value.astype(float).filled(np.nan)
+        value = _floats(value)
     frame = pd.DataFrame(value)
     if isinstance(frame.columns, pd.RangeIndex):
         frame.columns = [name] if value.ndim == 1 else frame.columns + 1

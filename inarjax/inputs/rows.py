@@ -10,7 +10,7 @@ from inarjax.errors import InputError
 from inarjax.inputs.cells import Kind, is_total
 from inarjax.inputs.options import spelled
 from inarjax.inputs.report import Report, quoted, row_ranges
-from inarjax.inputs.table import TEXT, Table, as_texts
+from inarjax.inputs.table import CODED_TEXT, TEXT, Table, as_texts
 
 _LABEL_COLUMNS = 10
 _FOOTER_ROWS = 500
@@ -34,7 +34,7 @@ def check_undated(
             fault = (
                 f"{quoted(text)}, which is not a period like the others" if text else "no period"
             )
-            names = " and ".join(quoted(table.names[column]) for column in time)
+            names = " and ".join(quoted(table.title(column)) for column in time)
             raise InputError(
                 f"Row {rest.rows[row]} has counts, but in {names} it has {fault}. Correct it, or "
                 f"name the column of periods with {spelled('time_col')}."
@@ -65,7 +65,7 @@ def trim_footer(table: Table, report: Report) -> Table:
         kept = np.flatnonzero(~(blank | total | note))
         end = start + (kept[-1] + 1 if len(kept) else 0)
         gone = np.arange(start, start + len(tail)) >= end
-        report_rows(tail, gone & total, "totals", report)
+        report_rows(tail, gone & total, "totals", report, doubtful=True)
         report_rows(tail, gone & note & ~total, "footnotes", report, doubtful=True)
         if len(kept):
             break
@@ -75,7 +75,7 @@ def trim_footer(table: Table, report: Report) -> Table:
 def blank_rows(table: Table) -> np.ndarray:
     """Which rows have nothing in them. A row that only names the series "NA" has something."""
     labelled = matching_rows(table, range(min(len(table.names), _LABEL_COLUMNS)), str.strip)
-    return ~labelled & ~table.cell_kinds().any(axis=0)
+    return np.asarray(~labelled & ~table.cell_kinds().any(axis=0))
 
 
 def total_rows(table: Table, columns: Sequence[int]) -> np.ndarray:
@@ -89,7 +89,7 @@ def matching_rows(
     """Which rows have text that passes `test` in one of these columns."""
     found = np.zeros(len(table), dtype=bool)
     for column in columns:
-        if table.data.column(column).type == TEXT:
+        if table.data.column(column).type in (TEXT, CODED_TEXT):
             levels, codes = table.distinct(column)
             found |= np.array([bool(test(text)) for text in as_texts(levels)], dtype=bool)[codes]
     return found

@@ -22,8 +22,10 @@ from inarjax.inputs.cells import Kind, kind_of
 from inarjax.inputs.numbers import parse_numbers
 from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.report import Report, listed, quoted
+from inarjax.inputs.vocabulary import name_key
 
 TEXT = pa.large_string()
+CODED_TEXT = pa.dictionary(pa.int32(), TEXT)
 _SAMPLE_ROWS = 2_000
 _MANY_VALUES = 10_000
 # Decimals that no thousands separator could have produced.
@@ -38,7 +40,8 @@ class Table:
         rows: The number of each row in its source, for messages.
         typed: From a frame or a typed file, where text is taken as it is and no row is a footnote.
         usual_mark: The decimal mark that the kind of file suggests.
-        index: The column that holds a pandas index of unnamed integers.
+        labels: The columns that hold the levels of a pandas index, which are never counts.
+        thinned: Rows other than the last were dropped, so stored codes are out of order.
     """
 
     names: Sequence[str]
@@ -46,18 +49,32 @@ class Table:
     rows: np.ndarray
     typed: bool = False
     usual_mark: str = "."
-    index: int | None = None
+    labels: tuple[int, ...] = ()
+    thinned: bool = False
+
+    @property
+    def index(self) -> int | None:
+        """The column of a pandas index of unnamed integers, which may only number the rows."""
+        if len(self.labels) != 1 or self.names[column := self.labels[0]]:
+            return None
+        return column if pa.types.is_integer(self.data.column(column).type) else None
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def title(self, column: int) -> str:
+        """A column's name, or something to call it by."""
+        return self.names[column] or ("index" if column in self.labels else f"column {column + 1}")
 
     def take(self, rows: np.ndarray) -> Table:
         """The rows at these ascending positions."""
         if len(rows) and rows[-1] - rows[0] + 1 == len(rows):
             data = self.data.slice(int(rows[0]), len(rows))
+            numbers = self.rows[rows[0] : rows[-1] + 1]
         else:
-            data = self.data.take(arrow.from_numpy(rows))
-        return replace(self, data=data, rows=self.rows[rows])
+            data, numbers = self.data.take(arrow.from_numpy(rows)), self.rows[rows]
+        thinned = self.thinned or (len(rows) > 0 and bool(rows[-1] >= len(rows)))
+        return replace(self, data=data, rows=numbers, thinned=thinned)
 
     def find(self, names: Sequence[str], option: str) -> list[int]:
         """The positions of the columns that an option names."""
@@ -75,7 +92,7 @@ class Table:
         """The `Kind` of every cell, one row of the result for each column."""
         kinds = np.empty((len(self.names), len(self)), dtype=np.int8)
         for type_, columns in self._by_type(range(len(self.names))).items():
-            if type_ == TEXT:
+            if type_ in (TEXT, CODED_TEXT):
                 levels, codes = self._encode(columns)
                 kinds[columns] = np.array([kind_of(t) for t in as_texts(levels)], np.int8)[codes]
             else:
@@ -133,7 +150,10 @@ class Table:
                 continue
             levels, codes = self._encode(group)
             parsed, bad = self._parse(levels, options, report, counts)
-            values[lines] = parsed[codes]
+            if len(group) == len(columns):
+                values = parsed[codes]
+            else:
+                values[lines] = parsed[codes]
             if bad.any():
                 faulty[lines] = bad[codes]
         return values, faulty
@@ -170,11 +190,21 @@ class Table:
 
     def _encode(self, columns: Sequence[int]) -> tuple[pa.Array, np.ndarray]:
         joined = self._joined(columns)
+        coded = joined.type == CODED_TEXT
         if not len(joined):
-            return pa.nulls(0, joined.type), np.empty((len(columns), 0), np.int32)
-        chunks = joined.dictionary_encode(null_encoding="encode").chunks
-        codes = np.concatenate([arrow.to_numpy(chunk.indices, np.int32, 0) for chunk in chunks])
-        return chunks[-1].dictionary, codes.reshape(len(columns), -1)
+            return pa.nulls(0, TEXT if coded else joined.type), np.empty(
+                (len(columns), 0), np.int32
+            )
+        whole = joined.combine_chunks() if coded and joined.num_chunks > 1 else joined.chunk(0)
+        if coded and len(columns) == 1 and not self.thinned:
+            codes = arrow.to_numpy(whole.indices, np.int32, 0)
+            return whole.dictionary[: codes.max() + 1], codes[None]
+        source = pa.chunked_array([whole.indices]) if coded else joined
+        chunks = source.dictionary_encode(null_encoding="encode").chunks
+        parts = [arrow.to_numpy(chunk.indices, np.int32, 0) for chunk in chunks]
+        codes = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        levels = whole.dictionary.take(chunks[-1].dictionary) if coded else chunks[-1].dictionary
+        return levels, codes.reshape(len(columns), -1)
 
 
 def text_columns(rows: Sequence[Sequence[str]], width: int) -> pa.Table:
@@ -191,14 +221,26 @@ def numbered(columns: Sequence[pa.Array | pa.ChunkedArray]) -> pa.Table:
 
 def as_texts(values: pa.Array | pa.ChunkedArray) -> list[str]:
     """Any values as text, with nulls empty."""
+    if pa.types.is_floating(values.type):
+        # Arrow would write a long id, stored as a float, with an exponent.
+        return ["" if x is None else repr(x).removesuffix(".0") for x in values.to_pylist()]
     return [text or "" for text in values.cast(TEXT).to_pylist()]
+
+
+def distinct_rows(
+    columns: Sequence[tuple[pa.Array, np.ndarray]],
+) -> tuple[list[pa.Array], np.ndarray]:
+    """`Table.distinct` for several columns taken together, from its result for each."""
+    if len(columns) == 1:
+        return [columns[0][0]], columns[0][1]
+    codes, firsts = combine_codes([codes for _, codes in columns])
+    return [levels.take(arrow.from_numpy(own[firsts])) for levels, own in columns], codes
 
 
 def find_name(names: Sequence[str], name: str, option: str, what: str = "column") -> int:
     """The position of `name`, whatever its case and padding unless they tell names apart."""
     found = [i for i, other in enumerate(names) if other == name]
-    key = name.strip().casefold()
-    found = found or [i for i, other in enumerate(names) if other.strip().casefold() == key]
+    found = found or [i for i, other in enumerate(names) if name_key(other) == name_key(name)]
     if len(found) == 1:
         return found[0]
     start = f"{spelled(option)} names {quoted(name)}, but"

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import re
+import unicodedata
 
 _TIME_WORDS = {
     "year": "year yr yyyy jahr meldejahr année annee año ano anno jaar isoyear epiyear mmwryear",
@@ -22,10 +24,16 @@ _ID_WORDS = {"id", "code", "key", "sku", "fips", "zip", "uid", "ean", "upc", "nb
 _ID_NAMES = {"series", "name", "item", "product", "part", "store", "region", "site", "station"}
 
 
+def name_key(name: str) -> str:
+    """A name without the case, padding and Unicode form that someone typing it may get wrong."""
+    return unicodedata.normalize("NFC", name.strip().casefold())
+
+
 def words_of(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
+@functools.lru_cache(1 << 16)
 def time_part(name: str) -> str | None:
     """Which of year, quarter, month, week, day, hour, date or time the name means."""
     words = words_of(name)
