@@ -42,7 +42,7 @@ def read_table(
 
         options.refuse_all_but([*layout, "sheet", "header"], "a workbook")
         return read_workbook(data, options, report)
-    if re.match(rb"RD[XA][23]\r?\n|X\n\0\0|A\r?\n[23]\r?\n\d{6}\r?\n", data):
+    if re.match(rb"RD[XAB][23]\r?\n|X\n\0\0|B\n[\x02\x03]\0|A\r?\n[23]\r?\n\d{6}\r?\n", data):
         from inarjax.inputs.rfiles import read_r
 
         options.refuse_all_but([*layout, "sheet"], "an R file")
