@@ -176,7 +176,7 @@ def _read_regular(
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(pa.py_buffer(data)[start:stop]),
-            arrow_csv.ReadOptions(column_names=names, block_size=max(1 << 22, len(types) << 10)),
+            arrow_csv.ReadOptions(column_names=names, block_size=max(1 << 24, len(types) << 10)),
             arrow_csv.ParseOptions(
                 delimiter=separator, newlines_in_values=quotes, ignore_empty_lines=False
             ),
