@@ -8,9 +8,10 @@ from importlib import import_module as _import_module
 __version__ = "0.1.0"
 
 _PUBLIC = {
-    "backtesting": ("Backtest", "backtest"),
-    "checks": ("Diagnostics",),
+    "cache": ("enable_compilation_cache",),
+    "cluster": ("fit_dask",),
     "errors": ("FitWarning", "InputError", "InputWarning"),
+    "example": ("horse_kicks",),
     "families": (
         "DoublePoisson",
         "Family",
@@ -23,12 +24,25 @@ _PUBLIC = {
         "ZeroInflatedPoisson",
     ),
     "fitting": ("fit",),
-    "forecasting": ("Forecast",),
+    "inference.comparison": ("compare",),
+    "inference.hypotheses": ("HypothesisTest", "dispersion_test", "lr_test"),
+    "inference.summary": ("Summary",),
     "inputs": ("read",),
     "panel": ("Panel",),
+    "prediction.backtests": ("Backtest", "backtest"),
+    "prediction.checks": ("Diagnostics",),
+    "prediction.forecasts": ("Forecast",),
     "pure": ("loglik",),
-    "results": ("Fit",),
-    "storage": ("load",),
+    "results": ("Fit", "load"),
+    "theory.efficiency": ("asymptotic_covariance", "relative_efficiency"),
+    "theory.information": (
+        "conditional_information",
+        "expected_information",
+        "observed_information",
+        "opg_information",
+    ),
+    "theory.process": ("Process",),
+    "theory.simulation": ("sample_path", "simulate"),
 }
 _MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted(_MODULE_OF)

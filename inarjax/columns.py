@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from inarjax.estimates import Estimates
@@ -16,6 +18,15 @@ _ALWAYS = ("alpha", "mu", "phi")
 def series_names(panel: Panel) -> np.ndarray:
     names = map(str, range(len(panel))) if panel.names is None else panel.names
     return np.fromiter(names, object, len(panel))
+
+
+def shaped(values: np.ndarray, panel: Panel) -> Any:
+    """Values with a row for each series as users get them: read-only, or without that axis."""
+    if panel.single:
+        return values[0].copy() if values.ndim > 1 else values[:1].tolist()[0]
+    view = values.view()
+    view.flags.writeable = False
+    return view
 
 
 def with_ids(columns: Columns, panel: Panel, rows: np.ndarray | slice = slice(None)) -> Columns:

@@ -15,6 +15,8 @@ from inarjax.regressors import EXPOSURE, Regressors
 from inarjax.schedule import Rows
 from inarjax.status import Status
 
+METHODS = ("cml", "yw", "cls")
+TIE = 1e-6  # criteria this close go to the earlier candidate, whatever the rounding
 ARRAYS = ("choice", "params", "cov", "llf", "nobs", "status", "message")
 
 
@@ -43,15 +45,19 @@ class Specification:
         parts = zip(*(model.split(model.names) for model in self.models), strict=True)
         return tuple(dict.fromkeys(name for part in parts for names in part for name in names))
 
+    @property
+    def cov_label(self) -> str:
+        if self.method != "cml":
+            return "asymptotic"
+        simulated = self.cov_type == "expected" and not self.models[0].plain
+        return "expected (simulated)" if simulated else self.cov_type
+
     def columns(self, model: Model) -> Int[np.ndarray, " k"]:
         """Where a candidate's parameters stand among `names`."""
         return np.array([self.names.index(name) for name in model.names])
 
     def free_count(self, model: Model) -> int:
         return sum(name not in self.fixed for name in model.names)
-
-    def penalty(self, criterion: str, free: np.ndarray | int, nobs: np.ndarray) -> np.ndarray:
-        return free * (np.log(np.maximum(nobs, 1)) if criterion == "bic" else np.full(len(nobs), 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +103,8 @@ class Estimates:
     def criterion(self, name: str) -> Float[np.ndarray, " series"]:
         """AIC or BIC."""
         free = np.array([self.spec.free_count(model) for model in self.spec.models])
-        return self.spec.penalty(name, free[self.choice], self.nobs) - 2 * self.llf
+        cost = np.log(np.maximum(self.nobs, 1)) if name == "bic" else 2
+        return free[self.choice] * cost - 2 * self.llf
 
     def groups(self, rows: Rows | None = None) -> Iterator[tuple[Model, Rows, np.ndarray]]:
         """(model, rows, parameters with shape (k, n)) for the series that have a usable model."""
@@ -119,4 +126,4 @@ def log_mu_shift(
     if EXPOSURE in covariates:
         with np.errstate(divide="ignore", invalid="ignore"):
             terms.append(np.log(covariates[EXPOSURE][rows]))
-    return np.sum(terms, axis=0)
+    return np.maximum(np.sum(terms, axis=0), -1e300)  # an exposure of 0 means no innovations

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from inarjax.estimates import ARRAYS, Estimates, Specification
+from inarjax.covariance import add_moment_covariance, change_covariance
+from inarjax.estimates import ARRAYS, TIE, Estimates, Specification
 from inarjax.model import Model
 from inarjax.moments import least_squares, sample_moments, yule_walker
 from inarjax.optimize.maximum import maximise
@@ -22,12 +23,21 @@ from inarjax.status import Status
 Progress = Callable[[int, int], None]  # series done, series in all
 
 
-def _by_moments(model: Model, sample: Sample, method: str) -> Optimum:
+def point_estimates(
+    spec: Specification, model: Model, sample: Sample, optimizer: Any = None
+) -> Optimum:
+    """The estimates for a screened sample."""
+    if spec.method == "cml":
+        return maximise(model, sample, spec.fixed, optimizer=optimizer)
     found = Optimum.empty(model.size, len(sample))
-    if method == "yw":
+    if spec.method == "yw":
         found.params[:] = yule_walker(model.family, sample_moments(sample.values, model.lags))
     else:
         found.params[:] = least_squares(model.family, sample.values, sample.usable[:, 1:])
+    return found
+
+
+def _complete_moment_fit(model: Model, sample: Sample, found: Optimum) -> None:
     inside = model.admits(found.params)
     found.status[:] = np.where(inside, Status.OK, Status.INADMISSIBLE)
     for row in np.flatnonzero(~inside):
@@ -35,7 +45,7 @@ def _by_moments(model: Model, sample: Sample, method: str) -> Optimum:
     if len(rows := np.flatnonzero(inside)):
         found.llf[rows] = sample.objective(model)(rows, found.params[:, rows]).value
         found.message[np.isneginf(found.llf)] = "these estimates give the data probability 0"
-    return found
+    add_moment_covariance(model, sample, found)
 
 
 def _fit_model(
@@ -48,10 +58,11 @@ def _fit_model(
     block.nobs[:] = screening.nobs
     if len(good := np.flatnonzero(screening.status == Status.OK)):
         sample = sample.take(good)
-        if spec.method == "cml":
-            found = maximise(model, sample, spec.fixed, optimizer=optimizer)
-        else:
-            found = _by_moments(model, sample, spec.method)
+        found = point_estimates(spec, model, sample, optimizer)
+        if spec.method != "cml":
+            _complete_moment_fit(model, sample, found)
+        elif spec.cov_type != "observed":
+            change_covariance(spec.cov_type, model, sample, found)
         columns = spec.columns(model)
         cov = np.where(found.no_error[:, None] | found.no_error[None], np.nan, found.cov)
         block.params[np.ix_(good, columns)] = found.params.T
@@ -65,8 +76,7 @@ def _fit_block(spec: Specification, optimizer: Any, panel: Panel, rows: Rows) ->
     best, *others = (_fit_model(spec, model, optimizer, panel, rows) for model in spec.models)
     for other in others:
         score, to_beat = (each.criterion(spec.criterion) for each in (other, best))
-        # Ties within rounding go to the earlier candidate, in any batch.
-        wins = (score < to_beat - 1e-6) | (np.isnan(to_beat) & ~np.isnan(score))
+        wins = (score < to_beat - TIE) | (np.isnan(to_beat) & ~np.isnan(score))
         for name in ARRAYS:
             getattr(best, name)[wins] = getattr(other, name)[wins]
     return best

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack
 
-from inarjax.errors import FitWarning, InputError
+from inarjax.errors import InputError
 from inarjax.estimation import Progress, estimate
 from inarjax.families import FamilyLike
 from inarjax.inputs import FileOptions
 from inarjax.request import load_panel, specify
 from inarjax.results import Fit
 from inarjax.schedule import Devices
-from inarjax.status import Status, tally
+from inarjax.status import announce
 
 
 def fit(
@@ -100,10 +99,5 @@ def fit(
         fixed=fixed,
     )
     estimates = estimate(panel, spec, optimizer, device, progress)
-    if (estimates.status == Status.INVALID).all():
-        which = "the series is" if len(panel) == 1 else f"every series is, like {panel.name(0)!r},"
-        raise InputError(f"{which} invalid: {estimates.message[0]}")
-    if (estimates.status != Status.OK).any():
-        detail = estimates.message[0] if panel.single else "see the fit's status and message"
-        warnings.warn(f"{tally(estimates.status)}: {detail}", FitWarning, stacklevel=2)
+    announce(panel, estimates.status, estimates.message)
     return Fit(estimates)

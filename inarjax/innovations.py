@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Complex, Float, Int
 
 from inarjax.errors import InputError
 from inarjax.families.base import Family
@@ -40,6 +40,12 @@ def log_weight_kernel(
     family: Family, counts: Float[Array, "rows 16"], params: Float[Array, "rows k"]
 ) -> Float[Array, "rows 16"]:
     return family.log_weight(counts, *params.T[..., None])
+
+
+def distinct_laws(params: Float[np.ndarray, "k n"]) -> tuple[Float[np.ndarray, "k m"], Rows]:
+    """The parameter vectors without those that repeat the one before, and where each went."""
+    new = np.r_[True, (params[:, 1:] != params[:, :-1]).any(0)]
+    return params[:, new], np.cumsum(new) - 1
 
 
 def law_of(family: Family, params: Float[np.ndarray, "k n"]) -> Law:
@@ -85,11 +91,11 @@ def draw(
     family: Family, params: Float[np.ndarray, "k n"], uniforms: Float[np.ndarray, "n draws"]
 ) -> Int[np.ndarray, "n draws"]:
     """Exact draws, by inverting each law's distribution function at `uniforms` in [0, 1)."""
-    distinct, law_of_row = np.unique(params, axis=1, return_inverse=True)
+    distinct, law_of_row = distinct_laws(params)
     if distinct.shape[1] == 1 < params.shape[1]:
         return draw(family, distinct, uniforms.reshape(1, -1)).reshape(uniforms.shape)
     result = np.empty(uniforms.shape, np.int64)
-    law_of_row, place = law_of_row.ravel(), np.full(distinct.shape[1], -1)
+    place = np.full(distinct.shape[1], -1)
     for laws, counts, pmf in pmf_tables(family, distinct):
         place[:] = -1
         place[laws] = np.arange(len(laws))
@@ -101,3 +107,51 @@ def draw(
             index += width * (flat[index + width - 1] <= target)
         result[rows] = counts.ravel()[index]
     return result
+
+
+def _polynomial(
+    coefficients: Float[np.ndarray, "n width"], s: Complex[np.ndarray, "n m"]
+) -> Complex[np.ndarray, "n m"]:
+    """Horner's rule on blocks of coefficients, each block a real matrix product with powers of s."""
+    rows, width = coefficients.shape
+    block = 1 << (width.bit_length() // 2)
+    blocks = np.pad(coefficients, ((0, 0), (0, -width % block))).reshape(rows, -1, block)
+    powers = np.ones((rows, block + 1, s.shape[1]), complex)
+    for power in range(block):
+        np.multiply(powers[:, power], s, out=powers[:, power + 1])
+    parts = (blocks @ powers[:, :block].view(float)).view(complex)
+    total = parts[:, -1]
+    for index in range(parts.shape[1] - 2, -1, -1):
+        total = total * powers[:, block] + parts[:, index]
+    return total
+
+
+class Pgf:
+    """Generating functions, in closed form where the family has one and else from the pmf."""
+
+    def __init__(self, family: Family, params: Float[np.ndarray, "k n"]) -> None:
+        self._family, self._params = family, params
+        self._table_of, self._place = np.full((2, params.shape[1]), -1)
+        self._tables: list[tuple[np.ndarray, np.ndarray]] = []
+        if len(summed := np.flatnonzero(~family._has_pgf(*params))):
+            for rows, counts, pmf in pmf_tables(family, params[:, summed]):
+                self._table_of[summed[rows]] = len(self._tables)
+                self._place[summed[rows]] = np.arange(len(rows))
+                self._tables.append((counts[:, 1:2], pmf / pmf.sum(1, keepdims=True)))
+
+    def __call__(
+        self, rows: Rows, s: Complex[np.ndarray, "rows m"]
+    ) -> Complex[np.ndarray, "rows m"]:
+        result, table_of = np.empty(s.shape, complex), self._table_of[rows]
+        for index in np.unique(table_of):
+            some = np.flatnonzero(table_of == index)
+            if index < 0:
+                result[some] = self._family._pgf(s[some], *self._params[:, rows[some], None])
+                continue
+            low, pmf = (part[self._place[rows[some]]] for part in self._tables[index])
+            step = max(_CELLS_AT_ONCE // int(len(some) * pmf.shape[1] ** 0.5), 1)
+            for start in range(0, s.shape[1], step):
+                points = s[some, start : start + step]
+                rest = points**low * _polynomial(pmf[:, 1:], points)
+                result[some, start : start + step] = pmf[:, :1] + rest
+        return result

@@ -64,6 +64,23 @@ class Panel:
     def name(self, row: int) -> str:
         return str(row) if self.names is None else self.names[row]
 
+    @cached_property
+    def _rows(self) -> dict[str, int]:
+        return {self.name(row): row for row in range(len(self))}
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._rows
+
+    def row_of(self, key: str | int) -> int:
+        """The row of the series with this name, or at this position."""
+        if isinstance(key, int | np.integer):
+            if not -len(self) <= key < len(self):
+                raise IndexError(f"position {key} is outside {len(self):,} series; names are text")
+            return int(key) % len(self)
+        if key not in self:
+            raise KeyError(f"there is no series called {key!r}")
+        return self._rows[key]
+
     def block(self, rows: Int[np.ndarray, " n"]) -> Real[np.ndarray, "n time"]:
         """The given series as one matrix, the shorter ones followed by NaN."""
         if not isinstance(self.values, tuple):

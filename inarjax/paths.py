@@ -5,8 +5,16 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float, Int
 
+from inarjax.errors import InputError
 from inarjax.innovations import draw
 from inarjax.model import Model
+
+
+def generator(seed: int | np.random.Generator | None) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}") from None
 
 
 def continue_paths(
@@ -16,10 +24,12 @@ def continue_paths(
     steps: int,
     rng: np.random.Generator,
     shift: Float[np.ndarray, "n steps"] | None = None,
+    known: Float[np.ndarray, "n steps"] | None = None,
 ) -> Int[np.ndarray, "n paths steps"]:
     """The next counts after `history`, whose last entry is the latest.
 
-    `shift` is what covariates and exposure add to the intercept at each step.
+    `shift` is what covariates and exposure add to the intercept at each step. Steps at which
+    `known` is not NaN take that count.
     """
     alphas, own, _ = model.split(params)
     series, paths, depth = history.shape
@@ -35,4 +45,7 @@ def continue_paths(
     for now in range(depth, depth + steps):
         for lag, alpha in zip(model.lags, alphas, strict=True):
             counts[now] += rng.binomial(counts[now - lag], alpha[:, None])
+        if known is not None:
+            given = known[:, now - depth, None]
+            counts[now] = np.where(np.isnan(given), counts[now], given)
     return np.moveaxis(counts[depth:], 0, 2)

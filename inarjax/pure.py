@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from inarjax.errors import InputError
+from inarjax.errors import InputError, whole_number
 from inarjax.families import FamilyLike, as_family
 from inarjax.families.linked import log_linked
 from inarjax.likelihood.direct import log_transitions
@@ -27,7 +27,6 @@ from inarjax.tracing import (
     in_float64,
     padded_size,
     validity,
-    whole_number,
 )
 from inarjax.transitions import lagged
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from inarjax.errors import InputError
+from inarjax.inputs import read_covariates
 from inarjax.panel import Panel
 
 # Its key among a panel's covariates, which no column of a user's is likely to have.
@@ -120,6 +122,45 @@ def as_columns(exog: Any, shape: tuple[int, int]) -> Columns:
     return {str(name): as_column(value, f"exog {name!r}", shape) for name, value in exog.items()}
 
 
+def is_dated(table: Any, names: Sequence[str] | None = None) -> bool:
+    """Whether covariates come with periods or ids of their own, to be matched with the data's."""
+    if isinstance(table, os.PathLike | str):
+        return True
+    index = type(getattr(table, "index", None)).__name__
+    columns = set(map(str, getattr(table, "column_names", getattr(table, "columns", ()))))
+    keys = columns - set(names) if names is not None else columns & {"ds", "unique_id"}
+    return index in ("DatetimeIndex", "PeriodIndex", "MultiIndex") or bool(keys)
+
+
+def dated_columns(
+    table: Any,
+    names: Sequence[str],
+    panel: Panel,
+    first: int,
+    length: int,
+    layout: Mapping[str, Any],
+) -> Columns:
+    """The table's covariates for the panel's series, in `length` periods from position `first`."""
+    assert panel.time is not None
+    options = {"id_col": tuple(panel.ids) or None, "weeks": panel.time.weeks, **layout}
+    found = read_covariates(table, names, **options)
+    start = first if found.time is None else panel.time.offset_of(found.time)
+    positions = np.arange(first, first + length) - start
+    inside = (positions >= 0) & (positions < found.shape[1])
+    if not inside.any():
+        raise InputError(f"the covariates have no row for {panel.time.label(first)} or after it")
+    row_of = {name: row for row, name in enumerate(found.names or ())}
+    rows = np.array(
+        [row_of.get(panel.name(row), -1) for row in range(len(panel))] if row_of else [0]
+    )
+    there = (rows >= 0)[:, None] & inside
+    place = np.ix_(rows, np.clip(positions, 0, found.shape[1] - 1))
+    return {
+        name: np.broadcast_to(np.where(there, values[place], np.nan), (len(panel), length))
+        for name, values in found.covariates.items()
+    }
+
+
 def _from_panel(panel: Panel, names: tuple[str, ...]) -> Columns:
     if unknown := [name for name in names if name not in panel.covariates]:
         raise InputError(f"the data have no covariate {unknown[0]!r}: name it when reading them")
@@ -127,12 +168,17 @@ def _from_panel(panel: Panel, names: tuple[str, ...]) -> Columns:
 
 
 def attach(
-    panel: Panel, exog: Any, exposure: Any, built_in: Regressors, first_position: int = 0
+    panel: Panel, exog: Any, exposure: Any, built_in: Regressors
 ) -> tuple[Panel, Regressors]:
     """The panel with exactly the model's covariates, built-in ones included."""
     columns: Columns = {}
     if names := column_names(exog):
         columns = _from_panel(panel, names)
+    elif panel.time is not None and is_dated(exog):
+        table = exog if hasattr(exog, "columns") else exog.to_frame(exog.name or "x1")
+        own = map(str, getattr(table, "column_names", table.columns))
+        names = tuple(name for name in own if name not in ("ds", "unique_id", *panel.ids))
+        columns = dated_columns(table, names, panel, 0, panel.shape[1], {})
     elif exog is not None and not (isinstance(exog, list | tuple) and not exog):
         columns = as_columns(exog, panel.shape)
     regressors = replace(built_in, given=tuple(columns), exposure=None)
@@ -143,6 +189,6 @@ def attach(
         columns[EXPOSURE] = as_column(exposure, "exposure", panel.shape)
         regressors = replace(regressors, exposure="exposure")
     if regressors.trend or regressors.season:
-        terms = regressors.built_in(first_position + np.arange(panel.shape[1]))
+        terms = regressors.built_in(np.arange(panel.shape[1]))
         columns |= {name: np.broadcast_to(term, panel.shape) for name, term in terms.items()}
     return replace(panel, covariates=columns), regressors

@@ -8,25 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from inarjax.errors import InputError
-from inarjax.estimates import Specification
+from inarjax.errors import InputError, one_of, whole_number
+from inarjax.estimates import METHODS, Specification
 from inarjax.families import DEFAULT_CANDIDATES, Family, FamilyLike, as_family
 from inarjax.families.linked import log_linked
 from inarjax.inputs import as_panel
 from inarjax.model import Model, as_lags
 from inarjax.panel import Panel
 from inarjax.regressors import Regressors, attach, column_names
-from inarjax.tracing import whole_number
 
-METHODS = ("cml", "yw", "cls")
 COV_TYPES = ("observed", "expected", "opg", "sandwich")
 CRITERIA = ("aic", "bic")
-
-
-def one_of(value: Any, name: str, allowed: Sequence[str]) -> str:
-    if not isinstance(value, str) or value not in allowed:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
-    return value
 
 
 def load_panel(

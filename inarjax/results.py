@@ -1,4 +1,4 @@
-"""`Fit`: what `inarjax.fit` returns. The work behind each method loads on first use."""
+"""`Fit`: what `inarjax.fit` returns."""
 
 from __future__ import annotations
 
@@ -7,20 +7,24 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 from jaxtyping import Float
 
 from inarjax import tables
-from inarjax.columns import family_names, fit_columns, series_names
+from inarjax.columns import family_names, fit_columns, series_names, shaped
 from inarjax.estimates import Estimates
+from inarjax.families import Family
+from inarjax.inference.intervals import confidence_intervals
+from inarjax.inference.properties import fitted_process, property_columns
+from inarjax.inference.summary import Summary, summarize
 from inarjax.inputs import FileOptions
+from inarjax.prediction.checks import Diagnostics
+from inarjax.prediction.forecasts import Forecast, make_forecast
 from inarjax.status import STATUS_NAMES, tally
-
-if TYPE_CHECKING:
-    from inarjax.checks import Diagnostics
-    from inarjax.forecasting import Forecast
+from inarjax.storage import read_estimates, write_estimates
+from inarjax.theory.process import Process
 
 
 class Fit:
@@ -34,11 +38,7 @@ class Fit:
         self._estimates = estimates
 
     def _shaped(self, values: np.ndarray) -> Any:
-        if not self._estimates.panel.single:
-            view = values.view()
-            view.flags.writeable = False
-            return view
-        return values[0].copy() if values.ndim > 1 else values[:1].tolist()[0]
+        return shaped(values, self._estimates.panel)
 
     @property
     def param_names(self) -> tuple[str, ...]:
@@ -105,6 +105,11 @@ class Fit:
         """cml, yw or cls."""
         return self._estimates.spec.method
 
+    @property
+    def cov_type(self) -> str:
+        """What the standard errors come from, marked if it was simulated."""
+        return self._estimates.spec.cov_label
+
     def __len__(self) -> int:
         return len(self._estimates)
 
@@ -112,34 +117,21 @@ class Fit:
         return (self[row] for row in range(len(self)))
 
     def __contains__(self, name: object) -> bool:
-        return name in self._row_of
+        return name in self._estimates.panel
 
     def __repr__(self) -> str:
         families = ", ".join(model.family.name for model in self._estimates.spec.models)
         return f"<Fit: {families} by {self.method}, {tally(self._estimates.status)}>"
 
-    @cached_property
-    def _row_of(self) -> dict[str, int]:
-        return {name: row for row, name in enumerate(series_names(self._estimates.panel))}
-
-    def _row(self, key: Any) -> int:
-        if isinstance(key, Integral):
-            if not -len(self) <= int(key) < len(self):
-                raise IndexError(f"position {key} is outside {len(self):,} series; names are text")
-            return int(key) % len(self)
-        if key not in self._row_of:
-            raise KeyError(f"there is no series called {key!r}")
-        return self._row_of[key]
-
     def __getitem__(self, key: str | int | slice | Sequence[str | int] | np.ndarray) -> Fit:
         if single := isinstance(key, str | Integral):
-            rows = np.array([self._row(key)])
+            rows = np.array([self._estimates.panel.row_of(key)])
         elif isinstance(key, slice):
             rows = np.arange(len(self))[key]
         elif np.asarray(key).dtype == bool:
             rows = np.arange(len(self))[np.asarray(key)]
         else:
-            rows = np.array([self._row(each) for each in np.asarray(key, object)], int)
+            rows = np.array([self._estimates.panel.row_of(each) for each in np.asarray(key, object)], int)
         chosen = self._estimates.take(rows)
         return Fit(replace(chosen, panel=replace(chosen.panel, single=single)))
 
@@ -147,10 +139,41 @@ class Fit:
         """One row a series, in input order, in the kind of data frame that came in."""
         return tables.to_frame(fit_columns(self._estimates), self._estimates.panel.frame_kind)
 
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: Literal["wald", "profile", "bootstrap"] = "wald",
+        replications: int = 999,
+        seed: int | None = 0,
+    ) -> Float[np.ndarray, "*series k 2"]:
+        """Confidence intervals at level 1 - `alpha`, inside the parameter space.
+
+        Args:
+            alpha: The significance level, as in statsmodels; not the model's alpha.
+            method: "wald" uses the standard errors. "profile" inverts the likelihood-ratio test,
+                and also works on an edge. "bootstrap" takes percentiles of refitted simulations.
+            replications: How many simulations, for the bootstrap.
+            seed: For those simulations.
+        """
+        return self._shaped(
+            confidence_intervals(self._estimates, alpha, method, replications, seed)
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A table of coefficients for one series, or an overview of a panel."""
+        return summarize(self._estimates, alpha)
+
+    def process(self) -> Process:
+        """The fitted models' distributions and moments; NaN for a series without one."""
+        return fitted_process(self._estimates)
+
+    def properties(self) -> Any:
+        """A data frame of each model's mean, variance, dispersion and ACF beside the sample's."""
+        return tables.to_frame(property_columns(self._estimates), self._estimates.panel.frame_kind)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data to one file, which `inarjax.load` opens."""
-        from inarjax.storage import write_estimates
-
         write_estimates(self._estimates, path)
 
     def forecast(
@@ -160,7 +183,7 @@ class Fit:
         data: Any = None,
         exog: Any = None,
         exposure: Any = None,
-        parameter_draws: int = 0,
+        replications: int = 0,
         seed: int | None = 0,
         tol: float = 1e-12,
         **layout: Unpack[FileOptions],
@@ -172,21 +195,19 @@ class Fit:
             data: Newer observations to forecast from, without refitting.
             exog: The covariates' values in those `h` periods, in any form that `fit` takes.
             exposure: The exposure in those periods.
-            parameter_draws: Average over this many draws of the parameters, to add their
+            replications: Average over this many bootstrap draws of the parameters, to add their
                 uncertainty. With 0 the estimates are taken as known.
             seed: For those draws.
             tol: The probability that may be left outside each distribution's support.
             **layout: How to read `data`.
         """
-        from inarjax.forecasting import forecast
-
-        return forecast(
+        return make_forecast(
             self._estimates,
             h,
             data=data,
             exog=exog,
             exposure=exposure,
-            parameter_draws=parameter_draws,
+            replications=replications,
             seed=seed,
             tol=tol,
             **layout,
@@ -194,6 +215,9 @@ class Fit:
 
     def diagnostics(self) -> Diagnostics:
         """Fitted values, residuals, and checks of the one-step distributions."""
-        from inarjax.checks import Diagnostics
-
         return Diagnostics(self._estimates)
+
+
+def load(path: str | os.PathLike[str], *, families: Sequence[Family] = ()) -> Fit:
+    """Open a file written by `Fit.save`. A fit with a family of your own needs it in `families`."""
+    return Fit(read_estimates(path, families))

@@ -39,6 +39,13 @@ class Sample:
         parts = (getattr(self, each.name) for each in fields(self))
         return Sample(*(part if part is None else part[rows] for part in parts))
 
+    def shift(self, model: Model, params: Float[np.ndarray, "k n"]) -> np.ndarray | None:
+        """What covariates and exposure add to the intercept in each period, if there are any."""
+        if not model.linked:
+            return None
+        effect = np.einsum("cn,nct->nt", model.split(params)[2], self.covariates)
+        return effect if self.offset is None else effect + self.offset
+
     def objective(self, model: Model) -> Objective:
         steps = self.usable[:, max(model.lags) :]
         if not model.linked:
@@ -103,7 +110,9 @@ def screen_counts(panel: Panel, rows: Rows) -> tuple[Float[np.ndarray, "n time"]
 def _screen_regressors(
     panel: Panel, sample: Sample, names: tuple[str, ...], found: Screening
 ) -> None:
-    for row, column, position in np.argwhere(np.isinf(sample.covariates)):
+    for row, column, position in np.argwhere(
+        np.isinf(sample.covariates) & (sample.values >= 0)[:, None]
+    ):
         found.refuse(row, Status.INVALID, f"{names[column]} is infinite {_place(panel, position)}")
     if sample.offset is not None:
         for row, position in np.argwhere(np.isinf(sample.offset) & (sample.values >= 0)):

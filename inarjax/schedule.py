@@ -82,14 +82,20 @@ def _split(lengths: Int[np.ndarray, " series"], cells: int, workers: int) -> lis
 
 
 def map_blocks(
-    work: Callable[[Rows], T], lengths: Int[np.ndarray, " series"], device: Devices = None
+    work: Callable[[Rows], T],
+    lengths: Int[np.ndarray, " series"],
+    device: Devices = None,
+    shares: int | None = None,
 ) -> Iterator[tuple[Rows, T]]:
-    """Run `work` on blocks that cover every series once, keeping all cores or devices busy."""
+    """Run `work` on blocks that cover every series once, keeping all cores or devices busy.
+
+    The number of blocks is a multiple of `shares`, by default the number of threads.
+    """
     devices = resolve_devices(device)
     on_cpu = devices[0].platform == "cpu"
     # On an accelerator one thread prepares while another waits for the device.
     workers = max(_cores(), len(devices)) if on_cpu else 2 * len(devices)
-    blocks = _split(lengths, _BLOCK_CELLS * (1 if on_cpu else 8), workers)
+    blocks = _split(lengths, _BLOCK_CELLS * (1 if on_cpu else 8), shares or workers)
     free: SimpleQueue[Any] = SimpleQueue()
     for seat in range(workers):
         free.put(devices[seat % len(devices)])

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from enum import IntEnum
 
 import numpy as np
+
+from inarjax.errors import FitWarning, InputError
+from inarjax.panel import Panel
 
 
 class Status(IntEnum):
@@ -28,3 +32,13 @@ def tally(status: np.ndarray) -> str:
     counts = np.bincount(status, minlength=len(Status))
     parts = [f"{count:,} {name}" for name, count in zip(STATUS_NAMES, counts, strict=True) if count]
     return f"{len(status):,} series ({', '.join(parts)})"
+
+
+def announce(panel: Panel, status: np.ndarray, message: np.ndarray) -> None:
+    """Raise if every series is invalid; otherwise warn once if any is not ok."""
+    if (status == Status.INVALID).all():
+        which = "the series is" if len(panel) == 1 else f"every series is, like {panel.name(0)!r},"
+        raise InputError(f"{which} invalid: {message[0]}")
+    if (status != Status.OK).any():
+        detail = message[0] if panel.single else "each has a status and a message"
+        warnings.warn(f"{tally(status)}: {detail}", FitWarning, stacklevel=3)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import wraps
-from numbers import Integral
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -82,12 +81,6 @@ def as_params(model: Model, params: ArrayLike | Any) -> Float[Any, "*batch k"]:
 def validity(model: Model, params: Float[Array, " k"]) -> Float[Array, ""]:
     """1, or NaN outside the parameter space. A factor, so that derivatives turn NaN too."""
     return jnp.where(model.admits(params), 1.0, jnp.nan)
-
-
-def whole_number(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
-    return int(value)
 
 
 def padded_size(needed: int) -> int:

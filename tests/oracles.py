@@ -1,9 +1,16 @@
 """The models written from their textbook formulas, sharing no code with the package."""
 
+from functools import lru_cache
+
 import mpmath as mp
 import numpy as np
 from scipy import stats
-from scipy.special import gammaln, logsumexp, xlogy
+from scipy.special import gammaln, xlogy
+
+
+def logsumexp(terms):
+    peak = terms.max()
+    return peak + np.log(np.exp(terms - peak).sum()) if peak > -np.inf else peak
 
 
 def log_pmf(family, own, top):
@@ -39,6 +46,7 @@ def log_pmf(family, own, top):
         reach *= 2
 
 
+@lru_cache(64)
 def log_binomial(size, alpha):
     kept = np.arange(size + 1)
     ways = gammaln(size + 1) - gammaln(kept + 1) - gammaln(size - kept + 1)

@@ -61,12 +61,23 @@ def test_the_table_has_one_row_a_series_in_input_order():
     frame = pd.DataFrame({"Ohio": X[0], "flat": 7, "007": X[1]})
     fit = ij.fit(frame, "poisson")
     table = fit.to_frame()
-    assert (
-        list(table.columns)
-        == (
-            "series family method status message nobs alpha mu phi alpha_se mu_se phi_se llf aic bic"
-        ).split()
-    )
+    assert list(table.columns) == [
+        "series",
+        "family",
+        "method",
+        "status",
+        "message",
+        "nobs",
+        "alpha",
+        "mu",
+        "phi",
+        "alpha_se",
+        "mu_se",
+        "phi_se",
+        "llf",
+        "aic",
+        "bic",
+    ]
     assert table.series.tolist() == ["Ohio", "flat", "007"]
     assert table.status.tolist() == ["ok", "constant", "ok"]
     assert table.mu[2] == fit["007"].params[1]

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import inarjax as ij
+from inarjax.families import as_family
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 
@@ -57,7 +58,7 @@ def test_efrons_constant_gives_no_fit_where_it_is_unbounded(paper_series):
 def test_every_reference_row(data_file, name, family):
     panel = pd.read_csv(data_file(f"{name}.csv"), index_col=0)
     reference = pd.read_csv(data_file(f"../reference/{name}.csv"), dtype={"series": str})
-    reference = reference[reference.family == ij.families.as_family(family).name]
+    reference = reference[reference.family == as_family(family).name]
     values = panel[reference.series].to_numpy(float).T
     fit = ij.fit(values, family)
 

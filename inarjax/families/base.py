@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from inarjax.errors import InputError
 from inarjax.summation import (
     bracket,
     cumulants_of,
@@ -191,6 +190,14 @@ class Family:
         """The mean and variance to report."""
         return self._cumulants(*params)[:2]
 
+    def _has_pgf(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+        """Where `_pgf` applies. Elsewhere the pmf is summed."""
+        return np.full(params[0].shape, type(self)._pgf is not Family._pgf)
+
+    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        """E[s^y] in closed form, for complex |s| <= 1."""
+        raise NotImplementedError
+
     def _least_squares(
         self, mean: Values, variance: Values, yule_walker: tuple[Values, ...]
     ) -> tuple[Values, ...]:
@@ -218,9 +225,3 @@ class Family:
 def lifted(params: tuple[Array, ...]) -> tuple[Array, ...]:
     """Parameters with a first axis for the counts to run along."""
     return tuple(value[None] for value in params)
-
-
-def check_normalizer(normalizer: str, allowed: tuple[str, ...]) -> None:
-    if normalizer not in allowed:
-        choices = ", ".join(map(repr, allowed))
-        raise InputError(f"normalizer must be one of {choices}, not {normalizer!r}")

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
+from inarjax.errors import one_of
 from inarjax.families.base import (
     EDGE_GAP,
     NEGLIGIBLE,
@@ -19,7 +20,6 @@ from inarjax.families.base import (
     Family,
     Parameter,
     Values,
-    check_normalizer,
     lower_edge,
     upper_edge,
 )
@@ -74,7 +74,7 @@ class DoublePoisson(Family):
     _poisson_at = (1.0,)
 
     def __post_init__(self) -> None:
-        check_normalizer(self.normalizer, ("exact", "efron", "none"))
+        one_of(self.normalizer, "normalizer", ("exact", "efron", "none"))
 
     def log_weight(self, y: Array, *params: Array) -> Array:
         mu, phi = params

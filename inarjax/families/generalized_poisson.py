@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool
+from scipy.special import lambertw
 
+from inarjax.errors import one_of
 from inarjax.families.base import (
     EDGE_GAP,
     Chart,
@@ -17,7 +19,6 @@ from inarjax.families.base import (
     Family,
     Parameter,
     Values,
-    check_normalizer,
     lifted,
     lower_edge,
     upper_edge,
@@ -63,7 +64,7 @@ class GeneralizedPoisson(Family):
     _poisson_at = (0.0,)
 
     def __post_init__(self) -> None:
-        check_normalizer(self.normalizer, ("exact", "none"))
+        one_of(self.normalizer, "normalizer", ("exact", "none"))
 
     def log_weight(self, y: Array, *params: Array) -> Array:
         mu, phi = params
@@ -104,6 +105,16 @@ class GeneralizedPoisson(Family):
     def _moments(self, *params: Array) -> tuple[Array, Array]:
         exact = self.normalizer == "exact"
         return (self._cumulants(*params) if exact else _uncut_cumulants(*params))[:2]
+
+    def _has_pgf(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+        return params[1] >= 0
+
+    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        # u = s exp(phi (u - 1)), solved by Lambert's function.
+        mu, phi = params
+        scaled = s * np.exp(-phi)
+        root = np.where(phi > 1e-100, -lambertw(-phi * scaled) / np.maximum(phi, 1e-100), scaled)
+        return np.exp(mu * np.where(s == 1, 0, root - 1))
 
     def _charts(self, constrained: bool) -> tuple[Chart, ...]:
         if self.normalizer == "exact" and not constrained:

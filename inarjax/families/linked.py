@@ -74,6 +74,12 @@ class LogLinked(Family):
     def _moments(self, *params: Array) -> tuple[Array, Array]:
         return self.base._moments(*self.unlink(*params))
 
+    def _has_pgf(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+        return self.base._has_pgf(*self.unlink(*params))
+
+    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        return self.base._pgf(s, *self.unlink(*params))
+
     def _charts(self, constrained: bool) -> tuple[Chart, ...]:
         first = self.base.parameters[0].name
 

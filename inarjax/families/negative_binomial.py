@@ -7,6 +7,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import log1p
 
 from inarjax.families.base import Family, Parameter, Values
 from inarjax.families.poisson import Poisson
@@ -28,6 +29,9 @@ class Geometric(Family):
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         return (mean,)
+
+    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        return 1 / (1 + params[0] * (1 - s))
 
 
 class NegativeBinomial(Family):
@@ -51,6 +55,12 @@ class NegativeBinomial(Family):
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         return mean, (variance - mean) / mean**2
+
+    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        mu, phi = params
+        return np.exp(
+            np.where(phi > 0, -log1p(phi * mu * (1 - s)) / np.where(phi > 0, phi, 1), mu * (s - 1))
+        )
 
     def _nested(self) -> tuple[Family, ...]:
         return Poisson(), Geometric()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from jax import Array
 
 from inarjax.families.base import Family, Parameter, Values
@@ -26,3 +27,6 @@ class Poisson(Family):
     def _cumulants(self, *params: Array) -> tuple[Array, Array, Array, Array]:
         (mu,) = params
         return mu, mu, mu, mu
+
+    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        return np.exp(params[0] * (s - 1))

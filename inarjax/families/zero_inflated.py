@@ -31,6 +31,9 @@ class _ZeroInflated(Family):
     def _window(self, *params: Array) -> tuple[Array, Array]:
         return self._base._window(*params[:-1])
 
+    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        return params[-1] + (1 - params[-1]) * self._base._pgf(s, *params[:-1])
+
     def _charts(self, constrained: bool) -> tuple[Chart, ...]:
         # At pi = 0 exactly, the score in pi is exp(mu) and overflows: stay just inside.
         return (Chart(box_edges((*self._base.parameters, Parameter("pi", 0, 1)))),)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from inarjax import linalg
 from inarjax.families.linked import INTERCEPT, unlinked
+from inarjax.linalg import Vectors
 from inarjax.model import Model
 from inarjax.moments import Moments, sample_moments, start_at
-from inarjax import linalg
-from inarjax.linalg import Vectors
 from inarjax.optimize.optimum import Optimum
 from inarjax.optimize.scaling import standardize
 from inarjax.optimize.search import Search

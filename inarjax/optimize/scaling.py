@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
-from inarjax.model import Model
 from inarjax import linalg
 from inarjax.linalg import Vectors
+from inarjax.model import Model
 from inarjax.optimize.optimum import Optimum
 from inarjax.sample import Sample
 

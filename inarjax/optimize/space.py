@@ -13,8 +13,8 @@ from jaxtyping import Float
 
 from inarjax.families.base import EDGE_GAP, Chart, Edge, Values, lower_edge
 from inarjax.likelihood.jets import Jet
-from inarjax.model import Model
 from inarjax.linalg import Matrices, Vectors, identity, transform
+from inarjax.model import Model
 from inarjax.schedule import in_chunks
 
 _NEAR_ZERO = 1e-12

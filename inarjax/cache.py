@@ -1,0 +1,63 @@
+"""Keeping compiled programs between processes."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import platform
+import re
+from pathlib import Path
+
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
+
+
+def _default_folder() -> Path:
+    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    return Path(base or Path.home() / ".cache") / "inarjax" / platform.machine()
+
+
+def _is_private(folder: Path) -> bool:
+    """Entries are machine code that gets run, so nobody else may be able to put one there."""
+    if not hasattr(os, "getuid"):
+        return True
+    found = folder.stat()
+    return found.st_uid == os.getuid() and not found.st_mode & 0o022
+
+
+def enable_compilation_cache(path: str | os.PathLike[str] | None = None) -> Path | None:
+    """Store compiled programs on disk, so that later processes start faster.
+
+    This sets JAX's own cache, for the whole process, and works best before the first fit.
+
+    Args:
+        path: The folder. By default INARJAX_CACHE, or else `inarjax` in the user's cache folder.
+
+    Returns:
+        The folder, or None if there is no cache: INARJAX_CACHE is "off", or the folder cannot
+        be made, or other users can write to it.
+    """
+    chosen = path or os.environ.get("INARJAX_CACHE")
+    if chosen == "off":
+        return None
+    try:
+        folder = Path(chosen) if chosen else _default_folder()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not _is_private(folder):
+            return None
+    except (OSError, RuntimeError):
+        return None
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    compilation_cache.reset_cache()
+    return folder
+
+
+def drop_unreadable(folder: Path, warning: str) -> None:
+    """Delete the entries that a warning of JAX's is about, which it would never replace."""
+    if found := _UNREADABLE.match(warning):
+        for entry in folder.glob(f"{found[1]}-*"):
+            with contextlib.suppress(OSError):
+                entry.unlink()

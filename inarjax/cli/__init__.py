@@ -1,0 +1,41 @@
+"""The `inarjax` command. JAX loads only once there is something to compute."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Sequence
+
+from inarjax.errors import InputError
+from inarjax.extras import MissingExtraError
+
+MISTAKE, UNFITTED, INTERRUPTED, PIPE_CLOSED = 2, 3, 130, 141
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit code."""
+    try:
+        from inarjax.cli.commands import app
+        from inarjax.cli.terminal import tell
+
+        try:
+            app(args=arguments, prog_name="inarjax")
+        except (InputError, MissingExtraError) as error:
+            tell(f"error: {error}")
+            return MISTAKE
+        except MemoryError:
+            tell("error: out of memory")
+            return 1
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    return 0
+
+
+def main() -> None:
+    code = run()
+    if code in (INTERRUPTED, PIPE_CLOSED):
+        # A normal exit would wait for the threads' current blocks, or flush into the closed pipe.
+        os._exit(code)
+    sys.exit(code)

@@ -1,0 +1,284 @@
+"""The subcommands."""
+
+import os
+import sys
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from inarjax import __version__, tables
+from inarjax.cli import UNFITTED
+from inarjax.cli.job import start
+from inarjax.cli.options import (
+    Candidates, Choice, Covariates, Criterion, FamilyName, File, Horizon, Lags, Levels, Output,
+    Quantiles, Reading, Seed, Session, as_lag_list, split, with_groups,
+)
+from inarjax.errors import InputError, one_of, whole_number
+from inarjax.extras import require
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    epilog="Try it: inarjax example | inarjax fit - --family auto\n\n"
+    "Exit codes: 0 done, 2 a mistake in the input or options, 3 unfitted series with --strict, "
+    "130 interrupted.",
+)
+
+
+def _examples(*lines: str) -> str:
+    return "Examples:\n\n" + "\n\n".join(f"inarjax {line}" for line in lines)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"inarjax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Fit INAR models to count time series, thousands at a time."""
+
+
+@app.command(
+    epilog=_examples(
+        "fit sales.csv --family gp -o fits.csv",
+        "fit cases.tsv --id region --time week --value cases --absent zero --save flu.inar",
+    )
+)
+@with_groups
+def fit(
+    file: File,
+    reading: Reading,
+    covariates: Covariates,
+    choice: Choice,
+    session: Session,
+    output: Output = None,
+    save: Annotated[str | None, typer.Option(metavar="FILE", help="Also save the fit, to forecast from later.")] = None,
+    cov_type: Annotated[str, typer.Option(metavar="NAME", help="Or expected, opg or sandwich.")] = "observed",
+    strict: Annotated[bool, typer.Option("--strict", help="Exit with 3 if a series cannot be forecast.")] = False,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster; FILE is a Parquet folder.")
+    ] = None,
+) -> None:
+    """Estimates, standard errors and a status for each series."""
+    if scheduler is not None or os.path.isdir(file):
+        from inarjax.cli.on_cluster import fit_on_cluster
+
+        if save or strict:
+            raise InputError("--save and --strict are not supported with Dask")
+        options = {**reading.arguments(), **covariates.arguments(), **choice.arguments()}
+        with start(session, None) as job:
+            fit_on_cluster(job, file, output, scheduler, options | {"cov_type": cov_type})
+        return
+    with start(session, output, file) as job:
+        from inarjax.columns import fit_columns
+
+        if save == "-" or (save and output and os.path.realpath(save) == os.path.realpath(output)):
+            raise InputError("--save needs a file of its own")
+        tables.check_destination(save, job.inputs, table=False)
+        result = job.fit(file, reading, covariates, choice, cov_type=cov_type)
+        if save:
+            result.save(save)
+            job.note(f"Saved the fit to {save}.")
+        job.write(fit_columns(result._estimates))
+    if strict and np.isin(result.status, ["not_converged", "inadmissible", "too_short", "invalid"]).any():
+        raise typer.Exit(UNFITTED)
+
+
+@app.command(epilog=_examples("compare sales.csv --candidates poisson,nb,zinb --lags 1 --lags 1,12"))
+@with_groups
+def compare(
+    file: File,
+    reading: Reading,
+    covariates: Covariates,
+    session: Session,
+    output: Output = None,
+    candidates: Candidates = None,
+    criterion: Criterion = None,
+    lags: Annotated[list[str] | None, typer.Option(metavar="LIST", help="Such as 1,12. Repeat to compare lags.")] = None,
+) -> None:
+    """AIC, BIC and the test against Poisson, for each series and model."""
+    with start(session, output, file) as job:
+        from inarjax.inference.comparison import comparison_columns
+        from inarjax.model import as_lags
+
+        families = None if candidates is None else split(candidates, "--candidates")
+        choices = [as_lags(as_lag_list(each)) for each in lags or ["1"]]
+        panel, regressors = job.read(file, reading, covariates)
+        job.write(comparison_columns(panel, regressors, families, choices, criterion or "aic"))
+
+
+@app.command(
+    epilog=_examples("test sales.csv --alternative over", "test sales.csv --null independence --family gp")
+)
+@with_groups
+def test(
+    file: File,
+    reading: Reading,
+    covariates: Covariates,
+    session: Session,
+    output: Output = None,
+    null: Annotated[
+        str, typer.Option(metavar="NAME", help="Or, by likelihood ratio, poisson or independence.")
+    ] = "equidispersion",
+    alternative: Annotated[str | None, typer.Option(metavar="NAME", help="For dispersion: two-sided, over or under.")] = None,
+    family: Annotated[str | None, typer.Option(metavar="NAME", help="For a likelihood ratio; gp by default.")] = None,
+    lags: Lags = None,
+) -> None:
+    """Test each series' dispersion or serial dependence, with FDR-adjusted p-values."""
+    dispersion = one_of(null, "--null", ("equidispersion", "poisson", "independence")) == "equidispersion"
+    if dispersion and (family or lags or covariates != Covariates()):
+        raise InputError("the dispersion test has no model options: add --null poisson or independence")
+    if alternative and not dispersion:
+        raise InputError("--alternative is for the dispersion test")
+    with start(session, output, file) as job:
+        from inarjax.inference.hypotheses import dispersion_test, run_lr_test
+
+        panel, regressors = job.read(file, reading, covariates)
+        if dispersion:
+            result = dispersion_test(panel, alternative=alternative or "two-sided")  # type: ignore[arg-type]
+        else:
+            result = run_lr_test(panel, regressors, family or "gp", null, as_lag_list(lags or "1"))
+        job.write(result._table())
+
+
+@app.command(
+    epilog=_examples(
+        "forecast sales.csv --family auto -h 12 --quantiles 0.5,0.95 -o forecast.csv",
+        "forecast sales.inar --data newer.csv -h 4 --total",
+    )
+)
+@with_groups
+def forecast(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="Data, or a fit saved with --save.")],
+    reading: Reading,
+    covariates: Covariates,
+    choice: Choice,
+    session: Session,
+    output: Output = None,
+    h: Horizon = 1,
+    quantiles: Quantiles = "0.5,0.95",
+    levels: Levels = "",
+    total: Annotated[bool, typer.Option("--total", help="Forecast the sum over the horizon.")] = False,
+    data: Annotated[str | None, typer.Option(metavar="FILE", help="Newer counts to forecast from, without refitting.")] = None,
+    future: Annotated[str | None, typer.Option(metavar="FILE", help="The covariates' future values.")] = None,
+    replications: Annotated[int, typer.Option(help="Bootstrap draws that add parameter uncertainty.")] = 0,
+    seed: Seed = 0,
+) -> None:
+    """Exact whole-number forecasts."""
+    with start(session, output, file, data, future) as job:
+        from inarjax.prediction.forecasts import horizon, proportions
+
+        horizon(h)
+        asked = proportions(split(quantiles, "--quantiles", float), "quantile")
+        intervals = proportions(split(levels, "--levels", float), "level")
+        fitted = job.fit(file, reading, covariates, choice)
+        newer = None if data is None else job.read(data, reading, Covariates())[0]
+        layout = reading.arguments() if future else {}
+        result = fitted.forecast(h, data=newer, exog=future, replications=replications, seed=seed, **layout)
+        job.write((result.total() if total else result)._table(asked, intervals))
+
+
+@app.command(epilog=_examples("backtest sales.csv --family gp -h 3 --n-windows 4 --by step"))
+@with_groups
+def backtest(
+    file: File,
+    reading: Reading,
+    covariates: Covariates,
+    choice: Choice,
+    session: Session,
+    output: Output = None,
+    h: Horizon = 1,
+    n_windows: Annotated[int, typer.Option(help="The number of origins.")] = 1,
+    step_size: Annotated[int | None, typer.Option(help="Periods between them; the horizon by default.")] = None,
+    quantiles: Quantiles = "0.5,0.95",
+    levels: Levels = "0.8,0.95",
+    by: Annotated[str, typer.Option(metavar="NAME", help="Score by all, step or series; forecast lists every one.")] = "all",
+) -> None:
+    """Scores and interval coverage of forecasts from past origins."""
+    one_of(by, "--by", ("all", "step", "series", "forecast"))
+    with start(session, output, file) as job:
+        from inarjax.cli.terminal import progress_bar
+        from inarjax.prediction.backtests import run_backtest
+        from inarjax.request import specify
+
+        asked = split(quantiles, "--quantiles", float), split(levels, "--levels", float)
+        panel, regressors = job.read(file, reading, covariates)
+        spec = specify(regressors, **choice.arguments())
+        with progress_bar(not job.quiet) as progress:
+            result = run_backtest(panel, spec, h, n_windows, step_size, *asked, progress)
+        job.write(result._columns if by == "forecast" else result._scores(by))
+
+
+@app.command(epilog=_examples("report sales.csv --family auto -o report.html"))
+@with_groups
+def report(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="Data, or a fit saved with --save.")],
+    reading: Reading,
+    covariates: Covariates,
+    choice: Choice,
+    session: Session,
+    output: Annotated[str, typer.Option("--output", "-o", metavar="FILE", help="The page.")] = "report.html",
+    h: Horizon = 12,
+    plots: Annotated[int, typer.Option(min=0, help="How many series to plot.")] = 6,
+) -> None:
+    """One self-contained HTML page: an overview, the series that need attention, and plots."""
+    require("plot")
+    with start(session, output, file, table=False) as job:
+        from inarjax.prediction.forecasts import horizon
+        from inarjax.report import render_report
+
+        horizon(h)
+        fitted = job.fit(file, reading, covariates, choice)
+        title = "INAR report" + ("" if file == "-" else f": {os.path.basename(file)}")
+        page = render_report(fitted, title, fitted._estimates.panel.notes, h, plots).encode()
+        if output == "-":
+            sys.stdout.buffer.write(page)
+            return
+        with tables.atomic_path(output) as path:
+            path.write_bytes(page)
+        job.note(f"Wrote {output}.")
+
+
+@app.command(epilog=_examples("simulate --family gp --params 0.3,1,0.5 --length 200 --n-series 50 -o x.csv"))
+@with_groups
+def simulate(
+    params: Annotated[str, typer.Option(metavar="LIST", help="alpha,mu,phi, as in a fit's columns.")],
+    session: Session,
+    output: Output = None,
+    family: FamilyName = None,
+    lags: Lags = None,
+    length: Annotated[int, typer.Option(help="The number of periods.")] = 100,
+    n_series: Annotated[int, typer.Option(help="The number of series.")] = 1,
+    seed: Seed = None,
+) -> None:
+    """Draw stationary series, as a long table: unique_id, ds, y."""
+    with start(session, output) as job:
+        from inarjax.theory import simulation
+
+        counts = simulation.simulate(
+            family or "poisson",
+            np.array(split(params, "--params", float)),
+            length=length,
+            n_series=whole_number(n_series, "--n-series", 1),
+            seed=seed,
+            lags=as_lag_list(lags or "1"),
+        )
+        names = np.array([f"series_{row + 1}" for row in range(n_series)], object)
+        periods = np.tile(np.arange(1, length + 1), n_series)
+        job.write({"unique_id": np.repeat(names, length), "ds": periods, "y": counts.ravel()})
+
+
+@app.command(epilog=_examples("example > kicks.csv"))
+def example() -> None:
+    """Print the bundled data: deaths by horse kick in 14 corps (von Bortkiewicz, 1898)."""
+    from inarjax.example import HORSE_KICKS
+
+    sys.stdout.write(HORSE_KICKS.read_text())

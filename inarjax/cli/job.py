@@ -1,0 +1,92 @@
+"""The steps that subcommands share: check the output, read, fit, write."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from inarjax import tables
+from inarjax.cache import drop_unreadable, enable_compilation_cache
+from inarjax.cli import PIPE_CLOSED
+from inarjax.cli.options import Choice, Covariates, Reading, Session
+from inarjax.cli.terminal import progress_bar, show_table, tell
+from inarjax.errors import FitWarning, InputError, InputWarning
+
+if TYPE_CHECKING:
+    from inarjax.panel import Panel
+    from inarjax.regressors import Regressors
+    from inarjax.results import Fit
+
+
+@dataclass
+class Job:
+    inputs: list[str]
+    output: str | None
+    quiet: bool
+
+    def note(self, *lines: str) -> None:
+        for line in () if self.quiet else lines:
+            tell(line)
+
+    def read(self, file: str, reading: Reading, covariates: Covariates) -> tuple[Panel, Regressors]:
+        from inarjax.request import load_panel
+
+        panel, regressors = load_panel(file, **covariates.arguments(), **reading.arguments())
+        self.note(*panel.notes)
+        return panel, regressors
+
+    def fit(self, file: str, reading: Reading, covariates: Covariates, choice: Choice, **more: Any) -> Fit:
+        """Fit the file's data, or open it if it is a saved fit."""
+        from inarjax.estimation import estimate
+        from inarjax.request import specify
+        from inarjax.results import Fit, load
+        from inarjax.status import announce, tally
+        from inarjax.storage import is_saved_fit
+
+        if is_saved_fit(file):
+            if choice != Choice() or covariates != Covariates():
+                raise InputError(f"{file} is a saved fit, so options for the model do not apply")
+            fit = load(file)
+        else:
+            panel, regressors = self.read(file, reading, covariates)
+            spec = specify(regressors, **choice.arguments(), **more)
+            with progress_bar(not self.quiet) as progress:
+                fit = Fit(estimate(panel, spec, progress=progress))
+            announce(panel, fit._estimates.status, fit._estimates.message)
+        self.note(f"Fitted {tally(fit._estimates.status)}.")
+        return fit
+
+    def write(self, columns: Mapping[str, np.ndarray]) -> None:
+        if self.output is None and sys.stdout.isatty():
+            show_table(columns)
+            return
+        tables.write_table(columns, self.output, inputs=self.inputs)
+        if self.output not in (None, "-"):
+            self.note(f"Wrote {len(next(iter(columns.values()))):,} rows to {self.output}.")
+
+
+@contextmanager
+def start(session: Session, output: str | None, *inputs: str | None, table: bool = True) -> Iterator[Job]:
+    job = Job([each for each in inputs if each not in (None, "-")], output, session.quiet)  # type: ignore[misc]
+    tables.check_destination(output, job.inputs, table=table)
+    folder = None if session.no_cache else enable_compilation_cache()
+    with warnings.catch_warnings(record=True) as caught:
+        # The notes and the tally say all that these would.
+        warnings.simplefilter("ignore", InputWarning)
+        warnings.simplefilter("ignore", FitWarning)
+        try:
+            yield job
+            sys.stdout.flush()
+        except BrokenPipeError:
+            raise SystemExit(PIPE_CLOSED) from None
+    for text in dict.fromkeys(str(each.message) for each in caught):
+        if folder and "persistent compilation cache" in text:
+            drop_unreadable(folder, text)
+        else:
+            job.note(f"warning: {text}")

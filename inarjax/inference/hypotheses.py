@@ -1,0 +1,214 @@
+"""Tests of dispersion and of serial dependence, for every series at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal, Unpack
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import chdtrc, ndtr
+
+from inarjax import tables
+from inarjax.columns import Columns, shaped, with_ids
+from inarjax.errors import InputError, one_of
+from inarjax.estimates import Estimates, Specification
+from inarjax.estimation import estimate
+from inarjax.families import FamilyLike, Poisson, as_family
+from inarjax.families.linked import log_linked, unlinked
+from inarjax.inputs import FileOptions
+from inarjax.model import Model
+from inarjax.moments import sample_moments
+from inarjax.panel import Panel
+from inarjax.regressors import Regressors
+from inarjax.request import load_panel, specify
+from inarjax.sample import prepare
+from inarjax.schedule import Rows, map_blocks
+from inarjax.status import STATUS_NAMES, Status, announce
+
+Series = Float[np.ndarray, " n"]
+
+
+def adjust_for_fdr(pvalues: Series) -> Series:
+    """Benjamini and Hochberg's adjusted p-values, over those that are not NaN."""
+    from scipy.stats import false_discovery_control
+
+    adjusted, known = pvalues.copy(), ~np.isnan(pvalues)
+    if known.any():
+        adjusted[known] = false_discovery_control(pvalues[known])
+    return adjusted
+
+
+class HypothesisTest:
+    """A statistic and a p-value for each series; NaN where `status` says why there is none."""
+
+    def __init__(self, name: str, panel: Panel, columns: Columns) -> None:
+        self._name, self._panel = name, panel
+        self._columns = {**columns, "pvalue_fdr": adjust_for_fdr(columns["pvalue"])}
+
+    @property
+    def statistic(self) -> Any:
+        """The test statistic."""
+        return shaped(self._columns["statistic"], self._panel)
+
+    @property
+    def pvalue(self) -> Any:
+        """The p-value of each series on its own."""
+        return shaped(self._columns["pvalue"], self._panel)
+
+    @property
+    def pvalue_fdr(self) -> Any:
+        """Rejecting where this is below q keeps the false discovery rate at q over the panel."""
+        return shaped(self._columns["pvalue_fdr"], self._panel)
+
+    @property
+    def status(self) -> Any:
+        """As for a fit."""
+        return shaped(self._columns["status"], self._panel)
+
+    def __repr__(self) -> str:
+        if self._panel.single:
+            return f"<{self._name}: statistic {self.statistic:.4g}, p-value {self.pvalue:.4g}>"
+        found = np.count_nonzero(self.pvalue_fdr < 0.05)
+        return f"<{self._name}: {len(self._panel):,} series, {found:,} rejected at an FDR of 5%>"
+
+    def _table(self) -> Columns:
+        return with_ids(self._columns, self._panel)
+
+    def to_frame(self) -> Any:
+        """One row a series."""
+        return tables.to_frame(self._table(), self._panel.frame_kind)
+
+
+def dispersion_test(
+    data: Any,
+    *,
+    alternative: Literal["two-sided", "over", "under"] = "two-sided",
+    **layout: Unpack[FileOptions],
+) -> HypothesisTest:
+    """Test that the variance equals the mean, as in a Poisson INAR(1) (Schweer and Weiss, 2014).
+
+    With I the dispersion index and a the lag-1 autocorrelation, the statistic is
+    z = (I - 1) / sqrt(2 (1 + a^2) / (T (1 - a^2))), which is standard normal for large T.
+    """
+    one_of(alternative, "alternative", ("two-sided", "over", "under"))
+    panel = load_panel(data, **layout)[0]
+
+    def measure(rows: Rows) -> tuple[np.ndarray, ...]:
+        sample, found = prepare(panel, rows, Model(Poisson()))
+        moments, count = sample_moments(sample.values, (1,)), found.nobs
+        index = moments.variance * (count - 1) / count / moments.mean
+        square = np.minimum(moments.correlations[0] ** 2, 1)
+        z = (index - 1) * np.sqrt(count * (1 - square) / (2 * (1 + square)))
+        return (
+            found.status,
+            found.message,
+            count,
+            index,
+            np.where(found.status == Status.OK, z, np.nan),
+        )
+
+    blocks, parts = zip(*map_blocks(measure, panel.lengths), strict=True)
+    order = np.argsort(np.concatenate(blocks))
+    status, message, nobs, index, z = (
+        np.concatenate(each)[order] for each in zip(*parts, strict=True)
+    )
+    announce(panel, status, message)
+    pvalue = {"over": ndtr(-z), "under": ndtr(z), "two-sided": 2 * ndtr(-np.abs(z))}[alternative]
+    columns = {"status": STATUS_NAMES[status], "message": message, "nobs": nobs}
+    columns |= {"dispersion_index": index, "statistic": z, "pvalue": pvalue}
+    return HypothesisTest(f"Dispersion test ({alternative})", panel, columns)
+
+
+def _mixture_pvalue(statistic: Series, weights: dict[int, float]) -> Series:
+    """The tail of a mixture of chi-squared laws, weighted by degrees of freedom."""
+    tail = sum(
+        weight * chdtrc(degrees, statistic) for degrees, weight in weights.items() if degrees
+    )
+    return np.where(statistic == 0, 1.0, tail)
+
+
+def _likelihood_ratio(larger: Estimates, smaller: Estimates) -> Series:
+    statistic = 2 * (larger.llf - smaller.llf)
+    # Below this the two fits are the same point, up to the search's own tolerance.
+    return np.where(statistic < 1e-6, 0, statistic)
+
+
+def poisson_counterpart(spec: Specification) -> Specification:
+    model = spec.models[0]
+    poisson = replace(model, family=log_linked(Poisson()) if model.linked else Poisson())
+    return replace(spec, models=(poisson,))
+
+
+def against_poisson(larger: Estimates, poisson: Estimates) -> tuple[Series, Series]:
+    """The LR statistic and its p-value; NaN for a family that does not extend Poisson."""
+    family = unlinked(larger.spec.models[0].family)
+    if family._poisson_at is None:
+        return np.full(len(larger), np.nan), np.full(len(larger), np.nan)
+    extra = zip(family.parameters[1:], family._poisson_at, strict=True)
+    degrees = len(family._poisson_at)
+    # Exact with one parameter on its edge; an upper bound with two.
+    on_edge = any(value == parameter.lower for parameter, value in extra)
+    statistic = _likelihood_ratio(larger, poisson)
+    return statistic, _mixture_pvalue(
+        statistic, {degrees - 1: 0.5, degrees: 0.5} if on_edge else {degrees: 1}
+    )
+
+
+def lr_test(
+    data: Any,
+    family: FamilyLike,
+    *,
+    null: Literal["poisson", "independence"] = "poisson",
+    lags: int | Sequence[int] = 1,
+    exog: Any = None,
+    exposure: Any = None,
+    trend: bool = False,
+    season: float | None = None,
+    harmonics: int = 1,
+    **layout: Unpack[FileOptions],
+) -> HypothesisTest:
+    """A likelihood-ratio test of Poisson innovations, or of every alpha being 0.
+
+    Where the null hypothesis lies on an edge, the p-value comes from the matching mixture of
+    chi-squared laws. The other arguments are those of `fit`.
+    """
+    panel, regressors = load_panel(
+        data,
+        exog=exog,
+        exposure=exposure,
+        trend=trend,
+        season=season,
+        harmonics=harmonics,
+        **layout,
+    )
+    return run_lr_test(panel, regressors, family, null, lags)
+
+
+def run_lr_test(
+    panel: Panel, regressors: Regressors, family: FamilyLike, null: str, lags: int | Sequence[int]
+) -> HypothesisTest:
+    law = as_family(family)
+    if one_of(null, "null", ("poisson", "independence")) == "poisson" and law._poisson_at is None:
+        raise InputError(f"{law.name} has no Poisson case to test: use null='independence'")
+    spec = specify(regressors, law, lags=lags)
+    larger = estimate(panel, spec)
+    if null == "poisson":
+        smaller = estimate(panel, poisson_counterpart(spec))
+        statistic, pvalue = against_poisson(larger, smaller)
+    else:
+        alphas = spec.models[0].split(spec.names)[0]
+        smaller = estimate(panel, replace(spec, fixed=dict.fromkeys(alphas, 0.0)))
+        # Under independence the alphas' estimates are independent, each 0 half the time.
+        weights = {n: math.comb(len(alphas), n) / 2 ** len(alphas) for n in range(len(alphas) + 1)}
+        statistic = _likelihood_ratio(larger, smaller)
+        pvalue = _mixture_pvalue(statistic, weights)
+    worse = (smaller.status >= Status.NOT_CONVERGED) & (larger.status < Status.NOT_CONVERGED)
+    status = np.where(worse, smaller.status, larger.status)
+    message = np.where(worse, smaller.message, larger.message)
+    announce(panel, np.where(status < Status.NOT_CONVERGED, Status.OK, status), message)
+    columns = {"status": STATUS_NAMES[status], "message": message, "nobs": larger.nobs}
+    columns |= {"statistic": statistic, "pvalue": pvalue}
+    return HypothesisTest(f"Likelihood-ratio test of {null}", panel, columns)

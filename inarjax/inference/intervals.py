@@ -1,0 +1,156 @@
+"""Confidence intervals for a fit's parameters: Wald, profile likelihood and bootstrap."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from inarjax.errors import InputError, one_of, proportion, whole_number
+from inarjax.estimates import Estimates
+from inarjax.families.base import EDGE_GAP, Parameter
+from inarjax.inference.bootstrap import Refits, refit_replicas
+from inarjax.model import Model
+from inarjax.optimize.maximum import maximise
+from inarjax.paths import generator
+from inarjax.sample import Sample, prepare
+from inarjax.schedule import Rows, map_blocks
+
+METHODS = ("wald", "profile", "bootstrap")
+Intervals = Float[np.ndarray, "n k 2"]
+
+_PROFILE_ROUNDS = 60
+_FARTHEST = 1e8  # an interval that reaches this far is taken to be unbounded
+
+
+def _inside(model: Model, ends: Intervals, params: Float[np.ndarray, "k n"]) -> Intervals:
+    """Cut intervals at the ends of each parameter's range."""
+    lower = np.array(
+        [each.lower + EDGE_GAP * (not each.includes_lower) for each in model.parameters]
+    )
+    upper = np.array([each.upper - EDGE_GAP for each in model.parameters])
+    return np.clip(
+        ends, np.minimum(lower, params.T)[..., None], np.maximum(upper, params.T)[..., None]
+    )
+
+
+def _distance_to_root(
+    excess: Callable[[Rows, np.ndarray], np.ndarray],
+    guess: np.ndarray,
+    limit: np.ndarray,
+    start: float,
+) -> np.ndarray:
+    """Where a rising function, `start` < 0 at distance 0, crosses 0; inf if not within `limit`."""
+    near, far = np.zeros_like(guess), np.full_like(guess, np.inf)
+    at_near, at_far = np.full_like(guess, start), np.full_like(guess, np.inf)
+    trial, going = np.minimum(guess, limit), limit > 0
+    root, side = np.where(going, np.nan, np.inf), np.zeros(len(guess))
+    for _ in range(_PROFILE_ROUNDS):
+        if not len(rows := np.flatnonzero(going)):
+            break
+        value = np.full_like(guess, np.nan)
+        value[rows] = excess(rows, trial[rows])
+        below, above = value < 0, value >= 0
+        # The Illinois rule: an end that stays twice running counts for half.
+        at_far[below & (side < 0)] /= 2
+        at_near[above & (side > 0)] /= 2
+        near[below], at_near[below], side[below] = trial[below], value[below], -1
+        far[above], at_far[above], side[above] = trial[above], value[above], 1
+        found = going & ((np.abs(value) < 1e-5) | (far - near < 1e-9 * trial))
+        unbounded = below & ~found & (trial >= limit)
+        root[found], root[unbounded] = trial[found], np.inf
+        going &= ~found & ~unbounded
+        share = np.where(np.isfinite(at_far), at_near / (at_near - at_far), 0.5)
+        onward = near * np.clip(start / np.minimum(start - at_near, -1e-9), 1.01, 8)
+        trial = np.minimum(np.where(np.isfinite(far), near + share * (far - near), onward), limit)
+    return root
+
+
+def _profile_one(
+    estimates: Estimates, model: Model, rows: Rows, sample: Sample, index: int, z: float
+) -> Float[np.ndarray, "n 2"]:
+    parameter: Parameter = model.parameters[index]
+    twice = np.repeat(np.arange(len(rows)), 2)
+    params = estimates.params[np.ix_(rows[twice], estimates.spec.columns(model))].T
+    error = estimates.bse[rows[twice], estimates.spec.columns(model)[index]]
+    sign, centre = np.tile([-1.0, 1.0], len(rows)), params[index]
+    others = sum(estimates.spec.fixed.get(name, 0) for name in model.split(model.names)[0])
+    upper = parameter.upper - (others if index < len(model.lags) else 0)
+    lower = parameter.lower + EDGE_GAP * (not parameter.includes_lower)
+    ends = np.clip(np.where(sign < 0, lower, upper - 1e3 * EDGE_GAP), -_FARTHEST, _FARTHEST)
+    # A positive parameter is searched in logs: its interval can span many powers of ten.
+    logs = (parameter.lower, parameter.upper, parameter.includes_lower) == (0, np.inf, False)
+    if logs:
+        error, centre, ends = np.minimum(error / centre, 1), np.log(centre), np.log(ends)
+
+    def value_at(which: Rows, distance: np.ndarray) -> np.ndarray:
+        value = centre[which] + sign[which] * distance
+        return np.exp(value) if logs else np.maximum(value, lower)
+
+    def excess(which: Rows, distance: np.ndarray) -> np.ndarray:
+        fixed = {**estimates.spec.fixed, parameter.name: value_at(which, distance)}
+        best = maximise(model, sample.take(twice[which]), fixed, params[:, which]).llf
+        drop = np.nan_to_num(estimates.llf[rows[twice[which]]] - best, nan=np.inf, posinf=np.inf)
+        return np.sqrt(2 * np.maximum(drop, 0)) - z
+
+    guess = np.where(error > 0, z * error, 0.1)
+    distance = _distance_to_root(excess, guess, sign * (ends - centre), -z)
+    whole_range = np.where(sign < 0, parameter.lower, upper)
+    return np.where(
+        np.isinf(distance), whole_range, value_at(np.arange(len(sign)), distance)
+    ).reshape(-1, 2)
+
+
+def _profile(estimates: Estimates, model: Model, members: Rows, z: float, block: Rows) -> Intervals:
+    rows = members[block]
+    sample = prepare(estimates.panel, rows, model, estimates.spec.given)[0]
+    ends = np.full((len(rows), model.size, 2), np.nan)
+    for index, name in enumerate(model.names):
+        if name not in estimates.spec.fixed:
+            ends[:, index] = _profile_one(estimates, model, rows, sample, index, z)
+    return ends
+
+
+def _percentiles(refits: Refits, alpha: float) -> Intervals:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN slice")
+        ends = np.nanquantile(refits, [alpha / 2, 1 - alpha / 2], axis=1, method="weibull")
+    return np.moveaxis(ends, 0, -1)
+
+
+def _unclipped(
+    estimates: Estimates, alpha: float, method: str, replications: int, seed: int | None
+) -> Iterator[tuple[Model, Rows, Intervals]]:
+    z = -float(ndtri(alpha / 2))
+    if method == "bootstrap":
+        copies = whole_number(replications, "replications", int(np.ceil(2 / alpha)) - 1)
+        root = int(generator(seed).integers(1 << 62))
+        for model, rows, refits in refit_replicas(estimates, copies, root):
+            yield model, rows, _percentiles(refits, alpha)
+        return
+    for model, rows, params in estimates.groups():
+        if method == "wald":
+            errors = estimates.bse[np.ix_(rows, estimates.spec.columns(model))]
+            yield model, rows, params.T[..., None] + errors[..., None] * [-z, z]
+            continue
+        work = partial(_profile, estimates, model, rows, z)
+        for block, ends in map_blocks(work, 2 * estimates.panel.lengths[rows]):
+            yield model, rows[block], ends
+
+
+def confidence_intervals(
+    estimates: Estimates, alpha: float, method: str, replications: int = 999, seed: int | None = 0
+) -> Intervals:
+    alpha = proportion(alpha, "alpha")
+    if one_of(method, "method", METHODS) == "profile" and estimates.spec.method != "cml":
+        raise InputError("profile intervals are not supported for moment estimates: fit by 'cml'")
+    result = np.full((*estimates.params.shape, 2), np.nan)
+    for model, rows, ends in _unclipped(estimates, alpha, method, replications, seed):
+        place = np.ix_(rows, estimates.spec.columns(model))
+        result[place] = _inside(model, ends, estimates.params[place].T)
+    result[:, [name in estimates.spec.fixed for name in estimates.spec.names]] = np.nan
+    return result

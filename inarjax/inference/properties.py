@@ -1,0 +1,48 @@
+"""What a fit implies about each series, beside what the series shows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from inarjax.columns import Columns, family_names, with_ids
+from inarjax.errors import InputError
+from inarjax.estimates import Estimates
+from inarjax.moments import sample_moments
+from inarjax.panel import Panel
+from inarjax.sample import screen_counts
+from inarjax.schedule import Rows, map_blocks
+from inarjax.status import STATUS_NAMES
+from inarjax.theory.process import Process
+
+_NAMES = ("mean", "var", "dispersion_index", "acf1")
+
+
+def fitted_process(estimates: Estimates) -> Process:
+    if estimates.spec.regressors:
+        raise InputError(
+            "stationary properties are not supported with covariates or an exposure, "
+            "which make the process vary in time"
+        )
+    return Process._of_groups(
+        () if estimates.panel.single else (len(estimates),), estimates.groups()
+    )
+
+
+def sample_properties(panel: Panel) -> Columns:
+    def measure(rows: Rows) -> np.ndarray:
+        mean, variance, correlations, _ = sample_moments(screen_counts(panel, rows)[0], (1,))
+        return np.stack([mean, variance, variance / mean, correlations[0]])
+
+    values = np.empty((len(_NAMES), len(panel)))
+    for rows, block in map_blocks(measure, panel.lengths):
+        values[:, rows] = block
+    return dict(zip(_NAMES, values, strict=True))
+
+
+def property_columns(estimates: Estimates) -> Columns:
+    process, observed = fitted_process(estimates), sample_properties(estimates.panel)
+    implied = process.mean(), process.var(), process.dispersion_index(), process.acf(1)[..., 1]
+    columns = {"family": family_names(estimates), "status": STATUS_NAMES[estimates.status]}
+    for name, values in zip(_NAMES, implied, strict=True):
+        columns |= {name: np.atleast_1d(values), f"sample_{name}": observed[name]}
+    return with_ids(columns, estimates.panel)

@@ -1,0 +1,167 @@
+"""A fit in a few small tables, as text and as HTML."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+from scipy.special import ndtr
+
+from inarjax.columns import family_names
+from inarjax.estimates import Estimates
+from inarjax.inference.intervals import confidence_intervals
+from inarjax.status import STATUS_NAMES, Status
+from inarjax.tables import printable
+
+_METHODS = {"cml": "Conditional ML", "yw": "Yule-Walker", "cls": "Conditional LS"}
+_SHOWN = 10
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text. `text_columns` are aligned left and the others right."""
+
+    rows: Sequence[Sequence[str]]
+    header: Sequence[str] | None = None
+    text_columns: tuple[int, ...] = (0,)
+
+    def lines(self) -> list[str]:
+        rows = [list(map(printable, row)) for row in filter(None, [self.header, *self.rows])]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join(
+                cell.ljust(width) if at in self.text_columns else cell.rjust(width)
+                for at, (cell, width) in enumerate(zip(row, widths, strict=True))
+            ).rstrip()
+            for row in rows
+        ]
+        return [lines[0], "-" * max(map(len, lines)), *lines[1:]] if self.header else lines
+
+    def html(self) -> str:
+        def row(cells: Sequence[str], tag: str) -> str:
+            sides = ("left" if at in self.text_columns else "right" for at in range(len(cells)))
+            parts = (
+                f'<{tag} style="text-align:{side}">{escape(printable(cell))}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+            return f"<tr>{''.join(parts)}</tr>"
+
+        head = f"<thead>{row(self.header, 'th')}</thead>" if self.header else ""
+        return f"<table>{head}<tbody>{''.join(row(cells, 'td') for cells in self.rows)}</tbody></table>"
+
+
+class Summary:
+    """Print it, or leave it as the last line of a notebook cell."""
+
+    def __init__(self, title: str, tables: Sequence[Table], notes: Sequence[str]) -> None:
+        self._title, self._tables, self._notes = title, tables, notes
+
+    def as_text(self) -> str:
+        """Plain text."""
+        blocks = [table.lines() for table in self._tables]
+        rule = "=" * max(len(line) for block in blocks for line in block)
+        body = [line for block in blocks for line in (*block, rule)]
+        return "\n".join(
+            [self._title.center(len(rule)).rstrip(), rule, *body, *map(printable, self._notes)]
+        )
+
+    def as_html(self) -> str:
+        """An HTML fragment."""
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes)
+        tables = "".join(table.html() for table in self._tables)
+        return f"<div><strong>{escape(self._title)}</strong>{tables}{notes}</div>"
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html
+
+
+def number(value: float) -> str:
+    if np.isnan(value):
+        return "nan"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.3e}"
+
+
+def _heading(estimates: Estimates, *pairs: tuple[str, str]) -> Table:
+    spec = estimates.spec
+    cells = [*pairs, ("Method:", _METHODS[spec.method]), ("Covariance Type:", spec.cov_label)]
+    half = len(cells) // 2
+    return Table([(*a, *b) for a, b in zip(cells[:half], cells[half:], strict=True)], None, (0, 2))
+
+
+def _one_series(estimates: Estimates, alpha: float) -> tuple[list[Table], list[str]]:
+    model = estimates.spec.models[estimates.choice[0]]
+    heading = _heading(
+        estimates,
+        ("Dep. Variable:", estimates.panel.name(0)),
+        ("Family:", family_names(estimates)[0]),
+        ("Lags:", ", ".join(map(str, model.lags))),
+        ("Status:", STATUS_NAMES[estimates.status[0]]),
+        ("No. Observations:", str(estimates.nobs[0])),
+        ("Log-Likelihood:", f"{estimates.llf[0]:.3f}"),
+        ("AIC:", f"{estimates.criterion('aic')[0]:.2f}"),
+        ("BIC:", f"{estimates.criterion('bic')[0]:.2f}"),
+    )
+    ends, rows = confidence_intervals(estimates, alpha, "wald")[0], []
+    for name, at in zip(model.names, estimates.spec.columns(model), strict=True):
+        value, error = estimates.params[0, at], estimates.bse[0, at]
+        z = value / error if error > 0 else np.nan
+        tests = f"{z:.3f}", f"{2 * ndtr(-abs(z)):.3f}"
+        rows.append((name, number(value), number(error), *tests, *map(number, ends[at])))
+    header = ("", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
+    notes = [estimates.message[0]] if estimates.message[0] else []
+    return [heading, Table(rows, header)], notes
+
+
+def panel_tables(estimates: Estimates) -> list[Table]:
+    """Counts by status and family, and the spread of each parameter's estimates."""
+    families, names = family_names(estimates), estimates.spec.names
+    present = np.unique(estimates.status)
+    counts, spread = [], []
+    for family in dict.fromkeys(families):
+        own = families == family
+        tallies = np.bincount(estimates.status[own], minlength=len(Status))[present]
+        counts.append((family, *(f"{count:,}" for count in tallies)))
+        for name, values in zip(names, estimates.params[own].T, strict=True):
+            if len(known := values[np.isfinite(values)]):
+                quantiles = np.quantile(known, [0, 0.25, 0.5, 0.75, 1])
+                spread.append((family, name, *map(number, quantiles)))
+    return [
+        Table(counts, ("family", *STATUS_NAMES[present])),
+        Table(spread, ("family", "", "min", "25%", "median", "75%", "max"), (0, 1)),
+    ]
+
+
+def _panel(estimates: Estimates) -> tuple[list[Table], list[str]]:
+    heading = _heading(
+        estimates,
+        ("No. Series:", f"{len(estimates):,}"),
+        ("No. Observations:", f"{estimates.nobs.sum():,}"),
+        ("Lags:", ", ".join(map(str, estimates.spec.models[0].lags))),
+        ("Log-Likelihood:", f"{np.nansum(estimates.llf):.3f}"),
+    )
+    errors, aic = estimates.bse, estimates.criterion("aic")
+    rows = [
+        (
+            estimates.panel.name(row),
+            STATUS_NAMES[estimates.status[row]],
+            *(
+                f"{number(v)} ({number(e)})"
+                for v, e in zip(estimates.params[row], errors[row], strict=True)
+            ),
+            f"{aic[row]:.2f}",
+        )
+        for row in range(min(len(estimates), _SHOWN))
+    ]
+    first = Table(rows, ("series", "status", *estimates.spec.names, "AIC"), (0, 1))
+    notes = ["Standard errors are in parentheses."]
+    if len(estimates) > _SHOWN:
+        notes.append(f"The first {_SHOWN} series are shown; to_frame() has them all.")
+    return [heading, *panel_tables(estimates), first], notes
+
+
+def summarize(estimates: Estimates, alpha: float) -> Summary:
+    tables, notes = _one_series(estimates, alpha) if estimates.panel.single else _panel(estimates)
+    notes += [f"{name} is fixed at {value:g}." for name, value in estimates.spec.fixed.items()]
+    return Summary("INAR Results", tables, notes)

@@ -1,0 +1,185 @@
+"""Plots of series, forecasts and fits. They need the extra `inarjax[plot]`.
+
+Each function returns a Matplotlib figure, a new one unless `figure` is given. Those that show one
+series take its name or position as `series`.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from inarjax.errors import InputError
+from inarjax.extras import require
+from inarjax.inference.properties import sample_properties
+from inarjax.inputs import as_panel
+from inarjax.panel import Panel
+from inarjax.prediction import correlation
+from inarjax.prediction.checks import Diagnostics
+from inarjax.prediction.forecasts import Forecast, proportions
+from inarjax.results import Fit
+from inarjax.status import STATUS_NAMES
+from inarjax.tables import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["diagnostics", "forecast", "overview", "series"]
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_BLUE, _ORANGE, _GREEN, _RED, _PINK, _INK = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#333333"
+_STATUS_STYLE = [(_BLUE, "o"), (_ORANGE, "s"), (_GREEN, "^"), (_RED, "X"), (_PINK, "D")]
+_SURPRISING = 1e-3
+
+
+def _canvas(figure: Figure | None, height: float, mosaic: str) -> tuple[Figure, dict[str, Axes]]:
+    require("plot")
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    figure.set_size_inches(9, height)
+    figure.set_layout_engine("constrained")
+    axes = figure.subplot_mosaic(mosaic)
+    for each in axes.values():
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _row(panel: Panel, key: str | int | None) -> int:
+    if key is None and len(panel) > 1:
+        raise InputError(f"there are {len(panel):,} series: choose one with series=")
+    return panel.row_of(0 if key is None else key)
+
+
+def _periods(panel: Panel, positions: np.ndarray) -> np.ndarray:
+    return positions if panel.time is None else panel.time.at(positions)
+
+
+def _draw_counts(axes: Axes, panel: Panel, row: int, title: str = "", last: int | None = None) -> None:
+    from matplotlib import dates, ticker
+
+    values = np.asarray(panel.values[row], float)
+    periods, shown = _periods(panel, np.arange(len(values))), slice(-last if last else None, None)
+    axes.plot(periods[shown], values[shown], ".-", color=_INK, lw=0.8, ms=3, label="observed")
+    axes.set_title(printable(panel.name(row)) + title, loc="left", parse_math=False)
+    axes.set_ylabel("count")
+    axes.yaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
+    if periods.dtype.kind == "M":
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    else:
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+
+
+def _draw_correlations(axes: Axes, values: np.ndarray, count: int, label: str) -> None:
+    band = 1.96 / np.sqrt(max(count, 1))
+    axes.axhspan(-band, band, color=_BLUE, alpha=0.15, lw=0)
+    axes.axhline(0, color=_INK, lw=0.6)
+    axes.vlines(np.arange(1, len(values)), 0, values[1:], color=_BLUE, lw=2)
+    axes.set(xlabel="lag", ylabel=label)
+    axes.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
+
+
+def _legend(axes: Axes) -> None:
+    axes.legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98), fontsize="small")
+
+
+def series(data: Any, series: str | int | None = None, *, nlags: int = 20, figure: Figure | None = None) -> Figure:
+    """A series above its ACF and PACF. `data` is a fit, or anything that `fit` takes."""
+    panel = data._estimates.panel if isinstance(data, Fit) else as_panel(data)
+    row = _row(panel, series)
+    values = np.asarray(panel.values[row], float)[None]
+    figure, axes = _canvas(figure, 5.5, "AA;BC")
+    _draw_counts(axes["A"], panel, row)
+    count = int(np.isfinite(values).sum())
+    found = correlation.acf(values, max(min(nlags, count // 2), 1))
+    _draw_correlations(axes["B"], found[0], count, "ACF")
+    _draw_correlations(axes["C"], correlation.pacf(found)[0], count, "PACF")
+    return figure
+
+
+def forecast(
+    forecast: Forecast,
+    series: str | int | None = None,
+    *,
+    levels: Any = (0.5, 0.8, 0.95),
+    history: int = 60,
+    figure: Figure | None = None,
+) -> Figure:
+    """The last `history` counts, then the forecast's mean and its intervals as a fan."""
+    panel = forecast._panel
+    row = _row(panel, series)
+    if forecast._summed:
+        raise InputError("a total has no fan: plot the forecast that it came from")
+    if np.isnan(forecast._mean[row, 0]):
+        raise InputError(f"{panel.name(row)!r} has no forecast: {forecast._messages()[row]}")
+    figure, axes = _canvas(figure, 3.4, "A")
+    _draw_counts(axes["A"], panel, row, last=history)
+    around = _periods(panel, panel.lengths[row] + np.arange(-1, forecast._mean.shape[1] + 1))
+    exact = around.astype("datetime64[s]") if around.dtype.kind == "M" else around
+    edges = exact[:-1] + np.diff(exact) / 2
+    widest_first = sorted(proportions(levels, "level"), reverse=True)
+    for level, strength in zip(widest_first, np.linspace(0.8, 0.35, len(widest_first)), strict=True):
+        low, high = (np.atleast_2d(end)[row] for end in forecast.interval(level))
+        # Half a count either way, so that an interval of one whole number is visible.
+        low, high = np.r_[low, low[-1]] - 0.5, np.r_[high, high[-1]] + 0.5
+        colour = tuple(strength + (1 - strength) * np.array([0, 0.447, 0.698]))
+        axes["A"].fill_between(edges, low, high, step="post", color=colour, lw=0, label=f"{level:.0%}")
+    axes["A"].plot(around[1:-1], forecast._mean[row], ".-", color=_RED, ms=4, label="mean")
+    axes["A"].legend(frameon=False, ncols=5, loc="lower right", bbox_to_anchor=(1, 0.98), fontsize="small")
+    return figure
+
+
+def diagnostics(fit: Fit, series: str | int | None = None, *, figure: Figure | None = None) -> Figure:
+    """Fitted values with surprising counts ringed, Pearson residuals, their ACF, and the PIT."""
+    one = fit[_row(fit._estimates.panel, series)]
+    checks, panel = Diagnostics(one._estimates), one._estimates.panel
+    residuals = checks.resid_pearson
+    if not (count := int(np.isfinite(residuals).sum())):
+        raise InputError(f"{one.series!r} has no fitted model to check: {one.message}")
+    figure, axes = _canvas(figure, 7, "AA;BB;CD")
+    periods = _periods(panel, np.arange(len(residuals)))
+    _draw_counts(axes["A"], panel, 0, f": {one.family}, {one.status}")
+    axes["A"].plot(periods, checks.fittedvalues, color=_BLUE, lw=1.2, label="fitted")
+    if (rare := checks.tail_probability < _SURPRISING).any():
+        ring = {"facecolors": "none", "edgecolors": _RED, "label": f"tail < {_SURPRISING:g}"}
+        axes["A"].scatter(periods[rare], panel.values[0][rare], 70, **ring)  # type: ignore[arg-type]
+    _legend(axes["A"])
+    axes["B"].sharex(axes["A"])
+    axes["B"].axhspan(-2, 2, color=_BLUE, alpha=0.15, lw=0)
+    axes["B"].plot(periods, residuals, ".", color=_INK, ms=4)
+    axes["B"].set_ylabel("Pearson residual")
+    _draw_correlations(axes["C"], checks.acf(max(min(20, count // 2), 1)), count, "residual ACF")
+    axes["D"].bar(np.arange(10) / 10, checks.pit(10), 0.1, align="edge", color=_BLUE, ec="white")
+    axes["D"].axhline(1, color=_INK, lw=0.8, ls="--")
+    axes["D"].set(xlabel="PIT", ylabel="density")
+    return figure
+
+
+def overview(fit: Fit, *, figure: Figure | None = None) -> Figure:
+    """Each series' alpha against its sample dispersion index, marked by status."""
+    estimates = fit._estimates
+    figure, named = _canvas(figure, 4.5, "A")
+    axes, lags = named["A"], len(estimates.spec.models[0].lags)
+    alpha = estimates.params[:, :lags].sum(1)
+    dispersion = sample_properties(estimates.panel)["dispersion_index"]
+    shown = np.isfinite(alpha) & (dispersion > 0)
+    size = 30 if len(fit) < 300 else 9
+    for status, (colour, marker) in enumerate(_STATUS_STYLE):
+        if (own := shown & (estimates.status == status)).any():
+            label = f"{STATUS_NAMES[status]} ({own.sum():,})"
+            axes.scatter(alpha[own], dispersion[own], size, colour, marker=marker, alpha=0.6, lw=0, label=label)
+    axes.axhline(1, color=_INK, lw=0.8, ls="--")
+    axes.set(xlabel="alpha" if lags == 1 else "sum of the alphas", ylabel="variance / mean", yscale="log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    low, high = axes.get_ylim()
+    axes.yaxis.set_minor_formatter(
+        lambda value, _: f"{value:g}" if high / low < 300 and f"{value:e}"[0] in "25" else ""
+    )
+    left_out = f" ({(~shown).sum():,} without estimates)" if not shown.all() else ""
+    axes.set_title(f"{len(fit):,} series{left_out}", loc="left")
+    if shown.any():
+        _legend(axes)
+    return figure

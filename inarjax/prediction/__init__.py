@@ -1,0 +1,1 @@
+"""Forecasts and checks. Exact distributions come from generating functions, inverted by FFT."""

@@ -1,0 +1,182 @@
+"""Rolling-origin evaluation, with every origin of every series in one batch."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, Unpack
+
+import numpy as np
+
+from inarjax import tables
+from inarjax.columns import Columns, with_ids
+from inarjax.errors import InputError, one_of, whole_number
+from inarjax.estimates import Specification
+from inarjax.estimation import Progress, estimate
+from inarjax.families import FamilyLike
+from inarjax.inputs import FileOptions
+from inarjax.panel import Panel
+from inarjax.prediction.forecasts import Forecast, horizon, proportions
+from inarjax.prediction.inversion import Table
+from inarjax.prediction.outlook import Outlook
+from inarjax.request import load_panel, specify
+from inarjax.sample import MAX_COUNT
+from inarjax.status import Status, announce
+
+_TOL = 1e-12
+
+
+class Backtest:
+    """Forecasts from past origins beside what then happened, from `inarjax.backtest`."""
+
+    def __init__(self, panel: Panel, columns: Columns, measures: Columns) -> None:
+        self._panel, self._columns, self._measures = panel, columns, measures
+
+    def __repr__(self) -> str:
+        scores = self._scores("all")
+        return f"<Backtest: {scores['n'][0]:,} forecasts scored, mean RPS {scores['rps'][0]:.4g}>"
+
+    def to_frame(self) -> Any:
+        """One row for each series, origin and step: the forecast, the count `y` and its scores."""
+        return tables.to_frame(self._columns, self._panel.frame_kind)
+
+    def _scores(self, by: str) -> Columns:
+        steps, scored = self._columns["step"], ~np.isnan(self._measures["rps"])
+        group = {
+            "all": np.zeros_like(steps),
+            "step": steps - 1,
+            "series": np.arange(len(steps)) // (len(steps) // len(self._panel)),
+        }[one_of(by, "by", ("all", "step", "series"))]
+        size = group.max() + 1
+        columns = {"n": np.bincount(group[scored], minlength=size)}
+        with np.errstate(invalid="ignore"):
+            for name, values in self._measures.items():
+                columns[name] = np.bincount(group[scored], values[scored], size) / columns["n"]
+        columns["rmse"] = np.sqrt(columns["rmse"])
+        if by == "series":
+            return with_ids(columns, self._panel)
+        return {"step": np.arange(1, size + 1), **columns} if by == "step" else columns
+
+    def scores(self, *, by: Literal["all", "step", "series"] = "all") -> Any:
+        """Mean scores, RMSE, quantile losses and interval coverage, as a data frame."""
+        return tables.to_frame(self._scores(by), self._panel.frame_kind)
+
+
+def _windows(matrix: np.ndarray, rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    return matrix[rows[:, None], positions].astype(float)
+
+
+def run_backtest(
+    panel: Panel,
+    spec: Specification,
+    h: int,
+    n_windows: int,
+    step_size: int | None,
+    quantiles: Any,
+    levels: Any,
+    progress: Progress | None = None,
+) -> Backtest:
+    steps, windows = horizon(h), whole_number(n_windows, "n_windows", 1)
+    stride = steps if step_size is None else whole_number(step_size, "step_size", 1)
+    quantiles, levels = proportions(quantiles, "quantile"), proportions(levels, "level")
+    if (held_out := steps + stride * (windows - 1)) >= panel.shape[1]:
+        raise InputError(
+            f"h = {steps} with n_windows = {windows} holds out {held_out:,} periods, "
+            f"but the data have only {panel.shape[1]:,}"
+        )
+    rows = np.repeat(np.arange(len(panel)), windows)
+    ends = np.maximum(panel.lengths[:, None] - held_out + stride * np.arange(windows), 0).ravel()
+    # Each origin is a series of its own that stops there, so later counts cannot reach its fit.
+    pasts = tuple(
+        panel.values[row][:end] for row, end in zip(rows.tolist(), ends.tolist(), strict=True)
+    )
+    estimates = estimate(
+        replace(panel.take(rows), values=pasts, single=False), spec, progress=progress
+    )
+    usable = (estimates.status <= Status.NOT_CONVERGED) | (estimates.status == Status.CONSTANT)
+    announce(estimates.panel, np.where(usable, Status.OK, estimates.status), estimates.message)
+
+    ahead = ends[:, None] + np.arange(steps)
+    future = {name: _windows(matrix, rows, ahead) for name, matrix in panel.covariates.items()}
+    forecast = Forecast(Outlook(estimates, steps, _TOL, future))
+    actual = _windows(panel.block(np.arange(len(panel))), rows, ahead)
+    actual[(actual < 0) | (actual > MAX_COUNT) | (np.floor(actual) < actual)] = np.nan
+
+    scored = np.full((3, *actual.shape), np.nan)
+    for table in forecast._tables:
+        found = Table.scores(table, actual[table.rows])
+        scored[:, table.rows] = -np.log(np.maximum(found.probability, _TOL)), found.brier, found.rps
+    scores = dict(zip(("log_score", "brier_score", "rps"), scored.reshape(3, -1), strict=True))
+    predicted, y = forecast._table(quantiles, levels), actual.ravel()
+    cutoff = np.repeat(ends - 1, steps)
+    columns = {
+        "series": predicted["series"],
+        "cutoff": cutoff if panel.time is None else panel.time.at(cutoff),
+        **predicted,
+        "y": y,
+        **scores,
+    }
+    measures = {"rmse": (y - predicted["mean"]) ** 2, **scores}
+    for q in quantiles:
+        error = y - predicted[f"q{q:.12g}"]
+        measures[f"loss_q{q:.12g}"] = np.maximum(q * error, (q - 1) * error)
+    for level in levels:
+        inside = (predicted[f"lo{level:.12g}"] <= y) & (y <= predicted[f"hi{level:.12g}"])
+        measures[f"coverage{level:.12g}"] = inside.astype(float)
+    return Backtest(panel, columns, measures)
+
+
+def backtest(
+    data: Any,
+    family: FamilyLike = "poisson",
+    *,
+    h: int = 1,
+    n_windows: int = 1,
+    step_size: int | None = None,
+    quantiles: float | Sequence[float] = (0.5, 0.95),
+    levels: float | Sequence[float] = (0.8, 0.95),
+    method: Literal["cml", "yw", "cls"] = "cml",
+    lags: int | Sequence[int] = 1,
+    exog: Any = None,
+    exposure: Any = None,
+    trend: bool = False,
+    season: float | None = None,
+    harmonics: int = 1,
+    fixed: Mapping[str, float] | None = None,
+    candidates: Sequence[FamilyLike] | None = None,
+    criterion: Literal["aic", "bic"] = "aic",
+    progress: Progress | None = None,
+    **layout: Unpack[FileOptions],
+) -> Backtest:
+    """Refit at past origins, forecast `h` steps from each, and score against what happened.
+
+    The last window ends with the data. Each fit, and each choice of family, sees only the counts
+    up to its origin. Covariates are taken as known in advance.
+
+    Args:
+        data: As in `fit`, like the arguments not listed here.
+        h: The horizon.
+        n_windows: The number of origins.
+        step_size: The periods between origins; `h` by default.
+        quantiles: The quantiles to report and score.
+        levels: The levels of the intervals whose coverage is measured.
+    """
+    panel, regressors = load_panel(
+        data,
+        exog=exog,
+        exposure=exposure,
+        trend=trend,
+        season=season,
+        harmonics=harmonics,
+        **layout,
+    )
+    spec = specify(
+        regressors,
+        family,
+        candidates=candidates,
+        method=method,
+        criterion=criterion,
+        lags=lags,
+        fixed=fixed,
+    )
+    return run_backtest(panel, spec, h, n_windows, step_size, quantiles, levels, progress)

@@ -1,0 +1,130 @@
+"""One self-contained HTML page about a fit."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from inarjax import __version__, plot
+from inarjax.extras import require
+from inarjax.inference.summary import Table, panel_tables
+from inarjax.results import Fit
+from inarjax.status import Status, tally
+from inarjax.tables import printable
+
+_LISTED = 200
+_FALSE_ALARMS = 0.05
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem;
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums;
+        display: block; overflow: auto; max-height: 32rem }
+th, td { padding: .25rem .75rem; border-bottom: 1px solid #ddd; vertical-align: top }
+th { position: sticky; top: 0; background: #f3f5f7 }
+img { max-width: 100% }
+h2 { margin-top: 2.5rem }
+"""
+
+
+def _text(tag: str, text: str) -> str:
+    return f"<{tag}>{escape(printable(text))}</{tag}>"
+
+
+def _image(draw: Callable[..., Any], description: str) -> str:
+    from matplotlib.figure import Figure
+
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        # The heading above a plot has the name in full, whatever fonts Matplotlib has.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        draw(figure=Figure()).savefig(buffer, format="png", dpi=105, metadata={"Software": None})
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{escape(printable(description))}" src="data:image/png;base64,{data}">'
+
+
+def _concerns(fit: Fit) -> dict[int, str]:
+    """Rows that need attention and why, the most pressing first."""
+    estimates, checks = fit._estimates, fit.diagnostics()
+    found: dict[int, list[str]] = {}
+
+    def note(rows: np.ndarray, urgency: np.ndarray, reason: Callable[[int], str]) -> None:
+        for row in np.flatnonzero(rows)[np.argsort(urgency[rows], kind="stable")].tolist():
+            found.setdefault(row, []).append(reason(row))
+
+    failed = (estimates.status >= Status.NOT_CONVERGED) & (estimates.status != Status.CONSTANT)
+    note(failed, -estimates.status, lambda row: estimates.message[row])
+
+    tails = np.nan_to_num(checks._scores["tail"], nan=1)
+    lowest, where = tails.min(1), tails.argmin(1)
+
+    def surprise(row: int) -> str:
+        time, at = estimates.panel.time, int(where[row])
+        when = f"at position {at}" if time is None else f"in {time.label(at)}"
+        count = estimates.panel.values[row][at]
+        return f"the count {count:.0f} {when} has tail probability {lowest[row]:.1g}"
+
+    # Over all the panel's observations, one false alarm has a chance of at most 5%.
+    note(lowest * estimates.nobs.sum() < _FALSE_ALARMS, lowest, surprise)
+    adjusted = np.atleast_1d(checks.ljung_box().pvalue_fdr)
+    note(
+        adjusted < _FALSE_ALARMS,
+        adjusted,
+        lambda row: f"the residuals are correlated (adjusted p = {adjusted[row]:.1g})",
+    )
+    return {row: "; ".join(reasons) for row, reasons in found.items()}
+
+
+def _series_section(one: Fit, concern: str, h: int) -> list[str]:
+    parts = [_text("h3", one.series), _text("p", concern)]
+    parts.append(one.summary()._tables[1].html())
+    parts.append(_image(partial(plot.diagnostics, one), f"Checks for {one.series}"))
+    regressors = one._estimates.spec.regressors
+    if not regressors.given and regressors.exposure is None:
+        ahead = one.forecast(h)
+        if np.isfinite(ahead.mean()).all():
+            parts.append(_image(partial(plot.forecast, ahead), f"Forecast for {one.series}"))
+    return parts
+
+
+def render_report(fit: Fit, title: str, notes: Sequence[str], h: int, plots: int) -> str:
+    require("plot")
+    concerns, statuses = _concerns(fit), np.atleast_1d(fit.status)
+    body = [_text("h1", title), _text("p", tally(fit._estimates.status))]
+    body += [_text("p", " ".join(notes)), _text("h2", "Overview")]
+    body += [table.html() for table in panel_tables(fit._estimates)]
+    body.append(_image(partial(plot.overview, fit), "Alpha against dispersion, by status"))
+
+    body.append(_text("h2", f"Series that need attention ({len(concerns):,})"))
+    body.append(
+        _text(
+            "p",
+            "These could not be fitted, hold a count far above what their model allows, or have "
+            "correlated residuals. A maximum on an edge (boundary) is usual and is not listed.",
+        )
+    )
+    listed = list(concerns)[:_LISTED]
+    if rows := [(fit._estimates.panel.name(r), statuses[r], concerns[r]) for r in listed]:
+        body.append(Table(rows, ("series", "status", "why"), (0, 1, 2)).html())
+    if len(concerns) > _LISTED:
+        body.append(_text("p", f"The {_LISTED} most pressing are listed."))
+
+    fitted = {row for _, rows_, _ in fit._estimates.groups() for row in rows_.tolist()}
+    shown = [row for row in dict.fromkeys([*concerns, *range(len(fit))]) if row in fitted][:plots]
+    if shown:
+        body.append(_text("h2", "Series in detail"))
+    for row in shown:
+        body += _series_section(fit[row], concerns.get(row, "No concern."), h)
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"{_text('title', title)}<style>{_STYLE}</style></head><body>{''.join(body)}"
+        f"{_text('footer', f'Made by inarjax {__version__}.')}</body></html>\n"
+    )

@@ -1,0 +1,1 @@
+"""What a model implies at given parameters, before any data."""

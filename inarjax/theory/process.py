@@ -1,0 +1,228 @@
+"""`Process`: the distributions and moments of a stationary model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from inarjax import innovations, linalg
+from inarjax.errors import InputError, whole_number
+from inarjax.families import Family, FamilyLike, as_family
+from inarjax.model import Model, as_lags
+from inarjax.schedule import Rows, in_chunks
+from inarjax.theory import chain
+from inarjax.theory.truncation import DEFAULT_TOL, check_tol, grown
+from inarjax.tracing import as_floats, as_params
+
+Params = Float[np.ndarray, "k n"]
+
+
+@partial(jax.jit, static_argnums=0)
+def moments_kernel(family: Family, params: Float[Array, "rows m"]) -> Float[Array, "rows 2"]:
+    return jnp.stack(family._moments(*params.T), 1)
+
+
+def _innovation_moments(model: Model, params: Params) -> Float[np.ndarray, "2 n"]:
+    return in_chunks(partial(moments_kernel, model.family), 128, model.split(params)[1].T).T
+
+
+def _stationary(family: Family, size: int, doublings: int, params: Array) -> Array:
+    pmf = chain.innovation_pmf(family, size, params[1:])
+    return chain.stationary_with_loss(pmf, params[0], doublings)
+
+
+def _autocorrelations(model: Model, params: Params, last: int) -> Float[np.ndarray, "lags n"]:
+    """At lags 0 to `last`, from the Yule-Walker equations."""
+    alphas, depth = model.split(params)[0], max(model.lags)
+    system = np.repeat(linalg.identity(depth + 1), params.shape[1], axis=2)
+    for lag, alpha in zip(model.lags, alphas, strict=True):
+        for row in range(1, depth + 1):
+            system[row, abs(row - lag)] -= alpha
+    values = list(np.linalg.solve(np.moveaxis(system, -1, 0), np.eye(depth + 1)[:, :1])[..., 0].T)
+    while len(values) <= last:
+        values.append(
+            sum(alpha * values[-lag] for lag, alpha in zip(model.lags, alphas, strict=True))
+        )
+    return np.array(values[: last + 1])
+
+
+def _mean_and_variance(model: Model, params: Params) -> Float[np.ndarray, "2 n"]:
+    alphas, (arrivals, spread) = model.split(params)[0], _innovation_moments(model, params)
+    mean = arrivals / (1 - alphas.sum(0))
+    explained = (alphas * _autocorrelations(model, params, max(model.lags))[list(model.lags)]).sum(
+        0
+    )
+    return np.stack([mean, (spread + mean * (alphas * (1 - alphas)).sum(0)) / (1 - explained)])
+
+
+def _counts(k: Any, name: str) -> np.ndarray:
+    counts = as_floats(k, name)
+    if not (np.isfinite(counts) & (counts >= 0)).all() or (counts % 1).any():
+        raise InputError(f"{name} must hold whole numbers, 0 or more")
+    return counts.astype(np.int64)
+
+
+class Process:
+    """A stationary INAR process, at one parameter vector or many.
+
+    Results have the leading axes of `params`, then those of the argument. Moments are the pmf's,
+    except with an approximate normaliser, which reports the closed forms that go with it.
+
+    >>> Process("gp", [0.5, 1.0, 0.5]).dispersion_index()
+    np.float64(3.0)
+    """
+
+    def __init__(
+        self,
+        family: FamilyLike,
+        params: Float[ArrayLike, "*batch k"],
+        *,
+        lags: int | Sequence[int] = 1,
+    ) -> None:
+        model = Model(as_family(family), as_lags(lags))
+        values = as_params(model, params)
+        flat = values.reshape(-1, model.size).T.copy()
+        self._shape, self._groups = values.shape[:-1], [(model, np.arange(flat.shape[1]), flat)]
+
+    @classmethod
+    def _of_groups(
+        cls, shape: tuple[int, ...], groups: Iterable[tuple[Model, Rows, Params]]
+    ) -> Process:
+        """For a fit, whose series may differ in family or have none."""
+        process = cls.__new__(cls)
+        process._shape, process._groups = shape, list(groups)
+        return process
+
+    def __repr__(self) -> str:
+        families = ", ".join(model.family.name for model, _, _ in self._groups)
+        return f"<Process: {families}, shape {self._shape}>"
+
+    def _each(
+        self, compute: Callable[[Model, Params], np.ndarray], shape: tuple[int, ...] = ()
+    ) -> Any:
+        parts = [(rows, compute(model, params)) for model, rows, params in self._groups]
+        kind = np.result_type(float, *(values for _, values in parts))
+        result = np.full((int(np.prod(self._shape)), *shape), np.nan, kind)
+        for rows, values in parts:
+            result[rows] = values.reshape(len(rows), *shape)
+        return result.reshape((*self._shape, *shape))[()]
+
+    def _require_one_lag(self, what: str) -> None:
+        if any(model.lags != (1,) for model, _, _ in self._groups):
+            raise InputError(f"{what} is not supported with lags other than [1]")
+
+    def innovation_pmf(self, k: ArrayLike) -> Any:
+        """P(innovation = k)."""
+        counts = _counts(k, "k")
+
+        def compute(model: Model, params: Params) -> np.ndarray:
+            own = model.split(params)[1]
+            grid = np.tile(counts.ravel(), (params.shape[1], 1))
+            log_mass = innovations.law_of(model.family, own).log_mass
+            return np.exp(innovations.log_weights(model.family, grid, own) - log_mass[:, None])
+
+        return self._each(compute, counts.shape)
+
+    def innovation_pgf(self, s: ArrayLike) -> Any:
+        """E[s^innovation], for real or complex s with |s| <= 1."""
+        points = np.asarray(s)
+        if points.dtype.kind not in "iufc" or not (np.abs(points) <= 1 + 1e-12).all():
+            raise InputError("s must hold numbers with |s| <= 1")
+
+        def compute(model: Model, params: Params) -> np.ndarray:
+            grid = np.tile(points.ravel().astype(complex), (params.shape[1], 1))
+            values = innovations.Pgf(model.family, model.split(params)[1])(
+                np.arange(len(grid)), grid
+            )
+            return values if points.dtype.kind == "c" else values.real
+
+        return self._each(compute, points.shape)
+
+    def innovation_stats(self) -> tuple[Any, Any, Any, Any]:
+        """The innovations' mean, variance, skewness and excess kurtosis."""
+
+        def compute(model: Model, params: Params) -> np.ndarray:
+            _, second, third, fourth = innovations.law_of(
+                model.family, model.split(params)[1]
+            ).cumulants
+            with np.errstate(divide="ignore", invalid="ignore"):
+                shape = third / second**1.5, fourth / second**2
+            return np.stack([*_innovation_moments(model, params), *shape], 1)
+
+        mean, variance, skewness, kurtosis = np.moveaxis(self._each(compute, (4,)), -1, 0)
+        return mean, variance, skewness, kurtosis
+
+    def transition_matrix(self, max_count: int) -> Any:
+        """P(X[t] = k | X[t-1] = l) in row l and column k, for counts up to `max_count`."""
+        self._require_one_lag("the transition matrix")
+        size = whole_number(max_count, "max_count", 0) + 1
+        alpha = np.asarray(self._each(lambda _, params: params[0]))[..., None]
+        rows = [self.innovation_pmf(np.arange(size))]
+        for _ in range(size - 1):
+            rows.append((1 - alpha) * rows[-1])
+            rows[-1][..., 1:] += alpha * rows[-2][..., :-1]
+        return np.stack(rows, -2)
+
+    def stationary_pmf(self, k: ArrayLike, *, tol: float = DEFAULT_TOL) -> Any:
+        """P(X = k) in the long run, to within `tol`. NaN for a process that passes 32,768."""
+        self._require_one_lag("the stationary pmf")
+        counts = _counts(k, "k")
+
+        def compute(model: Model, params: Params) -> np.ndarray:
+            result = np.full((params.shape[1], counts.size), np.nan)
+            for rows, size, law in grown(_stationary, model.family, params.T, check_tol(tol)):
+                inside = law[:, np.minimum(counts.ravel(), size - 1)]
+                result[rows] = np.where(counts.ravel() < size, np.maximum(inside, 0), 0)
+            return result
+
+        return self._each(compute, counts.shape)
+
+    def mean(self) -> Any:
+        """E[X]."""
+        return self._each(lambda model, params: _mean_and_variance(model, params)[0])
+
+    def var(self) -> Any:
+        """Var(X)."""
+        return self._each(lambda model, params: _mean_and_variance(model, params)[1])
+
+    def dispersion_index(self) -> Any:
+        """Var(X) / E[X]."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.var() / self.mean()
+
+    def acf(self, nlags: int = 10) -> Any:
+        """The autocorrelations at lags 0 to `nlags`."""
+        last = whole_number(nlags, "nlags", 0)
+        return self._each(
+            lambda model, params: _autocorrelations(model, params, last).T, (last + 1,)
+        )
+
+    def _conditional(self, x: ArrayLike, moment: int) -> Any:
+        lags = len(self._groups[0][0].lags) if self._groups else 1
+        before = _counts(x, "x") if lags > 1 else _counts(x, "x")[..., None]
+        if before.shape[-1:] != (lags,):
+            raise InputError(f"x must have the counts at the {lags} lags on its last axis")
+
+        def compute(model: Model, params: Params) -> np.ndarray:
+            alphas = model.split(params)[0]
+            slopes = alphas * (1 - alphas) ** moment
+            return (
+                before.reshape(-1, lags) @ slopes + _innovation_moments(model, params)[moment]
+            ).T
+
+        return self._each(compute, before.shape[:-1])
+
+    def conditional_mean(self, x: ArrayLike) -> Any:
+        """E[X[t] | X[t-1] = x]. With several lags, the last axis of `x` has a count for each."""
+        return self._conditional(x, 0)
+
+    def conditional_var(self, x: ArrayLike) -> Any:
+        """Var(X[t] | X[t-1] = x)."""
+        return self._conditional(x, 1)
