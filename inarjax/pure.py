@@ -131,7 +131,7 @@ def _total(terms: Callable[[Array], Array], params: Array) -> Array:
     return terms(params).sum()
 
 
-@in_float64
+@in_float64(core=0)
 def loglik(
     family: FamilyLike,
     params: Float[ArrayLike, "*#batch k"],

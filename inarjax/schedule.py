@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache, partial
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Int
 
 from inarjax.errors import InputError
@@ -21,10 +23,11 @@ T = TypeVar("T")
 Rows = Int[np.ndarray, " rows"]
 Devices = Any  # None, a platform's name, one jax.Device or several
 
-_BLOCK_CELLS = 500_000  # observations in a block: enough to hide the cost of Python
+_BLOCK_CELLS = 1_000_000  # observations in a block: enough to hide the cost of Python
 _SMALLEST_SHARE = 16  # fewer series than this are not worth a thread
 # CPU chunks are sized for the cache. An accelerator needs far more rows to fill it.
 ACCELERATOR_FACTOR = 64
+_TILES_IN_A_CALL = 24
 
 _chunk_factor: ContextVar[int] = ContextVar("chunk_factor", default=1)
 
@@ -118,6 +121,17 @@ def map_blocks(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+@cache
+def _stored(make: Callable[[int], np.ndarray], size: int, device: Any) -> Array:
+    with jax.enable_x64(True):
+        return jax.device_put(make(size), device)
+
+
+def on_device(make: Callable[[int], np.ndarray], size: int) -> Array:
+    """A constant table, copied to this thread's device only once."""
+    return _stored(make, size, jax.config.jax_default_device)  # type: ignore[attr-defined]
+
+
 def in_chunks(kernel: Callable[..., Array], chunk: int, *arrays: np.ndarray) -> np.ndarray:
     """Apply a jitted kernel to any number of rows, at least one, through one compiled shape."""
     chunk *= _chunk_factor.get()
@@ -133,4 +147,49 @@ def in_chunks(kernel: Callable[..., Array], chunk: int, *arrays: np.ndarray) -> 
             np.asarray(kernel(*(piece(array, start) for array in arrays)))
             for start in range(0, count, chunk)
         ]
+    return np.concatenate(parts)[:count]
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def tile_loop(
+    kernel: Callable[..., Array],
+    static: tuple[Hashable, ...],
+    tile: int,
+    tiles: Int[Array, ""],
+    shared: tuple[Array, ...],
+    arrays: tuple[Array, ...],
+) -> Array:
+    def run(index: Array | int) -> Array:
+        pieces = (lax.dynamic_slice_in_dim(array, index * tile, tile) for array in arrays)
+        return kernel(*static, *shared, *pieces)
+
+    def step(index: Array, results: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(results, run(index), index * tile, 0)
+
+    one = jax.eval_shape(run, 0)
+    return lax.fori_loop(0, tiles, step, jnp.zeros((len(arrays[0]), *one.shape[1:]), one.dtype))
+
+
+def in_tiles(
+    kernel: Callable[..., Array],
+    static: tuple[Hashable, ...],
+    tile: int,
+    *arrays: np.ndarray,
+    shared: tuple[Array, ...] = (),
+) -> np.ndarray:
+    """Like `in_chunks`, for the kernels where the time goes: kernel(*static, *shared, *rows).
+
+    One call loops over as many tiles as there is work for. A tile's scratch memory stays in the
+    cache, a call's overhead is spread over many tiles, and a few rows cost only one.
+    """
+    tile *= _chunk_factor.get()
+    count, chunk, parts = len(arrays[0]), tile * _TILES_IN_A_CALL, []
+    with jax.enable_x64(True):
+        for start in range(0, count, chunk):
+            rows = min(count - start, chunk)
+            tiles, pieces = -(-rows // tile), [array[start : start + rows] for array in arrays]
+            for index, piece in enumerate(pieces if rows < chunk else ()):
+                pieces[index] = padded = np.zeros((chunk, *piece.shape[1:]), piece.dtype)
+                padded[:rows], padded[rows : tiles * tile] = piece, piece[-1]
+            parts.append(np.asarray(tile_loop(kernel, static, tile, tiles, shared, tuple(pieces))))
     return np.concatenate(parts)[:count]

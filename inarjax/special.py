@@ -11,13 +11,38 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
 SERIES_FROM = 16
 _FIRST_RESTS = np.array(
     [0.0] + [math.lgamma(n + 1) - n * math.log(n) + n for n in range(1, SERIES_FROM)]
 )
+
+
+def _log_ratio(top: Float[Array, "*#shape"], bottom: Float[Array, "*#shape"] | float) -> Array:
+    """log(top / bottom) for positive doubles, to full relative precision near 1.
+
+    XLA calls the C library for each double's logarithm, which then takes most of a kernel's
+    time. This is the usual reduction to an atanh series, in operations that XLA vectorises.
+    """
+    bits = lax.bitcast_convert_type(top / bottom * math.sqrt(2), jnp.int64)
+    power = lax.bitcast_convert_type(bits & (0x7FF << 52), jnp.float64)
+    exponent = ((bits >> 52).astype(jnp.int32) - 1023).astype(jnp.float64)
+    s = (top - bottom * power) / (top + bottom * power)
+    square, series = s * s, 1 / 21
+    for odd in range(19, 1, -2):
+        series = 1 / odd + square * series
+    return exponent * math.log(2) + 2 * (s + s * square * series)
+
+
+@jax.custom_jvp
+def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The natural logarithm of positive doubles below 1e308."""
+    return _log_ratio(x, 1.0)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def stirling_series(inverse: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -30,7 +55,7 @@ def stirling_series(inverse: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def stirling_rest(n: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
     """log n! - (n log n - n), for whole n below 16 and any real n from there on."""
     large = jnp.maximum(n, SERIES_FROM)
-    series = 0.5 * jnp.log(2 * math.pi * large) + stirling_series(1 / large)
+    series = 0.5 * log(2 * math.pi * large) + stirling_series(1 / large)
     index = jnp.clip(n, 0, SERIES_FROM - 1).astype(jnp.int32)
     first = jnp.asarray(_FIRST_RESTS, series.dtype).at[index].get(mode="promise_in_bounds")
     return jnp.where(jnp.less(n, SERIES_FROM), first, series)
@@ -39,10 +64,7 @@ def stirling_rest(n: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
 @jax.custom_jvp
 def deviance(y: Float[Array, "*#shape"], mean: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
     """y log(y / mean) - y + mean: half the Poisson deviance. Differentiable in `mean` only."""
-    excess = y - mean
-    # log1p(-1 + tiny) would round to -inf where the mean dwarfs y, so take the ratio that is >= 0.
-    log_ratio = jnp.sign(excess) * jnp.log1p(jnp.abs(excess) / jnp.minimum(y, mean))
-    return jnp.where(y > 0, y * log_ratio, 0.0) - excess
+    return jnp.where(y > 0, y * _log_ratio(y, mean), 0.0) - (y - mean)
 
 
 @deviance.defjvp

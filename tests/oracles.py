@@ -136,24 +136,24 @@ def exact_loglik(family, params, x, lags=(1,), exog=None):
 
 
 def exact_jet(family, params, x, lags=(1,), exog=None):
-    """Value, gradient and Hessian, by differences so fine that 60 digits leave 20 correct."""
+    """Value, gradient and Hessian, by differences so fine that 80 digits leave 20 correct."""
     size = len(params)
-    with mp.workdps(60):
-        step = mp.mpf("1e-15")
+    with mp.workdps(80):
+        step = [mp.mpf("1e-15") * (min(abs(float(value)), 1) or 1) for value in params]
 
         def at(*moves):
             point = [mp.mpf(float(value)) for value in params]
             for index, sign in moves:
-                point[index] += sign * step
+                point[index] += sign * step[index]
             return exact_loglik(family, point, x, lags, exog)
 
         centre, hessian = at(), np.empty((size, size))
         up, down = ([at((a, sign)) for a in range(size)] for sign in (1, -1))
         for a in range(size):
-            hessian[a, a] = (up[a] - 2 * centre + down[a]) / step**2
+            hessian[a, a] = (up[a] - 2 * centre + down[a]) / step[a] ** 2
             for b in range(a):
                 both = at((a, 1), (b, 1)) + at((a, -1), (b, -1))
                 single = up[a] + down[a] + up[b] + down[b]
-                hessian[a, b] = hessian[b, a] = (both - single + 2 * centre) / (2 * step**2)
-        gradient = [float((up[a] - down[a]) / (2 * step)) for a in range(size)]
+                hessian[a, b] = hessian[b, a] = (both - single + 2 * centre) / (2 * step[a] * step[b])
+        gradient = [float((up[a] - down[a]) / (2 * step[a])) for a in range(size)]
         return float(centre), np.array(gradient), hessian

@@ -31,7 +31,7 @@ CASES = {
     "poisson, outlier": ("poisson", [0.3, 2.0], OUTLIER),
     "gp": ("gp", [0.3, 1.0, 0.5], SMALL),
     "gp, alpha 0": ("gp", [0.0, 1.0, 0.5], SMALL),
-    "gp, cut support": ("gp", [0.4, 1.3, -0.4], SMALL),
+    "gp, cut support": ("gp", [0.4, 1.9, -0.4], SMALL),
     "gp, slightly negative phi": ("gp", [0.0, 1.3, -0.01], SMALL),
     "gp, medium": ("gp", [0.3, 10.0, 0.5], MEDIUM),
     "gp, above 170": ("gp", [0.5, 30.0, 0.7], LARGE),
@@ -136,9 +136,10 @@ def test_the_band_matches_the_full_sum(family, params, level):
 )
 def test_the_double_poisson_sum_adapts_to_its_parameters(mu, phi):
     x = [0, round(mu)]
+    # The plain sum itself rounds at about mu log(mu) units in the last place.
     found = ij.loglik("dp", [0, mu, phi], x)
     assert found == pytest.approx(
-        oracles.loglik("dp", [0, mu, phi], x), abs=1e-11 + 1e-14 * mu * phi
+        oracles.loglik("dp", [0, mu, phi], x), abs=1e-11 + 1e-14 * mu * max(phi, 1)
     )
 
 

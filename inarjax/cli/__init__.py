@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -34,7 +35,10 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
+    # Importing and tracing make many objects and little garbage; collecting it costs a tenth.
+    gc.set_threshold(200_000)
     code = run()
+    gc.freeze()
     if code in (INTERRUPTED, PIPE_CLOSED):
         # A normal exit would wait for the threads' current blocks, or flush into the closed pipe.
         os._exit(code)

@@ -24,7 +24,7 @@ from inarjax.families.base import (
     upper_edge,
 )
 from inarjax.families.poisson import Poisson
-from inarjax.special import log_poisson
+from inarjax.special import log, log_poisson
 from inarjax.summation import cumulants_of, leading, log_sum
 
 # With phi < 0 the support ends at m = mu / -phi, and the weights miss 1 by at most about
@@ -71,7 +71,7 @@ class GeneralizedPoisson(Family):
         rate = mu + y * phi
         inside = rate > 0
         rate = jnp.where(inside, rate, 1.0)
-        return jnp.where(inside, jnp.log(mu) - jnp.log(rate) + log_poisson(y, rate), -jnp.inf)
+        return jnp.where(inside, jnp.log(mu) - log(rate) + log_poisson(y, rate), -jnp.inf)
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         shrink = (variance / mean) ** -0.5

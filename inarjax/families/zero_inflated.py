@@ -23,7 +23,7 @@ class _ZeroInflated(Family):
     def log_weight(self, y: Array, *params: Array) -> Array:
         *own, pi = params
         plain = self._base.log_weight(y, *own)
-        at_zero = self._base.log_weight(jnp.zeros_like(pi), *own)
+        at_zero = jnp.where(y == 0, plain, 0)
         scale = lax.stop_gradient(jnp.maximum(jnp.log(pi), at_zero))
         mixed = pi * jnp.exp(jnp.minimum(-scale, 700)) + (1 - pi) * jnp.exp(at_zero - scale)
         return jnp.where(y == 0, scale + jnp.log(mixed), plain + jnp.log1p(-pi))
@@ -66,7 +66,7 @@ class ZeroInflatedNegativeBinomial(_ZeroInflated):
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         # Two moments cannot separate phi from pi, so each explains half of the excess.
-        factor = (1 + (variance - mean) / mean**2) ** 0.5
+        factor = (1 + np.maximum(variance - mean, 0) / mean**2) ** 0.5
         return mean * factor, factor - 1, 1 - 1 / factor
 
     def _nested(self) -> tuple[Family, ...]:

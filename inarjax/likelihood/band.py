@@ -13,7 +13,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from inarjax.families.base import Family, lifted
@@ -41,7 +41,7 @@ def band_kernel(
     (below the count after), and whether to add the term with no innovation. That term stands
     apart because a spike at zero is no part of a smooth bump.
 
-    Returns log P, the derivatives of P over P, then whether the result can be trusted and the
+    Returns the channels of log P, then whether the result can be trusted and the
     two ends of the band.
     """
     before, after, low, high, with_zero = spans.T
@@ -73,23 +73,29 @@ def band_kernel(
     share *= jnp.where(is_zero, 1, stride[None])
     total = share.sum(0)
 
+    share = share / jnp.where(total > 0, total, 1)[None]
+
+    def mean(values: Array) -> Array:
+        return jnp.where(share > 0, share * values, 0).sum(0)
+
     # In falling factorials the derivatives in alpha have no cancellation at either end.
     lost, per_kept, per_lost = before[None] - kept, 1 / alpha[None], 1 / (1 - alpha)[None]
     slope = kept * per_kept - lost * per_lost
     bend = kept * (kept - 1) * per_kept**2 + lost * (lost - 1) * per_lost**2
     bend -= 2 * kept * lost * per_kept * per_lost
-    factors = [slope, *first, bend, *(slope * value for value in first)]
-    factors += [value + first[a] * first[b] for (a, b), value in second.items()]
-    scale = 1 / jnp.where(total > 0, total, 1)
-    ratios = [jnp.where(share > 0, share * factor, 0).sum(0) * scale for factor in factors]
+    gradient = [mean(slope), *map(mean, first)]
+    # An outlier's scores are huge and nearly equal, so they are centred before they are multiplied.
+    centred = [value - centre[None] for value, centre in zip(first, gradient[1:], strict=True)]
+    hessian = [mean(bend) - gradient[0] ** 2, *(mean(slope * value) for value in centred)]
+    hessian += [mean(value + centred[a] * centred[b]) for (a, b), value in second.items()]
 
     # Without survivors the value is the first term alone, however the others compare.
     alone = jnp.where(spans[:, 2] == 0, family.log_weight(after, *innovation), -jnp.inf)
     value = jnp.where(exact_alpha == 0, alone, peak + jnp.log(total))
 
-    bump = jnp.where(is_zero, 0, share) * scale[None]
+    bump = jnp.where(is_zero, 0, share)
     imbalance = jnp.abs((bump * leading((-1.0) ** np.arange(width), low)).sum(0))
     at_end = (index == 0) | (kept + stride[None] > high[None])
     ends = jnp.where(at_end, bump, 0).max(0)
     trusted = (stride == 1) | ((imbalance < _HALVES_AGREE) & (ends < _END_NEGLIGIBLE))
-    return jnp.stack([value, *ratios, trusted, low, high], 1)
+    return jnp.stack([value, *gradient, *hessian, trusted, low, high], 1)

@@ -39,9 +39,12 @@ def _thinning(size: int, units: Array, alpha: Array) -> tuple[Array, Array]:
 
 def _log_sum_of_products(logs: Array, factors: Array) -> Array:
     """log of the sum over the last axis of exp(logs) * factors; -inf, with slope 0, if empty."""
-    peak = lax.stop_gradient(logs + jnp.log(factors)).max(-1, keepdims=True)
+    sizes = lax.stop_gradient(logs + jnp.log(factors))
+    # Dividing by the largest term, derivatives and all, keeps an outlier's scores from cancelling.
+    largest = jnp.take_along_axis(logs, sizes.argmax(-1, keepdims=True), -1)
+    peak = sizes.max(-1, keepdims=True)
     possible = peak > -jnp.inf
-    peak = jnp.where(possible, peak, 0)
+    peak = jnp.where(possible, peak + (largest - lax.stop_gradient(largest)), 0)
     total = (jnp.exp(jnp.minimum(logs - peak, 600)) * factors).sum(-1, keepdims=True)
     return jnp.where(possible, peak + jnp.log(jnp.where(possible, total, 1)), -jnp.inf)[..., 0]
 

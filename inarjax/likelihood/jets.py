@@ -68,8 +68,7 @@ def differentiate(
     return traced_once(*args), [derivative(*args) for derivative in first], second
 
 
-def from_ratios(log_value: Values, ratios: Sequence[Values], size: int) -> list[Values]:
-    """The channels of log P, from log P and the other channels of P each divided by P."""
-    first, second = ratios[:size], ratios[size:]
-    pairs = zip(second, upper(size), strict=True)
-    return [log_value, *first, *(ratio - first[a] * first[b] for ratio, (a, b) in pairs)]
+def sum_together(arrays: Sequence[Array], axis: int) -> Sequence[Array]:
+    """Several sums in one pass. Taken apart, each would recompute what they have in common."""
+    zeros = tuple(jnp.zeros((), each.dtype) for each in arrays)
+    return jax.lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(jnp.add, a, b)), (axis,))

@@ -5,52 +5,59 @@ from __future__ import annotations
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from inarjax.likelihood.jets import Jet, channel_count, unpack
 from inarjax.likelihood.rowwise import subtract_normalizer, transition_channels
-from inarjax.likelihood.table import table_kernel
+from inarjax.likelihood.table import binomial_rows, table_kernel
 from inarjax.model import Model
-from inarjax.schedule import Rows, in_chunks
+from inarjax.schedule import Rows, in_tiles, on_device
 from inarjax.transitions import Transitions, ranges, sum_ranges
 
 
 class TableShape(NamedTuple):
     size: int  # counts are below this
     pairs: int  # distinct transitions in a row; a series with more takes several rows
-    chunk: int  # rows in a call
+    tile: int  # rows computed together
 
 
 # Few, because compiling one takes as long as fitting ten thousand series.
-TABLE_SHAPES = (TableShape(12, 24, 256), TableShape(32, 80, 64), TableShape(80, 96, 32))
+TABLE_SHAPES = (TableShape(24, 64, 32), TableShape(40, 80, 16), TableShape(80, 96, 8))
+_WORTH_A_SHAPE = 100
 
 
 class _Table:
     """The series that share one shape of the table kernel, packed into its rows."""
 
     def __init__(self, shape: TableShape, transitions: Transitions, members: Rows) -> None:
-        self.shape = shape
-        sizes = transitions.sizes[members]
+        self.shape, (size, pairs, _) = shape, shape
+        source, sizes = transitions.of(members), transitions.sizes[members]
+        before, after = transitions.before[source, 0], transitions.after[source]
+        # Transitions are sorted by the count before, so those from 0 and 1 come first.
+        direct = before < 2
+        skipped = sum_ranges(direct.astype(np.int32), sizes)
         self.rows_of = np.zeros(len(transitions.sizes), int)
-        self.rows_of[members] = -(-sizes // shape.pairs)
+        self.rows_of[members] = np.maximum(-(-(sizes - skipped) // pairs), 1)
         self.first_row = np.cumsum(self.rows_of) - self.rows_of
-        source = transitions.of(members)
-        target = ranges(self.first_row[members] * shape.pairs, sizes)
-        packed = np.zeros((3, self.rows_of.sum() * shape.pairs), np.int32)
-        columns = (transitions.before[:, 0], transitions.after, transitions.times)
-        for line, column in zip(packed, columns, strict=True):
-            line[target] = column[source]
-        self.pairs = np.ascontiguousarray(packed.reshape(3, -1, shape.pairs).swapaxes(0, 1))
+        first, count = self.first_row[members], self.rows_of.sum()
+        codes, times = before * size + after, transitions.times[source]
+
+        dense = np.zeros(count * 2 * size, np.int32)
+        dense[np.repeat(first * 2 * size, skipped) + codes[direct]] = times[direct]
+        listed = np.zeros((2, count * pairs), np.int32)
+        target = ranges(first * pairs, sizes - skipped)
+        listed[0, target], listed[1, target] = codes[~direct] - 2 * size, times[~direct]
+        self.codes = listed[0].reshape(count, pairs)
+        self.times = np.hstack([dense.reshape(count, -1), listed[1].reshape(count, pairs)])
+        self.shared = (on_device(binomial_rows, size),)
 
     def __call__(self, model: Model, rows: Rows, params: Float[np.ndarray, "k n"]) -> np.ndarray:
         repeats = self.rows_of[rows]
-        output = in_chunks(
-            partial(table_kernel, model.family, self.shape.size),
-            self.shape.chunk,
-            np.repeat(params.T, repeats, axis=0),
-            self.pairs[ranges(self.first_row[rows], repeats)],
-        )
+        chosen = ranges(self.first_row[rows], repeats)
+        inputs = np.repeat(params.T, repeats, axis=0), self.codes[chosen], self.times[chosen]
+        output = in_tiles(table_kernel, (model.family,), self.shape.tile, *inputs, shared=self.shared)
         return sum_ranges(output, repeats).T
 
 
@@ -65,6 +72,9 @@ class Objective:
             largest = np.maximum(transitions.before[:, 0], transitions.after)
             largest = np.maximum.reduceat(largest, transitions.starts)
             self._shape_of = np.searchsorted([s.size for s in TABLE_SHAPES], largest, side="right")
+            # The middle shape only saves time, and for a few series less than compiling it takes.
+            middle = self._shape_of == 1
+            self._shape_of += middle & (middle.sum() < _WORTH_A_SHAPE)
         self._tables = {
             index: _Table(shape, transitions, members)
             for index, shape in enumerate(TABLE_SHAPES)
@@ -88,9 +98,10 @@ class Objective:
         for index, table in self._tables.items():
             if len(chosen := np.flatnonzero(shape_of == index)):
                 output = table(self.model, rows[chosen], params[:, chosen])
-                lost = output[-1] > 0
+                overflow = ~np.isfinite(output.sum(0))
+                lost = (output[-1] < self.steps[rows[chosen]] - 0.5) | overflow
                 if lost.any():
-                    bound = channels[0, chosen] + output[0]
+                    bound = np.where(overflow, np.inf, channels[0, chosen] + output[0])
                     hopeless = lost & (bound < np.broadcast_to(to_beat, len(rows))[chosen])
                     output[:, lost], output[0, hopeless] = 0, -np.inf
                     rowwise[chosen] = lost & ~hopeless

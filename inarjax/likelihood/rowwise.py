@@ -12,13 +12,13 @@ from jaxtyping import Float, Int
 
 from inarjax.families.base import Family
 from inarjax.likelihood.band import WIDTHS, band_kernel
-from inarjax.likelihood.jets import channel_count, differentiate, from_ratios, hessian_channels
+from inarjax.likelihood.jets import channel_count, differentiate, hessian_channels, upper
 from inarjax.likelihood.several_lags import LAG_WIDTHS, lags_kernel
-from inarjax.schedule import in_chunks
+from inarjax.schedule import in_tiles
 from inarjax.transitions import ranges, sum_ranges
 
-_TERMS_IN_A_CHUNK = 8192
-_TILES_AT_ONCE = 1 << 16
+_TERMS_IN_A_TILE = 4096
+_PIECES_AT_ONCE = 1 << 16
 
 
 @partial(jax.jit, static_argnums=0)
@@ -38,34 +38,40 @@ def subtract_normalizer(
     needed = np.flatnonzero(family._needs_normalizer(*params[first:]))
     if len(needed):
         inputs = params[first:, needed].T
-        values = in_chunks(partial(normalizer_kernel, family), 128, inputs).T
+        values = in_tiles(normalizer_kernel, (family,), 32, inputs).T
         second = hessian_channels(size)[first:, first:][np.triu_indices(size - first)]
         own = np.r_[0, 1 + first : 1 + size, second]
         channels[own[:, None], needed] -= values * times[needed]
 
 
 def _run_band(family: Family, width: int, params: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    return in_chunks(partial(band_kernel, family, width), _TERMS_IN_A_CHUNK // width, params, spans)
+    return in_tiles(band_kernel, (family, width), _TERMS_IN_A_TILE // width, params, spans)
 
 
 def _sum_in_full(family: Family, params: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """Every term of each span, in tiles that the band kernel need not thin out."""
+    """Every term of each span, in pieces that the band kernel need not thin out."""
     step = WIDTHS[-1] - 1
-    tiles = ((spans[:, 3] - spans[:, 2]) // step).astype(int) + 1
-    if tiles.sum() > _TILES_AT_ONCE and len(spans) > 1:
+    parts_of = ((spans[:, 3] - spans[:, 2]) // step).astype(int) + 1
+    if parts_of.sum() > _PIECES_AT_ONCE and len(spans) > 1:
         halves = zip(np.array_split(params, 2), np.array_split(spans, 2), strict=True)
         return np.concatenate([_sum_in_full(family, *half) for half in halves])
-    number = ranges(np.zeros_like(tiles), tiles)
-    pieces = np.repeat(spans, tiles, axis=0)
+    number = ranges(np.zeros_like(parts_of), parts_of)
+    pieces = np.repeat(spans, parts_of, axis=0)
     pieces[:, 2] += number * step
     pieces[:, 3] = np.minimum(pieces[:, 2] + step - 1, pieces[:, 3])
     pieces[:, 4] = number == 0
-    parts = _run_band(family, WIDTHS[-1], np.repeat(params, tiles, axis=0), pieces)[:, :-3]
-    peak = np.nan_to_num(np.maximum.reduceat(parts[:, 0], np.cumsum(tiles) - tiles), neginf=0)
-    share = np.exp(parts[:, :1] - np.repeat(peak, tiles)[:, None])
-    total = sum_ranges(share, tiles)
-    ratios = sum_ranges(np.where(share > 0, share * parts[:, 1:], 0), tiles) / total
-    return np.column_stack([peak + np.log(total[:, 0]), ratios])
+    parts = _run_band(family, WIDTHS[-1], np.repeat(params, parts_of, axis=0), pieces)[:, :-3]
+    peak = np.nan_to_num(np.maximum.reduceat(parts[:, 0], np.cumsum(parts_of) - parts_of), neginf=0)
+    share = np.exp(parts[:, :1] - np.repeat(peak, parts_of)[:, None])
+    total, size = sum_ranges(share, parts_of), params.shape[1]
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return sum_ranges(np.where(share > 0, share * values, 0), parts_of) / total
+
+    gradient, (a, b) = mean(parts[:, 1 : 1 + size]), np.array(upper(size)).T
+    centred = parts[:, 1 : 1 + size] - np.repeat(gradient, parts_of, axis=0)
+    hessian = mean(parts[:, 1 + size :] + centred[:, a] * centred[:, b])
+    return np.column_stack([peak + np.log(total[:, 0]), gradient, hessian])
 
 
 def _one_lag(
@@ -97,8 +103,8 @@ def _several_lags(
     result = np.full((len(after), channel_count(params.shape[1])), np.nan)
     for index, width in enumerate(LAG_WIDTHS):
         if len(rows := np.flatnonzero(width_of == index)):
-            kernel = partial(lags_kernel, family, width)
-            result[rows] = in_chunks(kernel, _TERMS_IN_A_CHUNK // width, params[rows], counts[rows])
+            tile = max(_TERMS_IN_A_TILE // width, 8)
+            result[rows] = in_tiles(lags_kernel, (family, width), tile, params[rows], counts[rows])
     return result
 
 
@@ -110,7 +116,5 @@ def transition_channels(
 ) -> Float[np.ndarray, "channels n"]:
     """The channels of log P for each transition, without the normaliser."""
     if before.shape[1] == 1:
-        log_value, *ratios = _one_lag(family, params.T, before[:, 0], after).T
-    else:
-        log_value, *ratios = _several_lags(family, params.T, before, after).T
-    return np.stack(from_ratios(log_value, ratios, len(params)))
+        return _one_lag(family, params.T, before[:, 0], after).T
+    return _several_lags(family, params.T, before, after).T

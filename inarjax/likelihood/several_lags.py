@@ -69,7 +69,7 @@ def _scaled(log_terms: Table) -> tuple[Table, Array]:
 def lags_kernel(
     family: Family, width: int, params: Float[Array, "rows k"], counts: Float[Array, "rows 1+lags"]
 ) -> Float[Array, "rows channels"]:
-    """log P without the normaliser, and the derivatives of P over P.
+    """The channels of log P, without the normaliser.
 
     A row of `counts` is the count after, then the count at each lag.
     """
@@ -93,6 +93,9 @@ def lags_kernel(
     binomials, scales = zip(*(_scaled(each + kept * tilt[None]) for each in binomials), strict=True)
     survivors = reduce(_convolve, binomials)
 
+    # An outlier's scores are huge and nearly equal, so only their differences are multiplied.
+    common = [0.0] * lags + [value[0] for value in first]
+    first = [value - value[:1] for value in first]
     factors = {(): 1.0, **{(a,): value for a, value in enumerate(first)}}
     factors |= {(a, b): value + first[a] * first[b] for (a, b), value in second.items()}
     table = jnp.stack([jnp.where(weight > 0, weight * each, 0) for each in factors.values()], 1)
@@ -121,7 +124,8 @@ def lags_kernel(
         return filtered(tuple(indices.count(lag) for lag in range(lags)))[0, column]
 
     size, probability = params.shape[1], derivative()
-    wanted = [*((index,) for index in range(size)), *upper(size)]
+    scores = [derivative(index) / probability for index in range(size)]
+    hessian = [derivative(a, b) / probability - scores[a] * scores[b] for a, b in upper(size)]
     # An underflow is reported as impossible, never as a rough value.
     value = jnp.where(probability > 1e-280, jnp.log(probability) + scale + sum(scales), -jnp.inf)
-    return jnp.stack([value, *(derivative(*each) / probability for each in wanted)], 1)
+    return jnp.stack([value, *map(jnp.add, scores, common), *hessian], 1)

@@ -1,119 +1,123 @@
 """The kernel for small counts: a series' distinct transitions as one small matrix product.
 
-P(k | l) = sum over j of Binomial(k - j; l, alpha) p(j). Two of the l units are thinned into the
-table p beforehand. Every derivative, those in alpha too, is then the same binomial row times
-another column of the table, and none divides by alpha or 1 - alpha:
+With r = alpha / (1 - alpha),
 
-    dP/dalpha = l [P(k-1 | l-1) - P(k | l-1)].
+    P(k | l) = r^k (1 - alpha)^l  sum over j of  C(l, k - j) r^-j p(j),
+
+so the matrix C holds no parameter. Two of the l units are thinned into the table p beforehand.
+Every derivative is then the same row of C times another column of the table, and none divides by
+alpha or 1 - alpha, because dP/dalpha = l [P(k-1 | l-1) - P(k | l-1)]. Transitions from 0 and 1
+have no two units to spare, and are read off the table directly.
 """
 
 from __future__ import annotations
 
-from functools import partial
+import math
+from functools import cache, partial, reduce
+from operator import add
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
-from scipy.special import comb
 
 from inarjax.families.base import Family
-from inarjax.likelihood.jets import differentiate, from_ratios, upper
+from inarjax.likelihood.jets import differentiate, sum_together, upper
+from inarjax.special import log
 
 # Below this, terms lost to underflow could matter.
 _SMALLEST = 1e-250
 
 
-def _shifted(table: Array) -> Array:
-    """The table of y + 1."""
-    return jnp.pad(table[..., :-1], [(0, 0)] * (table.ndim - 1) + [(1, 0)])
+def binomial_rows(size: int) -> Float[np.ndarray, "size*size size"]:
+    """C(n, k - j) in row n * size + k and column j."""
+    ways = np.array([[math.comb(n, i) for i in range(2 * size)] for n in range(size)], float)
+    return ways[:, np.arange(size)[:, None] - np.arange(size)].reshape(-1, size)
+
+
+def _channels(free: int) -> list[tuple[int, ...]]:
+    """The indices that each channel differentiates by; 0 is alpha."""
+    return [(), *((index,) for index in range(free + 1)), *upper(free + 1)]
+
+
+@cache
+def _filters(free: int) -> Float[np.ndarray, "3 3 channels 3"]:
+    """[n, units, channel, shift]: the weight of alpha^n (1 - alpha)^(2 - n) in a channel's filter."""
+    filters = np.zeros((3, 3, len(_channels(free)), 3))
+    # A factor is a matrix: rows multiply by 1 - alpha and by alpha, columns shift by 0 and by 1.
+    thin, change, absent = np.eye(2), np.array([[-1, 1], [-1, 1]]), np.array([[1, 0], [1, 0]])
+    for units in range(3):
+        for channel, indices in enumerate(_channels(free)):
+            if (order := indices.count(0)) <= units:
+                first, second = [change] * order + [thin] * (units - order) + [absent] * (2 - units)
+                for (n, shift), weight in np.ndenumerate(first):
+                    filters[n : n + 2, units, channel, shift : shift + 2] += weight * second
+    return filters
 
 
 def _innovation_table(
-    family: Family, params: Float[Array, "rows k"], size: int
-) -> tuple[Float[Array, "rows channels size"], Float[Array, " rows"]]:
-    """The weights and their derivatives, scaled to a peak of 1, and the log of that scale."""
-    counts = jnp.arange(size, dtype=params.dtype)[None]
+    family: Family, params: Float[Array, "rows m"], size: int
+) -> tuple[Float[Array, "rows channels size+2"], Float[Array, " rows"]]:
+    """The weights of -2, -1, 0, ... and their derivatives, scaled to a peak of 1; the log scale."""
+    counts = np.arange(-2.0, size)[None]
     log_weight, first, second = differentiate(
-        partial(family.log_weight, counts), [column[:, None] for column in params.T]
+        partial(family.log_weight, jnp.asarray(np.maximum(counts, 0))),
+        [column[:, None] for column in params.T],
     )
     peak = log_weight.max(1)
-    weight = jnp.exp(log_weight - peak[:, None])
-    factors = [1.0, *first, *(value + first[a] * first[b] for (a, b), value in second.items())]
-    return jnp.stack([jnp.where(weight > 0, weight * factor, 0) for factor in factors], 1), peak
+    weight = jnp.where(counts >= 0, jnp.exp(log_weight - peak[:, None]), 0)
+    factors = {(): 1.0, **{(a + 1,): value for a, value in enumerate(first)}}
+    factors |= {(a + 1, b + 1): value + first[a] * first[b] for (a, b), value in second.items()}
+    chosen = [factors[tuple(filter(None, each))] for each in _channels(params.shape[1])]
+    table = weight[:, None] * jnp.stack([jnp.broadcast_to(each, weight.shape) for each in chosen], 1)
+    return jnp.where(weight[:, None] > 0, table, 0), peak
 
 
-def _powers(base: Float[Array, " rows"], size: int) -> Float[Array, "rows size"]:
-    exponents = np.arange(size, dtype=float)[None]
-    return jnp.where(exponents > 0, jnp.exp(exponents * jnp.log(base)[:, None]), 1)
-
-
-def _windows(padded: Float[Array, "rows length"], starts: Int[Array, "rows n"], size: int) -> Array:
-    numbers = lax.GatherDimensionNumbers((2,), (), (1,), (0,), (0,))
-    return lax.gather(padded, starts[..., None], numbers, (1, size), mode="promise_in_bounds")
-
-
-def _binomial_rows(
-    alpha: Float[Array, " rows"], units: Int[Array, "rows pairs"], after: Array, size: int
-) -> Float[Array, "rows pairs size"]:
-    """Binomial(after - j; units, alpha) for each j, as windows on one reversed table."""
-    kept = size - 1 - np.arange(size)
-    ways = comb(np.arange(size)[:, None], kept[None])
-    # Entry (n, c) keeps size - 1 - c of n units, and so drops n + c - (size - 1).
-    drops = jnp.pad(_powers(1 - alpha, size), ((0, 0), (size - 1, 0)))
-    drops = _windows(drops, jnp.broadcast_to(jnp.arange(size), (len(alpha), size)), size)
-    table = ways[None] * _powers(alpha, size)[:, None, ::-1] * drops
-    flat = jnp.pad(table, ((0, 0), (0, 0), (0, size))).reshape(len(alpha), -1)
-    return _windows(flat, units * (2 * size) + size - 1 - after, size)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=0)
 def table_kernel(
-    family: Family, size: int, params: Float[Array, "rows k"], pairs: Int[Array, "rows 3 pairs"]
+    family: Family,
+    binomials: Float[Array, "size*size size"],
+    params: Float[Array, "rows k"],
+    codes: Int[Array, "rows pairs"],
+    times: Int[Array, "rows 2*size+pairs"],
 ) -> Float[Array, "rows channels+1"]:
-    """The channels of each row's log-likelihood without the normaliser, then an underflow flag.
+    """The channels of each row's log-likelihood without the normaliser, then a tally.
 
-    `pairs` holds the counts before and after, both below `size`, and how often each was seen.
-    Where the flag is set, the value is only an upper bound.
+    `times` counts the transitions from 0 to each count, then from 1, then those in `codes`,
+    which are (before - 2) * size + after. The tally counts the transitions that did not
+    underflow; where some did, the value is an upper bound.
     """
-    alpha, free = params[:, 0], params.shape[1] - 1
-    before, after, times = pairs[:, 0], pairs[:, 1], pairs[:, 2].astype(params.dtype)
-    table, peak = _innovation_table(family, params[:, 1:], size)
+    size, alpha, free = binomials.shape[1], params[:, :1], params.shape[1] - 1
+    table, peak = (_innovation_table(family, params[:, 1:], size))
+    mix = [(1 - alpha) ** 2, alpha * (1 - alpha), alpha**2]
+    taps = (sum(m[..., None, None] * f[None] for m, f in zip(mix, _filters(free), strict=True)))
 
-    def thin(table: Array) -> Array:
-        return (1 - alpha)[:, None, None] * table + alpha[:, None, None] * _shifted(table)
+    def filtered(units: int) -> Array:
+        shifted = (table[..., 2 - shift : size + 2 - shift] for shift in range(units + 1))
+        return reduce(add, (taps[:, units, :, s, None] * each for s, each in enumerate(shifted)))
 
-    def change(table: Array) -> Array:
-        return _shifted(table) - table
+    # At alpha = 0 the other units all die: that is row 0 of C, with r taken as 1.
+    log_death = jnp.log1p(-alpha)
+    log_odds = jnp.where(alpha > 0, jnp.log(alpha) - log_death, 0)
+    spare, after = lax.div(codes, jnp.int32(size)), lax.rem(codes, jnp.int32(size))
+    index = (jnp.where(alpha > 0, codes, after))
+    tilt = (jnp.exp(log_odds * (size / 2 - np.arange(size))[None]))
+    rows = binomials.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    product = (rows @ (filtered(2) * tilt[:, None]).swapaxes(1, 2)).swapaxes(1, 2)
+    sums = (jnp.concatenate([filtered(0), filtered(1), product], 2))
 
-    def columns(plain: Array, changed: Array, changed_twice: Array) -> Array:
-        value, first, second = plain[:, :1], plain[:, 1 : 1 + free], plain[:, 1 + free :]
-        parts = [value, changed[:, :1], first, changed_twice, changed[:, 1:], second]
-        return jnp.concatenate(parts, 1)
+    direct, spare = ((0, 0), (2 * size, 0)), spare.astype(params.dtype)
+    scale = log_odds * (after.astype(params.dtype) - size / 2) + log_death * spare
+    log_p = log(jnp.maximum(sums[:, 0], _SMALLEST)) + jnp.pad(scale, direct)
+    # Underflow can strike in the tilted sum, or in the probability itself.
+    usable = (times > 0) & (sums[:, 0] > _SMALLEST) & (log_p > math.log(_SMALLEST))
+    value = (times * (jnp.maximum(log_p, math.log(_SMALLEST)) + peak[:, None])).sum(1)
+    inverse = usable / jnp.maximum(sums[:, 0], _SMALLEST)
+    units = jnp.pad(spare + 2, direct, constant_values=1)
 
-    low, none = table[:, : 1 + free], jnp.zeros_like(table)
-    from_zero = columns(table, none[:, : 1 + free], none[:, :1])
-    from_one = columns(thin(table), change(low), none[:, :1])
-    from_two = columns(thin(thin(table)), change(thin(low)), change(change(table[:, :1])))
-
-    rows = _binomial_rows(alpha, jnp.maximum(before - 2, 0), after, size)
-    sums = jnp.einsum("rpj,rcj->rcp", rows, from_two)
-    direct = jnp.take_along_axis(
-        jnp.concatenate([from_zero, from_one], 2),
-        (jnp.minimum(before, 1) * size + after)[:, None],
-        2,
-        mode="promise_in_bounds",
-    )
-    sums = jnp.where((before < 2)[:, None], direct, sums)
-
-    seen, probability = times > 0, sums[:, 0]
-    lost = seen & (probability < _SMALLEST)
-    probability = jnp.where(seen & ~lost, probability, _SMALLEST)
-    inverse = jnp.where(seen & ~lost, 1 / probability, 0)
-    units = before.astype(params.dtype)
-    falling = [1.0, units, units * (units - 1)]
-    orders = [1, *[0] * free, *((a == 0) + (b == 0) for a, b in upper(free + 1))]
-    ratios = [sums[:, c] * (falling[n] * inverse) for c, n in enumerate(orders, start=1)]
-    channels = from_ratios(jnp.log(probability) + peak[:, None], ratios, free + 1)
-    return jnp.stack([(times * channel).sum(1) for channel in [*channels, lost]], 1)
+    falling = [inverse, inverse * units, inverse * units * (units - 1)]
+    ratio = {key: sums[:, c] * falling[key.count(0)] for c, key in enumerate(_channels(free))}
+    terms = [ratio[(a,)] for a in range(free + 1)]
+    terms += [ratio[a, b] - ratio[(a,)] * ratio[(b,)] for a, b in upper(free + 1)]
+    return jnp.stack([value, *sum_together([times * each for each in [*terms, ratio[()]]], 1)], 1)

@@ -113,6 +113,11 @@ class _Maximiser:
         count, lags = len(self.sample), len(self.model.lags)
         start = self.first_start() if start is None else self.with_fixed(start)
         best = self.search.run(np.arange(count), start)
+        for factor in (3, 9, 81) if self.fixed else ():
+            # A fixed parameter may cut the support short of the data; a larger mu extends it.
+            rows, wider = np.flatnonzero(np.isnan(best.llf)), self.first_start()
+            wider[lags] = wider[lags] + np.log(factor) if self.model.linked else wider[lags] * factor
+            self.search.improve(best, rows, self.with_fixed(wider)[:, rows])
         doubtful = _doubtful(best, self.moments, self.sample, lags)
         if not doubtful.any():
             return best

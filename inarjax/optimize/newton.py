@@ -63,7 +63,7 @@ def climb(
                 here,
                 jet.gradient[:, moved],
                 -jet.hessian[..., moved],
-                space.slack(here),
+                space.room(here),
                 space.normals,
                 fixed[..., moved],
             )

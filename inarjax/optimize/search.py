@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
+from inarjax.families.base import EDGE_GAP
 from inarjax.likelihood.jets import Jet
 from inarjax.likelihood.objective import Objective
 from inarjax.linalg import Vectors
@@ -76,7 +77,10 @@ class Search:
             pending = pending[~model.family._diverged(*model.split(found.params[:, pending])[1])]
             if not len(pending):
                 break
-        found.params[list(self.fixed)] = start[list(self.fixed)]
+        # A start beyond an edge is moved onto it, which must not change what is held fixed.
+        held = list(self.fixed)
+        kept = np.isclose(found.params[held], start[held], rtol=1e-7, atol=4 * EDGE_GAP).all(0)
+        found.params[held], found.llf[~kept] = start[held], -np.inf
         self._discard_failures(found)
         return found
 

@@ -17,7 +17,7 @@ from inarjax.linalg import Matrices, Vectors, identity, transform
 from inarjax.model import Model
 from inarjax.schedule import in_chunks
 
-_NEAR_ZERO = 1e-12
+_NEAR_ZERO = 1e-10
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,16 @@ class Space:
         slack = np.einsum("ek,kn->en", self.normals, z) - bounds
         rounding = 1e-14 * np.einsum("ek,kn->en", np.abs(self.normals), np.abs(z))
         return np.where(slack > rounding, slack, 0)
+
+    def room(self, z: Vectors) -> Float[np.ndarray, "edges n"]:
+        """How far one step may go toward each edge.
+
+        Any fall in the data is impossible at alpha = 1, so that edge is approached in stages.
+        """
+        room = self.slack(z)
+        stationary = room[len(self.model.lags)]
+        stationary[stationary > 2e-3] *= 0.9
+        return room
 
     def to_params(self, z: Float[Values, "k ..."]) -> Float[Values, "k ..."]:
         alphas, own, slopes = self.model.split(z)

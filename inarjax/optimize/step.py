@@ -23,16 +23,19 @@ def sizes(z: Vectors) -> Vectors:
 
 def pressed(gradient: Vectors, normals: Normals, tight: Bool[np.ndarray, "edges n"]) -> np.ndarray:
     """The edges, among those touched, that the gradient pushes against."""
-    touched = np.flatnonzero(tight.any(1))
     force, rest = np.zeros(tight.shape), gradient.copy()
     # Coordinate descent on the multipliers: one sweep is exact for edges at right angles.
-    for _ in range(1 if tight.sum(0).max(initial=0) < 2 else 12):
-        for edge in touched:
-            normal = normals[edge]
-            wanted = force[edge] - (normal * rest).sum(0) / (normal * normal).sum(0)
-            new = np.where(tight[edge], np.maximum(wanted, 0), 0)
-            rest += (new - force[edge]) * normal
-            force[edge] = new
+    for _ in range(12):
+        before = force.copy()
+        for edge in np.flatnonzero(tight.any(1)):
+            rows = np.flatnonzero(tight[edge])
+            normal, old = normals[edge][:, rows], force[edge, rows]
+            new = np.maximum(old - (normal * rest[:, rows]).sum(0) / (normal * normal).sum(0), 0)
+            rest[:, rows] += (new - old) * normal
+            force[edge, rows] = new
+        tight = tight & (np.abs(force - before) > 1e-3 * force).any(0) & (tight.sum(0) > 1)
+        if not tight.any():
+            break
     return force > 0
 
 

@@ -58,7 +58,7 @@ def moment_covariance_kernel(family: Family, params: Float[Array, "n k"]) -> Flo
     return jax.vmap(partial(_moment_covariance, family))(params)
 
 
-@in_float64
+@in_float64(core=2)
 def asymptotic_covariance(
     family: FamilyLike,
     params: Float[ArrayLike, "*batch k"],
@@ -81,7 +81,7 @@ def asymptotic_covariance(
     return flat.reshape(*params.shape, params.shape[-1])
 
 
-@in_float64
+@in_float64(core=1)
 def relative_efficiency(
     family: FamilyLike,
     params: Float[ArrayLike, "*batch k"],

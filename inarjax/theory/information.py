@@ -32,7 +32,7 @@ def _score_products(terms: Callable[[Array], Array], params: Array) -> Array:
     return scores.T @ scores
 
 
-@in_float64
+@in_float64(core=2)
 def observed_information(
     family: FamilyLike,
     params: Float[ArrayLike, "*#batch k"],
@@ -47,7 +47,7 @@ def observed_information(
     return Series(x, lags, exog, exposure, max_count).reduce(_minus_hessian, family, params)
 
 
-@in_float64
+@in_float64(core=2)
 def opg_information(
     family: FamilyLike,
     params: Float[ArrayLike, "*#batch k"],
@@ -93,7 +93,7 @@ def _as_matrices(
     return (matrices, results[1].reshape(shape[:-1])) if return_lost_mass else matrices
 
 
-@in_float64
+@in_float64(core=2)
 def expected_information(
     family: FamilyLike,
     params: Float[ArrayLike, "*batch k"],
@@ -126,7 +126,7 @@ def expected_information(
     return _as_matrices(results, params.shape, return_lost_mass)
 
 
-@in_float64
+@in_float64(core=2)
 def conditional_information(
     family: FamilyLike,
     params: Float[ArrayLike, "*#batch k"],

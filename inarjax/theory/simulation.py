@@ -153,7 +153,7 @@ def path_kernel(
     return jnp.where(sound, jnp.concatenate([first[None], path]), -1)
 
 
-@in_float64
+@in_float64(core=None)
 def sample_path(
     key: PRNGKeyArray,
     family: FamilyLike,
