@@ -95,7 +95,10 @@ def fit_dask(data: Any, family: FamilyLike = "poisson", **options: Any) -> Any:
         A lazy Dask data frame with the columns of `Fit.to_frame`, in no particular order.
     """
     require("dask")
-    table, model = _long_table(data), {key: options.pop(key) for key in _MODEL_OPTIONS if key in options}
+    table, model = (
+        _long_table(data),
+        {key: options.pop(key) for key in _MODEL_OPTIONS if key in options},
+    )
     exog, exposure = options.pop("exog", None), options.pop("exposure", None)
     if not all(each is None or column_names(each) for each in (exog, exposure)):
         raise InputError("with Dask, exog and exposure must name columns; arrays are not supported")

@@ -112,7 +112,7 @@ def draw(
 def _polynomial(
     coefficients: Float[np.ndarray, "n width"], s: Complex[np.ndarray, "n m"]
 ) -> Complex[np.ndarray, "n m"]:
-    """Horner's rule on blocks of coefficients, each block a real matrix product with powers of s."""
+    """Horner's rule on blocks of coefficients, each a real matrix product with powers of s."""
     rows, width = coefficients.shape
     block = 1 << (width.bit_length() // 2)
     blocks = np.pad(coefficients, ((0, 0), (0, -width % block))).reshape(rows, -1, block)

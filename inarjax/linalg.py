@@ -1,4 +1,4 @@
-"""Linear algebra on many tiny matrices, vectorised across them: LAPACK's overhead would dominate."""
+"""Linear algebra on many tiny matrices, vectorised across them: LAPACK's calls would dominate."""
 
 from __future__ import annotations
 
@@ -43,7 +43,9 @@ def invert(matrices: Matrices) -> tuple[Matrices, Bool[np.ndarray, " n"]]:
 
 def spectrum(matrices: Matrices) -> tuple[Vectors, Matrices]:
     """Eigenvalues, and eigenvectors as columns."""
-    values, vectors = np.linalg.eigh(np.moveaxis(np.where(np.isfinite(matrices), matrices, 0), -1, 0))
+    values, vectors = np.linalg.eigh(
+        np.moveaxis(np.where(np.isfinite(matrices), matrices, 0), -1, 0)
+    )
     return values.T, np.moveaxis(vectors, 0, -1)
 
 

@@ -82,7 +82,7 @@ class Model:
 def as_lags(lags: Any) -> tuple[int, ...]:
     """Lags in rising order. As in statsmodels, a number p stands for 1, ..., p."""
     try:
-        listed = range(1, min(lags, MAX_LAGS + 1) + 1) if isinstance(lags, Integral) else lags
+        listed = range(1, min(int(lags), MAX_LAGS + 1) + 1) if isinstance(lags, Integral) else lags
         ordered = tuple(sorted(map(operator.index, listed)))
     except TypeError:
         ordered = ()

@@ -29,7 +29,14 @@ if TYPE_CHECKING:
 __all__ = ["diagnostics", "forecast", "overview", "series"]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_BLUE, _ORANGE, _GREEN, _RED, _PINK, _INK = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#333333"
+_BLUE, _ORANGE, _GREEN, _RED, _PINK, _INK = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#333333",
+)
 _STATUS_STYLE = [(_BLUE, "o"), (_ORANGE, "s"), (_GREEN, "^"), (_RED, "X"), (_PINK, "D")]
 _SURPRISING = 1e-3
 
@@ -58,7 +65,9 @@ def _periods(panel: Panel, positions: np.ndarray) -> np.ndarray:
     return positions if panel.time is None else panel.time.at(positions)
 
 
-def _draw_counts(axes: Axes, panel: Panel, row: int, title: str = "", last: int | None = None) -> None:
+def _draw_counts(
+    axes: Axes, panel: Panel, row: int, title: str = "", last: int | None = None
+) -> None:
     from matplotlib import dates, ticker
 
     values = np.asarray(panel.values[row], float)
@@ -83,10 +92,14 @@ def _draw_correlations(axes: Axes, values: np.ndarray, count: int, label: str) -
 
 
 def _legend(axes: Axes) -> None:
-    axes.legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98), fontsize="small")
+    axes.legend(
+        frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98), fontsize="small"
+    )
 
 
-def series(data: Any, series: str | int | None = None, *, nlags: int = 20, figure: Figure | None = None) -> Figure:
+def series(
+    data: Any, series: str | int | None = None, *, nlags: int = 20, figure: Figure | None = None
+) -> Figure:
     """A series above its ACF and PACF. `data` is a fit, or anything that `fit` takes."""
     panel = data._estimates.panel if isinstance(data, Fit) else as_panel(data)
     row = _row(panel, series)
@@ -121,18 +134,26 @@ def forecast(
     exact = around.astype("datetime64[s]") if around.dtype.kind == "M" else around
     edges = exact[:-1] + np.diff(exact) / 2
     widest_first = sorted(proportions(levels, "level"), reverse=True)
-    for level, strength in zip(widest_first, np.linspace(0.8, 0.35, len(widest_first)), strict=True):
+    for level, strength in zip(
+        widest_first, np.linspace(0.8, 0.35, len(widest_first)), strict=True
+    ):
         low, high = (np.atleast_2d(end)[row] for end in forecast.interval(level))
         # Half a count either way, so that an interval of one whole number is visible.
         low, high = np.r_[low, low[-1]] - 0.5, np.r_[high, high[-1]] + 0.5
         colour = tuple(strength + (1 - strength) * np.array([0, 0.447, 0.698]))
-        axes["A"].fill_between(edges, low, high, step="post", color=colour, lw=0, label=f"{level:.0%}")
+        axes["A"].fill_between(
+            edges, low, high, step="post", color=colour, lw=0, label=f"{level:.0%}"
+        )
     axes["A"].plot(around[1:-1], forecast._mean[row], ".-", color=_RED, ms=4, label="mean")
-    axes["A"].legend(frameon=False, ncols=5, loc="lower right", bbox_to_anchor=(1, 0.98), fontsize="small")
+    axes["A"].legend(
+        frameon=False, ncols=5, loc="lower right", bbox_to_anchor=(1, 0.98), fontsize="small"
+    )
     return figure
 
 
-def diagnostics(fit: Fit, series: str | int | None = None, *, figure: Figure | None = None) -> Figure:
+def diagnostics(
+    fit: Fit, series: str | int | None = None, *, figure: Figure | None = None
+) -> Figure:
     """Fitted values with surprising counts ringed, Pearson residuals, their ACF, and the PIT."""
     one = fit[_row(fit._estimates.panel, series)]
     checks, panel = Diagnostics(one._estimates), one._estimates.panel
@@ -170,9 +191,20 @@ def overview(fit: Fit, *, figure: Figure | None = None) -> Figure:
     for status, (colour, marker) in enumerate(_STATUS_STYLE):
         if (own := shown & (estimates.status == status)).any():
             label = f"{STATUS_NAMES[status]} ({own.sum():,})"
-            axes.scatter(alpha[own], dispersion[own], size, colour, marker=marker, alpha=0.6, lw=0, label=label)
+            axes.scatter(
+                alpha[own],
+                dispersion[own],
+                size,
+                colour,
+                marker=marker,
+                alpha=0.6,
+                lw=0,
+                label=label,
+            )
     axes.axhline(1, color=_INK, lw=0.8, ls="--")
-    axes.set(xlabel="alpha" if lags == 1 else "sum of the alphas", ylabel="variance / mean", yscale="log")
+    axes.set(
+        xlabel="alpha" if lags == 1 else "sum of the alphas", ylabel="variance / mean", yscale="log"
+    )
     axes.yaxis.set_major_formatter("{x:g}")
     low, high = axes.get_ylim()
     axes.yaxis.set_minor_formatter(

@@ -105,7 +105,7 @@ class Series:
         length = x.shape[-1]
         exog = np.zeros((length, 0)) if self.exog is None else as_floats(self.exog, "exog")
         exog = exog[:, None] if exog.ndim == 1 else exog
-        offset = np.zeros(length)
+        offset: Any = np.zeros(length)
         if self.exposure is not None:
             offset = jnp.log(jnp.maximum(as_floats(self.exposure, "exposure"), 0))
         if exog.shape[-2:-1] != (length,) or offset.shape[-1:] != (length,):

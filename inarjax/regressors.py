@@ -65,7 +65,7 @@ class Regressors:
         """The trend and seasonal terms at any periods, future ones included."""
         terms = {"trend": positions.astype(float)} if self.trend else {}
         for order in range(1, self.harmonics + 1) if self.season else ():
-            angle = 2 * np.pi * order * positions / self.season
+            angle = 2 * np.pi * order * positions / float(self.season or 1)
             if 2 * order != self.season:  # that sine is 0 at every period
                 terms[f"sin{order}"] = np.sin(angle)
             terms[f"cos{order}"] = np.cos(angle)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal, Unpack
 
@@ -131,7 +130,9 @@ class Fit:
         elif np.asarray(key).dtype == bool:
             rows = np.arange(len(self))[np.asarray(key)]
         else:
-            rows = np.array([self._estimates.panel.row_of(each) for each in np.asarray(key, object)], int)
+            rows = np.array(
+                [self._estimates.panel.row_of(each) for each in np.asarray(key, object)], int
+            )
         chosen = self._estimates.take(rows)
         return Fit(replace(chosen, panel=replace(chosen.panel, single=single)))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -36,8 +36,8 @@ class Sample:
     def take(self, rows: Rows) -> Sample:
         if len(rows) == len(self) and (rows == np.arange(len(self))).all():
             return self
-        parts = (getattr(self, each.name) for each in fields(self))
-        return Sample(*(part if part is None else part[rows] for part in parts))
+        offset = None if self.offset is None else self.offset[rows]
+        return Sample(self.values[rows], self.usable[rows], self.covariates[rows], offset)
 
     def shift(self, model: Model, params: Float[np.ndarray, "k n"]) -> np.ndarray | None:
         """What covariates and exposure add to the intercept in each period, if there are any."""
@@ -66,7 +66,7 @@ class Screening:
     message: np.ndarray
     nobs: Int[np.ndarray, " n"]
 
-    def refuse(self, row: int, status: Status, message: str) -> None:
+    def refuse(self, row: int | np.integer, status: Status, message: str) -> None:
         if self.status[row] == Status.OK:
             self.status[row], self.message[row] = status, message
 

@@ -1,4 +1,4 @@
-"""Where and in what pieces the work runs: blocks of series on threads, chunks of rows on devices."""
+"""Where and in what pieces the work runs: blocks of series on threads, rows on devices."""
 
 from __future__ import annotations
 

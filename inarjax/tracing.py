@@ -58,9 +58,9 @@ def _behind_32_bits(function: Callable[..., Any], core: int) -> Callable[..., An
             return jax.tree.map(lambda value: jnp.asarray(value, jnp.float32), results)
 
     def slopes(params: Array, *traced: Array) -> Any:
-        return jax.jacfwd(lambda step: function(params + step[(None,) * (params.ndim - 1)], *traced))(
-            jnp.zeros(params.shape[-1])
-        )
+        return jax.jacfwd(
+            lambda step: function(params + step[(None,) * (params.ndim - 1)], *traced)
+        )(jnp.zeros(params.shape[-1]))
 
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         if not all(isinstance(each, SymbolicZero) for each in tangents[1:]):

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 
 def ranges(starts: Int[np.ndarray, " n"], sizes: Int[np.ndarray, " n"]) -> Int[np.ndarray, " _"]:
@@ -36,7 +37,7 @@ class Transitions:
         return ranges(self.starts[rows], self.sizes[rows])
 
 
-def lagged(values: np.ndarray, lags: tuple[int, ...]) -> list[np.ndarray]:
+def lagged(values: Shaped[Any, "*batch time"], lags: tuple[int, ...]) -> list[Any]:
     """Views of X[t], then of X[t - lag] for each lag, for every t that has them all."""
     first, length = max(lags), values.shape[-1]
     return [values[..., first - lag : max(length, first) - lag] for lag in (0, *lags)]

@@ -154,6 +154,8 @@ def exact_jet(family, params, x, lags=(1,), exog=None):
             for b in range(a):
                 both = at((a, 1), (b, 1)) + at((a, -1), (b, -1))
                 single = up[a] + down[a] + up[b] + down[b]
-                hessian[a, b] = hessian[b, a] = (both - single + 2 * centre) / (2 * step[a] * step[b])
+                hessian[a, b] = hessian[b, a] = (both - single + 2 * centre) / (
+                    2 * step[a] * step[b]
+                )
         gradient = [float((up[a] - down[a]) / (2 * step[a])) for a in range(size)]
         return float(centre), np.array(gradient), hessian

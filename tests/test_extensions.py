@@ -64,7 +64,14 @@ def test_collinear_covariates_are_named():
 def test_covariates_by_name_by_series_and_by_date_are_the_same_fit():
     days = pd.date_range("2024-01-01", periods=200)
     counts, promo = np.stack([Y, Y[::-1]]), Z.T
-    long = pd.DataFrame({"sku": np.repeat(["a", "b"], 200), "day": np.tile(days, 2), "sold": counts.ravel(), "promo": promo.ravel()})
+    long = pd.DataFrame(
+        {
+            "sku": np.repeat(["a", "b"], 200),
+            "day": np.tile(days, 2),
+            "sold": counts.ravel(),
+            "promo": promo.ravel(),
+        }
+    )
     layout = {"id_col": "sku", "time_col": "day", "target_col": "sold"}
     named = ij.fit(long.sort_values("promo"), exog=["promo"], **layout)[["a", "b"]]
     assert named.param_names == ("alpha", "intercept", "beta_promo")
@@ -74,7 +81,9 @@ def test_covariates_by_name_by_series_and_by_date_are_the_same_fit():
 
     with pytest.raises(ij.InputError, match="next 1 values of 'promo'"):
         named.forecast(1)
-    future = pd.DataFrame({"sku": ["b", "a"], "day": days[-1] + pd.Timedelta(days=1), "promo": [2.0, -1.0]})
+    future = pd.DataFrame(
+        {"sku": ["b", "a"], "day": days[-1] + pd.Timedelta(days=1), "promo": [2.0, -1.0]}
+    )
     alpha, intercept, beta = named.params.T
     expected = alpha * counts[:, -1] + np.exp(intercept + beta * [-1, 2])
     assert_allclose(named.forecast(1, exog=future).mean()[:, 0], expected)
@@ -154,7 +163,9 @@ def test_a_users_family_gets_everything(tmp_path):
     family, params = ConwayMaxwell(), [0.4, 3.0, 1.5]
     counts = np.arange(60)
     weights = 3.0**counts / special.factorial(counts) ** 1.5
-    assert_allclose(ij.Process(family, params).innovation_pmf(counts), weights / weights.sum(), atol=1e-14)
+    assert_allclose(
+        ij.Process(family, params).innovation_pmf(counts), weights / weights.sum(), atol=1e-14
+    )
     fit = ij.fit(ij.simulate(family, params, length=1000, n_series=4, seed=0), family)
     assert (np.abs(fit.params - params) < 3.5 * fit.bse).all()
     information = ij.expected_information(family, fit.params[0])

@@ -45,7 +45,9 @@ def test_other_covariance_types_hold_an_edge_fixed():
 def test_wald_intervals_stay_inside_the_space():
     fit = ij.fit([X[0], [2, 3, 1, 0, 1, 2, 0, 1, 1, 3, 2, 0, 0, 2], NO_MEMORY], "poisson")
     ends = fit.conf_int()
-    assert_allclose(ends[0], fit.params[0, :, None] + 1.959964 * np.outer(fit.bse[0], [-1, 1]), rtol=1e-6)
+    assert_allclose(
+        ends[0], fit.params[0, :, None] + 1.959964 * np.outer(fit.bse[0], [-1, 1]), rtol=1e-6
+    )
     assert ends[1, 0, 0] == 0 < fit.params[1, 0]
     assert np.isnan(ends[2, 0]).all()
 
@@ -54,7 +56,9 @@ def profile_drop(family, x, fit, index, value):
     def loss(rest):
         return min(-oracles.loglik(family, np.insert(rest, index, value), x), 1e10)
 
-    bounds = [(0, 0.99), (1e-3, 50), (0.02, 20) if family == "dp" else (-0.9, 0.99)][: len(fit.params)]
+    bounds = [(0, 0.99), (1e-3, 50), (0.02, 20) if family == "dp" else (-0.9, 0.99)][
+        : len(fit.params)
+    ]
     del bounds[index]
     found = optimize.minimize(loss, np.delete(fit.params, index), bounds=bounds)
     return fit.llf + found.fun
@@ -96,7 +100,10 @@ def test_the_papers_tests(paper_series):
     assert (round(under.statistic, 4), round(under.pvalue, 4)) == (-1.0689, 0.1426)
     assert round(ij.lr_test(syphilis, "gp").statistic, 2) == 403.39
     assert round(ij.lr_test(syphilis, ij.DoublePoisson(normalizer="efron")).statistic, 2) == 453.04
-    for kind, published in ((ij.GeneralizedPoisson, (3.123, 0.0772)), (ij.DoublePoisson, (3.342, 0.0675))):
+    for kind, published in (
+        (ij.GeneralizedPoisson, (3.123, 0.0772)),
+        (ij.DoublePoisson, (3.342, 0.0675)),
+    ):
         test = ij.lr_test(violence, kind(normalizer="none"))
         assert (round(test.statistic, 3), round(test.pvalue, 4)) == published
 
@@ -117,7 +124,9 @@ def test_the_papers_fitted_moments(paper_series, name, family, published):
     unit = 0.01 if name == "syphilis" else 0.0001
     assert_allclose([row["mean"], row["var"], row.dispersion_index], published, atol=unit)
     sample = {"syphilis": [24.63, 105.68, 4.29], "violence": [0.3846, 0.3369, 0.8761]}[name]
-    assert_allclose([row.sample_mean, row.sample_var, row.sample_dispersion_index], sample, atol=unit)
+    assert_allclose(
+        [row.sample_mean, row.sample_var, row.sample_dispersion_index], sample, atol=unit
+    )
 
 
 def test_the_dispersion_test_is_its_formula_with_adjusted_pvalues():
@@ -144,7 +153,10 @@ def test_tests_on_an_edge_use_the_mixture():
 @pytest.mark.parametrize("criterion", ["aic", "bic"])
 def test_auto_picks_what_compare_marks_best(criterion):
     series = np.vstack([X[:3], oracles.simulate("poisson", [0.3, 2], 120, 4), np.zeros((1, 120))])
-    table, auto = ij.compare(series, criterion=criterion), ij.fit(series, "auto", criterion=criterion)
+    table, auto = (
+        ij.compare(series, criterion=criterion),
+        ij.fit(series, "auto", criterion=criterion),
+    )
     best = table[table.best]
     assert len(table) == 8 * 3
     assert auto.family.tolist() == [*best.family, "auto"]
@@ -155,7 +167,9 @@ def test_auto_picks_what_compare_marks_best(criterion):
 
 
 def test_results_come_back_in_the_callers_kind_of_frame():
-    frame = pl.DataFrame({"unique_id": np.repeat([7, 8], 120), "ds": np.tile(np.arange(120), 2), "y": X[:2].ravel()})
+    frame = pl.DataFrame(
+        {"unique_id": np.repeat([7, 8], 120), "ds": np.tile(np.arange(120), 2), "y": X[:2].ravel()}
+    )
     fit = ij.fit(frame)
     for table in (fit.to_frame(), fit.forecast(1).to_frame(), ij.dispersion_test(frame).to_frame()):
         assert isinstance(table, pl.DataFrame)
@@ -165,7 +179,14 @@ def test_results_come_back_in_the_callers_kind_of_frame():
 def test_summaries_show_the_numbers_and_keep_names_as_text():
     fit = ij.fit(pd.DataFrame({"<b>&": X[0], "\x1b[31m": X[1], "flat": 2}), "gp")
     one = str(fit["<b>&"].summary())
-    for expected in ("coef", "std err", "[0.025", f"{fit.params[0, 1]:.4f}", f"{fit.bse[0, 2]:.4f}", f"{fit.aic[0]:.2f}"):
+    for expected in (
+        "coef",
+        "std err",
+        "[0.025",
+        f"{fit.params[0, 1]:.4f}",
+        f"{fit.bse[0, 2]:.4f}",
+        f"{fit.aic[0]:.2f}",
+    ):
         assert expected in one
     panel = fit.summary()
     assert "&lt;b&gt;&amp;" in panel._repr_html_()

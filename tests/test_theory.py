@@ -54,7 +54,9 @@ def test_expected_information_is_the_mean_observed_information(family, params):
     usable = np.arange(length) + np.zeros((series, 1)) > 0
     objective = Sample(x, usable, np.empty((series, 0, length))).objective(Model(as_family(family)))
     with np.errstate(all="ignore"):
-        observed = -objective(np.arange(series), np.tile(params, (series, 1)).T).hessian / (length - 1)
+        observed = -objective(np.arange(series), np.tile(params, (series, 1)).T).hessian / (
+            length - 1
+        )
     error = observed.std(-1, ddof=1) / np.sqrt(series)
     assert (np.abs(observed.mean(-1) - ij.expected_information(family, params)) < 3.5 * error).all()
 
@@ -73,7 +75,9 @@ def test_observed_and_outer_product_information():
     scores = np.array([oracles.exact_jet("poisson", params, x[t : t + 2])[1] for t in range(5)])
     hessian = oracles.exact_jet("poisson", params, x)[2]
     assert_allclose(ij.observed_information("poisson", params, x), -hessian, rtol=1e-10)
-    assert_allclose(ij.opg_information("poisson", [params] * 2, x)[1], scores.T @ scores, rtol=1e-10)
+    assert_allclose(
+        ij.opg_information("poisson", [params] * 2, x)[1], scores.T @ scores, rtol=1e-10
+    )
 
 
 def test_a_jeffreys_prior_can_be_differentiated_and_compiled():
@@ -90,8 +94,11 @@ def test_a_jeffreys_prior_can_be_differentiated_and_compiled():
 
 
 def test_moment_estimators_covariance_has_the_corrected_values():
-    assert ij.asymptotic_covariance("dp", [0.3, 5, 2], method="cls")[1, 1] == pytest.approx(48.9, abs=0.1)
-    assert ij.asymptotic_covariance("gp", [0.3, 1, 0.5], method="cls")[2, 2] == pytest.approx(0.67, abs=0.03)
+    # 48.9 with the approximate moments mu and mu / phi, and 49.6 by simulation; printed, 11.8.
+    assert 48.9 < ij.asymptotic_covariance("dp", [0.3, 5, 2], method="cls")[1, 1] < 49.6
+    assert ij.asymptotic_covariance("gp", [0.3, 1, 0.5], method="cls")[2, 2] == pytest.approx(
+        0.67, abs=0.03
+    )
     # Freeland and McCabe's closed form for the Poisson INAR(1).
     alpha, mu = 0.4, 2.0
     cross = -(1 + alpha) * mu
@@ -120,21 +127,27 @@ def test_the_papers_tables_of_dispersion_indices():
     alphas = [0.3, 0.5, 0.7]
     double = {
         0.3: [2.7949, 2.5556, 2.3725], 0.5: [1.7692, 1.6667, 1.5882], 0.7: [1.3297, 1.2857, 1.2521],
-        1.3: [0.8225, 0.8462, 0.8643], 1.5: [0.7436, 0.7778, 0.8039], 1.7: [0.6833, 0.7255, 0.7578],
+        1.3: [0.8225, 0.8462, 0.8642], 1.5: [0.7436, 0.7778, 0.8039], 1.7: [0.6833, 0.7255, 0.7578],
     }  # fmt: skip
     generalized = {
-        -0.7: [0.4969, 0.5640, 0.6153], -0.5: [0.5726, 0.6296, 0.6732], -0.3: [0.6859, 0.7278, 0.7598],
-        0.3: [1.8006, 1.6939, 1.6122], 0.5: [3.3077, 3, 2.7647], 0.7: [8.7778, 7.7407, 6.9477],
+        -0.7: [0.4969, 0.5640, 0.6153], -0.5: [0.5726, 0.6296, 0.6732],
+        -0.3: [0.6859, 0.7278, 0.7598], 0.3: [1.8006, 1.6939, 1.6122],
+        0.5: [3.3077, 3, 2.7647], 0.7: [8.7778, 7.7407, 6.9477],
     }  # fmt: skip
     for kind, table in ((ij.DoublePoisson, double), (ij.GeneralizedPoisson, generalized)):
         grid = [[[alpha, 5, phi] for alpha in alphas] for phi in table]
         found = ij.Process(kind(normalizer="none"), grid).dispersion_index()
-        assert_allclose(found, list(table.values()), atol=5.1e-5)
+        assert_allclose(found, list(table.values()), atol=6e-5)  # 0.86425 is printed as 0.8642
 
 
 @pytest.mark.parametrize(
     ("family", "params"),
-    [("gp", [0.4, 1, 0.3]), ("gp", [0.4, 1, -0.3]), ("dp", [0.2, 0.38942, 1.76671]), ("zip", [0.5, 3, 0.3])],
+    [
+        ("gp", [0.4, 1, 0.3]),
+        ("gp", [0.4, 1, -0.3]),
+        ("dp", [0.2, 0.38942, 1.76671]),
+        ("zip", [0.5, 3, 0.3]),
+    ],
 )
 def test_properties_match_the_brute_force_chain(family, params):
     process, counts = ij.Process(family, params), np.arange(90)
@@ -149,7 +162,7 @@ def test_properties_match_the_brute_force_chain(family, params):
     assert_allclose(process.conditional_var(7), matrix[7] @ counts**2 - (matrix[7] @ counts) ** 2)
     assert_allclose(process.innovation_pgf([0.5, 1j]), np.polyval(matrix[0, ::-1], [0.5, 1j]))
     arrivals = stats.rv_discrete(values=(counts, matrix[0] / matrix[0].sum()))
-    assert_allclose(process.innovation_stats(), arrivals.stats("mvsk"), rtol=1e-8)
+    assert_allclose(process.innovation_stats(), arrivals.stats(moments="mvsk"), rtol=1e-8)
 
 
 def test_values_that_the_paper_has_wrong():
@@ -161,7 +174,10 @@ def test_values_that_the_paper_has_wrong():
 
 def test_two_lag_moments_match_simulation():
     params = [0.4, 0.3, 1.0]
-    process, x = ij.Process("poisson", params, lags=[1, 3]), oracles.simulate("poisson", params, 400, 500, lags=(1, 3))
+    process, x = (
+        ij.Process("poisson", params, lags=[1, 3]),
+        oracles.simulate("poisson", params, 400, 500, lags=(1, 3)),
+    )
     centred = x - x.mean()
     assert_allclose([process.mean(), process.var()], [x.mean(), x.var()], rtol=0.03)
     acf = [(centred[:, lag:] * centred[:, :-lag]).mean() / x.var() for lag in range(1, 6)]
@@ -171,13 +187,23 @@ def test_two_lag_moments_match_simulation():
 def assert_drawn_from(draws, pmf):
     expected = pmf * len(draws)
     seen, enough = np.bincount(draws.astype(int), minlength=len(pmf))[: len(pmf)], expected > 5
-    assert stats.chi2.sf(((seen - expected) ** 2 / np.maximum(expected, 5))[enough].sum(), enough.sum()) > 1e-3
+    assert (
+        stats.chi2.sf(
+            ((seen - expected) ** 2 / np.maximum(expected, 5))[enough].sum(), enough.sum()
+        )
+        > 1e-3
+    )
     assert not seen[pmf == 0].any()
 
 
 @pytest.mark.parametrize(
     ("family", "params"),
-    [("gp", [0.9, 0.4, 0.2]), ("gp", [0.3, 1, -0.02]), ("gp", [0.0, 1, -0.5]), ("dp", [0.3, 1e-30, 0.01])],
+    [
+        ("gp", [0.9, 0.4, 0.2]),
+        ("gp", [0.3, 1, -0.02]),
+        ("gp", [0.0, 1, -0.5]),
+        ("dp", [0.3, 1e-30, 0.01]),
+    ],
 )
 def test_simulation_is_stationary_from_its_first_count(family, params):
     x = ij.simulate(family, params, length=3, n_series=20_000, seed=0)

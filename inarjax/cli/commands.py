@@ -11,8 +11,23 @@ from inarjax import __version__, tables
 from inarjax.cli import UNFITTED
 from inarjax.cli.job import start
 from inarjax.cli.options import (
-    Candidates, Choice, Covariates, Criterion, FamilyName, File, Horizon, Lags, Levels, Output,
-    Quantiles, Reading, Seed, Session, as_lag_list, split, with_groups,
+    Candidates,
+    Choice,
+    Covariates,
+    Criterion,
+    FamilyName,
+    File,
+    Horizon,
+    Lags,
+    Levels,
+    Output,
+    Quantiles,
+    Reading,
+    Seed,
+    Session,
+    as_lag_list,
+    split,
+    with_groups,
 )
 from inarjax.errors import InputError, one_of, whole_number
 from inarjax.extras import require
@@ -60,11 +75,18 @@ def fit(
     choice: Choice,
     session: Session,
     output: Output = None,
-    save: Annotated[str | None, typer.Option(metavar="FILE", help="Also save the fit, to forecast from later.")] = None,
-    cov_type: Annotated[str, typer.Option(metavar="NAME", help="Or expected, opg or sandwich.")] = "observed",
-    strict: Annotated[bool, typer.Option("--strict", help="Exit with 3 if a series cannot be forecast.")] = False,
+    save: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Also save the fit, to forecast from later.")
+    ] = None,
+    cov_type: Annotated[
+        str, typer.Option(metavar="NAME", help="Or expected, opg or sandwich.")
+    ] = "observed",
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit with 3 if a series cannot be forecast.")
+    ] = False,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster; FILE is a Parquet folder.")
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Run on this Dask cluster; FILE is a Parquet folder."),
     ] = None,
 ) -> None:
     """Estimates, standard errors and a status for each series."""
@@ -88,11 +110,16 @@ def fit(
             result.save(save)
             job.note(f"Saved the fit to {save}.")
         job.write(fit_columns(result._estimates))
-    if strict and np.isin(result.status, ["not_converged", "inadmissible", "too_short", "invalid"]).any():
+    if (
+        strict
+        and np.isin(result.status, ["not_converged", "inadmissible", "too_short", "invalid"]).any()
+    ):
         raise typer.Exit(UNFITTED)
 
 
-@app.command(epilog=_examples("compare sales.csv --candidates poisson,nb,zinb --lags 1 --lags 1,12"))
+@app.command(
+    epilog=_examples("compare sales.csv --candidates poisson,nb,zinb --lags 1 --lags 1,12")
+)
 @with_groups
 def compare(
     file: File,
@@ -102,7 +129,9 @@ def compare(
     output: Output = None,
     candidates: Candidates = None,
     criterion: Criterion = None,
-    lags: Annotated[list[str] | None, typer.Option(metavar="LIST", help="Such as 1,12. Repeat to compare lags.")] = None,
+    lags: Annotated[
+        list[str] | None, typer.Option(metavar="LIST", help="Such as 1,12. Repeat to compare lags.")
+    ] = None,
 ) -> None:
     """AIC, BIC and the test against Poisson, for each series and model."""
     with start(session, output, file) as job:
@@ -116,10 +145,13 @@ def compare(
 
 
 @app.command(
-    epilog=_examples("test sales.csv --alternative over", "test sales.csv --null independence --family gp")
+    "test",
+    epilog=_examples(
+        "test sales.csv --alternative over", "test sales.csv --null independence --family gp"
+    ),
 )
 @with_groups
-def test(
+def run_test(
     file: File,
     reading: Reading,
     covariates: Covariates,
@@ -128,14 +160,22 @@ def test(
     null: Annotated[
         str, typer.Option(metavar="NAME", help="Or, by likelihood ratio, poisson or independence.")
     ] = "equidispersion",
-    alternative: Annotated[str | None, typer.Option(metavar="NAME", help="For dispersion: two-sided, over or under.")] = None,
-    family: Annotated[str | None, typer.Option(metavar="NAME", help="For a likelihood ratio; gp by default.")] = None,
+    alternative: Annotated[
+        str | None, typer.Option(metavar="NAME", help="For dispersion: two-sided, over or under.")
+    ] = None,
+    family: Annotated[
+        str | None, typer.Option(metavar="NAME", help="For a likelihood ratio; gp by default.")
+    ] = None,
     lags: Lags = None,
 ) -> None:
     """Test each series' dispersion or serial dependence, with FDR-adjusted p-values."""
-    dispersion = one_of(null, "--null", ("equidispersion", "poisson", "independence")) == "equidispersion"
+    dispersion = (
+        one_of(null, "--null", ("equidispersion", "poisson", "independence")) == "equidispersion"
+    )
     if dispersion and (family or lags or covariates != Covariates()):
-        raise InputError("the dispersion test has no model options: add --null poisson or independence")
+        raise InputError(
+            "the dispersion test has no model options: add --null poisson or independence"
+        )
     if alternative and not dispersion:
         raise InputError("--alternative is for the dispersion test")
     with start(session, output, file) as job:
@@ -166,10 +206,19 @@ def forecast(
     h: Horizon = 1,
     quantiles: Quantiles = "0.5,0.95",
     levels: Levels = "",
-    total: Annotated[bool, typer.Option("--total", help="Forecast the sum over the horizon.")] = False,
-    data: Annotated[str | None, typer.Option(metavar="FILE", help="Newer counts to forecast from, without refitting.")] = None,
-    future: Annotated[str | None, typer.Option(metavar="FILE", help="The covariates' future values.")] = None,
-    replications: Annotated[int, typer.Option(help="Bootstrap draws that add parameter uncertainty.")] = 0,
+    total: Annotated[
+        bool, typer.Option("--total", help="Forecast the sum over the horizon.")
+    ] = False,
+    data: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Newer counts to forecast from, without refitting."),
+    ] = None,
+    future: Annotated[
+        str | None, typer.Option(metavar="FILE", help="The covariates' future values.")
+    ] = None,
+    replications: Annotated[
+        int, typer.Option(help="Bootstrap draws that add parameter uncertainty.")
+    ] = 0,
     seed: Seed = 0,
 ) -> None:
     """Exact whole-number forecasts."""
@@ -182,7 +231,9 @@ def forecast(
         fitted = job.fit(file, reading, covariates, choice)
         newer = None if data is None else job.read(data, reading, Covariates())[0]
         layout = reading.arguments() if future else {}
-        result = fitted.forecast(h, data=newer, exog=future, replications=replications, seed=seed, **layout)
+        result = fitted.forecast(
+            h, data=newer, exog=future, replications=replications, seed=seed, **layout
+        )
         job.write((result.total() if total else result)._table(asked, intervals))
 
 
@@ -197,10 +248,17 @@ def backtest(
     output: Output = None,
     h: Horizon = 1,
     n_windows: Annotated[int, typer.Option(help="The number of origins.")] = 1,
-    step_size: Annotated[int | None, typer.Option(help="Periods between them; the horizon by default.")] = None,
+    step_size: Annotated[
+        int | None, typer.Option(help="Periods between them; the horizon by default.")
+    ] = None,
     quantiles: Quantiles = "0.5,0.95",
     levels: Levels = "0.8,0.95",
-    by: Annotated[str, typer.Option(metavar="NAME", help="Score by all, step or series; forecast lists every one.")] = "all",
+    by: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="Score by all, step or series; forecast lists every one."
+        ),
+    ] = "all",
 ) -> None:
     """Scores and interval coverage of forecasts from past origins."""
     one_of(by, "--by", ("all", "step", "series", "forecast"))
@@ -225,7 +283,9 @@ def report(
     covariates: Covariates,
     choice: Choice,
     session: Session,
-    output: Annotated[str, typer.Option("--output", "-o", metavar="FILE", help="The page.")] = "report.html",
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="FILE", help="The page.")
+    ] = "report.html",
     h: Horizon = 12,
     plots: Annotated[int, typer.Option(min=0, help="How many series to plot.")] = 6,
 ) -> None:
@@ -247,10 +307,14 @@ def report(
         job.note(f"Wrote {output}.")
 
 
-@app.command(epilog=_examples("simulate --family gp --params 0.3,1,0.5 --length 200 --n-series 50 -o x.csv"))
+@app.command(
+    epilog=_examples("simulate --family gp --params 0.3,1,0.5 --length 200 --n-series 50 -o x.csv")
+)
 @with_groups
 def simulate(
-    params: Annotated[str, typer.Option(metavar="LIST", help="alpha,mu,phi, as in a fit's columns.")],
+    params: Annotated[
+        str, typer.Option(metavar="LIST", help="alpha,mu,phi, as in a fit's columns.")
+    ],
     session: Session,
     output: Output = None,
     family: FamilyName = None,

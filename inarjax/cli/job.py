@@ -41,7 +41,9 @@ class Job:
         self.note(*panel.notes)
         return panel, regressors
 
-    def fit(self, file: str, reading: Reading, covariates: Covariates, choice: Choice, **more: Any) -> Fit:
+    def fit(
+        self, file: str, reading: Reading, covariates: Covariates, choice: Choice, **more: Any
+    ) -> Fit:
         """Fit the file's data, or open it if it is a saved fit."""
         from inarjax.estimation import estimate
         from inarjax.request import specify
@@ -72,8 +74,10 @@ class Job:
 
 
 @contextmanager
-def start(session: Session, output: str | None, *inputs: str | None, table: bool = True) -> Iterator[Job]:
-    job = Job([each for each in inputs if each not in (None, "-")], output, session.quiet)  # type: ignore[misc]
+def start(
+    session: Session, output: str | None, *inputs: str | None, table: bool = True
+) -> Iterator[Job]:
+    job = Job([each for each in inputs if each and each != "-"], output, session.quiet)
     tables.check_destination(output, job.inputs, table=table)
     folder = None if session.no_cache else enable_compilation_cache()
     with warnings.catch_warnings(record=True) as caught:

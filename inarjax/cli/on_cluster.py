@@ -32,7 +32,9 @@ def _checked_folder(output: str | None, source: str) -> Path:
     return folder
 
 
-def fit_on_cluster(job: Job, source: str, output: str | None, scheduler: str | None, options: dict[str, Any]) -> None:
+def fit_on_cluster(
+    job: Job, source: str, output: str | None, scheduler: str | None, options: dict[str, Any]
+) -> None:
     require("dask")
     from distributed import Client
 

@@ -25,7 +25,9 @@ def _model(flag: str, text: str, metavar: str | None = None) -> Any:
 
 File = Annotated[
     str,
-    typer.Argument(metavar="FILE", help="CSV, TSV, Excel, Parquet or R data; - for standard input."),
+    typer.Argument(
+        metavar="FILE", help="CSV, TSV, Excel, Parquet or R data; - for standard input."
+    ),
 ]
 Output = Annotated[
     str | None,
@@ -36,10 +38,13 @@ FamilyName = Annotated[
     _model("--family", "poisson (default), dp, gp, nb, geometric, zip, zinb or auto.", "NAME"),
 ]
 Candidates = Annotated[
-    str | None, _model("--candidates", "Families to choose among: poisson,dp,gp by default.", "LIST")
+    str | None,
+    _model("--candidates", "Families to choose among: poisson,dp,gp by default.", "LIST"),
 ]
 Criterion = Annotated[str | None, _model("--criterion", "Choose by aic (default) or bic.", "NAME")]
-Lags = Annotated[str | None, _model("--lags", "Up to three, such as 1,12. 2 alone means 1,2.", "LIST")]
+Lags = Annotated[
+    str | None, _model("--lags", "Up to three, such as 1,12. 2 alone means 1,2.", "LIST")
+]
 Horizon = Annotated[int, typer.Option("--horizon", "-h", help="Periods ahead.")]
 Quantiles = Annotated[str, typer.Option(metavar="LIST", help="Quantiles to report.")]
 Levels = Annotated[str, typer.Option(metavar="LIST", help="Intervals to report, such as 0.8,0.95.")]
@@ -65,32 +70,69 @@ def _given(group: Any) -> dict[str, Any]:
 
 @dataclass
 class Reading:
-    id_col: Annotated[list[str] | None, _reading("--id", "A column that names the series. Repeatable.", "COLUMN")] = None
-    time_col: Annotated[list[str] | None, _reading("--time", "The column of periods. Repeat for year and week.", "COLUMN")] = None
-    target_col: Annotated[list[str] | None, _reading("--value", "A column of counts. Repeatable.", "COLUMN")] = None
-    absent: Annotated[str | None, _reading("--absent", "A period with no row is missing (default) or zero.", "MEANING")] = None
+    id_col: Annotated[
+        list[str] | None, _reading("--id", "A column that names the series. Repeatable.", "COLUMN")
+    ] = None
+    time_col: Annotated[
+        list[str] | None,
+        _reading("--time", "The column of periods. Repeat for year and week.", "COLUMN"),
+    ] = None
+    target_col: Annotated[
+        list[str] | None, _reading("--value", "A column of counts. Repeatable.", "COLUMN")
+    ] = None
+    absent: Annotated[
+        str | None,
+        _reading("--absent", "A period with no row is missing (default) or zero.", "MEANING"),
+    ] = None
     cumulative: Annotated[bool, _reading("--cumulative", "Difference running totals.")] = False
-    freq: Annotated[str | None, _reading("--freq", "D, B, W, M, Q, Y, 15min or a whole step.", "CODE")] = None
-    dayfirst: Annotated[bool | None, _reading("--dayfirst/--monthfirst", "How to read 01/02/2024.")] = None
-    weeks: Annotated[str | None, _reading("--weeks", "Numbered weeks are iso or epi.", "CALENDAR")] = None
+    freq: Annotated[
+        str | None, _reading("--freq", "D, B, W, M, Q, Y, 15min or a whole step.", "CODE")
+    ] = None
+    dayfirst: Annotated[
+        bool | None, _reading("--dayfirst/--monthfirst", "How to read 01/02/2024.")
+    ] = None
+    weeks: Annotated[
+        str | None, _reading("--weeks", "Numbered weeks are iso or epi.", "CALENDAR")
+    ] = None
     decimal: Annotated[str | None, _reading("--decimal", "The decimal mark.", "MARK")] = None
-    missing: Annotated[list[str] | None, _reading("--missing", "A further spelling of missing. Repeatable.", "TEXT")] = None
-    sheet: Annotated[str | None, _reading("--sheet", "A sheet or R object, by name or from 1.", "NAME")] = None
+    missing: Annotated[
+        list[str] | None,
+        _reading("--missing", "A further spelling of missing. Repeatable.", "TEXT"),
+    ] = None
+    sheet: Annotated[
+        str | None, _reading("--sheet", "A sheet or R object, by name or from 1.", "NAME")
+    ] = None
     encoding: Annotated[str | None, _reading("--encoding", "Such as cp1252.", "NAME")] = None
-    separator: Annotated[str | None, _reading("--separator", "A character, tab or space.", "MARK")] = None
-    header: Annotated[int | None, _reading("--header", "The line of column names; 0 for none.", "LINE")] = None
+    separator: Annotated[
+        str | None, _reading("--separator", "A character, tab or space.", "MARK")
+    ] = None
+    header: Annotated[
+        int | None, _reading("--header", "The line of column names; 0 for none.", "LINE")
+    ] = None
 
     def arguments(self) -> dict[str, Any]:
-        return _given(self) if self.cumulative else {k: v for k, v in _given(self).items() if k != "cumulative"}
+        return (
+            _given(self)
+            if self.cumulative
+            else {k: v for k, v in _given(self).items() if k != "cumulative"}
+        )
 
 
 @dataclass
 class Covariates:
-    exog: Annotated[list[str] | None, _model("--exog", "A column that is a covariate. Repeatable.", "COLUMN")] = None
-    exposure: Annotated[str | None, _model("--exposure", "A column that multiplies mu.", "COLUMN")] = None
+    exog: Annotated[
+        list[str] | None, _model("--exog", "A column that is a covariate. Repeatable.", "COLUMN")
+    ] = None
+    exposure: Annotated[
+        str | None, _model("--exposure", "A column that multiplies mu.", "COLUMN")
+    ] = None
     trend: Annotated[bool, _model("--trend", "Add a trend to log mu.")] = False
-    season: Annotated[float | None, _model("--season", "Add a cycle of this many periods.", "PERIODS")] = None
-    harmonics: Annotated[int | None, _model("--harmonics", "Sine and cosine pairs for it.", "N")] = None
+    season: Annotated[
+        float | None, _model("--season", "Add a cycle of this many periods.", "PERIODS")
+    ] = None
+    harmonics: Annotated[
+        int | None, _model("--harmonics", "Sine and cosine pairs for it.", "N")
+    ] = None
 
     def arguments(self) -> dict[str, Any]:
         return {name: value for name, value in _given(self).items() if value is not False}
@@ -103,7 +145,10 @@ class Choice:
     criterion: Criterion = None
     method: Annotated[str | None, _model("--method", "cml (default), yw or cls.", "NAME")] = None
     lags: Lags = None
-    fixed: Annotated[list[str] | None, _model("--fixed", "Hold a parameter, as in alpha=0. Repeatable.", "NAME=VALUE")] = None
+    fixed: Annotated[
+        list[str] | None,
+        _model("--fixed", "Hold a parameter, as in alpha=0. Repeatable.", "NAME=VALUE"),
+    ] = None
 
     def arguments(self) -> dict[str, Any]:
         given = {"family": "poisson", **_given(self)}
@@ -122,8 +167,12 @@ class Choice:
 
 @dataclass
 class Session:
-    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only errors on standard error.")] = False
-    no_cache: Annotated[bool, typer.Option("--no-cache", help="Keep no compiled programs on disk.")] = False
+    quiet: Annotated[
+        bool, typer.Option("--quiet", "-q", help="Print only errors on standard error.")
+    ] = False
+    no_cache: Annotated[
+        bool, typer.Option("--no-cache", help="Keep no compiled programs on disk.")
+    ] = False
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -133,7 +182,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     keyword = inspect.Parameter.KEYWORD_ONLY
     flat = [each.replace(kind=keyword) for each in own if each.name not in groups]
     for group in groups.values():
-        flat += [inspect.Parameter(f.name, keyword, default=f.default, annotation=f.type) for f in fields(group)]
+        flat += [
+            inspect.Parameter(f.name, keyword, default=f.default, annotation=f.type)
+            for f in fields(group)
+        ]
 
     @wraps(command)
     def wrapper(**values: Any) -> None:

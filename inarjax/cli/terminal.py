@@ -28,7 +28,9 @@ def progress_bar(wanted: bool) -> Iterator[Callable[[int, int], None] | None]:
     from rich.console import Console
 
     columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
-    with progress.Progress("Fitting", *columns, console=Console(stderr=True), transient=True) as bar:
+    with progress.Progress(
+        "Fitting", *columns, console=Console(stderr=True), transient=True
+    ) as bar:
         task = bar.add_task("", total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
@@ -37,7 +39,7 @@ def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if np.isnan(value):
             return ""
-        return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+        return f"{value:.0f}" if 1e4 <= abs(float(value)) < 1e12 else f"{value:.4g}"
     return printable(str(value))
 
 
@@ -50,9 +52,13 @@ def show_table(columns: Mapping[str, np.ndarray]) -> None:
     from rich.text import Text
 
     console, count = Console(), len(next(iter(columns.values())))
-    cells = {name: [_cell(value) for value in values[:_ROWS_SHOWN]] for name, values in columns.items()}
+    cells = {
+        name: [_cell(value) for value in values[:_ROWS_SHOWN]] for name, values in columns.items()
+    }
     cells = {name: texts for name, texts in cells.items() if any(texts)}
-    widths = {name: min(max(map(cell_len, [name, *texts])), 48) + 2 for name, texts in cells.items()}
+    widths = {
+        name: min(max(map(cell_len, [name, *texts])), 48) + 2 for name, texts in cells.items()
+    }
     dropped = []
     for name in dict.fromkeys([*_LEAST_NEEDED, *reversed(list(cells)[1:])]):
         if name in cells and sum(widths.values()) > console.width:
@@ -61,10 +67,14 @@ def show_table(columns: Mapping[str, np.ndarray]) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
     for name in cells:
         numeric = columns[name].dtype.kind in "iuf"
-        table.add_column(Text(printable(name)), justify="right" if numeric else "left", max_width=48)
+        table.add_column(
+            Text(printable(name)), justify="right" if numeric else "left", max_width=48
+        )
     for row in zip(*cells.values(), strict=True):
         table.add_row(*map(Text, row))
     console.print(table)
     hidden = [f"{count - _ROWS_SHOWN:,} more rows"] * (count > _ROWS_SHOWN) + dropped
     if hidden:
-        console.print(Text(printable(f"Not shown: {', '.join(hidden)}. Write it all with -o FILE."), "dim"))
+        console.print(
+            Text(printable(f"Not shown: {', '.join(hidden)}. Write it all with -o FILE."), "dim")
+        )

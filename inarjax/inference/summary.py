@@ -49,7 +49,8 @@ class Table:
             return f"<tr>{''.join(parts)}</tr>"
 
         head = f"<thead>{row(self.header, 'th')}</thead>" if self.header else ""
-        return f"<table>{head}<tbody>{''.join(row(cells, 'td') for cells in self.rows)}</tbody></table>"
+        body = "".join(row(cells, "td") for cells in self.rows)
+        return f"<table>{head}<tbody>{body}</tbody></table>"
 
 
 class Summary:

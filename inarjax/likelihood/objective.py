@@ -1,11 +1,9 @@
-"""The log-likelihood of a block of series, each sent to the cheapest kernel that is exact for it."""
+"""The log-likelihood of a block of series, each by the cheapest kernel that is exact for it."""
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -57,7 +55,9 @@ class _Table:
         repeats = self.rows_of[rows]
         chosen = ranges(self.first_row[rows], repeats)
         inputs = np.repeat(params.T, repeats, axis=0), self.codes[chosen], self.times[chosen]
-        output = in_tiles(table_kernel, (model.family,), self.shape.tile, *inputs, shared=self.shared)
+        output = in_tiles(
+            table_kernel, (model.family,), self.shape.tile, *inputs, shared=self.shared
+        )
         return sum_ranges(output, repeats).T
 
 

@@ -43,7 +43,7 @@ def _channels(free: int) -> list[tuple[int, ...]]:
 
 @cache
 def _filters(free: int) -> Float[np.ndarray, "3 3 channels 3"]:
-    """[n, units, channel, shift]: the weight of alpha^n (1 - alpha)^(2 - n) in a channel's filter."""
+    """[n, units, channel, shift]: the weight of alpha^n (1 - alpha)^(2 - n) in each filter."""
     filters = np.zeros((3, 3, len(_channels(free)), 3))
     # A factor is a matrix: rows multiply by 1 - alpha and by alpha, columns shift by 0 and by 1.
     thin, change, absent = np.eye(2), np.array([[-1, 1], [-1, 1]]), np.array([[1, 0], [1, 0]])
@@ -70,7 +70,9 @@ def _innovation_table(
     factors = {(): 1.0, **{(a + 1,): value for a, value in enumerate(first)}}
     factors |= {(a + 1, b + 1): value + first[a] * first[b] for (a, b), value in second.items()}
     chosen = [factors[tuple(filter(None, each))] for each in _channels(params.shape[1])]
-    table = weight[:, None] * jnp.stack([jnp.broadcast_to(each, weight.shape) for each in chosen], 1)
+    table = weight[:, None] * jnp.stack(
+        [jnp.broadcast_to(each, weight.shape) for each in chosen], 1
+    )
     return jnp.where(weight[:, None] > 0, table, 0), peak
 
 
@@ -89,9 +91,9 @@ def table_kernel(
     underflow; where some did, the value is an upper bound.
     """
     size, alpha, free = binomials.shape[1], params[:, :1], params.shape[1] - 1
-    table, peak = (_innovation_table(family, params[:, 1:], size))
+    table, peak = _innovation_table(family, params[:, 1:], size)
     mix = [(1 - alpha) ** 2, alpha * (1 - alpha), alpha**2]
-    taps = (sum(m[..., None, None] * f[None] for m, f in zip(mix, _filters(free), strict=True)))
+    taps = sum(m[..., None, None] * f[None] for m, f in zip(mix, _filters(free), strict=True))
 
     def filtered(units: int) -> Array:
         shifted = (table[..., 2 - shift : size + 2 - shift] for shift in range(units + 1))
@@ -101,11 +103,11 @@ def table_kernel(
     log_death = jnp.log1p(-alpha)
     log_odds = jnp.where(alpha > 0, jnp.log(alpha) - log_death, 0)
     spare, after = lax.div(codes, jnp.int32(size)), lax.rem(codes, jnp.int32(size))
-    index = (jnp.where(alpha > 0, codes, after))
-    tilt = (jnp.exp(log_odds * (size / 2 - np.arange(size))[None]))
+    index = jnp.where(alpha > 0, codes, after)
+    tilt = jnp.exp(log_odds * (size / 2 - np.arange(size))[None])
     rows = binomials.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     product = (rows @ (filtered(2) * tilt[:, None]).swapaxes(1, 2)).swapaxes(1, 2)
-    sums = (jnp.concatenate([filtered(0), filtered(1), product], 2))
+    sums = jnp.concatenate([filtered(0), filtered(1), product], 2)
 
     direct, spare = ((0, 0), (2 * size, 0)), spare.astype(params.dtype)
     scale = log_odds * (after.astype(params.dtype) - size / 2) + log_death * spare

@@ -115,9 +115,11 @@ class _Maximiser:
         best = self.search.run(np.arange(count), start)
         for factor in (3, 9, 81) if self.fixed else ():
             # A fixed parameter may cut the support short of the data; a larger mu extends it.
-            rows, wider = np.flatnonzero(np.isnan(best.llf)), self.first_start()
-            wider[lags] = wider[lags] + np.log(factor) if self.model.linked else wider[lags] * factor
-            self.search.improve(best, rows, self.with_fixed(wider)[:, rows])
+            failed, wider = np.flatnonzero(np.isnan(best.llf)), self.first_start()
+            wider[lags] = (
+                wider[lags] + np.log(factor) if self.model.linked else wider[lags] * factor
+            )
+            self.search.improve(best, failed, self.with_fixed(wider)[:, failed])
         doubtful = _doubtful(best, self.moments, self.sample, lags)
         if not doubtful.any():
             return best
@@ -157,7 +159,7 @@ def maximise(
     start: Vectors | None = None,
     optimizer: Any = None,
 ) -> Optimum:
-    """The maximum for each series of a screened sample, from Yule-Walker unless `start` is given."""
+    """The maximum for each series of a screened sample, from Yule-Walker or from `start`."""
     if not model.linked:
         return _run(_Maximiser(model, sample, fixed), start, optimizer)
     sample, scaling = standardize(model, sample, centred=INTERCEPT not in fixed)

@@ -48,7 +48,7 @@ class Backtest:
             "series": np.arange(len(steps)) // (len(steps) // len(self._panel)),
         }[one_of(by, "by", ("all", "step", "series"))]
         size = group.max() + 1
-        columns = {"n": np.bincount(group[scored], minlength=size)}
+        columns: Columns = {"n": np.bincount(group[scored], minlength=size)}
         with np.errstate(invalid="ignore"):
             for name, values in self._measures.items():
                 columns[name] = np.bincount(group[scored], values[scored], size) / columns["n"]

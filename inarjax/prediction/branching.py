@@ -63,7 +63,8 @@ def moments(line: Timeline, targets: Targets) -> Float[np.ndarray, "3 n targets"
         np.broadcast_to(each.reshape(-1, series, 1), (periods, series, 1))
         for each in (*law.cumulants[:2], law.high - law.cumulants[0])
     )
-    result, later = np.zeros((3, series, len(targets))), {}
+    result = np.zeros((3, series, len(targets)))
+    later: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for t in range(periods - 1, -1, -1):
         mean, variance = np.zeros((2, series, len(targets)))
         mean += targets[:, t]
@@ -95,7 +96,8 @@ def _multiply_by_arrivals(
 
 
 def _sum_pgf(line: Timeline, included: np.ndarray, z: np.ndarray, laws: dict) -> np.ndarray:
-    product, later = np.ones((len(line.counts), len(z)), complex), {}
+    product = np.ones((len(line.counts), len(z)), complex)
+    later: dict[int, np.ndarray] = {}
     for t in range(np.flatnonzero(included)[-1], -1, -1):
         unit = np.broadcast_to(z ** included[t], product.shape)
         for lag, alpha in zip(line.model.lags, line.alphas[..., None], strict=True):

@@ -73,12 +73,12 @@ class Diagnostics:
 
     @property
     def tail_probability(self) -> Any:
-        """P(a count at least this high | the counts before). Tiny for outbreaks and typing errors."""
+        """P(a count at least this high | the counts before). Tiny for outbreaks and typos."""
         return shaped(self._scores["tail"], self._panel)
 
     @property
     def log_score(self) -> Any:
-        """Minus the log of the observed count's probability. As with each score, lower is better."""
+        """Minus the log of the observed count's probability. Lower is better, in each score."""
         return shaped(self._scores["log_score"], self._panel)
 
     @property
@@ -117,7 +117,7 @@ class Diagnostics:
         return {"statistic": statistic, "pvalue": chdtrc(nlags - fitted, statistic)}
 
     def ljung_box(self, nlags: int = 10) -> HypothesisTest:
-        """Test the residuals for autocorrelation, with one degree of freedom less for each alpha."""
+        """Test the residuals for autocorrelation, with a degree of freedom less for each alpha."""
         estimates = self._estimates
         about = {
             "status": STATUS_NAMES[estimates.status],

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from inarjax.columns import series_names
 from inarjax.errors import InputError
 from inarjax.estimates import ARRAYS, Estimates
 from inarjax.inputs import as_panel

@@ -68,7 +68,7 @@ class Forecast:
             )
         except ValueError:
             raise InputError(
-                f"{name} has shape {np.shape(value)}, which does not broadcast against the forecast's "
+                f"{name} has shape {np.shape(value)}, which does not broadcast against "
                 f"{own}; for a grid give it the shape {(np.size(value), *[1] * len(own))}"
             ) from None
         return self._shaped(self._apply(method, values))
@@ -180,7 +180,7 @@ class Forecast:
         quantiles: float | Sequence[float] = (0.5, 0.95),
         levels: float | Sequence[float] = (),
     ) -> Any:
-        """One row for each series and step, with these quantiles and the intervals at these levels."""
+        """One row for each series and step, with these quantiles and intervals at these levels."""
         return tables.to_frame(self._table(quantiles, levels), self._panel.frame_kind)
 
 

@@ -41,7 +41,7 @@ class Steps:
 
     def moments(self, law: innovations.Law) -> Float[np.ndarray, "2 n"]:
         survivors = self.alphas * self.before.T
-        return law.cumulants[:2] + [survivors.sum(0), ((1 - self.alphas) * survivors).sum(0)]
+        return law.cumulants[:2] + np.stack([survivors, (1 - self.alphas) * survivors]).sum(1)
 
     def log_pmf(
         self, law: innovations.Law, rows: Rows, counts: Int[np.ndarray, " rows"]

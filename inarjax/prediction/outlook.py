@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -100,7 +100,7 @@ class Outlook:
         shift, able = log_mu_shift(model, params, columns, each), np.ones(len(rows), bool)
         if shift is not None:
             shift = np.where(unknown[each], shift, 0)
-            able = (shift < np.inf).all(1)[::copies]
+            able = np.max(shift[::copies], axis=1) < np.inf
             reason = "a covariate or the exposure is missing in a period that the forecast needs"
             remarks |= dict.fromkeys(rows[~able].tolist(), reason)
         line = Timeline(model, params, counts[each], shift)
@@ -138,10 +138,8 @@ class Outlook:
 
             def pgf(some: Rows, z: np.ndarray, line: Timeline = line) -> np.ndarray:
                 parts = (line.take(some * copies + copy) for copy in range(copies))
-                return (
-                    sum(branching.generating_functions(p, self.steps, total, z) for p in parts)
-                    / copies
-                )
+                each = (branching.generating_functions(p, self.steps, total, z) for p in parts)
+                return reduce(np.add, each) / copies
 
             missed = np.ones(len(rows), bool)
             for table in invert(pgf, centre, spread, reach, self.tol):

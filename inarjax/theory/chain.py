@@ -68,7 +68,7 @@ def transition_matrix(pmf: Float[Array, " size"], alpha: Array) -> Float[Array, 
 def information_by_state(
     family: Family, size: int, params: Float[Array, " k"]
 ) -> tuple[Float[Array, "size k k"], Float[Array, " size"]]:
-    """For each count l: the information in a transition from l, and its chance to leave the range."""
+    """For each count: the information in a transition from it, and the mass it loses."""
     alpha, own = params[0], params[1:]
     pmf = innovation_pmf(family, size, own)
     slopes = jax.jacfwd(lambda own: innovation_pmf(family, size, own))(own).T

@@ -76,9 +76,9 @@ def asymptotic_covariance(
         return jnp.linalg.inv(expected_information(law, params, tol=tol, max_count=max_count))
     if not law._start_is_estimator:
         raise InputError(f"method={method!r} is not supported with the {law.name} family")
-    params = as_params(Model(law), params)
-    flat = moment_covariance_kernel(law, params.reshape(-1, params.shape[-1]))
-    return flat.reshape(*params.shape, params.shape[-1])
+    values = as_params(Model(law), params)
+    flat = moment_covariance_kernel(law, values.reshape(-1, values.shape[-1]))
+    return flat.reshape(*values.shape, values.shape[-1])
 
 
 @in_float64(core=1)

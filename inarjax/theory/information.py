@@ -120,10 +120,10 @@ def expected_information(
            [1.0666, 0.1552]])
     """
     law = as_family(family)
-    params = as_params(Model(law), params)
-    rows = params.reshape(-1, params.shape[-1])
+    values = as_params(Model(law), params)
+    rows = values.reshape(-1, values.shape[-1])
     results = evaluate(stationary_information, law, rows, max_count, tol)
-    return _as_matrices(results, params.shape, return_lost_mass)
+    return _as_matrices(results, values.shape, return_lost_mass)
 
 
 @in_float64(core=2)
@@ -142,12 +142,12 @@ def conditional_information(
     It is the total over the length - 1 transitions. The rest is as in `expected_information`.
     """
     law, kernel = as_family(family), _GivenFirst(whole_number(length, "length", 2))
-    params, first = as_params(Model(law), params), as_floats(first, "first")
-    if (known := concrete(first)) is not None and not ((known >= 0) & (known % 1 == 0)).all():
+    values, start = as_params(Model(law), params), as_floats(first, "first")
+    if (known := concrete(start)) is not None and not ((known >= 0) & (known % 1 == 0)).all():
         raise InputError("first must hold whole numbers, 0 or more")
-    xp = jnp if is_traced(params) or is_traced(first) else np
-    shape = (*np.broadcast_shapes(params.shape[:-1], first.shape), params.shape[-1])
-    columns = xp.broadcast_to(params, shape), xp.broadcast_to(first, shape[:-1])[..., None]
+    xp = jnp if is_traced(values) or is_traced(start) else np
+    shape = (*np.broadcast_shapes(values.shape[:-1], start.shape), values.shape[-1])
+    columns = xp.broadcast_to(values, shape), xp.broadcast_to(start, shape[:-1])[..., None]
     rows = xp.concatenate(columns, -1).reshape(-1, shape[-1] + 1)
     results = evaluate(kernel, law, rows, max_count, tol, _MAX_DENSE)
     return _as_matrices(results, shape, return_lost_mass)

@@ -21,7 +21,7 @@ from inarjax.model import Model, as_lags
 from inarjax.paths import continue_paths, generator
 from inarjax.regressors import EXPOSURE, as_column, as_columns
 from inarjax.theory import chain
-from inarjax.theory.truncation import DEFAULT_TOL, grown, require_all
+from inarjax.theory.truncation import DEFAULT_TOL, chain_kernel, grown, require_all
 from inarjax.tracing import DEFAULT_MAX_COUNT, as_floats, as_params, concrete, in_float64
 
 _CELLS_AT_ONCE = 1 << 21
@@ -92,7 +92,7 @@ def simulate(
         family: A name or a `Family`. The pmf that adds up to 1 is used, whatever the normaliser.
         params: One vector, or one for each series.
         length: The number of periods.
-        n_series: How many series to draw from one vector. Without it, one vector gives a 1-D result.
+        n_series: How many series to draw from one vector. Without it the result is 1-D.
         seed: For NumPy's generator.
         lags: As in `fit`.
         exog: As in `fit`. An intercept then replaces mu, and the start is stationary for the
@@ -135,25 +135,37 @@ def _laws(family: Family, size: int, doublings: int, params: Array) -> Array:
     return jnp.concatenate([pmf, chain.stationary_with_loss(pmf, params[0], doublings)])
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@in_float64(core=None)
+def _path_laws(family: Family, params: Any, max_count: int | None) -> Float[Array, "2*size+1"]:
+    """The innovations' pmf, the stationary pmf, and the mass that they lose."""
+    params = as_params(Model(family), params)
+    if params.ndim != 1:
+        raise InputError("params must be one vector: use jax.vmap for more")
+    if max_count is None and (known := concrete(params)) is not None:
+        with jax.core.eval_context():
+            parts = list(grown(_laws, family, known[None], DEFAULT_TOL))
+        require_all(np.arange(len(parts)), 1)
+        return parts[0][2][0]
+    bound = DEFAULT_MAX_COUNT if max_count is None else whole_number(max_count, "max_count", 1)
+    return chain_kernel(_laws, family, bound + 1, 16, lax.stop_gradient(params[None]))[0]
+
+
+@partial(jax.jit, static_argnums=0)
 def path_kernel(
-    family: Family, size: int, doublings: int, length: int, key: PRNGKeyArray, params: Array
+    length: int, key: PRNGKeyArray, alpha: Float[Array, ""], laws: Float[Array, "2*size+1"]
 ) -> Int[Array, " length"]:
-    laws = _laws(family, size, doublings, params)
-    keys = jax.random.split(key, 3)
+    size, keys = len(laws) // 2, jax.random.split(key, 3)
     arrivals = jax.random.choice(keys[0], size, (length - 1,), p=laws[:size])
     first = jax.random.choice(keys[1], size, p=jnp.maximum(laws[size:-1], 0))
 
     def step(count: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        survivors = jax.random.binomial(inputs[0], count, params[0], dtype=params.dtype)
+        survivors = jax.random.binomial(inputs[0], count, jnp.clip(alpha, 0, 1))
         return (survivors.astype(count.dtype) + inputs[1],) * 2
 
     path = lax.scan(step, first, (jax.random.split(keys[2], length - 1), arrivals))[1]
-    sound = Model(family).admits(params) & (laws[-1] <= DEFAULT_TOL)
-    return jnp.where(sound, jnp.concatenate([first[None], path]), -1)
+    return jnp.where(laws[-1] <= DEFAULT_TOL, jnp.concatenate([first[None], path]), -1)
 
 
-@in_float64(core=None)
 def sample_path(
     key: PRNGKeyArray,
     family: FamilyLike,
@@ -166,17 +178,7 @@ def sample_path(
 
     Traced parameters need a static `max_count` (255 by default) that holds the stationary law.
     If it does not, or they are outside their space, every count is -1.
+    The draws have JAX's precision: 32 bits unless its 64-bit mode is on.
     """
-    law = as_family(family)
-    params = as_params(Model(law), params)
-    if params.ndim != 1:
-        raise InputError("params must be one vector: use jax.vmap for more")
-    size = (
-        DEFAULT_MAX_COUNT + 1 if max_count is None else whole_number(max_count, "max_count", 1) + 1
-    )
-    if max_count is None and (known := concrete(params)) is not None:
-        with jax.core.eval_context():
-            parts = list(grown(_laws, law, known[None], DEFAULT_TOL))
-        require_all(np.arange(len(parts)), 1)
-        size = parts[0][1]
-    return path_kernel(law, size, 24, whole_number(length, "length", 1), key, params)
+    laws = _path_laws(as_family(family), params, max_count)
+    return path_kernel(whole_number(length, "length", 1), key, jnp.asarray(params)[0], laws)

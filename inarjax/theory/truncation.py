@@ -29,7 +29,7 @@ Kernel = Callable[[Family, int, int, Array], Array]
 
 
 def check_tol(tol: Any) -> float:
-    if not (isinstance(tol, Real) and 1e-14 <= tol < 1):
+    if not (isinstance(tol, Real) and 1e-14 <= float(tol) < 1):
         raise InputError(f"tol must be at least 1e-14 and below 1, not {tol!r}")
     return float(tol)
 
@@ -99,7 +99,7 @@ def evaluate(
     tol: float,
     limit: int = MAX_STATES,
 ) -> tuple[Float[Array, "n outputs"], Float[Array, " n"]]:
-    """A kernel's results and lost masses, for traced rows too. Results that lose too much are NaN."""
+    """A kernel's results and lost masses, for traced rows too. Where too much is lost, NaN."""
     tol, known = check_tol(tol), concrete(rows)
     size = (
         DEFAULT_MAX_COUNT + 1 if max_count is None else whole_number(max_count, "max_count", 1) + 1

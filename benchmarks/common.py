@@ -1,0 +1,61 @@
+"""What the benchmarks share: data, timing, memory and tables."""
+
+import os
+import platform
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+import inarjax as ij
+
+DATA = Path(os.environ.get("INARJAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
+warnings.simplefilter("ignore", ij.FitWarning)
+
+
+def real_panel(name: str) -> np.ndarray | None:
+    if not (path := DATA / f"{name}.csv").exists():
+        print(
+            f"Skipping {name}.csv: set INARJAX_DATA to the folder that holds it.", file=sys.stderr
+        )
+        return None
+    return np.asarray(ij.read(path).values, float)
+
+
+def hardware() -> str:
+    name = platform.processor() or platform.machine()
+    if (info := Path("/proc/cpuinfo")).exists():
+        models = [line for line in info.read_text().splitlines() if line.startswith("model name")]
+        name = models[0].split(": ")[1] if models else name
+    return (
+        f"{name}, {os.cpu_count()} cores; Python {platform.python_version()}, JAX {version('jax')}"
+    )
+
+
+def seconds(call: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def in_turns(*calls: Callable[[], object], repeats: int = 3) -> np.ndarray:
+    """Median times. Taking turns lets a busy spell slow all of them alike."""
+    return np.median([[seconds(call) for call in calls] for _ in range(repeats)], axis=0)
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """As Markdown, a row at a time."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
