@@ -1,5 +1,7 @@
 """Both forms of the likelihood, the pure one and the kernels behind `fit`, against mpmath."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,17 +72,27 @@ def kernel_jet(family, params, x, lags=(1,), exog=None):
     return [part[..., 0] for part in jet]
 
 
-def pure_jet(family, params, x, lags=(1,), exog=None):
-    def value(params):
-        return ij.loglik(family, params, x, lags=lags, exog=exog)
+# These programs run once, on a few counts, so optimising them is wasted time.
+quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
+
+@partial(quick_jit, static_argnums=(0, 1, 2))
+def traced_jet(family, lags, max_count, params, x, exog):
     def gradient(params):
-        both = jax.value_and_grad(value)(params)
+        options = {"lags": lags, "exog": exog, "max_count": max_count}
+        both = jax.value_and_grad(ij.loglik, 1)(family, params, x, **options)
         return both[1], both
 
+    hessian, both = jax.jacfwd(gradient, has_aux=True)(params)
+    return *both, hessian
+
+
+def pure_jet(family, params, x, lags=(1,), exog=None):
+    # Padded with missing values, so that cases share programs.
+    padded = np.r_[x, [np.nan] * (len(SMALL) - len(x))] if exog is None else np.array(x, float)
     with jax.enable_x64(True):
-        hessian, both = jax.jacfwd(gradient, has_aux=True)(np.array(params))
-    return [np.asarray(part) for part in (*both, hessian)]
+        jet = traced_jet(family, lags, 255 if len(lags) == 1 else 63, np.array(params), padded, exog)
+    return [np.asarray(part) for part in jet]
 
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
@@ -154,17 +166,17 @@ def test_transformations_agree_with_the_plain_call():
 
 def test_transformations_work_with_jax_left_at_32_bits():
     def value(params):
-        return ij.loglik("gp", params, SMALL)
+        return ij.loglik("dp", params, SMALL)
 
     params = jnp.array([0.25, 1.0, 0.5])
-    right = oracles.exact_jet("gp", params, SMALL)
-    assert_allclose(jax.jit(value)(params), right[0], rtol=1e-6)
+    right = oracles.exact_jet("dp", params, SMALL)
+    assert_allclose(quick_jit(value)(params), right[0], rtol=1e-6)
     assert_allclose(jax.vmap(jax.jit(jax.grad(value)))(params[None])[0], right[1], rtol=1e-5)
-    assert_allclose(jax.hessian(value)(params), right[2], rtol=1e-5)
+    assert_allclose(quick_jit(jax.hessian(value))(params), right[2], rtol=1e-5)
 
 
 def test_what_cannot_be_checked_under_jit_gives_nan():
-    traced = jax.jit(jax.value_and_grad(lambda p, x: ij.loglik("gp", p, x, max_count=7)))
+    traced = quick_jit(jax.value_and_grad(lambda p, x: ij.loglik("gp", p, x, max_count=7)))
     good = jnp.array([0.3, 1.0, 0.5])
     for params, x in [
         (good, [9.0, 9, 1]),

@@ -93,6 +93,15 @@ def test_a_jeffreys_prior_can_be_differentiated_and_compiled():
         assert_allclose(values, [prior(params), np.nan, np.nan], rtol=1e-9)
 
 
+def test_efficiency_has_a_gradient_with_jax_left_at_32_bits():
+    def efficiency(params, **options):
+        return ij.relative_efficiency("poisson", params, **options)[0]
+
+    params = np.array([0.25, 1.0])
+    slopes = [(efficiency(params + e) - efficiency(params - e)) / 2e-6 for e in 1e-6 * np.eye(2)]
+    assert_allclose(jax.jit(jax.grad(lambda p: efficiency(p, max_count=31)))(params), slopes, rtol=1e-5)
+
+
 def test_moment_estimators_covariance_has_the_corrected_values():
     # 48.9 with the approximate moments mu and mu / phi, and 49.6 by simulation; printed, 11.8.
     assert 48.9 < ij.asymptotic_covariance("dp", [0.3, 5, 2], method="cls")[1, 1] < 49.6

@@ -41,8 +41,9 @@ def _log_sum_of_products(logs: Array, factors: Array) -> Array:
     """log of the sum over the last axis of exp(logs) * factors; -inf, with slope 0, if empty."""
     sizes = lax.stop_gradient(logs + jnp.log(factors))
     # Dividing by the largest term, derivatives and all, keeps an outlier's scores from cancelling.
-    largest = jnp.take_along_axis(logs, sizes.argmax(-1, keepdims=True), -1)
     peak = sizes.max(-1, keepdims=True)
+    top = sizes == peak
+    largest = jnp.where(top, logs, 0).sum(-1, keepdims=True) / top.sum(-1, logs.dtype, keepdims=True)
     possible = peak > -jnp.inf
     peak = jnp.where(possible, peak + (largest - lax.stop_gradient(largest)), 0)
     total = (jnp.exp(jnp.minimum(logs - peak, 600)) * factors).sum(-1, keepdims=True)

@@ -106,10 +106,8 @@ class Diagnostics:
         return shaped(correlation.pacf(self._acf(nlags, of)), self._panel)
 
     def _ljung_box(self, nlags: int) -> Columns:
-        fitted = sum(
-            name.startswith("alpha")
-            for name in set(self._estimates.spec.names) - set(self._estimates.spec.fixed)
-        )
+        spec = self._estimates.spec
+        fitted = sum(name not in spec.fixed for name in spec.models[0].split(spec.names)[0])
         squares = self._acf(whole_number(nlags, "nlags", fitted + 1), "residuals")[:, 1:] ** 2
         count = np.count_nonzero(~np.isnan(self._residuals), axis=1)
         pairs = np.where(count > nlags, count, np.nan)[:, None] - np.arange(1, nlags + 1)

@@ -1,0 +1,78 @@
+"""Every Python and shell example in the README and the docs is run, a page at a time."""
+
+import contextlib
+import re
+import shlex
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot
+import pytest
+
+from inarjax.cli import run
+
+pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REAL = ("cuts.csv", "goldparticle.csv")
+
+
+def examples(page):
+    return re.findall(r"(?ms)^```(python|sh)\n(.*?)^```", page.read_text())
+
+
+def run_line(line):
+    # The README's two set-up commands end in the command to run; CI does their set-up.
+    command, _, target = line.split("&& .venv/bin/")[-1].partition(" > ")
+    program, *arguments = shlex.split(command, comments=True)
+    if program == "pytest":
+        return
+    assert program == "inarjax", line
+    with open(target or "output.txt", "w") as output, contextlib.redirect_stdout(output):
+        assert run(arguments) == 0, line
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("INARJAX_CACHE", "off")
+    (tmp_path / "inarjax").symlink_to(ROOT / "inarjax")
+    matplotlib.use("agg")
+    yield
+    matplotlib.pyplot.close("all")
+    assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_the_examples_run(page):
+    namespace = {}
+    for language, code in examples(page):
+        if language == "sh":
+            for line in code.replace("\\\n", "").splitlines():
+                run_line(line)
+        elif not any(name in code for name in REAL):
+            exec(compile(code, page.name, "exec"), namespace)
+
+
+def test_the_examples_on_real_series(data_file):
+    for name in REAL:
+        Path(name).symlink_to(data_file(name))
+    (code,) = [code for _, code in examples(ROOT / "docs" / "extensions.md") if REAL[0] in code]
+    exec(f"import inarjax as ij\n{code}", {})
+
+
+def test_the_commands_for_publishers_files(data_file, capsys):
+    (block,) = re.findall(r"(?ms)^```text\n(.*?)^```", (ROOT / "docs" / "input.md").read_text())
+    lines = [line for line in block.replace("\\\n", "").splitlines() if line.startswith("inarjax")]
+    for line, series in zip(lines, [84, 80, 1, 276, 67], strict=True):
+        Path(line.split()[2]).symlink_to(data_file(f"files/{line.split()[2]}"))
+        run_line(line)
+        assert f"Fitted {series} series" in capsys.readouterr().err
+        assert "not_converged" not in Path("output.txt").read_text()
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"

@@ -1,0 +1,81 @@
+"""The public interface, pinned. Lines may be added to the stored file, but never changed."""
+
+import inspect
+from pathlib import Path
+
+import pytest
+import typer
+
+import inarjax as ij
+from inarjax.cli.commands import app
+from inarjax.inputs import FileOptions
+
+pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
+
+STORED = Path(__file__).parent / "stored" / "surface.txt"
+CONSTRUCTED = (ij.Family, ij.Parameter, ij.Process)
+
+
+def parameters(name, function):
+    """One line for each, so that a new keyword is a new line."""
+    yield f"{name}()"
+    for position, each in enumerate(inspect.signature(function).parameters.values()):
+        if each.name not in ("self", "cls"):
+            place = f"{position}: " if each.kind == each.POSITIONAL_OR_KEYWORD else ""
+            yield f"{name}({place}{each.replace(annotation=each.empty)})"
+
+
+def names():
+    public = {name: getattr(ij, name) for name in ij.__all__ if name != "plot"}
+    public |= {f"plot.{name}": getattr(ij.plot, name) for name in ij.plot.__all__}
+    for name, value in public.items():
+        if not inspect.isclass(value) or issubclass(value, CONSTRUCTED):
+            yield from parameters(name, value)
+        else:
+            yield name
+        if inspect.isclass(value) and not issubclass(value, Exception):
+            for member in {*vars(value), *getattr(value, "__annotations__", ())}:
+                if not member.startswith("_") and (value is ij.Family or not issubclass(value, ij.Family)):
+                    found = getattr(value, member, None)
+                    called = inspect.isfunction(found)
+                    yield from parameters(f"{name}.{member}", found) if called else [f"{name}.{member}"]
+    yield from (f"layout: {name}" for name in FileOptions.__annotations__)
+
+
+def flags():
+    for name, command in typer.main.get_command(app).commands.items():
+        yield f"inarjax {name}"
+        for option in command.params:
+            yield from (f"inarjax {name} {flag}" for flag in option.opts + option.secondary_opts)
+
+
+def columns():
+    panel = ij.horse_kicks()
+    fit, backtest = ij.fit(panel), ij.backtest(panel)
+    tables = {
+        "Fit": fit.to_frame(),
+        "properties": fit.properties(),
+        "Forecast": fit.forecast(1).to_frame(levels=0.8),
+        "Diagnostics": fit.diagnostics().to_frame(),
+        "dispersion_test": ij.dispersion_test(panel).to_frame(),
+        "lr_test": ij.lr_test(panel, "poisson", null="independence").to_frame(),
+        "compare": ij.compare(panel, candidates=["poisson"]),
+        "Backtest": backtest.to_frame(),
+        "scores": backtest.scores(),
+    }
+    return (f"columns of {name}: {' '.join(table.columns)}" for name, table in tables.items())
+
+
+def surface():
+    return sorted([*names(), *flags(), *columns()])
+
+
+def test_names_signatures_flags_and_columns_are_as_stored():
+    assert surface() == STORED.read_text().splitlines()
+
+
+def test_every_public_name_has_a_docstring_and_a_place_in_the_reference():
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
+    for name in ij.__all__:
+        assert getattr(ij, name).__doc__, name
+        assert f"`{name}" in reference, name
