@@ -62,13 +62,13 @@ def scipy_fit(family, x, lags=(1,), exog=None):
             mu = own[0] * np.exp(exog[first:][seen] @ own[-exog.shape[1] :])
             log_pmf = _log_weight(np, special, family, np.maximum(arrivals, 0), mu[:, None], own[1])
         terms = np.where(arrivals >= 0, terms + log_pmf, -np.inf)
-        return -special.logsumexp(terms.reshape(len(after), -1), axis=1).sum()
+        return -special.logsumexp(terms.reshape(len(after), -1), axis=1).mean()
 
     alpha, *own = moment_start(family, x)
     betas = 0 if exog is None else exog.shape[1]
     bounds = [(1e-8, 0.999)] * len(lags) + [(1e-8, None), *BOUNDS[family]] + [(None, None)] * betas
     start = [*[alpha / len(lags)] * len(lags), *own, *[0.0] * betas]
-    return -optimize.minimize(loss, start, method="L-BFGS-B", bounds=bounds).fun
+    return -len(after) * optimize.minimize(loss, start, method="L-BFGS-B", bounds=bounds).fun
 
 
 def _direct_loglik(family, top, x, free):

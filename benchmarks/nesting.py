@@ -37,7 +37,7 @@ def rows(name, x, season, families):
 
 
 if __name__ == "__main__":
-    panels = {"syphilis": 52, "carparts": 12}
+    panels = {"carparts": 12, "syphilis": 52}
     print_table(
         ["Panel", "Family", "Model", "Worst shortfall", "Not converged"],
         (

@@ -122,7 +122,7 @@ def plot(rows, path):
     for (key, style), label in zip(styles.items(), labels, strict=True):
         times = [row.get(key, np.nan) * 1e3 for row in rows]
         axes.scatter(
-            times, [row["workload"] for row in rows], 70, style[:-1], style[-1], label=label
+            times, [row["workload"] for row in rows], 70, style[:-1], marker=style[-1], label=label
         )
     axes.set(
         xscale="log", xlabel="milliseconds a series, generalized Poisson, warm", axisbelow=True

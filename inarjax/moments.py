@@ -96,3 +96,16 @@ def start_at(
         for each, value in zip(family.parameters, own, strict=True)
     ]
     return np.stack([*alphas, *inside])
+
+
+def slopes_at(
+    arrivals: Float[np.ndarray, "n steps"], covariates: Float[np.ndarray, "n covariates steps"]
+) -> Float[np.ndarray, "covariates n"]:
+    """Starting betas: least squares on centred covariates, relative to the mean innovation.
+
+    `arrivals` are the counts less their expected survivors, over that mean; 0 where unusable.
+    """
+    inverse, definite = linalg.invert(np.moveaxis(covariates @ covariates.swapaxes(1, 2), 0, -1))
+    slopes = linalg.apply(inverse, np.einsum("nct,nt->cn", covariates, arrivals))
+    # A straight line is a fair guide to an exponential only while the effect is small.
+    return np.where(definite, slopes / np.maximum(np.abs(slopes).sum(0) / 2, 1), 0)

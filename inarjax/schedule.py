@@ -159,15 +159,21 @@ def tile_loop(
     shared: tuple[Array, ...],
     arrays: tuple[Array, ...],
 ) -> Array:
-    def run(index: Array | int) -> Array:
-        pieces = (lax.dynamic_slice_in_dim(array, index * tile, tile) for array in arrays)
-        return kernel(*static, *shared, *pieces)
+    def pieces(index: Array | int) -> tuple[Array, ...]:
+        return tuple(lax.dynamic_slice_in_dim(array, index * tile, tile) for array in arrays)
 
-    def step(index: Array, results: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(results, run(index), index * tile, 0)
+    # Each step fetches the next one's rows. Otherwise XLA fuses the slicing into every loop of
+    # the kernel, and cannot vectorise them.
+    def step(
+        index: Array, state: tuple[Array, tuple[Array, ...]]
+    ) -> tuple[Array, tuple[Array, ...]]:
+        found = kernel(*static, *shared, *state[1])
+        return lax.dynamic_update_slice_in_dim(state[0], found, index * tile, 0), pieces(index + 1)
 
-    one = jax.eval_shape(run, 0)
-    return lax.fori_loop(0, tiles, step, jnp.zeros((len(arrays[0]), *one.shape[1:]), one.dtype))
+    first = pieces(0)
+    one = jax.eval_shape(partial(kernel, *static), *shared, *first)
+    results = jnp.zeros((len(arrays[0]), *one.shape[1:]), one.dtype)
+    return lax.fori_loop(0, tiles, step, (results, first))[0]
 
 
 def in_tiles(

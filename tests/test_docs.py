@@ -44,7 +44,9 @@ def empty_folder(tmp_path, monkeypatch):
     assert not jax.config.jax_enable_x64
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
 def test_the_examples_run(page):
     namespace = {}
     for language, code in examples(page):

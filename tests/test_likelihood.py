@@ -91,7 +91,9 @@ def pure_jet(family, params, x, lags=(1,), exog=None):
     # Padded with missing values, so that cases share programs.
     padded = np.r_[x, [np.nan] * (len(SMALL) - len(x))] if exog is None else np.array(x, float)
     with jax.enable_x64(True):
-        jet = traced_jet(family, lags, 255 if len(lags) == 1 else 63, np.array(params), padded, exog)
+        jet = traced_jet(
+            family, lags, 255 if len(lags) == 1 else 63, np.array(params), padded, exog
+        )
     return [np.asarray(part) for part in jet]
 
 

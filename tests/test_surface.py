@@ -35,10 +35,14 @@ def names():
             yield name
         if inspect.isclass(value) and not issubclass(value, Exception):
             for member in {*vars(value), *getattr(value, "__annotations__", ())}:
-                if not member.startswith("_") and (value is ij.Family or not issubclass(value, ij.Family)):
+                if not member.startswith("_") and (
+                    value is ij.Family or not issubclass(value, ij.Family)
+                ):
                     found = getattr(value, member, None)
                     called = inspect.isfunction(found)
-                    yield from parameters(f"{name}.{member}", found) if called else [f"{name}.{member}"]
+                    yield from (
+                        parameters(f"{name}.{member}", found) if called else [f"{name}.{member}"]
+                    )
     yield from (f"layout: {name}" for name in FileOptions.__annotations__)
 
 

@@ -99,7 +99,9 @@ def test_efficiency_has_a_gradient_with_jax_left_at_32_bits():
 
     params = np.array([0.25, 1.0])
     slopes = [(efficiency(params + e) - efficiency(params - e)) / 2e-6 for e in 1e-6 * np.eye(2)]
-    assert_allclose(jax.jit(jax.grad(lambda p: efficiency(p, max_count=31)))(params), slopes, rtol=1e-5)
+    assert_allclose(
+        jax.jit(jax.grad(lambda p: efficiency(p, max_count=31)))(params), slopes, rtol=1e-5
+    )
 
 
 def test_moment_estimators_covariance_has_the_corrected_values():

@@ -21,7 +21,7 @@ from inarjax.likelihood.jets import differentiate
 from inarjax.special import deviance, log_binomial
 from inarjax.summation import leading, narrow_to_peak
 
-WIDTHS = (16, 64)
+WIDTHS = (4, 16, 64)
 _DEPTH = 36.0
 # The odd and the even terms are each the rule at step 2h, whose error is at least the square
 # root of the error at step h.

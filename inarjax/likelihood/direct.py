@@ -43,7 +43,9 @@ def _log_sum_of_products(logs: Array, factors: Array) -> Array:
     # Dividing by the largest term, derivatives and all, keeps an outlier's scores from cancelling.
     peak = sizes.max(-1, keepdims=True)
     top = sizes == peak
-    largest = jnp.where(top, logs, 0).sum(-1, keepdims=True) / top.sum(-1, logs.dtype, keepdims=True)
+    largest = jnp.where(top, logs, 0).sum(-1, keepdims=True) / top.sum(
+        -1, logs.dtype, keepdims=True
+    )
     possible = peak > -jnp.inf
     peak = jnp.where(possible, peak + (largest - lax.stop_gradient(largest)), 0)
     total = (jnp.exp(jnp.minimum(logs - peak, 600)) * factors).sum(-1, keepdims=True)

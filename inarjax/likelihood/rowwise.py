@@ -18,6 +18,7 @@ from inarjax.schedule import in_tiles
 from inarjax.transitions import ranges, sum_ranges
 
 _TERMS_IN_A_TILE = 4096
+_WORTH_A_WIDTH = 20_000  # fewer transitions do not repay compiling the narrowest kernel
 _PIECES_AT_ONCE = 1 << 16
 
 
@@ -82,9 +83,10 @@ def _one_lag(
         float
     )
     result = np.empty((len(after), channel_count(params.shape[1])))
-    narrow, wide = most < WIDTHS[0] - 1, most >= WIDTHS[-1] - 1
+    tiny, narrow, wide = most < WIDTHS[0] - 1, most < WIDTHS[1] - 1, most >= WIDTHS[2] - 1
+    tiny &= tiny.sum() >= _WORTH_A_WIDTH
     redo = wide & (not family.smooth)
-    for width, chosen in zip(WIDTHS, (narrow, ~narrow & ~redo), strict=True):
+    for width, chosen in zip(WIDTHS, (tiny, narrow & ~tiny, ~narrow & ~redo), strict=True):
         if chosen.any():
             rows = np.flatnonzero(chosen)
             output = _run_band(family, width, params[rows], spans[rows])

@@ -8,6 +8,7 @@ from one convolution and without dividing by them.
 from __future__ import annotations
 
 from functools import cache, partial, reduce
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from inarjax.families.base import Family, lifted
-from inarjax.likelihood.jets import differentiate, upper
+from inarjax.likelihood.jets import differentiate, sum_together, upper
+from inarjax.special import log
 from inarjax.summation import leading
 
 # A row needs a width above min(count after, sum of counts before). The cost is its square.
@@ -29,7 +31,7 @@ Table = Float[Array, "width rows"]
 
 def _log_binomials(kept: Float[Array, "width 1"], units: Array, alpha: Array) -> Table:
     lost = units[None] - kept
-    steps = jnp.log(jnp.where(kept > 0, jnp.maximum(lost + 1, 1) / jnp.maximum(kept, 1), 1))
+    steps = log(jnp.where(kept > 0, jnp.maximum(lost + 1, 1) / jnp.maximum(kept, 1), 1))
     survive = jnp.where(kept > 0, kept * jnp.log(alpha)[None], 0)
     terms = jnp.cumsum(steps, 0) + survive + lost * jnp.log1p(-alpha)[None]
     return jnp.where(lost >= 0, terms, -jnp.inf)
@@ -98,30 +100,33 @@ def lags_kernel(
     first = [value - value[:1] for value in first]
     factors = {(): 1.0, **{(a,): value for a, value in enumerate(first)}}
     factors |= {(a, b): value + first[a] * first[b] for (a, b), value in second.items()}
-    table = jnp.stack([jnp.where(weight > 0, weight * each, 0) for each in factors.values()], 1)
+    table = [jnp.where(weight > 0, weight * each, 0) for each in factors.values()]
+    shifts = range(2 * lags + 1)
+    moved = [jnp.pad(survivors[: width - shift], ((shift, 0), (0, 0))) for shift in shifts]
+    sums = sum_together([each * column for each in moved for column in table], 0)
     overlaps = [
-        (survivors[: width - shift, None] * table[shift:]).sum(0) * jnp.exp(shift * tilt)[None]
-        for shift in range(2 * lags + 1)
+        jnp.stack(sums[shift * len(table) :][: len(table)]) * jnp.exp(shift * tilt)[None]
+        for shift in shifts
     ]
 
     @cache
-    def filtered(orders: tuple[int, ...]) -> Array:
+    def filtered(orders: tuple[int, ...]) -> list[Array]:
         """The overlaps with the last two units of the first len(orders) lags applied."""
         if not orders:
-            return jnp.stack(overlaps)
+            return overlaps
         values, lag = filtered(orders[:-1]), len(orders) - 1
-        units = before[lag][None, None]
+        units = before[lag][None]
         for unit in range(2):
             if unit < orders[-1]:
-                values = (values[1:] - values[:-1]) * (units - unit)
+                values = [(more - less) * (units - unit) for less, more in pairwise(values)]
             else:
-                chance = jnp.where(units > unit, alphas[lag][None, None], 0)
-                values = (1 - chance) * values[:-1] + chance * values[1:]
+                chance = jnp.where(units > unit, alphas[lag][None], 0)
+                values = [(1 - chance) * less + chance * more for less, more in pairwise(values)]
         return values
 
     def derivative(*indices: int) -> Array:
         column = list(factors).index(tuple(index - lags for index in indices if index >= lags))
-        return filtered(tuple(indices.count(lag) for lag in range(lags)))[0, column]
+        return filtered(tuple(indices.count(lag) for lag in range(lags)))[0][column]
 
     size, probability = params.shape[1], derivative()
     scores = [derivative(index) / probability for index in range(size)]

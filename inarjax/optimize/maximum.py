@@ -14,12 +14,13 @@ from inarjax import linalg
 from inarjax.families.linked import INTERCEPT, unlinked
 from inarjax.linalg import Vectors
 from inarjax.model import Model
-from inarjax.moments import Moments, sample_moments, start_at
+from inarjax.moments import Moments, sample_moments, slopes_at, start_at
 from inarjax.optimize.optimum import Optimum
 from inarjax.optimize.scaling import standardize
 from inarjax.optimize.search import Search
 from inarjax.sample import Sample
 from inarjax.status import Status
+from inarjax.transitions import lagged
 
 Fixed = Mapping[str, Any]  # a parameter's name, and its value for all series or for each
 
@@ -107,7 +108,18 @@ class _Maximiser:
         return self.with_fixed(np.concatenate([start, betas]))
 
     def first_start(self) -> Vectors:
-        return self.moment_start(np.clip(np.nan_to_num(self.moments.yule_walker()), 0.05, 0.9), 1.0)
+        model, sample = self.model, self.sample
+        alphas = np.clip(np.nan_to_num(self.moments.yule_walker()), 0.05, 0.9)
+        start = self.moment_start(alphas, 1.0)
+        if model.covariates and not self.fixed:
+            alphas, _, betas = model.split(start)
+            after, *before = lagged(sample.values, model.lags)
+            arrivals = after - np.einsum("ln,lnt->nt", alphas, before)
+            arrivals /= self.moments.innovation(alphas)[0][:, None]
+            first = max(model.lags)
+            arrivals = np.where(sample.usable[:, first:], arrivals - 1, 0)
+            betas[:] = slopes_at(arrivals, sample.covariates[:, : len(betas), first:])
+        return start
 
     def maximise(self, start: Vectors | None, solved: dict[Model, Optimum]) -> Optimum:
         count, lags = len(self.sample), len(self.model.lags)

@@ -1,6 +1,6 @@
 """The coverage of 95% intervals and the size of 5% tests, by simulation.
 
-Usage: python benchmarks/coverage.py [intervals] [tests] [extensions]
+Usage: python benchmarks/calibration.py [intervals] [tests] [extensions]
 """
 
 import sys
