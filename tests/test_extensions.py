@@ -52,6 +52,13 @@ def test_badly_scaled_covariates_give_the_same_model():
     assert_allclose(scaled.bse[2:] * [1e7, 1e-6], plain.bse[2:], rtol=1e-6)
 
 
+def test_a_covariate_that_separates_the_zeros_is_unidentified():
+    closed = np.arange(200) % 7 == 0
+    fit = ij.fit(np.where(closed, 0, Y), exog={"closed": closed}, fixed={"alpha": 0})
+    assert (fit.status, "beta_closed" in fit.message) == ("unidentified", True)
+    assert fit.params[1] == pytest.approx(np.log(Y[~closed].mean()))
+
+
 def test_collinear_covariates_are_named():
     exog = {"price": Z[:, 0], "other": Z[:, 1], "cents": 100 * Z[:, 0] + 3}
     fit, right = ij.fit(Y, exog=exog), ij.fit(Y, exog=Z)

@@ -169,6 +169,13 @@ def test_a_series_that_only_falls_has_no_innovations():
     assert_allclose(fit.bse, [np.sqrt(45 * 19 / 64**3), np.nan], rtol=1e-6)
 
 
+@pytest.mark.parametrize("family", ["poisson", "geometric"])
+def test_a_long_step_onto_an_edge_is_recognised_as_one(family):
+    fit = ij.fit([4] + [0] * 49, family)
+    assert fit.status == "boundary"
+    assert fit.message == "alpha is 0; mu is at the lower end of its range"
+
+
 def test_a_series_that_only_rises_has_alpha_at_one():
     fit = ij.fit([0, 2, 3, 3, 6, 7, 9, 9, 12, 13], "poisson")
     assert (fit.status, "stationary" in fit.message) == ("boundary", True)

@@ -204,9 +204,12 @@ class Family:
         """The CLS estimates, from the CLS mean and variance of the innovations."""
         return self.start(mean, variance)
 
+    def _search_ranges(self) -> tuple[Parameter, ...]:
+        return self.parameters
+
     def _charts(self, constrained: bool) -> tuple[Chart, ...]:
         """Where to search. `constrained`: a parameter is held fixed or varies in time."""
-        return (Chart(box_edges(self.parameters)),)
+        return (Chart(box_edges(self._search_ranges())),)
 
     def _nested(self) -> tuple[Family, ...]:
         """Simpler families whose fits are worth starting from."""

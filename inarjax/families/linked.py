@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Bool
 
 from inarjax.errors import InputError
-from inarjax.families.base import Chart, Family, Parameter, Values
+from inarjax.families.base import Chart, Family, Parameter, Values, box_edges
 from inarjax.families.double_poisson import DoublePoisson
 
 INTERCEPT = "intercept"
@@ -20,6 +20,7 @@ _LOWEST = -200.0  # below this, derivatives through exp would overflow
 @dataclass(frozen=True)
 class _LinkedChart(Chart):
     inner: Chart
+    least: float  # the lowest intercept that it suits
 
     def to_params(self, *z: Values) -> tuple[Values, ...]:
         level, *rest = self.inner.to_params(*z)
@@ -29,7 +30,7 @@ class _LinkedChart(Chart):
         return self.inner.from_params(np.exp(params[0]), *params[1:])
 
     def suits(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
-        return self.inner.suits(np.exp(params[0]), *params[1:])
+        return (params[0] > self.least) & self.inner.suits(np.exp(params[0]), *params[1:])
 
     def slope_scale(self, *z: Values) -> Values:
         return self.inner.slope_scale(*z)
@@ -80,7 +81,7 @@ class LogLinked(Family):
     def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
         return self.base._pgf(s, *self.unlink(*params))
 
-    def _charts(self, constrained: bool) -> tuple[Chart, ...]:
+    def _base_charts(self, least: float) -> tuple[Chart, ...]:
         first = self.base.parameters[0].name
 
         def relabelled(chart: Chart) -> Chart:
@@ -88,9 +89,15 @@ class LogLinked(Family):
                 replace(e, parameters=tuple(INTERCEPT if n == first else n for n in e.parameters))
                 for e in chart.edges
             )
-            return _LinkedChart(edges, chart)
+            return _LinkedChart(edges, chart, least)
 
         return tuple(map(relabelled, self.base._charts(constrained=True)))
+
+    def _charts(self, constrained: bool) -> tuple[Chart, ...]:
+        # Large counts pin down mu itself. Small ones can send the intercept to minus infinity,
+        # along a line that is straight only in logs.
+        box = box_edges((self.parameters[0], *self.base._search_ranges()[1:]))
+        return *self._base_charts(least=np.log(10)), Chart(box)
 
     def _nested(self) -> tuple[Family, ...]:
         return tuple(map(log_linked, self.base._nested()))
@@ -110,6 +117,9 @@ class _LinkedDoublePoisson(LogLinked):
         level, phi = params
         below = jnp.where(level > _LOWEST, 0, level - _LOWEST)
         return super().log_weight(y, level, phi) + phi * y * below
+
+    def _charts(self, constrained: bool) -> tuple[Chart, ...]:
+        return self._base_charts(least=-np.inf)
 
     _log_mass = _log_normalizer = Family._log_mass
     _cumulants = Family._cumulants

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from inarjax.families.base import Chart, Family, Parameter, Values, box_edges
+from inarjax.families.base import Family, Parameter, Values
 from inarjax.families.negative_binomial import NegativeBinomial
 from inarjax.families.poisson import Poisson
 
@@ -34,9 +34,9 @@ class _ZeroInflated(Family):
     def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
         return params[-1] + (1 - params[-1]) * self._base._pgf(s, *params[:-1])
 
-    def _charts(self, constrained: bool) -> tuple[Chart, ...]:
+    def _search_ranges(self) -> tuple[Parameter, ...]:
         # At pi = 0 exactly, the score in pi is exp(mu) and overflows: stay just inside.
-        return (Chart(box_edges((*self._base.parameters, Parameter("pi", 0, 1)))),)
+        return (*self._base.parameters, Parameter("pi", 0, 1))
 
 
 class ZeroInflatedPoisson(_ZeroInflated):

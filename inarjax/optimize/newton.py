@@ -22,6 +22,7 @@ TOLERANCE = 1e-12
 # Where rounding hides any further gain, this much may still be promised.
 _TOLERANCE_AT_STALL = 1e-7
 _SHORTEST = 1e-10
+_MOST_REFUSALS = 20  # more means that the climb is creeping up on a jump or a kink
 BETTER = 1e-7  # a later start must gain this much, so that rounding never picks the winner
 _NEARLY_THERE = 0.02  # from here the quadratic model foretells the end of a climb
 _FAR_BELOW = 300.0  # a start further below a known maximum is not worth the log domain
@@ -53,7 +54,7 @@ def climb(
     jet = Jet(*map(np.array, evaluate(np.arange(count), z, known - _FAR_BELOW)))
     jet.value[~_is_finite(jet)] = -np.inf
     step, promise, length = np.zeros_like(z), np.full(count, np.inf), np.ones(count)
-    steps = np.zeros(count, int)
+    steps, refusals = np.zeros((2, count), int)
     going = np.isfinite(jet.value)
     moved = np.flatnonzero(going)
     while True:
@@ -87,7 +88,8 @@ def climb(
             old[..., moved] = new[..., good]
         steps[moved] += 1
         shrink = np.where(np.isfinite(gain), np.clip(slope / (2 * (slope - gain)), 0.1, 0.5), 0.5)
-        hidden = slope < rounding
+        refusals[rows] += ~good
+        hidden = (slope < rounding) | (refusals[rows] > _MOST_REFUSALS)
         length[rows] *= np.where(good, 1, np.where(hidden, 0, shrink))
 
     stalled = length <= _SHORTEST

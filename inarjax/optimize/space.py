@@ -17,7 +17,8 @@ from inarjax.linalg import Matrices, Vectors, identity, transform
 from inarjax.model import Model
 from inarjax.schedule import in_chunks
 
-_NEAR_ZERO = 1e-10
+# A step from afar lands on an edge only to within the rounding of where it came from.
+_TOUCHING = 5e-11
 
 
 @dataclass(frozen=True)
@@ -75,9 +76,7 @@ class Space:
         for normal, edge in zip(self.normals, self.edges, strict=True):
             axes = np.flatnonzero(normal)
             level = np.einsum("k,kn->n", normal[axes], z[axes])
-            # A maximum this near a closed end is on it, for any amount of data.
-            margin = _NEAR_ZERO if len(axes) == 1 and edge.bound == 0 else 0
-            if not len(rows := np.flatnonzero(level < edge.bound + margin)):
+            if not len(rows := np.flatnonzero(level < edge.bound + _TOUCHING)):
                 continue
             if edge.bound < 0:
                 z[axes[:, None], rows] *= edge.bound / level[rows]
