@@ -30,7 +30,7 @@ def _log_ratio(top: Float[Array, "*#shape"], bottom: Float[Array, "*#shape"] | f
     power = lax.bitcast_convert_type(bits & (0x7FF << 52), jnp.float64)
     exponent = ((bits >> 52).astype(jnp.int32) - 1023).astype(jnp.float64)
     s = (top - bottom * power) / (top + bottom * power)
-    square, series = s * s, 1 / 21
+    square, series = s * s, jnp.asarray(1 / 21)
     for odd in range(19, 1, -2):
         series = 1 / odd + square * series
     return exponent * math.log(2) + 2 * (s + s * square * series)
@@ -68,7 +68,9 @@ def deviance(y: Float[Array, "*#shape"], mean: Float[Array, "*#shape"]) -> Float
 
 
 @deviance.defjvp
-def _deviance_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, ...]:
+def _deviance_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     y, mean = primals
     return deviance(y, mean), (mean - y) / jnp.where(mean > 0, mean, 1.0) * tangents[1]
 

@@ -72,6 +72,11 @@ def test_every_reference_row(data_file, name, family):
     assert_allclose(fit.bse[interior], errors[interior], rtol=1e-3)
 
 
+def test_a_seasonal_fit_does_not_stop_at_a_peak_below_the_plain_one(data_file):
+    x = ij.read(data_file("carparts.csv")).values[2396]
+    assert ij.fit(x, "zip", season=12, hold_back=2).llf >= ij.fit(x, "zip", hold_back=2).llf
+
+
 @pytest.mark.parametrize("name", ["syphilis", "carparts"])
 def test_no_family_falls_below_one_nested_in_it(data_file, name):
     values = pd.read_csv(data_file(f"{name}.csv"), index_col=0).to_numpy(float).T

@@ -178,7 +178,9 @@ class Session:
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Offer each dataclass parameter's fields as options, and pass them on as that dataclass."""
     own = inspect.signature(command).parameters.values()
-    groups = {each.name: each.annotation for each in own if is_dataclass(each.annotation)}
+    groups: dict[str, Any] = {
+        each.name: each.annotation for each in own if is_dataclass(each.annotation)
+    }
     keyword = inspect.Parameter.KEYWORD_ONLY
     flat = [each.replace(kind=keyword) for each in own if each.name not in groups]
     for group in groups.values():

@@ -92,13 +92,14 @@ def lags_kernel(
     if width > _SAFE_UNTILTED:
         tilt = _balancing_tilt(kept, binomials, weight)
     weight, scale = _scaled(weight - kept * tilt[None])
-    binomials, scales = zip(*(_scaled(each + kept * tilt[None]) for each in binomials), strict=True)
-    survivors = reduce(_convolve, binomials)
+    tilted, scales = zip(*(_scaled(each + kept * tilt[None]) for each in binomials), strict=True)
+    survivors = reduce(_convolve, tilted)
 
     # An outlier's scores are huge and nearly equal, so only their differences are multiplied.
     common = [0.0] * lags + [value[0] for value in first]
     first = [value - value[:1] for value in first]
-    factors = {(): 1.0, **{(a,): value for a, value in enumerate(first)}}
+    factors: dict[tuple[int, ...], Array | float] = {(): 1.0}
+    factors |= {(a,): value for a, value in enumerate(first)}
     factors |= {(a, b): value + first[a] * first[b] for (a, b), value in second.items()}
     table = [jnp.where(weight > 0, weight * each, 0) for each in factors.values()]
     shifts = range(2 * lags + 1)

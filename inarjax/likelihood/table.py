@@ -67,7 +67,8 @@ def _innovation_table(
     )
     peak = log_weight.max(1)
     weight = jnp.where(counts >= 0, jnp.exp(log_weight - peak[:, None]), 0)
-    factors = {(): 1.0, **{(a + 1,): value for a, value in enumerate(first)}}
+    factors: dict[tuple[int, ...], Array | float] = {(): 1.0}
+    factors |= {(a + 1,): value for a, value in enumerate(first)}
     factors |= {(a + 1, b + 1): value + first[a] * first[b] for (a, b), value in second.items()}
     chosen = [factors[tuple(filter(None, each))] for each in _channels(params.shape[1])]
     table = weight[:, None] * jnp.stack(

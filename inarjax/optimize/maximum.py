@@ -133,19 +133,23 @@ class _Maximiser:
             )
             self.search.improve(best, failed, self.with_fixed(wider)[:, failed])
         doubtful = _doubtful(best, self.moments, self.sample, lags)
-        if not doubtful.any():
-            return best
+        if doubtful.any():
+            self._restart(best, doubtful)
+        short = self.sample.usable.sum(1) < _LONG
+        self._match_simpler(best, np.flatnonzero(doubtful | short), solved)
+        return best
+
+    def _restart(self, best: Optimum, doubtful: Bool[np.ndarray, " n"]) -> None:
+        lags = len(self.model.lags)
         rows, starts = [], []
         for which, alpha, dispersion in _restarts(best, self.moments, lags):
             rows.append(np.flatnonzero(doubtful & which))
             starts.append(self.moment_start(np.array(alpha / lags), dispersion)[:, rows[-1]])
         self.search.improve(best, np.concatenate(rows), np.concatenate(starts, 1))
-        self._match_simpler(best, np.flatnonzero(doubtful), solved)
-        return best
 
     def _match_simpler(self, best: Optimum, rows: np.ndarray, solved: dict[Model, Optimum]) -> None:
         """Climb from each nested model's fit, so that none of them ends above this one."""
-        for simpler in _simpler(self.model, self.sample.offset is not None):
+        for simpler in _simpler(self.model, self.sample.offset is not None) if len(rows) else ():
             known = solved.setdefault(simpler, Optimum.empty(simpler.size, len(self.sample)))
             if len(new := rows[np.isnan(known.llf[rows])]):
                 below = {key: value.take(new) for key, value in solved.items()}
