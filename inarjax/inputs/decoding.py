@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 
+import numpy as np
 import pyarrow as pa
 
 from inarjax.errors import InputError
@@ -27,7 +28,9 @@ _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb1803
 
 def as_utf8(data: bytes, encoding: str | None, report: Report) -> bytes:
     encoding = encoding or _marked_encoding(data)
-    if encoding is None and not _is_utf8(data):
+    # One pass shows that the usual file is ASCII and has no zero byte.
+    plain = encoding is None and np.frombuffer(data, np.int8).min(initial=1) > 0
+    if encoding is None and not plain and not _is_utf8(data):
         _refuse_damaged_utf8(data)
         encoding = _guess_code_page(data)
         report.note(
@@ -44,7 +47,7 @@ def as_utf8(data: bytes, encoding: str | None, report: Report) -> bytes:
             raise InputError(
                 f"Line {line} is not {encoding} text. Give the right {spelled('encoding')}."
             ) from None
-    if b"\0" in data:
+    if not plain and b"\0" in data:
         line = data.count(b"\n", 0, data.index(0)) + 1
         raise InputError(
             f"Line {line} holds a zero byte: the file is damaged, or not text, Excel, Parquet or R."
@@ -68,8 +71,6 @@ def _marked_encoding(data: bytes) -> str | None:
 
 
 def _is_utf8(data: bytes) -> bool:
-    if data.isascii():
-        return True
     # Arrow checks in place, where decoding would copy the file.
     offsets = pa.py_buffer(bytes(8) + len(data).to_bytes(8, "little"))
     text = pa.Array.from_buffers(pa.large_string(), 1, [None, offsets, pa.py_buffer(data)])

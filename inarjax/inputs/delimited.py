@@ -178,7 +178,10 @@ def _read_regular(
             pa.BufferReader(pa.py_buffer(data)[start:stop]),
             arrow_csv.ReadOptions(column_names=names, block_size=max(1 << 24, len(types) << 10)),
             arrow_csv.ParseOptions(
-                delimiter=separator, newlines_in_values=quotes, ignore_empty_lines=False
+                delimiter=separator,
+                quote_char='"' if quotes else False,
+                newlines_in_values=quotes,
+                ignore_empty_lines=False,
             ),
             arrow_csv.ConvertOptions(
                 check_utf8=False, column_types=dict(zip(names, types, strict=True))

@@ -67,7 +67,10 @@ def periods_down(
 
     shape = (len(keys.names) if keys else 1, len(axis) if axis else int(positions.max()) + 1)
     refuse_huge((shape[0] * max(len(found.values), 1), shape[1]))
-    cells = keys.codes * shape[1] + positions if keys else positions
+    cells = positions
+    if keys:
+        cells = keys.codes * shape[1]
+        cells += positions
     in_place = len(cells) == math.prod(shape) and bool((cells[1:] > cells[:-1]).all())
     present = np.full(math.prod(shape), in_place)
     if not in_place:
@@ -92,7 +95,7 @@ def periods_down(
             problems[series] = cell_problem(
                 table, row, found.values[line], int(positions[row]), axis
             )
-        had_row = np.repeat(present.reshape(shape), each, axis=0) if axis else None
+        had_row = np.repeat(present.reshape(shape), each, axis=0) if axis and not in_place else None
         values = settle_counts(spread(numbers), had_row, options, report)
     else:
         values = np.full(shape, np.nan)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from inarjax.errors import InputError
 from inarjax.inputs import arrow
@@ -17,8 +18,11 @@ from inarjax.inputs.frequency import find_axis
 from inarjax.inputs.options import Options
 from inarjax.inputs.periods import join_parts, read_stamps
 from inarjax.inputs.report import Report, quoted
-from inarjax.inputs.table import TEXT, Table, as_texts, combine_codes, distinct_rows
+from inarjax.inputs.table import TEXT, Table, as_texts, combine_codes, distinct_rows, look_up
 from inarjax.timeaxis import TimeAxis
+
+# Padding, a guarding apostrophe, or anything but printable ASCII.
+_UNTIDY = r"^[ ']| $|[^ -~]"
 
 
 class SeriesKeys(NamedTuple):
@@ -35,8 +39,11 @@ def series_keys(table: Table, columns: Sequence[int]) -> SeriesKeys:
     named = zip((table.names[column] for column in columns), levels, strict=True)
     ids = {name: _original(values) for name, values in named if name}
     parts = list(zip(*map(as_texts, levels), strict=True))
-    names = [" / ".join(filter(None, row)) or "(blank)" for row in parts]
-    return SeriesKeys(codes, names, ids, np.array([not all(row) for row in parts], dtype=bool))
+    names = list(map(" / ".join, parts))
+    incomplete = ~np.fromiter(map(all, parts), bool, len(parts))
+    for index in np.flatnonzero(incomplete):
+        names[index] = " / ".join(filter(None, parts[index])) or "(blank)"
+    return SeriesKeys(codes, names, ids, incomplete)
 
 
 def row_periods(
@@ -71,7 +78,7 @@ def row_periods(
         refuse_huge((1, len(axis)))
         positions = np.zeros(len(texts), dtype=np.int32)
         positions[stamps.indices] = found
-        return axis, positions[codes if known.all() else codes[dated]]
+        return axis, look_up(positions, codes if known.all() else codes[dated])
 
     return locate, dated
 
@@ -84,7 +91,7 @@ def _has_gaps(numbers: np.ndarray) -> bool:
 def _id_levels(table: Table, column: int) -> tuple[pa.Array, np.ndarray]:
     """In a file, ids that differ only in padding or in how an accent is stored are one id."""
     levels, codes = table.distinct(column)
-    if table.typed:
+    if table.typed or not pc.any(pc.match_substring_regex(levels, _UNTIDY)).as_py():
         return levels, codes
     texts = [unguard(text.strip()) for text in as_texts(levels)]
     keys = arrow.from_texts([unicodedata.normalize("NFC", text) for text in texts])

@@ -28,6 +28,7 @@ TEXT = pa.large_string()
 CODED_TEXT = pa.dictionary(pa.int32(), TEXT)
 _SAMPLE_ROWS = 2_000
 _MANY_VALUES = 10_000
+_CODES_AT_ONCE = 1 << 15
 # Decimals that no thousands separator could have produced.
 _PLAIN_DECIMAL = r"^-?([0-9]+\.([0-9]{1,2}|[0-9]{4,})|(0|[0-9]{4,})\.[0-9]+)([eE][+-]?[0-9]+)?$"
 
@@ -151,9 +152,9 @@ class Table:
             levels, codes = self._encode(group)
             parsed, bad = self._parse(levels, options, report, counts)
             if len(group) == len(columns):
-                values = parsed[codes]
+                values = look_up(parsed, codes)
             else:
-                values[lines] = parsed[codes]
+                values[lines] = look_up(parsed, codes)
             if bad.any():
                 faulty[lines] = bad[codes]
         return values, faulty
@@ -205,6 +206,15 @@ class Table:
         codes = parts[0] if len(parts) == 1 else np.concatenate(parts)
         levels = whole.dictionary.take(chunks[-1].dictionary) if coded else chunks[-1].dictionary
         return levels, codes.reshape(len(columns), -1)
+
+
+def look_up(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """values[codes], in pieces: NumPy first widens the codes, which should stay in the cache."""
+    flat, result = codes.ravel(), np.empty(codes.size, values.dtype)
+    for start in range(0, len(flat), _CODES_AT_ONCE):
+        piece = slice(start, start + _CODES_AT_ONCE)
+        values.take(flat[piece], out=result[piece], mode="clip")
+    return result.reshape(codes.shape)
 
 
 def text_columns(rows: Sequence[Sequence[str]], width: int) -> pa.Table:
