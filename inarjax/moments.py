@@ -12,6 +12,7 @@ from inarjax.families.base import EDGE_GAP, Family
 from inarjax.transitions import lagged
 
 Series = Float[np.ndarray, " n"]
+Range = tuple[float, float]
 
 
 class Moments(NamedTuple):
@@ -82,15 +83,15 @@ def least_squares(
 
 
 def start_at(
-    family: Family, moments: Moments, alphas: Float[np.ndarray, "lags n"], dispersion: float
+    family: Family, moments: Moments, alphas: Float[np.ndarray, "lags n"], dispersion: Range
 ) -> Float[np.ndarray, "k n"]:
     """Parameters inside their space that match the moments, given alphas.
 
-    The innovations' dispersion index is kept at or above `dispersion`: from 1 on, no built-in
-    family gives an observed count probability 0.
+    The innovations' dispersion index is kept within `dispersion`: from 1 on, no built-in family
+    gives an observed count probability 0.
     """
     mean, variance = moments.innovation(alphas)
-    own = family.start(mean, np.maximum(variance, dispersion * mean))
+    own = family.start(mean, np.clip(variance, dispersion[0] * mean, dispersion[1] * mean))
     inside = [
         np.clip(np.broadcast_to(value, mean.shape), each.lower + EDGE_GAP, each.upper - EDGE_GAP)
         for each, value in zip(family.parameters, own, strict=True)

@@ -27,7 +27,7 @@ _BLOCK_CELLS = 1_000_000  # observations in a block: enough to hide the cost of 
 _SMALLEST_SHARE = 16  # fewer series than this are not worth a thread
 # CPU chunks are sized for the cache. An accelerator needs far more rows to fill it.
 ACCELERATOR_FACTOR = 64
-_TILES_IN_A_CALL = 24
+_TILES_IN_A_CALL = 48
 
 _chunk_factor: ContextVar[int] = ContextVar("chunk_factor", default=1)
 
@@ -140,7 +140,7 @@ def in_chunks(kernel: Callable[..., Array], chunk: int, *arrays: np.ndarray) -> 
     def piece(array: np.ndarray, start: int) -> np.ndarray:
         if start + chunk <= count:
             return array[start : start + chunk]
-        return array.take(np.arange(start, start + chunk), axis=0, mode="clip")
+        return array[start:].take(np.arange(chunk), axis=0, mode="clip")
 
     with jax.enable_x64(True):
         parts = [

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 _PROBES = 16
-_HEAD, _OVERLAP, _GAUSS = 32, 8, 96
+_HEAD, _OVERLAP, _GAUSS = 32, 8, 64
 _INTEGRAL_FROM = _HEAD - _OVERLAP - 0.5
 
 
@@ -83,18 +83,22 @@ def summation_rule(
     """Nodes and weights that sum f(0) + f(1) + ..., where only 0 and [low, high] matter.
 
     A short range is summed term by term. A long one is smooth, so beyond the first terms it is
-    integrated, by Gauss-Legendre in log y; f must then accept real y above 23.
+    integrated, by Gauss-Legendre in the fourth root of y, which resolves both a power law near
+    the start and a peak far out. f must then accept real y above 23.
     """
     index = leading(np.arange(_HEAD + _GAUSS), low)
     start = jnp.maximum(jnp.floor(low), 1)[None]
     whole = jnp.where(index > 0, start + index - 1, 0)
 
     points, weights = np.polynomial.legendre.leggauss(_GAUSS)
-    left = jnp.maximum(low, _INTEGRAL_FROM)[None]
-    half_span = jnp.log(jnp.maximum(high, _HEAD)[None] / left) / 2
+    left, right = (
+        jnp.sqrt(jnp.sqrt(end))[None]
+        for end in (jnp.maximum(low, _INTEGRAL_FROM), jnp.maximum(high, _HEAD))
+    )
     in_head = index < _HEAD
-    real = left * jnp.exp(half_span * leading(np.r_[np.zeros(_HEAD), points + 1], low))
-    weight = leading(np.r_[_head_weights(), weights], low) * jnp.where(in_head, 1, half_span * real)
+    root = left + (right - left) * leading(np.r_[np.zeros(_HEAD), points + 1] / 2, low)
+    real, stretch = root**4, 2 * (right - left) * root**3
+    weight = leading(np.r_[_head_weights(), weights], low) * jnp.where(in_head, 1, stretch)
 
     short = high[None] - start < _HEAD + _GAUSS - 2
     return jnp.where(short, whole, jnp.where(in_head, index, real)), jnp.where(short, 1, weight)

@@ -36,6 +36,23 @@ class Transitions:
         """The indices of the given series' transitions."""
         return ranges(self.starts[rows], self.sizes[rows])
 
+    def count(self, values: Shaped[np.ndarray, " total"]) -> Int[np.ndarray, " series"]:
+        """Each series' sum of whole numbers or truth values, one for each transition."""
+        sums, present = np.zeros(len(self.sizes), int), self.sizes > 0
+        sums[present] = np.add.reduceat(values, self.starts[present], dtype=np.int32)
+        return sums
+
+    def total(self, rows: Int[np.ndarray, " n"], terms: Float[np.ndarray, "m _"]) -> np.ndarray:
+        """Sum terms of the given series' transitions, each as often as it was seen."""
+        return sum_ranges((terms * self.times[self.of(rows)]).T, self.sizes[rows]).T
+
+    def only(self, kept: Bool[np.ndarray, " total"]) -> Transitions:
+        if kept.all():
+            return self
+        sizes = self.count(kept) if kept.any() else np.zeros_like(self.sizes)
+        index, starts = np.flatnonzero(kept), np.cumsum(sizes) - sizes
+        return Transitions(self.before[index], self.after[index], self.times[index], sizes, starts)
+
 
 def lagged(values: Shaped[Any, "*batch time"], lags: tuple[int, ...]) -> list[Any]:
     """Views of X[t], then of X[t - lag] for each lag, for every t that has them all."""

@@ -206,6 +206,24 @@ def test_the_double_poisson_ridge_is_followed_to_its_end():
     assert fit.llf > best_by_scipy("dp", x, [[0.05, 0.01, 0.05]])
 
 
+def test_a_peak_at_a_shorter_support_is_found():
+    x = [1, 2, 2, 3, 2, 1, 1, 2, 1, 1, 1, 2, 1, 2, 1, 2, 2, 1, 2, 3, 1, 2, 2, 3, 2]
+    fit = ij.fit(x, "gp")
+    assert fit.llf >= best_by_scipy("gp", x, [[0.01, 3.3, -0.9], [0.12, 3.0, -0.99]]) - 1e-6
+    assert fit.params[0] == pytest.approx(0.121, abs=1e-3)
+
+
+def test_many_series_fit_as_they_do_alone_in_the_shapes_made_for_many():
+    x = np.r_[
+        oracles.simulate("poisson", [0.3, 14.0], 200, n_series=250),
+        oracles.simulate("poisson", [0.3, 38.0], 200, n_series=250),
+    ]
+    fit = ij.fit(x)
+    for row in (0, 499):
+        assert fit.llf[row] == pytest.approx(oracles.loglik("poisson", fit.params[row], x[row]))
+        assert_allclose(fit.cov[row], ij.fit(x[row]).cov, rtol=1e-9)
+
+
 def test_a_second_peak_in_alpha_is_found():
     x = np.random.default_rng(3).binomial(13, 0.77, 120)
     x = (

@@ -91,9 +91,8 @@ def pure_jet(family, params, x, lags=(1,), exog=None):
     # Padded with missing values, so that cases share programs.
     padded = np.r_[x, [np.nan] * (len(SMALL) - len(x))] if exog is None else np.array(x, float)
     with jax.enable_x64(True):
-        jet = traced_jet(
-            family, lags, 255 if len(lags) == 1 else 63, np.array(params), padded, exog
-        )
+        bound = 63 if len(lags) > 1 and max(x) < 32 else 255
+        jet = traced_jet(family, lags, bound, np.array(params), padded, exog)
     return [np.asarray(part) for part in jet]
 
 
@@ -115,6 +114,15 @@ def test_value_gradient_and_hessian_match_mpmath(case):
 def test_kernels_match_the_brute_force_sum(x, alpha, mu, spread, family):
     params = [alpha, mu, spread]
     assert_allclose(kernel_jet(family, params, x)[0], oracles.loglik(family, params, x), rtol=1e-10)
+
+
+@pytest.mark.parametrize("alpha", [0.0, 0.3, 1e-12])
+def test_a_few_large_counts_among_many_small_ones(alpha):
+    x = np.random.default_rng(0).poisson(6, 40)
+    x[[5, 6, 20]] = 80, 300, 79
+    case = ("gp", [alpha, 3.0, 0.4], x.tolist())
+    for found, right in zip(kernel_jet(*case), oracles.exact_jet(*case), strict=True):
+        assert_allclose(found, right, rtol=1e-8, atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,8 @@ class Edge:
     """The constraint normal . z >= bound on search coordinates z.
 
     A maximum on it leaves `parameters` without standard errors. `flat` marks an edge that
-    stands for a whole region in which the likelihood does not change.
+    stands for a whole region in which the likelihood does not change. `steep` marks one toward
+    which it usually falls without limit: while further than that, a step goes only part of the way.
     """
 
     normal: tuple[float, ...]
@@ -58,6 +59,7 @@ class Edge:
     parameters: tuple[str, ...]
     message: str
     flat: bool = False
+    steep: float = math.inf
 
 
 def lower_edge(name: str, normal: tuple[float, ...], bound: float) -> Edge:
@@ -124,6 +126,8 @@ class Family:
 
     # `start` solves the moment equations exactly, so it serves as an estimator.
     _start_is_estimator: ClassVar[bool] = False
+    # At low dispersion the weights end at a count that depends on the parameters.
+    _cuts_support: ClassVar[bool] = False
     # The values of the parameters after the first at which the law is Poisson, if any.
     _poisson_at: ClassVar[tuple[float, ...] | None] = None
 
@@ -203,6 +207,14 @@ class Family:
     ) -> tuple[Values, ...]:
         """The CLS estimates, from the CLS mean and variance of the innovations."""
         return self.start(mean, variance)
+
+    def _refine_start(self, *params: np.ndarray) -> tuple[np.ndarray, ...]:
+        """A better place to climb from than these moment estimates, if there is one."""
+        return params
+
+    def _alpha_factor(self, dispersion: Values) -> Values:
+        """What takes Yule-Walker's alpha nearer the maximum, given the data's dispersion index."""
+        return 1.0
 
     def _search_ranges(self) -> tuple[Parameter, ...]:
         return self.parameters

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import jax.numpy as jnp
@@ -28,7 +28,10 @@ from inarjax.special import deviance, stirling_rest
 
 # On the ridge the supremum has mu = 0. This is about as near as 1 / mu^3 stays a double.
 SMALLEST_MU = 1e-100
-_PHI_EDGES = (lower_edge("phi", (0, 1), EDGE_GAP), upper_edge("phi", (0, -1), -1e9))
+_PHI_EDGES = (
+    replace(lower_edge("phi", (0, 1), EDGE_GAP), steep=1e-6),
+    upper_edge("phi", (0, -1), -1e9),
+)
 _RIDGE = "mu runs to 0 with phi*log(mu) fixed, which is a proper distribution"
 
 
@@ -82,6 +85,16 @@ class DoublePoisson(Family):
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         return mean, mean / variance
+
+    def _refine_start(self, *params: np.ndarray) -> tuple[np.ndarray, ...]:
+        mu, phi = params
+        if self.normalizer != "exact":
+            return mu, phi
+        # Efron's moments fail as mu phi falls below 1. The constants are a rough fit to the
+        # parameters that give these moments exactly, and save about one Newton step.
+        shrink = np.clip(2.4 * (1 - phi) * np.exp(-2.15 * mu * phi), 0, np.minimum(0.7, 2 * mu))
+        phi = phi * (1 - shrink)
+        return np.maximum(mu * np.exp(-0.38 * shrink / (mu * phi)), EDGE_GAP), phi
 
     def _window(self, *params: Array) -> tuple[Array, Array]:
         mu, phi = params

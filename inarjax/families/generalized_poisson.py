@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from inarjax.families.base import (
     Family,
     Parameter,
     Values,
+    box_edges,
     lifted,
     lower_edge,
     upper_edge,
@@ -44,6 +45,11 @@ class _MomentChart(Chart):
         mu, phi = params
         return mu / (1 - phi), 1 / (1 - phi)
 
+    def suits(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+        # At small counts the valley is wide, and the parameters themselves need fewer steps.
+        mu, phi = params
+        return mu > 30 * (1 - phi)
+
 
 @dataclass(frozen=True, kw_only=True)
 class GeneralizedPoisson(Family):
@@ -61,6 +67,7 @@ class GeneralizedPoisson(Family):
     parameters = (Parameter("mu", 0), Parameter("phi", -1, 1))
     smooth = True
     _start_is_estimator = True
+    _cuts_support = True
     _poisson_at = (0.0,)
 
     def __post_init__(self) -> None:
@@ -121,16 +128,17 @@ class GeneralizedPoisson(Family):
             # Beyond mu + 2 phi = 0 the law is Bernoulli, and each such law also occurs on that
             # line. Stopping there loses nothing, and keeps the search off the only kink.
             message = "the innovations are only 0 or 1, so mu and phi are not separately identified"
-            cut = Edge((1, 2), 2 + _KINK_GAP, ("mu", "phi"), message, flat=True)
+            slope, cut = 2, Edge((1, 2), _KINK_GAP, ("mu", "phi"), message, flat=True)
         else:
             message = "mu + phi is at 0, below which every innovation would be 0"
-            cut = Edge((1, 1), 1 + _KINK_GAP, ("mu", "phi"), message)
-        box = (
+            slope, cut = 1, Edge((1, 1), _KINK_GAP, ("mu", "phi"), message)
+        for_moments = (
             lower_edge("mu", (1, -EDGE_GAP), 0),
             lower_edge("phi", (0, 1), 0.5 + EDGE_GAP),
             upper_edge("phi", (0, -1), -1e9),
+            replace(cut, bound=slope + _KINK_GAP),
         )
-        return (_MomentChart((*box, cut)),)
+        return _MomentChart(for_moments), Chart((*box_edges(self.parameters), cut))
 
     def _nested(self) -> tuple[Family, ...]:
         return (Poisson(),)

@@ -28,5 +28,10 @@ class Poisson(Family):
         (mu,) = params
         return mu, mu, mu, mu
 
+    def _alpha_factor(self, dispersion: Values) -> Values:
+        # Thinning lowers the conditional variance, so excess variance pushes alpha down. This is
+        # the first-order maximum of the normal approximation to the likelihood.
+        return 1 / (2 - 1 / np.fmax(dispersion, 1))
+
     def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
         return np.exp(params[0] * (s - 1))

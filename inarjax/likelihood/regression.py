@@ -25,9 +25,6 @@ class RegressionObjective(Objective):
         super().__init__(model, transitions)
         self._covariates, self._offset = covariates, offset
 
-    def _uses_tables(self) -> bool:
-        return False
-
     def _local_params(self, rows: Rows, params: Float[np.ndarray, "k n"]) -> np.ndarray:
         index, each = self.transitions.of(rows), super()._local_params(rows, params)
         size = len(each) - len(self._covariates)

@@ -13,7 +13,7 @@ have no two units to spare, and are read off the table directly.
 from __future__ import annotations
 
 import math
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from operator import add
 
 import jax
@@ -36,30 +36,26 @@ def binomial_rows(size: int) -> Float[np.ndarray, "size*size size"]:
     return ways[:, np.arange(size)[:, None] - np.arange(size)].reshape(-1, size)
 
 
-def _channels(free: int) -> list[tuple[int, ...]]:
-    """The indices that each channel differentiates by; 0 is alpha."""
-    return [(), *((index,) for index in range(free + 1)), *upper(free + 1)]
-
-
-@cache
-def _filters(free: int) -> Float[np.ndarray, "3 3 channels 3"]:
-    """[n, units, channel, shift]: the weight of alpha^n (1 - alpha)^(2 - n) in each filter."""
-    filters = np.zeros((3, 3, len(_channels(free)), 3))
+def _filters() -> Float[np.ndarray, "3 3 3 3"]:
+    """[n, units, order in alpha, shift]: the weight of alpha^n (1 - alpha)^(2 - n) in a filter."""
+    filters = np.zeros((3, 3, 3, 3))
     # A factor is a matrix: rows multiply by 1 - alpha and by alpha, columns shift by 0 and by 1.
     thin, change, absent = np.eye(2), np.array([[-1, 1], [-1, 1]]), np.array([[1, 0], [1, 0]])
     for units in range(3):
-        for channel, indices in enumerate(_channels(free)):
-            if (order := indices.count(0)) <= units:
-                first, second = [change] * order + [thin] * (units - order) + [absent] * (2 - units)
-                for (n, shift), weight in np.ndenumerate(first):
-                    filters[n : n + 2, units, channel, shift : shift + 2] += weight * second
+        for order in range(units + 1):
+            first, second = [change] * order + [thin] * (units - order) + [absent] * (2 - units)
+            for (n, shift), weight in np.ndenumerate(first):
+                filters[n : n + 2, units, order, shift : shift + 2] += weight * second
     return filters
 
 
 def _innovation_table(
     family: Family, params: Float[Array, "rows m"], size: int
-) -> tuple[Float[Array, "rows channels size+2"], Float[Array, " rows"]]:
-    """The weights of -2, -1, 0, ... and their derivatives, scaled to a peak of 1; the log scale."""
+) -> tuple[dict[tuple[int, ...], Float[Array, "rows size+2"]], Float[Array, " rows"]]:
+    """The weights of -2, -1, 0, ... and their derivatives, scaled to a peak of 1; the log scale.
+
+    A key lists the parameters differentiated by, counting alpha as 0.
+    """
     counts = np.arange(-2.0, size)[None]
     log_weight, first, second = differentiate(
         partial(family.log_weight, jnp.asarray(np.maximum(counts, 0))),
@@ -70,11 +66,7 @@ def _innovation_table(
     factors: dict[tuple[int, ...], Array | float] = {(): 1.0}
     factors |= {(a + 1,): value for a, value in enumerate(first)}
     factors |= {(a + 1, b + 1): value + first[a] * first[b] for (a, b), value in second.items()}
-    chosen = [factors[tuple(filter(None, each))] for each in _channels(params.shape[1])]
-    table = weight[:, None] * jnp.stack(
-        [jnp.broadcast_to(each, weight.shape) for each in chosen], 1
-    )
-    return jnp.where(weight[:, None] > 0, table, 0), peak
+    return {key: jnp.where(weight > 0, weight * each, 0) for key, each in factors.items()}, peak
 
 
 @partial(jax.jit, static_argnums=0)
@@ -92,23 +84,28 @@ def table_kernel(
     underflow; where some did, the value is an upper bound.
     """
     size, alpha, free = binomials.shape[1], params[:, :1], params.shape[1] - 1
-    table, peak = _innovation_table(family, params[:, 1:], size)
+    tables, peak = _innovation_table(family, params[:, 1:], size)
     mix = [(1 - alpha) ** 2, alpha * (1 - alpha), alpha**2]
-    taps = sum(m[..., None, None] * f[None] for m, f in zip(mix, _filters(free), strict=True))
+    taps = sum(m[..., None, None] * f[None] for m, f in zip(mix, _filters(), strict=True))
+    table = jnp.stack([tables[()], tables[()], *(tables[(a + 1,)] for a in range(free))], 1)
+    forward = jnp.stack([taps[:, :, order] for order in [0, 1] + [0] * free], 2)
 
     def filtered(units: int) -> Array:
         shifted = (table[..., 2 - shift : size + 2 - shift] for shift in range(units + 1))
-        return reduce(add, (taps[:, units, :, s, None] * each for s, each in enumerate(shifted)))
+        return reduce(add, (forward[:, units, :, s, None] * each for s, each in enumerate(shifted)))
 
     # At alpha = 0 the other units all die: that is row 0 of C, with r taken as 1.
     log_death = jnp.log1p(-alpha)
     log_odds = jnp.where(alpha > 0, jnp.log(alpha) - log_death, 0)
     spare, after = lax.div(codes, jnp.int32(size)), lax.rem(codes, jnp.int32(size))
     index = jnp.where(alpha > 0, codes, after)
-    tilt = jnp.exp(log_odds * (size / 2 - np.arange(size))[None])
+    tilt = jnp.exp(log_odds * (size / 2 - np.arange(size))[None])[:, None]
     rows = binomials.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    product = (rows @ (filtered(2) * tilt[:, None]).swapaxes(1, 2)).swapaxes(1, 2)
-    sums = jnp.concatenate([filtered(0), filtered(1), product], 2)
+    # XLA's product is fastest four columns at a time, and without the barrier it would move the
+    # transposition onto the large factor.
+    columns = jnp.pad(filtered(2) * tilt, ((0, 0), (0, -(free + 2) % 4), (0, 0)))
+    product = lax.optimization_barrier(rows @ columns.swapaxes(1, 2))[..., : free + 2]
+    sums = jnp.concatenate([filtered(0), filtered(1), product.swapaxes(1, 2)], 2)
 
     direct, spare = ((0, 0), (2 * size, 0)), spare.astype(params.dtype)
     scale = log_odds * (after.astype(params.dtype) - size / 2) + log_death * spare
@@ -118,9 +115,26 @@ def table_kernel(
     value = (times * (jnp.maximum(log_p, math.log(_SMALLEST)) + peak[:, None])).sum(1)
     inverse = usable / jnp.maximum(sums[:, 0], _SMALLEST)
     units = jnp.pad(spare + 2, direct, constant_values=1)
+    scores = [sums[:, 1] * inverse * units, *(sums[:, 2 + a] * inverse for a in range(free))]
+    terms = [sums[:, 0] * inverse, *scores, *(scores[a] * scores[b] for a, b in upper(free + 1))]
+    tally, *totals = sum_together([times * each for each in terms], 1)
 
-    falling = [inverse, inverse * units, inverse * units * (units - 1)]
-    ratio = {key: sums[:, c] * falling[key.count(0)] for c, key in enumerate(_channels(free))}
-    terms = [ratio[(a,)] for a in range(free + 1)]
-    terms += [ratio[a, b] - ratio[(a,)] * ratio[(b,)] for a, b in upper(free + 1)]
-    return jnp.stack([value, *sum_together([times * each for each in [*terms, ratio[()]]], 1)], 1)
+    # Second derivatives of P are needed only summed over the transitions, so they run backwards
+    # through C and the filters: three rows, however many parameters there are.
+    pull = times * inverse
+    falling = jnp.stack([jnp.ones_like(spare), spare + 2, (spare + 2) * (spare + 1)], 1)
+    listed = ((pull[:, None, 2 * size :] * falling) @ rows) * tilt
+    pulls = pull[:, None, :size], pull[:, None, size : 2 * size], listed
+    back = reduce(
+        add,
+        (
+            taps[:, units, :, s, None] * jnp.pad(each, ((0, 0), (0, 0), (2 - s, s)))
+            for units, each in enumerate(pulls)
+            for s in range(units + 1)
+        ),
+    )
+    bends = sum_together(
+        [back[:, key.count(0)] * tables[tuple(filter(None, key))] for key in upper(free + 1)], 1
+    )
+    hessian = [bend - square for bend, square in zip(bends, totals[free + 1 :], strict=True)]
+    return jnp.stack([value, *totals[: free + 1], *hessian, tally], 1)

@@ -14,7 +14,7 @@ from inarjax import linalg
 from inarjax.families.linked import INTERCEPT, unlinked
 from inarjax.linalg import Vectors
 from inarjax.model import Model
-from inarjax.moments import Moments, sample_moments, slopes_at, start_at
+from inarjax.moments import Moments, Range, sample_moments, slopes_at, start_at
 from inarjax.optimize.optimum import Optimum
 from inarjax.optimize.scaling import standardize
 from inarjax.optimize.search import Search
@@ -42,14 +42,19 @@ def _doubtful(
     return (found.status != Status.OK) | vague | tame
 
 
-def _restarts(found: Optimum, moments: Moments, lags: int) -> Iterator[tuple[Any, float, float]]:
-    """(which series, the sum of the alphas, the lowest dispersion index) for each restart."""
-    alpha = np.nan_to_num(found.params[:lags].sum(0), nan=0.5)
+def _restarts(model: Model, found: Optimum, moments: Moments) -> Iterator[tuple[Any, Any, Range]]:
+    """(which series, the sum of the alphas, the innovations' dispersion index) for each restart."""
+    alpha = np.nan_to_num(found.params[: len(model.lags)].sum(0), nan=0.5)
     tame = moments.variance < 1.2 * moments.mean
-    yield (alpha > 0) | tame, 0.0, 0.3
-    yield True, 0.5, 0.5
-    yield (alpha > 0.4) | tame, 0.9, 1.0
-    yield alpha > 0.6, 0.75, 0.3
+    yield (alpha > 0) | tame, 0.0, (0.3, np.inf)
+    yield True, 0.5, (0.5, np.inf)
+    yield (alpha > 0.4) | tame, 0.9, (1.0, np.inf)
+    yield alpha > 0.6, 0.75, (0.3, np.inf)
+    if model.family._cuts_support:
+        # Each length of the support can hold a peak of its own.
+        narrow = moments.variance < 0.8 * moments.mean
+        yield narrow, alpha + 0.1 * (1 - alpha), (0.35, 0.35)
+        yield from ((narrow, each, (0.26, 0.26)) for each in (0.1, 0.25, 0.4, 0.55, 0.7))
 
 
 def _simpler(model: Model, with_offset: bool) -> Iterator[Model]:
@@ -95,7 +100,7 @@ class _Maximiser:
             start[self.model.names.index(name)] = value
         return start
 
-    def moment_start(self, alphas: Vectors, dispersion: float) -> Vectors:
+    def moment_start(self, alphas: Vectors, dispersion: Range) -> Vectors:
         names = self.model.split(self.model.names)[0]
         alphas = np.broadcast_to(alphas, (len(names), len(self.sample))).copy()
         free = np.array([name not in self.fixed for name in names])
@@ -109,10 +114,14 @@ class _Maximiser:
 
     def first_start(self) -> Vectors:
         model, sample = self.model, self.sample
-        alphas = np.clip(np.nan_to_num(self.moments.yule_walker()), 0.05, 0.9)
-        start = self.moment_start(alphas, 1.0)
-        if model.covariates and not self.fixed:
-            alphas, _, betas = model.split(start)
+        factor = model.family._alpha_factor(self.moments.variance / self.moments.mean)
+        alphas = np.clip(np.nan_to_num(self.moments.yule_walker() * factor), 0.05, 0.9)
+        start = self.moment_start(alphas, (1.0, np.inf))
+        if self.fixed:
+            return start
+        alphas, own, betas = model.split(start)
+        own[:] = model.family._refine_start(*own)
+        if model.covariates:
             after, *before = lagged(sample.values, model.lags)
             arrivals = after - np.einsum("ln,lnt->nt", alphas, before)
             arrivals /= self.moments.innovation(alphas)[0][:, None]
@@ -142,7 +151,7 @@ class _Maximiser:
     def _restart(self, best: Optimum, doubtful: Bool[np.ndarray, " n"]) -> None:
         lags = len(self.model.lags)
         rows, starts = [], []
-        for which, alpha, dispersion in _restarts(best, self.moments, lags):
+        for which, alpha, dispersion in _restarts(self.model, best, self.moments):
             rows.append(np.flatnonzero(doubtful & which))
             starts.append(self.moment_start(np.array(alpha / lags), dispersion)[:, rows[-1]])
         self.search.improve(best, np.concatenate(rows), np.concatenate(starts, 1))

@@ -69,7 +69,8 @@ def climb(
                 fixed[..., moved],
             )
             length[moved] = 1
-        beaten = (promise < _NEARLY_THERE) & (jet.value + 0.6 * promise < known + BETTER)
+        # A step that an edge cuts short can gain all of its promise, not just half.
+        beaten = (promise < _NEARLY_THERE) & (jet.value + 1.2 * promise < known + BETTER)
         going &= ~beaten & (promise > TOLERANCE) & (length > _SHORTEST) & (steps < max_steps)
         if not len(rows := np.flatnonzero(going)):
             break

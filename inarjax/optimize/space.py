@@ -15,7 +15,7 @@ from inarjax.families.base import EDGE_GAP, Chart, Edge, Values, lower_edge
 from inarjax.likelihood.jets import Jet
 from inarjax.linalg import Matrices, Vectors, identity, transform
 from inarjax.model import Model
-from inarjax.schedule import in_chunks
+from inarjax.schedule import in_tiles
 
 # A step from afar lands on an edge only to within the rounding of where it came from.
 _TOUCHING = 5e-11
@@ -35,7 +35,10 @@ class Space:
             for name, unit in zip(alphas, units, strict=False)
         ]
         message = f"{' + '.join(alphas)} runs to 1: the series does not look stationary"
-        edges.append(Edge(tuple(-units[: len(alphas)].sum(0)), EDGE_GAP - 1, alphas, message))
+        # Any fall in the data is impossible there.
+        edges.append(
+            Edge(tuple(-units[: len(alphas)].sum(0)), EDGE_GAP - 1, alphas, message, steep=2e-3)
+        )
         for edge in self.chart.edges:
             edges.append(replace(edge, normal=(0,) * len(alphas) + edge.normal + (0,) * len(betas)))
         return tuple(edges)
@@ -52,14 +55,10 @@ class Space:
         return np.where(slack > rounding, slack, 0)
 
     def room(self, z: Vectors) -> Float[np.ndarray, "edges n"]:
-        """How far one step may go toward each edge.
-
-        Any fall in the data is impossible at alpha = 1, so that edge is approached in stages.
-        """
-        room = self.slack(z)
-        stationary = room[len(self.model.lags)]
-        stationary[stationary > 2e-3] *= 0.9
-        return room
+        """How far one step may go toward each edge."""
+        slack = self.slack(z)
+        steep = np.array([edge.steep for edge in self.edges])[:, None]
+        return np.where(slack > steep, 0.9 * slack, slack)
 
     def to_params(self, z: Float[Values, "k ..."]) -> Float[Values, "k ..."]:
         alphas, own, slopes = self.model.split(z)
@@ -100,7 +99,7 @@ class Space:
         return Jet(jet.value, np.einsum("ijn,in->jn", jacobian, jet.gradient), hessian)
 
     def _derivatives(self, z: Vectors, gradient: Vectors) -> np.ndarray:
-        output = in_chunks(partial(chart_kernel, self), 1024, z.T, gradient.T)
+        output = in_tiles(chart_kernel, (self,), 64, z.T, gradient.T)
         return np.ascontiguousarray(np.moveaxis(output, 0, -1))
 
 
