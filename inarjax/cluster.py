@@ -15,8 +15,8 @@ from inarjax.estimates import Estimates, Specification
 from inarjax.estimation import estimate
 from inarjax.extras import require
 from inarjax.families import FamilyLike
-from inarjax.inputs import Layout, as_panel
-from inarjax.inputs.options import Options, checked
+from inarjax.inputs import as_panel
+from inarjax.inputs.options import TABLE_OPTIONS, Options, checked
 from inarjax.panel import Panel
 from inarjax.regressors import Regressors, attach, column_names
 from inarjax.request import specify
@@ -106,10 +106,10 @@ def fit_dask(data: Any, family: FamilyLike = "poisson", **options: Any) -> Any:
     regressors = Regressors(column_names(exog), exposure=exposure, **built_in)
     given = {key: value for key, value in options.items() if value not in (None, [], ())}
     layout = {"id_col": "unique_id", "time_col": "ds", "target_col": "y", **given}
-    layout["covariates"] = (*column_names(exog), *column_names(exposure))
+    layout["exog"] = (*column_names(exog), *column_names(exposure))
     columns = checked(layout)
-    columns.refuse_all_but(Layout.__annotations__, "a Dask table")
-    needed = [*columns.id_col, *columns.time_col, *columns.target_col, *columns.covariates]
+    columns.refuse_all_but(TABLE_OPTIONS, "a Dask table")
+    needed = [*columns.id_col, *columns.time_col, *columns.target_col, *columns.exog]
     if table.index.name in needed and table.index.name not in table.columns:
         table = table.reset_index()
     if missing := [name for name in needed if name not in table.columns]:

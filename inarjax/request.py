@@ -35,7 +35,7 @@ def load_panel(
     built_in = Regressors(trend=bool(trend), season=season, harmonics=harmonics)
     named = (*column_names(exog), *column_names(exposure))
     if named and not isinstance(data, Panel):
-        layout["covariates"] = named
+        layout["exog"] = named
     panel = as_panel(data, **layout)
     if not len(panel):
         raise InputError("the data hold no series")
@@ -50,7 +50,7 @@ def candidate_families(
     if not (isinstance(family, str) and family.lower() == "auto"):
         if candidates is not None:
             raise InputError("candidates is for family='auto'")
-        return (as_family(family),)
+        return (as_family(family, ("auto",)),)
     listed = DEFAULT_CANDIDATES if candidates is None else candidates
     if isinstance(listed, str | Family) or not listed:
         raise InputError(f"candidates must be a list of families, not {candidates!r}")

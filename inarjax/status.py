@@ -41,4 +41,6 @@ def announce(panel: Panel, status: np.ndarray, message: np.ndarray) -> None:
         raise InputError(f"{which} invalid: {message[0]}")
     if (status != Status.OK).any():
         detail = message[0] if panel.single else "each has a status and a message"
+        if len(panel) > panel.shape[1] and (status >= Status.CONSTANT).all():
+            detail += ". Is the array transposed? Time is its last axis"
         warnings.warn(f"{tally(status)}: {detail}", FitWarning, stacklevel=3)

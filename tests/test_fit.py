@@ -138,6 +138,11 @@ def test_any_numeric_type_gives_the_same_fit(dtype):
     assert_array_equal(ij.fit(X.astype(dtype), "gp").params, ij.fit(X, "gp").params)
 
 
+def test_a_transposed_array_gets_a_hint():
+    with pytest.warns(ij.FitWarning, match="transposed"):
+        ij.fit(X[:3].T, "gp")
+
+
 def test_changing_the_array_afterwards_does_not_change_the_fit():
     x = X.astype(np.float32)
     fit = ij.fit(x, "poisson")
@@ -345,7 +350,7 @@ def test_importing_the_package_imports_nothing_heavy():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"family": "gamma"}, "family must be one of poisson"),
+        ({"family": "gamma"}, "family must be one of auto, poisson"),
         ({"method": "mle"}, "method must be one of"),
         ({"lags": [1, 1]}, "lags must be"),
         ({"lags": 4}, "lags must be"),

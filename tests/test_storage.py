@@ -76,3 +76,8 @@ def test_a_newer_format_asks_for_an_upgrade(tmp_path):
         archive.writestr("fit.json", json.dumps({"format": "inarjax-fit", "version": 2}))
     with pytest.raises(ij.InputError, match=r"format version 2.*upgrade inarjax"):
         ij.load(tmp_path / "fit.inar")
+
+
+def test_a_saved_fit_given_as_data_is_recognised():
+    with pytest.raises(ij.InputError, match="saved fit, not data"):
+        ij.fit(STORED / "version_1.inar")

@@ -55,13 +55,14 @@ class Job:
             if choice != Choice() or covariates != Covariates():
                 raise InputError(f"{file} is a saved fit, so options for the model do not apply")
             fit = load(file)
+            self.note(f"Opened a fit of {tally(fit._estimates.status)}.")
         else:
             panel, regressors = self.read(file, reading, covariates)
             spec = specify(regressors, **choice.arguments(), **more)
             with progress_bar(not self.quiet) as progress:
                 fit = Fit(estimate(panel, spec, progress=progress))
             announce(panel, fit._estimates.status, fit._estimates.message)
-        self.note(f"Fitted {tally(fit._estimates.status)}.")
+            self.note(f"Fitted {tally(fit._estimates.status)}.")
         return fit
 
     def write(self, columns: Mapping[str, np.ndarray]) -> None:

@@ -50,8 +50,8 @@ def _check_definition(family: Family) -> None:
         raise InputError(f"{kind}'s parameters need distinct names, none of them alpha: {names}")
 
 
-def as_family(family: FamilyLike) -> Family:
-    """The family that a name, a class or an instance stands for."""
+def as_family(family: FamilyLike, others: tuple[str, ...] = ()) -> Family:
+    """The family that a name, a class or an instance stands for. The caller also takes `others`."""
     if isinstance(family, type) and issubclass(family, Family):
         family = family()
     if isinstance(family, Family):
@@ -60,5 +60,5 @@ def as_family(family: FamilyLike) -> Family:
     name = family.lower().replace("-", "_") if isinstance(family, str) else ""
     if (name := SHORT_NAMES.get(name, name)) in BUILT_IN:
         return BUILT_IN[name]()
-    known = ", ".join([*BUILT_IN, *SHORT_NAMES])
+    known = ", ".join([*others, *BUILT_IN, *SHORT_NAMES])
     raise InputError(f"family must be one of {known} or an inarjax.Family, not {family!r}")

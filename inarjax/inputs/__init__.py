@@ -13,16 +13,16 @@ from typing import IO, Any, Unpack, cast
 
 from inarjax.errors import InputError
 from inarjax.inputs.arrays import array_panel, is_sequence, library_of
-from inarjax.inputs.options import FileOptions, Layout, Options, checked
+from inarjax.inputs.options import TABLE_OPTIONS, FileOptions, Names, Options, checked
 from inarjax.inputs.report import Report
 from inarjax.panel import FrameKind, Panel
 
-__all__ = ["FileOptions", "Layout", "as_panel", "read", "read_covariates"]
+__all__ = ["FileOptions", "as_panel", "read", "read_covariates"]
 
 Source = str | os.PathLike[str] | IO[bytes]
 
 
-def as_panel(data: Any, **options: Unpack[FileOptions]) -> Panel:
+def as_panel(data: Any, *, exog: Names = None, **options: Unpack[FileOptions]) -> Panel:
     """The panel that an array, a list, a mapping, a data frame or a file holds.
 
     An array has time on its last axis, and a numeric one is neither copied nor scanned. In a
@@ -31,7 +31,7 @@ def as_panel(data: Any, **options: Unpack[FileOptions]) -> Panel:
     Raises:
         InputError: The data or an option cannot be used, or can be understood in two ways.
     """
-    chosen, report = checked(options), Report()
+    chosen, report = checked({**options, "exog": exog}), Report()
     if isinstance(data, Panel):
         chosen.refuse_all_but([], "a Panel, which has been read already")
         return data
@@ -41,10 +41,11 @@ def as_panel(data: Any, **options: Unpack[FileOptions]) -> Panel:
     return _finish(array_panel(data, chosen, report), report)
 
 
-def read(source: Source, **options: Unpack[FileOptions]) -> Panel:
+def read(source: Source, *, exog: Names = None, **options: Unpack[FileOptions]) -> Panel:
     """Read a CSV, TSV, Excel, Parquet or R file, compressed or not.
 
-    `source` is a path, "-" for standard input, or a file opened in binary mode. The result's
+    `source` is a path, "-" for standard input, or a file opened in binary mode. `exog` names the
+    columns to keep for `fit`'s `exog` and `exposure`, which are then not series. The result's
     `notes` say what was understood and what was set aside.
 
     Example:
@@ -54,8 +55,8 @@ def read(source: Source, **options: Unpack[FileOptions]) -> Panel:
         (('north', 'south'), 'monthly')
     """
     if not _is_file(source):
-        raise InputError(f"read takes a path or an open file, not a {type(source).__name__}.")
-    return as_panel(source, **options)
+        raise InputError(f"read takes a path or an open file, not {type(source).__name__}.")
+    return as_panel(source, exog=exog, **options)
 
 
 def read_covariates(
@@ -67,7 +68,7 @@ def read_covariates(
     None. The options that read the counts can be passed again: those about counts are ignored,
     and so are id and time columns that this table does not have.
     """
-    chosen, report = checked({**options, "covariates": names}), Report()
+    chosen, report = checked({**options, "exog": names}), Report()
     chosen = replace(chosen, target_col=(), absent="missing", cumulative=False)
     if not (_is_file(source) or _is_frame(source) or isinstance(source, Mapping)):
         raise InputError(f"Covariates must come in a table, not a {type(source).__name__}.")
@@ -84,7 +85,7 @@ def _from_table(data: Any, options: Options, report: Report, *, counts: bool) ->
             return table_panel(read_table(data, options, report), options, report, counts=counts)
         except InputError as error:
             raise InputError(f"{_file_name(data)}: {error}") from None
-    options.refuse_all_but(Layout.__annotations__, "data in memory")
+    options.refuse_all_but(TABLE_OPTIONS, "data in memory")
     table = frame_table(data)
     series = not hasattr(type(data), "columns") and not isinstance(data, Mapping)
     if series and not len(table):
@@ -124,7 +125,7 @@ def _is_columns(data: object, options: Options) -> bool:
     """Whether a mapping holds the columns of a table, and not one series for each name."""
     if not isinstance(data, Mapping) or not all(map(is_sequence, data.values())):
         return False
-    named = options.id_col or options.time_col or options.target_col or options.covariates
+    named = options.id_col or options.time_col or options.target_col or options.exog
     return bool(named) or "ds" in data or "unique_id" in data
 
 

@@ -59,7 +59,7 @@ def periods_across(
 
     shape = (len(table), int(positions.max()) + 1)
     refuse_huge(shape)
-    exog = [find_name(names, name, "covariates", "row") for name in options.covariates]
+    exog = [find_name(names, name, "exog", "row") for name in options.exog]
     chosen = [find_name(names, name, "target_col", "row") for name in options.target_col]
     chosen = chosen or [row for row in range(len(table)) if row not in exog]
     if not chosen:
@@ -80,7 +80,7 @@ def periods_across(
     values, problems = spread(chosen, counts=True)
     values = settle_counts(values, np.isin(np.arange(shape[1]), positions), options, report)
     covariates = {}
-    for name, row in zip(options.covariates, exog, strict=True):
+    for name, row in zip(options.exog, exog, strict=True):
         line, faults = spread([row], counts=False)
         if faults:
             raise InputError(f"In the covariate {quoted(name)}, {faults[0]}.")

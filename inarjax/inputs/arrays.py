@@ -55,7 +55,7 @@ def array_panel(data: Any, options: Options, report: Report) -> Panel:
         panel = _from_list(list(data), options, report)
     else:
         raise InputError(
-            f"Cannot take counts from a {type(data).__name__}. Give an array, a list, a mapping "
+            f"Cannot take counts from {type(data).__name__}. Give an array, a list, a mapping "
             "of series, a data frame or the path of a file."
         )
     if not len(panel):

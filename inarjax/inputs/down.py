@@ -100,7 +100,7 @@ def periods_down(
     else:
         values = np.full(shape, np.nan)
     covariates = {}
-    for name, column in zip(options.covariates, found.covariates, strict=True):
+    for name, column in zip(options.exog, found.covariates, strict=True):
         matrix = spread(_covariate(table, column, options, report))
         if len(matrix) == 1:
             covariates[name] = np.broadcast_to(matrix, values.shape)

@@ -18,7 +18,7 @@ import pyarrow as pa
 from inarjax.errors import InputError
 from inarjax.inputs.delimited import read_delimited
 from inarjax.inputs.frames import arrow_table
-from inarjax.inputs.options import Layout, Options
+from inarjax.inputs.options import TABLE_OPTIONS, Options
 from inarjax.inputs.report import Report, listed
 from inarjax.inputs.table import Table
 
@@ -34,7 +34,7 @@ def read_table(
     source: str | os.PathLike[str] | IO[bytes], options: Options, report: Report
 ) -> Table:
     data = _unpacked(_content(source))
-    layout = list(Layout.__annotations__)
+    layout = TABLE_OPTIONS
     if not data or data.isspace():
         raise InputError("The file is empty.")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -93,6 +93,11 @@ def _unpacked(data: bytes) -> bytes:
         zipfile.BadZipFile,
     ) as error:
         raise InputError(f"The compressed file is damaged or cut short: {error}.") from None
+    if "fit.json" in names:
+        raise InputError(
+            "This is a saved fit, not data. Open it with inarjax.load, or give it to the "
+            "subcommand forecast or report."
+        )
     if len(names) != 1 and not _WORKBOOK_PARTS & set(names):
         raise InputError(f"The archive holds {listed(names)}. Unpack it and give one file.")
     return content

@@ -35,7 +35,7 @@ def table_panel(table: Table, options: Options, report: Report, *, counts: bool 
     ):
         return periods_across(table, found, across, options, report)
     found.values = table.find(options.target_col, "target_col")
-    found.covariates = table.find(options.covariates, "covariates")
+    found.covariates = table.find(options.exog, "exog")
     _refuse_two_roles(table, found)
     found.ids = found.ids or roles.named(table, found.free(table), "unique_id")
     found.time = found.time or roles.time_columns(table, found.free(table), bool(found.ids), report)
@@ -62,7 +62,7 @@ def _refuse_two_roles(table: Table, found: Roles) -> None:
         ("id_col", "time_col"),
         ("id_col", "target_col"),
         ("time_col", "target_col"),
-        ("target_col", "covariates"),
+        ("target_col", "exog"),
     ):
         for column in set(given[first]) & set(given.get(second, found.covariates)):
             raise InputError(

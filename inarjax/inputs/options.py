@@ -20,7 +20,6 @@ class Layout(TypedDict, total=False):
         id_col: The columns that tell series apart.
         time_col: The column of periods, or its parts, such as year and week.
         target_col: The columns of counts.
-        covariates: Columns that explain the counts and are not series.
         absent: What a period without a row means. The default is "missing".
         cumulative: The counts are running totals, to be differenced.
         freq: The frequency, such as "D", "B", "W", "M", "Q", "Y", "15min" or a whole step.
@@ -33,7 +32,6 @@ class Layout(TypedDict, total=False):
     id_col: Names
     time_col: Names
     target_col: Names
-    covariates: Names
     absent: Literal["missing", "zero"]
     cumulative: bool
     freq: str | int | None
@@ -61,12 +59,12 @@ class FileOptions(Layout, total=False):
 
 @dataclass(frozen=True)
 class Options:
-    """`FileOptions` checked, with defaults filled in and names as tuples of text."""
+    """`FileOptions` and `exog` checked, with defaults filled in and names as tuples of text."""
 
     id_col: tuple[str, ...] = ()
     time_col: tuple[str, ...] = ()
     target_col: tuple[str, ...] = ()
-    covariates: tuple[str, ...] = ()
+    exog: tuple[str, ...] = ()
     absent: str = "missing"
     cumulative: bool = False
     freq: str | int | None = None
@@ -87,7 +85,8 @@ class Options:
                 raise InputError(f"{spelled(name)} does not apply to {what}.")
 
 
-_FLAGS = {"id_col": "id", "time_col": "time", "target_col": "value", "covariates": "exog"}
+TABLE_OPTIONS = (*Layout.__annotations__, "exog")
+_FLAGS = {"id_col": "id", "time_col": "time", "target_col": "value", "exog": "exog"}
 _CHOICES: dict[str, tuple[object, ...]] = {
     "absent": ("missing", "zero"),
     "cumulative": (True, False),

@@ -236,7 +236,7 @@ def test_options_settle_what_a_file_cannot_show(text, options, values):
 
 def test_covariates_in_a_file_are_decimals_or_flags():
     text = "t;n;price;promo\n1;2.419;1,250;TRUE\n2;7;2,000;false\n"
-    panel = read_text(text, covariates=["price", "promo"])
+    panel = read_text(text, exog=["price", "promo"])
     assert_array_equal(panel.values, [[2419, 7]])
     assert_array_equal(panel.covariates["price"], [[1.25, 2]])
     assert_array_equal(panel.covariates["promo"], [[1, 0]])
@@ -250,7 +250,7 @@ def test_a_large_file_keeps_its_values_and_row_numbers(flaw, quote):
     lines = [f"{quote}s{i}{quote},{t},{n},{prices[i, t]}" for (i, t), n in np.ndenumerate(counts)]
     lines[3000] = lines[3000].replace(f",0,{counts[15, 0]},", ",0,x,")
     text = "id,t,n,price\n" + "\n".join(lines[:500]) + (flaw or "\n") + "\n".join(lines[500:])
-    panel = read_quietly(io.BytesIO(f"{text}\nSource: x".encode()), covariates="price")
+    panel = read_quietly(io.BytesIO(f"{text}\nSource: x".encode()), exog="price")
     row = 3002 + max(flaw.count("\n") - 1, 0)
     assert panel.problems == {15: f"'x' at position 0 (0, row {row}) is not a number"}
     assert_array_equal(np.delete(panel.values, 3000), np.delete(counts, 3000))

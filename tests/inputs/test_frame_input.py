@@ -132,13 +132,13 @@ def test_a_long_frame_without_periods_is_taken_in_row_order():
 def test_covariates_are_only_those_named():
     frame = LONG.assign(price=np.arange(8) / 2, stray=1)
     with pytest.warns(InputWarning, match="Set aside the column 'stray'"):
-        panel = as_panel(frame, covariates="price")
+        panel = as_panel(frame, exog="price")
     assert list(panel.covariates) == ["price"]
     assert_array_equal(panel.covariates["price"], [[0, 0.5, 1, 1.5], [2, 2.5, 3, 3.5]])
 
 
 def test_a_wide_covariate_is_shared_and_is_no_series():
-    panel = as_panel(WIDE.assign(promo=[True, False, False, True]), covariates=["promo"])
+    panel = as_panel(WIDE.assign(promo=[True, False, False, True]), exog=["promo"])
     assert panel.names == ("b", "a")
     assert_array_equal(panel.covariates["promo"], [[1, 0, 0, 1]] * 2)
 
@@ -167,7 +167,7 @@ def test_future_covariates_with_and_without_ids():
         (LONG, {"target_col": "yy"}, "Did you mean 'y'"),
         (LONG, {"id_col": "y", "target_col": "y"}, "named by both"),
         (LONG.assign(ds=LONG["ds"].where(LONG.index != 1)), {}, "Row 1 has counts.*no period"),
-        (LONG.assign(z="red"), {"covariates": "z"}, "'red' in row 0"),
+        (LONG.assign(z="red"), {"exog": "z"}, "'red' in row 0"),
         (pd.DataFrame({"who": ["p", "q"], "u": [1, 2], "v": [3, 4]}), {}, "each row is a series"),
         (LONG[:0], {}, "no rows"),
     ],
