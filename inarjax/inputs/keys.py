@@ -23,6 +23,7 @@ from inarjax.timeaxis import TimeAxis
 
 # Padding, a guarding apostrophe, or anything but printable ASCII.
 _UNTIDY = r"^[ ']| $|[^ -~]"
+_SPACES = str.maketrans("\u00a0\u202f", "  ")
 
 
 class SeriesKeys(NamedTuple):
@@ -89,12 +90,14 @@ def _has_gaps(numbers: np.ndarray) -> bool:
 
 
 def _id_levels(table: Table, column: int) -> tuple[pa.Array, np.ndarray]:
-    """In a file, ids that differ only in padding or in how an accent is stored are one id."""
+    """In a file, ids are one if only padding, or how a space or accent is stored, differs."""
     levels, codes = table.distinct(column)
     if table.typed or not pc.any(pc.match_substring_regex(levels, _UNTIDY)).as_py():
         return levels, codes
     texts = [unguard(text.strip()) for text in as_texts(levels)]
-    keys = arrow.from_texts([unicodedata.normalize("NFC", text) for text in texts])
+    keys = arrow.from_texts(
+        [unicodedata.normalize("NFC", text).translate(_SPACES) for text in texts]
+    )
     merged, firsts = combine_codes([arrow.to_numpy(keys.dictionary_encode().indices, np.int32, 0)])
     spellings = arrow.from_texts([texts[first] for first in firsts.tolist()])
     return spellings, codes if len(firsts) == len(texts) else merged[codes]

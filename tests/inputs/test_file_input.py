@@ -301,3 +301,8 @@ def test_any_text_gives_a_sound_panel_or_an_input_error(rows, separator):
         return
     assert len(set(panel.names)) == len(panel) > 0
     assert panel.time is None or len(panel.time) == panel.shape[1]
+
+
+def test_a_no_break_space_does_not_split_a_series():
+    panel = read_text("unique_id,ds,y\nSan Jose,1,4\nSan\u00a0Jose,2,5\n San Jose ,3,6\n")
+    assert (panel.names, panel.values.tolist()) == (("San Jose",), [[4, 5, 6]])
