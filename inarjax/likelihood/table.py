@@ -1,4 +1,4 @@
-"""The kernel for small counts: a series' distinct transitions as one small matrix product.
+"""The kernel for small counts: a series' distinct transitions as small matrix products.
 
 With r = alpha / (1 - alpha),
 
