@@ -104,7 +104,9 @@ def client():
         "n_workers": 2,
         "threads_per_worker": 1,
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        # The scheduler serves HTTP even without a dashboard, and each test process has a cluster.
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
     }
     with LocalCluster(**settings) as cluster, Client(cluster) as client:
         yield client
