@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from common import hardware
 from pyarrow import csv
 
 from inarjax.inputs import read
@@ -63,6 +64,7 @@ def main() -> None:
             (seconds(pd.read_csv, path), seconds(read, path)) for _ in range(arguments.repeats)
         ]
     theirs, ours = np.min(times, axis=0)
+    print(f"{hardware()}, pandas {pd.__version__}")
     print(f"{counts.size:,} rows, {len(counts):,} series, best of {arguments.repeats}")
     print(f"pandas.read_csv  {theirs:6.2f} s")
     print(f"inarjax.read     {ours:6.2f} s")
