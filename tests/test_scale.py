@@ -75,10 +75,10 @@ def kernels():
         band.band_kernel: ((dp, 64), (), (rows((8, 3)), rows((8, 5)))),
         several_lags.lags_kernel: ((dp, 128), (), (rows((8, 4)), rows((8, 3)))),
         rowwise.normalizer_kernel: ((dp,), (), (rows((8, 2)),)),
+        space.chart_kernel: ((space.Space(model, dp._charts(False)[1]),), (), (rows((8, 3)),) * 2),
     }
     for kernel, (static, shared, arrays) in tiled.items():
         yield schedule.tile_loop, (kernel, static, 4, 2, shared, arrays)
-    yield space.chart_kernel, (space.Space(model, dp._charts(False)[1]), rows((8, 3)), rows((8, 3)))
     series = rows((2, 2, 3)), rows((2, 9)), np.ones((2, 8), bool), rows((2, 1, 8))
     yield with_optax.optax_kernel, (optax.lbfgs(), model, 16, (), *series)
     yield innovations.law_kernel, (dp, rows((8, 2)))

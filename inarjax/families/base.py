@@ -50,8 +50,8 @@ class Edge:
     """The constraint normal . z >= bound on search coordinates z.
 
     A maximum on it leaves `parameters` without standard errors. `flat` marks an edge that
-    stands for a whole region in which the likelihood does not change. `steep` marks one toward
-    which it usually falls without limit: while further than that, a step goes only part of the way.
+    stands for a whole region in which the likelihood does not change. Toward some edges it usually
+    falls without limit; from further away than `steep`, a step goes only part of the way.
     """
 
     normal: tuple[float, ...]

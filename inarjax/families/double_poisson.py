@@ -91,7 +91,7 @@ class DoublePoisson(Family):
         if self.normalizer != "exact":
             return mu, phi
         # Efron's moments fail as mu phi falls below 1. The constants are a rough fit to the
-        # parameters that give these moments exactly, and save about one Newton step.
+        # parameters that give these moments exactly, and save about half a Newton step.
         shrink = np.clip(2.4 * (1 - phi) * np.exp(-2.15 * mu * phi), 0, np.minimum(0.7, 2 * mu))
         phi = phi * (1 - shrink)
         return np.maximum(mu * np.exp(-0.38 * shrink / (mu * phi)), EDGE_GAP), phi

@@ -128,15 +128,16 @@ class GeneralizedPoisson(Family):
             # Beyond mu + 2 phi = 0 the law is Bernoulli, and each such law also occurs on that
             # line. Stopping there loses nothing, and keeps the search off the only kink.
             message = "the innovations are only 0 or 1, so mu and phi are not separately identified"
-            slope, cut = 2, Edge((1, 2), _KINK_GAP, ("mu", "phi"), message, flat=True)
+            cut = Edge((1, 2), _KINK_GAP, ("mu", "phi"), message, flat=True)
         else:
             message = "mu + phi is at 0, below which every innovation would be 0"
-            slope, cut = 1, Edge((1, 1), _KINK_GAP, ("mu", "phi"), message)
+            cut = Edge((1, 1), _KINK_GAP, ("mu", "phi"), message)
         for_moments = (
             lower_edge("mu", (1, -EDGE_GAP), 0),
             lower_edge("phi", (0, 1), 0.5 + EDGE_GAP),
             upper_edge("phi", (0, -1), -1e9),
-            replace(cut, bound=slope + _KINK_GAP),
+            # mu + c phi >= 0 is mean + c spread >= c.
+            replace(cut, bound=cut.normal[1] + _KINK_GAP),
         )
         return _MomentChart(for_moments), Chart((*box_edges(self.parameters), cut))
 

@@ -34,23 +34,22 @@ def read_table(
     source: str | os.PathLike[str] | IO[bytes], options: Options, report: Report
 ) -> Table:
     data = _unpacked(_content(source))
-    layout = TABLE_OPTIONS
     if not data or data.isspace():
         raise InputError("The file is empty.")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         from inarjax.inputs.workbooks import read_workbook
 
-        options.refuse_all_but([*layout, "sheet", "header"], "a workbook")
+        options.refuse_all_but([*TABLE_OPTIONS, "sheet", "header"], "a workbook")
         return read_workbook(data, options, report)
     if re.match(rb"RD[XAB][23]\r?\n|X\n\0\0|B\n[\x02\x03]\0|A\r?\n[23]\r?\n\d{6}\r?\n", data):
         from inarjax.inputs.rfiles import read_r
 
-        options.refuse_all_but([*layout, "sheet"], "an R file")
+        options.refuse_all_but([*TABLE_OPTIONS, "sheet"], "an R file")
         return read_r(data, options, report)
     if re.match(rb"PAR1[\0\x15]|ARROW1\0", data):
-        options.refuse_all_but(layout, "a Parquet or Arrow file")
+        options.refuse_all_but(TABLE_OPTIONS, "a Parquet or Arrow file")
         return arrow_table(_read_columnar(data), first_row=1)
-    options.refuse_all_but([*layout, "encoding", "separator", "header"], "a text file")
+    options.refuse_all_but([*TABLE_OPTIONS, "encoding", "separator", "header"], "a text file")
     return read_delimited(data, options, report)
 
 
