@@ -15,7 +15,7 @@ import pyarrow as pa
 from common import hardware
 from pyarrow import csv
 
-from inarjax.inputs import read
+from inarjax.inputs.reading import read
 
 PERIODS = 200
 TARGET = 3

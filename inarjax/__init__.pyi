@@ -1,6 +1,5 @@
 # The public names. `__init__.py` reads this file, as type checkers do.
 from . import plot as plot
-from .cache import enable_compilation_cache as enable_compilation_cache
 from .cluster import fit_dask as fit_dask
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
@@ -21,21 +20,22 @@ from .inference.hypotheses import HypothesisTest as HypothesisTest
 from .inference.hypotheses import dispersion_test as dispersion_test
 from .inference.hypotheses import lr_test as lr_test
 from .inference.summary import Summary as Summary
-from .inputs import read as read
-from .panel import Panel as Panel
+from .inputs.reading import read as read
+from .panels.panel import Panel as Panel
 from .prediction.backtests import Backtest as Backtest
 from .prediction.backtests import backtest as backtest
 from .prediction.checks import Diagnostics as Diagnostics
 from .prediction.forecasts import Forecast as Forecast
-from .pure import loglik as loglik
 from .results import Fit as Fit
 from .results import load as load
+from .runtime.cache import enable_compilation_cache as enable_compilation_cache
 from .theory.efficiency import asymptotic_covariance as asymptotic_covariance
 from .theory.efficiency import relative_efficiency as relative_efficiency
 from .theory.information import conditional_information as conditional_information
 from .theory.information import expected_information as expected_information
 from .theory.information import observed_information as observed_information
 from .theory.information import opg_information as opg_information
+from .theory.loglik import loglik as loglik
 from .theory.process import Process as Process
 from .theory.simulation import sample_path as sample_path
 from .theory.simulation import simulate as simulate

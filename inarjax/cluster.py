@@ -5,24 +5,26 @@ from __future__ import annotations
 import os
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from inarjax.columns import fit_columns
 from inarjax.errors import InputError, InputWarning
-from inarjax.estimates import Estimates, Specification
-from inarjax.estimation import estimate
-from inarjax.extras import require
+from inarjax.estimation.batch import estimate
+from inarjax.estimation.estimates import Estimates
+from inarjax.estimation.options import FitOptions
+from inarjax.estimation.request import Request
+from inarjax.estimation.specification import Execution, Specification
 from inarjax.families import FamilyLike
-from inarjax.inputs import as_panel
 from inarjax.inputs.options import TABLE_OPTIONS, Options, checked
-from inarjax.panel import Panel
-from inarjax.regressors import Regressors, attach, column_names
-from inarjax.request import specify
+from inarjax.inputs.reading import as_panel
+from inarjax.inputs.regressors import attach, column_names
+from inarjax.outputs.columns import fit_columns
+from inarjax.panels.panel import Panel
+from inarjax.runtime.extras import require
+from inarjax.runtime.options import lists_options
 
 _CALENDAR = "(every period)"
-_MODEL_OPTIONS = ("candidates", "method", "cov_type", "criterion", "lags", "hold_back", "fixed")
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class _Job:
     """What each partition needs besides its rows."""
 
     spec: Specification
+    execution: Execution
     columns: Options
     layout: dict[str, Any]
     periods: Any  # a frame of every distinct time in the whole table
@@ -58,7 +61,7 @@ class _Job:
                 warnings.simplefilter("ignore", InputWarning)
                 panel = self._panel(rows)
             panel = attach(panel, regressors.given, regressors.exposure, regressors)[0]
-            estimates = estimate(panel, self.spec)
+            estimates = estimate(panel, self.spec, self.execution)
         else:
             panel = Panel(np.zeros((0, 0)), ids={name: rows[name].to_numpy() for name in ids})
             estimates = Estimates.empty(self.spec, panel, 0)
@@ -80,31 +83,32 @@ def _long_table(data: Any) -> Any:
     return data
 
 
-def fit_dask(data: Any, family: FamilyLike = "poisson", **options: Any) -> Any:
+@lists_options(FitOptions, rest="options")
+def fit_dask(data: Any, family: FamilyLike = "poisson", **options: Unpack[FitOptions]) -> Any:
     """Fit a long Dask data frame, or a folder of Parquet files, partition by partition.
 
     Rows are shuffled so that each series is whole in one partition; only the distinct times are
-    ever collected. The work runs on the current Dask client, if there is one.
+    ever collected. The work runs on the current Dask client, if there is one, and
+    Dask shows its progress. `exog` and `exposure` can only name columns.
 
     Args:
         data: Long, with the columns `unique_id`, `ds` and `y` or those named in the options.
         family: As in `fit`.
-        **options: The model and layout options of `fit`. `exog` and `exposure` name columns.
+        {options}
+        **options: How to read the table, as in `fit`.
 
     Returns:
         A lazy Dask data frame with the columns of `Fit.to_frame`, in no particular order.
     """
     require("dask")
-    table, model = (
-        _long_table(data),
-        {key: options.pop(key) for key in _MODEL_OPTIONS if key in options},
-    )
-    exog, exposure = options.pop("exog", None), options.pop("exposure", None)
+    table, request = _long_table(data), Request.of(FitOptions, options)
+    if request.execution.progress:
+        raise InputError("progress is not supported with Dask, which shows its own")
+    exog, exposure = request.options["exog"], request.options["exposure"]
     if not all(each is None or column_names(each) for each in (exog, exposure)):
         raise InputError("with Dask, exog and exposure must name columns; arrays are not supported")
-    built_in = {key: options.pop(key) for key in ("trend", "season", "harmonics") if key in options}
-    regressors = Regressors(column_names(exog), exposure=exposure, **built_in)
-    given = {key: value for key, value in options.items() if value not in (None, [], ())}
+    regressors = replace(request.built_in, given=column_names(exog), exposure=exposure)
+    given = {key: value for key, value in request.layout.items() if value not in (None, [], ())}
     layout = {"id_col": "unique_id", "time_col": "ds", "target_col": "y", **given}
     layout["exog"] = (*column_names(exog), *column_names(exposure))
     columns = checked(layout)
@@ -119,8 +123,8 @@ def fit_dask(data: Any, family: FamilyLike = "poisson", **options: Any) -> Any:
         )
     if len(columns.target_col) > 1:
         raise InputError("several value columns are not supported with Dask: fit one at a time")
-    spec = specify(regressors, family, **model)
+    spec = request.specify(regressors, family)
     periods = table[list(columns.time_col)].drop_duplicates().compute().dropna()
-    job = _Job(spec, columns, layout, periods)
+    job = _Job(spec, request.execution, columns, layout, periods)
     whole_series = table[needed].shuffle(list(columns.id_col), ignore_index=True)
     return whole_series.map_partitions(job, meta=job(whole_series._meta), enforce_metadata=False)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from inarjax.inputs import read
-from inarjax.panel import Panel
+from inarjax.inputs.reading import read
+from inarjax.panels.panel import Panel
 
 HORSE_KICKS = Path(__file__).parent / "data" / "horse_kicks.csv"
 

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from inarjax.errors import InputError
-from inarjax.extras import require
 from inarjax.inference.properties import sample_properties
-from inarjax.inputs import as_panel
-from inarjax.panel import Panel
+from inarjax.inputs.reading import as_panel
+from inarjax.models.status import STATUS_NAMES
+from inarjax.outputs.writing import printable
+from inarjax.panels.panel import Panel
 from inarjax.prediction import correlation
 from inarjax.prediction.checks import Diagnostics
 from inarjax.prediction.forecasts import Forecast, proportions
 from inarjax.results import Fit
-from inarjax.status import STATUS_NAMES
-from inarjax.tables import printable
+from inarjax.runtime.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from inarjax import __version__, plot
-from inarjax.extras import require
 from inarjax.inference.summary import Table, panel_tables
+from inarjax.models.status import Status, tally
+from inarjax.outputs.writing import printable
 from inarjax.results import Fit
-from inarjax.status import Status, tally
-from inarjax.tables import printable
+from inarjax.runtime.extras import require
 
 _LISTED = 200
 _FALSE_ALARMS = 0.05

@@ -11,18 +11,18 @@ from typing import Any, Literal, Unpack
 import numpy as np
 from jaxtyping import Float
 
-from inarjax import tables
-from inarjax.columns import family_names, fit_columns, series_names, shaped
-from inarjax.estimates import Estimates
+from inarjax.estimation.estimates import Estimates
 from inarjax.families import Family
 from inarjax.inference.intervals import confidence_intervals
 from inarjax.inference.properties import fitted_process, property_columns
 from inarjax.inference.summary import Summary, summarize
-from inarjax.inputs import FileOptions
+from inarjax.inputs.options import FileOptions
+from inarjax.models.status import STATUS_NAMES, tally
+from inarjax.outputs import writing
+from inarjax.outputs.columns import family_names, fit_columns, series_names, shaped
+from inarjax.outputs.saved_fits import read_estimates, write_estimates
 from inarjax.prediction.checks import Diagnostics
 from inarjax.prediction.forecasts import Forecast, make_forecast
-from inarjax.status import STATUS_NAMES, tally
-from inarjax.storage import read_estimates, write_estimates
 from inarjax.theory.process import Process
 
 
@@ -138,7 +138,7 @@ class Fit:
 
     def to_frame(self) -> Any:
         """One row a series, in input order, in the kind of data frame that came in."""
-        return tables.to_frame(fit_columns(self._estimates), self._estimates.panel.frame_kind)
+        return writing.to_frame(fit_columns(self._estimates), self._estimates.panel.frame_kind)
 
     def conf_int(
         self,
@@ -171,7 +171,7 @@ class Fit:
 
     def properties(self) -> Any:
         """A data frame of each model's mean, variance, dispersion and ACF beside the sample's."""
-        return tables.to_frame(property_columns(self._estimates), self._estimates.panel.frame_kind)
+        return writing.to_frame(property_columns(self._estimates), self._estimates.panel.frame_kind)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data to one file, which `inarjax.load` opens."""

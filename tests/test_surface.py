@@ -1,6 +1,7 @@
-"""The public interface, pinned. Lines may be added to the stored file, but never changed."""
+"""The public interface, pinned. `python tests/test_surface.py` records an addition."""
 
 import inspect
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -8,11 +9,13 @@ import typer
 
 import inarjax as ij
 from inarjax.cli.commands import app
-from inarjax.inputs import FileOptions
+from inarjax.estimation.options import ModelOptions
+from inarjax.inputs.options import FileOptions
+from inarjax.runtime.options import declared
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 
-STORED = Path(__file__).parent / "stored" / "surface.txt"
+STORED = Path(__file__).parent / "surface.txt"
 CONSTRUCTED = (ij.Family, ij.Parameter, ij.Process)
 
 
@@ -83,3 +86,33 @@ def test_every_public_name_has_a_docstring_and_a_place_in_the_reference():
     for name in ij.__all__:
         assert getattr(ij, name).__doc__, name
         assert f"`{name}" in reference, name
+
+
+@pytest.mark.parametrize("function", [ij.fit, ij.compare, ij.lr_test, ij.backtest, ij.fit_dask])
+def test_every_entry_point_lists_every_model_option(function):
+    for name in declared(ModelOptions):
+        assert name in inspect.signature(function).parameters
+        assert f"\n    {name}: " in function.__doc__
+
+
+@pytest.mark.parametrize("command", ["fit", "compare", "test", "forecast", "backtest", "report"])
+def test_every_command_lists_every_model_option(command):
+    wanted = {name for name, (_, option) in declared(ModelOptions).items() if option.flag}
+    assert wanted <= {each.name for each in typer.main.get_command(app).commands[command].params}
+
+
+@pytest.mark.parametrize(
+    "function", [ij.fit, ij.compare, partial(ij.lr_test, family="gp"), ij.backtest]
+)
+def test_a_shared_option_reaches_the_work(function):
+    with pytest.raises(ij.InputError, match="device='abacus' is not available"):
+        function(ij.horse_kicks(), device="abacus")
+
+
+def test_an_option_of_another_entry_point_is_refused():
+    with pytest.raises(TypeError, match="'cov_type'"):
+        ij.compare(ij.horse_kicks(), cov_type="opg")
+
+
+if __name__ == "__main__":
+    STORED.write_text("\n".join(surface()) + "\n")

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from inarjax.errors import InputError
-from inarjax.extras import MissingExtraError
+from inarjax.runtime.extras import MissingExtraError
 
 MISTAKE, UNFITTED, INTERRUPTED, PIPE_CLOSED = 2, 3, 130, 141
 

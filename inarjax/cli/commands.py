@@ -7,14 +7,10 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from inarjax import __version__, tables
+from inarjax import __version__
 from inarjax.cli import UNFITTED
 from inarjax.cli.job import start
 from inarjax.cli.options import (
-    Candidates,
-    Choice,
-    Covariates,
-    Criterion,
     FamilyName,
     File,
     Horizon,
@@ -25,12 +21,19 @@ from inarjax.cli.options import (
     Reading,
     Seed,
     Session,
-    as_lag_list,
-    split,
     with_groups,
 )
 from inarjax.errors import InputError, one_of, whole_number
-from inarjax.extras import require
+from inarjax.estimation.options import (
+    ChoiceOptions,
+    EstimatorOptions,
+    FitOptions,
+    ModelOptions,
+    parse_lags,
+    split,
+)
+from inarjax.outputs import writing
+from inarjax.runtime.extras import require
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -71,16 +74,13 @@ def _main(
 def fit(
     file: File,
     reading: Reading,
-    covariates: Covariates,
-    choice: Choice,
+    model: FitOptions,
     session: Session,
+    family: FamilyName = None,
     output: Output = None,
     save: Annotated[
         str | None, typer.Option(metavar="FILE", help="Also save the fit, to forecast from later.")
     ] = None,
-    cov_type: Annotated[
-        str, typer.Option(metavar="NAME", help="Or expected, opg or sandwich.")
-    ] = "observed",
     strict: Annotated[
         bool, typer.Option("--strict", help="Exit with 3 if a series cannot be forecast.")
     ] = False,
@@ -95,17 +95,17 @@ def fit(
 
         if save or strict:
             raise InputError("--save and --strict are not supported with Dask")
-        options = {**reading.arguments(), **covariates.arguments(), **choice.arguments()}
+        options = {**reading.arguments(), **model, "family": family or "poisson"}
         with start(session, None) as job:
-            fit_on_cluster(job, file, output, scheduler, options | {"cov_type": cov_type})
+            fit_on_cluster(job, file, output, scheduler, options)
         return
     with start(session, output, file) as job:
-        from inarjax.columns import fit_columns
+        from inarjax.outputs.columns import fit_columns
 
         if save == "-" or (save and output and os.path.realpath(save) == os.path.realpath(output)):
             raise InputError("--save needs a file of its own")
-        tables.check_destination(save, job.inputs, table=False)
-        result = job.fit(file, reading, covariates, choice, cov_type=cov_type)
+        writing.check_destination(save, job.inputs, table=False)
+        result = job.fit(file, reading, family, model)
         if save:
             result.save(save)
             job.note(f"Saved the fit to {save}.")
@@ -124,11 +124,9 @@ def fit(
 def compare(
     file: File,
     reading: Reading,
-    covariates: Covariates,
+    model: ChoiceOptions,
     session: Session,
     output: Output = None,
-    candidates: Candidates = None,
-    criterion: Criterion = None,
     lags: Annotated[
         list[str] | None, typer.Option(metavar="LIST", help="Such as 1,12. Repeat to compare lags.")
     ] = None,
@@ -136,12 +134,10 @@ def compare(
     """AIC, BIC and the test against Poisson, for each series and model."""
     with start(session, output, file) as job:
         from inarjax.inference.comparison import comparison_columns
-        from inarjax.model import as_lags
+        from inarjax.models.model import as_lags
 
-        families = None if candidates is None else split(candidates, "--candidates")
-        choices = [as_lags(as_lag_list(each)) for each in lags or ["1"]]
-        panel, regressors = job.read(file, reading, covariates)
-        job.write(comparison_columns(panel, regressors, families, choices, criterion or "aic"))
+        choices = [as_lags(parse_lags(each)) for each in lags or ["1"]]
+        job.write(comparison_columns(*job.read(file, reading, {**model, "lags": choices})))
 
 
 @app.command(
@@ -154,7 +150,7 @@ def compare(
 def run_test(
     file: File,
     reading: Reading,
-    covariates: Covariates,
+    model: ModelOptions,
     session: Session,
     output: Output = None,
     null: Annotated[
@@ -166,13 +162,12 @@ def run_test(
     family: Annotated[
         str | None, typer.Option(metavar="NAME", help="For a likelihood ratio; gp by default.")
     ] = None,
-    lags: Lags = None,
 ) -> None:
     """Test each series' dispersion or serial dependence, with FDR-adjusted p-values."""
     dispersion = (
         one_of(null, "--null", ("equidispersion", "poisson", "independence")) == "equidispersion"
     )
-    if dispersion and (family or lags or covariates != Covariates()):
+    if dispersion and (family or set(model) - {"device"}):
         raise InputError(
             "the dispersion test has no model options: add --null poisson or independence"
         )
@@ -181,11 +176,11 @@ def run_test(
     with start(session, output, file) as job:
         from inarjax.inference.hypotheses import dispersion_test, run_lr_test
 
-        panel, regressors = job.read(file, reading, covariates)
+        panel, regressors, request = job.read(file, reading, model)
         if dispersion:
             result = dispersion_test(panel, alternative=alternative or "two-sided")  # type: ignore[arg-type]
         else:
-            result = run_lr_test(panel, regressors, family or "gp", null, as_lag_list(lags or "1"))
+            result = run_lr_test(panel, regressors, family or "gp", null, request)
         job.write(result._table())
 
 
@@ -199,9 +194,9 @@ def run_test(
 def forecast(
     file: Annotated[str, typer.Argument(metavar="FILE", help="Data, or a fit saved with --save.")],
     reading: Reading,
-    covariates: Covariates,
-    choice: Choice,
+    model: EstimatorOptions,
     session: Session,
+    family: FamilyName = None,
     output: Output = None,
     h: Horizon = 1,
     quantiles: Quantiles = "0.5,0.95",
@@ -228,8 +223,8 @@ def forecast(
         horizon(h)
         asked = proportions(split(quantiles, "--quantiles", float), "quantile")
         intervals = proportions(split(levels, "--levels", float), "level")
-        fitted = job.fit(file, reading, covariates, choice)
-        newer = None if data is None else job.read(data, reading, Covariates())[0]
+        fitted = job.fit(file, reading, family, model)
+        newer = None if data is None else job.read(data, reading, {})[0]
         layout = reading.arguments() if future else {}
         result = fitted.forecast(
             h, data=newer, exog=future, replications=replications, seed=seed, **layout
@@ -242,9 +237,9 @@ def forecast(
 def backtest(
     file: File,
     reading: Reading,
-    covariates: Covariates,
-    choice: Choice,
+    model: EstimatorOptions,
     session: Session,
+    family: FamilyName = None,
     output: Output = None,
     h: Horizon = 1,
     n_windows: Annotated[int, typer.Option(help="The number of origins.")] = 1,
@@ -265,13 +260,13 @@ def backtest(
     with start(session, output, file) as job:
         from inarjax.cli.terminal import progress_bar
         from inarjax.prediction.backtests import run_backtest
-        from inarjax.request import specify
 
         asked = split(quantiles, "--quantiles", float), split(levels, "--levels", float)
-        panel, regressors = job.read(file, reading, covariates)
-        spec = specify(regressors, **choice.arguments())
+        panel, regressors, request = job.read(file, reading, model)
+        spec = request.specify(regressors, family or "poisson")
         with progress_bar(not job.quiet) as progress:
-            result = run_backtest(panel, spec, h, n_windows, step_size, *asked, progress)
+            execution = request.changed(progress=progress).execution
+            result = run_backtest(panel, spec, h, n_windows, step_size, *asked, execution)
         job.write(result._columns if by == "forecast" else result._scores(by))
 
 
@@ -280,9 +275,9 @@ def backtest(
 def report(
     file: Annotated[str, typer.Argument(metavar="FILE", help="Data, or a fit saved with --save.")],
     reading: Reading,
-    covariates: Covariates,
-    choice: Choice,
+    model: EstimatorOptions,
     session: Session,
+    family: FamilyName = None,
     output: Annotated[
         str, typer.Option("--output", "-o", metavar="FILE", help="The page.")
     ] = "report.html",
@@ -296,13 +291,13 @@ def report(
         from inarjax.report import render_report
 
         horizon(h)
-        fitted = job.fit(file, reading, covariates, choice)
+        fitted = job.fit(file, reading, family, model)
         title = "INAR report" + ("" if file == "-" else f": {os.path.basename(file)}")
         page = render_report(fitted, title, fitted._estimates.panel.notes, h, plots).encode()
         if output == "-":
             sys.stdout.buffer.write(page)
             return
-        with tables.atomic_path(output) as path:
+        with writing.atomic_path(output) as path:
             path.write_bytes(page)
         job.note(f"Wrote {output}.")
 
@@ -333,7 +328,7 @@ def simulate(
             length=length,
             n_series=whole_number(n_series, "--n-series", 1),
             seed=seed,
-            lags=as_lag_list(lags or "1"),
+            lags=parse_lags(lags or "1"),
         )
         names = np.array([f"series_{row + 1}" for row in range(n_series)], object)
         periods = np.tile(np.arange(1, length + 1), n_series)

@@ -11,16 +11,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from inarjax import tables
-from inarjax.cache import drop_unreadable, enable_compilation_cache
 from inarjax.cli import PIPE_CLOSED
-from inarjax.cli.options import Choice, Covariates, Reading, Session
+from inarjax.cli.options import Reading, Session
 from inarjax.cli.terminal import progress_bar, show_table, tell
 from inarjax.errors import FitWarning, InputError, InputWarning
+from inarjax.estimation.options import FitOptions
+from inarjax.outputs import writing
+from inarjax.runtime.cache import drop_unreadable, enable_compilation_cache
 
 if TYPE_CHECKING:
-    from inarjax.panel import Panel
-    from inarjax.regressors import Regressors
+    from inarjax.estimation.request import Request
+    from inarjax.inputs.regressors import Regressors
+    from inarjax.panels.panel import Panel
     from inarjax.results import Fit
 
 
@@ -34,33 +36,33 @@ class Job:
         for line in () if self.quiet else lines:
             tell(line)
 
-    def read(self, file: str, reading: Reading, covariates: Covariates) -> tuple[Panel, Regressors]:
-        from inarjax.request import load_panel
+    def read(
+        self, file: str, reading: Reading, model: Mapping[str, Any]
+    ) -> tuple[Panel, Regressors, Request]:
+        from inarjax.estimation.request import Request
 
-        panel, regressors = load_panel(file, **covariates.arguments(), **reading.arguments())
+        request = Request.of(FitOptions, {**model, **reading.arguments()})
+        panel, regressors = request.load(file)
         self.note(*panel.notes)
-        return panel, regressors
+        return panel, regressors, request
 
-    def fit(
-        self, file: str, reading: Reading, covariates: Covariates, choice: Choice, **more: Any
-    ) -> Fit:
+    def fit(self, file: str, reading: Reading, family: str | None, model: Mapping[str, Any]) -> Fit:
         """Fit the file's data, or open it if it is a saved fit."""
-        from inarjax.estimation import estimate
-        from inarjax.request import specify
+        from inarjax.estimation.batch import estimate
+        from inarjax.models.status import announce, tally
+        from inarjax.outputs.saved_fits import is_saved_fit
         from inarjax.results import Fit, load
-        from inarjax.status import announce, tally
-        from inarjax.storage import is_saved_fit
 
         if is_saved_fit(file):
-            if choice != Choice() or covariates != Covariates():
+            if family or set(model) - {"device", "cov_type"}:
                 raise InputError(f"{file} is a saved fit, so options for the model do not apply")
             fit = load(file)
             self.note(f"Opened a fit of {tally(fit._estimates.status)}.")
         else:
-            panel, regressors = self.read(file, reading, covariates)
-            spec = specify(regressors, **choice.arguments(), **more)
+            panel, regressors, request = self.read(file, reading, model)
+            spec = request.specify(regressors, family or "poisson")
             with progress_bar(not self.quiet) as progress:
-                fit = Fit(estimate(panel, spec, progress=progress))
+                fit = Fit(estimate(panel, spec, request.changed(progress=progress).execution))
             announce(panel, fit._estimates.status, fit._estimates.message)
             self.note(f"Fitted {tally(fit._estimates.status)}.")
         return fit
@@ -69,7 +71,7 @@ class Job:
         if self.output is None and sys.stdout.isatty():
             show_table(columns)
             return
-        tables.write_table(columns, self.output, inputs=self.inputs)
+        writing.write_table(columns, self.output, inputs=self.inputs)
         if self.output not in (None, "-"):
             self.note(f"Wrote {len(next(iter(columns.values()))):,} rows to {self.output}.")
 
@@ -79,7 +81,7 @@ def start(
     session: Session, output: str | None, *inputs: str | None, table: bool = True
 ) -> Iterator[Job]:
     job = Job([each for each in inputs if each and each != "-"], output, session.quiet)
-    tables.check_destination(output, job.inputs, table=table)
+    writing.check_destination(output, job.inputs, table=table)
     folder = None if session.no_cache else enable_compilation_cache()
     with warnings.catch_warnings(record=True) as caught:
         # The notes and the tally say all that these would.

@@ -12,7 +12,7 @@ from typing import Any
 from inarjax.cli.job import Job
 from inarjax.cluster import fit_dask
 from inarjax.errors import InputError
-from inarjax.extras import require
+from inarjax.runtime.extras import require
 
 _CONNECT_SECONDS = 10
 

@@ -4,11 +4,11 @@ import inspect
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, is_dataclass
 from functools import wraps
-from typing import Annotated, Any
+from typing import Annotated, Any, is_typeddict
 
 import typer
 
-from inarjax.errors import InputError
+from inarjax.runtime.options import Flag, declared
 
 
 def _option(panel: str, flag: str, text: str, **settings: Any) -> Any:
@@ -37,11 +37,6 @@ FamilyName = Annotated[
     str | None,
     _model("--family", "poisson (default), dp, gp, nb, geometric, zip, zinb or auto.", "NAME"),
 ]
-Candidates = Annotated[
-    str | None,
-    _model("--candidates", "Families to choose among: poisson,dp,gp by default.", "LIST"),
-]
-Criterion = Annotated[str | None, _model("--criterion", "Choose by aic (default) or bic.", "NAME")]
 Lags = Annotated[
     str | None, _model("--lags", "Up to three, such as 1,12. 2 alone means 1,2.", "LIST")
 ]
@@ -49,19 +44,6 @@ Horizon = Annotated[int, typer.Option("--horizon", "-h", help="Periods ahead.")]
 Quantiles = Annotated[str, typer.Option(metavar="LIST", help="Quantiles to report.")]
 Levels = Annotated[str, typer.Option(metavar="LIST", help="Intervals to report, such as 0.8,0.95.")]
 Seed = Annotated[int | None, typer.Option(help="For repeatable draws.")]
-
-
-def split(text: str, flag: str, kind: Callable[[str], Any] = str) -> list[Any]:
-    try:
-        return [kind(part.strip()) for part in text.split(",") if part.strip()]
-    except ValueError:
-        raise InputError(f"{flag} takes numbers separated by commas, not {text!r}") from None
-
-
-def as_lag_list(text: str) -> int | list[int]:
-    """As `lags=`: one number p is 1, ..., p, and a trailing comma makes it that lag alone."""
-    lags = split(text, "--lags", int)
-    return lags[0] if len(lags) == 1 and "," not in text else lags
 
 
 def _given(group: Any) -> dict[str, Any]:
@@ -119,53 +101,6 @@ class Reading:
 
 
 @dataclass
-class Covariates:
-    exog: Annotated[
-        list[str] | None, _model("--exog", "A column that is a covariate. Repeatable.", "COLUMN")
-    ] = None
-    exposure: Annotated[
-        str | None, _model("--exposure", "A column that multiplies mu.", "COLUMN")
-    ] = None
-    trend: Annotated[bool, _model("--trend", "Add a trend to log mu.")] = False
-    season: Annotated[
-        float | None, _model("--season", "Add a cycle of this many periods.", "PERIODS")
-    ] = None
-    harmonics: Annotated[
-        int | None, _model("--harmonics", "Sine and cosine pairs for it.", "N")
-    ] = None
-
-    def arguments(self) -> dict[str, Any]:
-        return {name: value for name, value in _given(self).items() if value is not False}
-
-
-@dataclass
-class Choice:
-    family: FamilyName = None
-    candidates: Candidates = None
-    criterion: Criterion = None
-    method: Annotated[str | None, _model("--method", "cml (default), yw or cls.", "NAME")] = None
-    lags: Lags = None
-    fixed: Annotated[
-        list[str] | None,
-        _model("--fixed", "Hold a parameter, as in alpha=0. Repeatable.", "NAME=VALUE"),
-    ] = None
-
-    def arguments(self) -> dict[str, Any]:
-        given = {"family": "poisson", **_given(self)}
-        if self.candidates is not None:
-            given["candidates"] = split(self.candidates, "--candidates")
-        if self.lags is not None:
-            given["lags"] = as_lag_list(self.lags)
-        if self.fixed:
-            try:
-                pairs = (each.rsplit("=", 1) for each in self.fixed)
-                given["fixed"] = {name.strip(): float(value) for name, value in pairs}
-            except ValueError:
-                raise InputError(f"--fixed takes NAME=VALUE, not {', '.join(self.fixed)}") from None
-        return given
-
-
-@dataclass
 class Session:
     quiet: Annotated[
         bool, typer.Option("--quiet", "-q", help="Print only errors on standard error.")
@@ -175,24 +110,59 @@ class Session:
     ] = False
 
 
-def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Offer each dataclass parameter's fields as options, and pass them on as that dataclass."""
-    own = inspect.signature(command).parameters.values()
-    groups: dict[str, Any] = {
-        each.name: each.annotation for each in own if is_dataclass(each.annotation)
-    }
+def _flags(group: type) -> dict[str, Flag]:
+    return {name: option.flag for name, (_, option) in declared(group).items() if option.flag}
+
+
+def _parameters(group: type) -> list[inspect.Parameter]:
     keyword = inspect.Parameter.KEYWORD_ONLY
-    flat = [each.replace(kind=keyword) for each in own if each.name not in groups]
-    for group in groups.values():
-        flat += [
+    if is_dataclass(group):
+        return [
             inspect.Parameter(f.name, keyword, default=f.default, annotation=f.type)
             for f in fields(group)
         ]
+    offered = []
+    for name, flag in _flags(group).items():
+        kind, unset = (bool, False) if flag.kind is bool else (flag.kind | None, None)
+        option = _model(f"--{name.replace('_', '-')}", flag.help, flag.metavar)
+        hint: Any = Annotated[kind, option]
+        offered.append(inspect.Parameter(name, keyword, default=unset, annotation=hint))
+    return offered
+
+
+def _gathered(group: type, values: dict[str, Any]) -> Any:
+    """A dataclass of the values, or for a model's options a dict of those that were typed."""
+    if is_dataclass(group):
+        return group(**values)
+    parsers = {name: flag.parse for name, flag in _flags(group).items() if flag.parse}
+    return {
+        name: parsers[name](value) if name in parsers else value
+        for name, value in values.items()
+        if not (value is None or value is False or value == [])
+    }
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Offer the fields of each parameter that is a group of options, and pass them on together.
+
+    A parameter of the command's own takes the place of a field of the same name.
+    """
+    own = inspect.signature(command).parameters
+    groups = {
+        name: [field for field in _parameters(each.annotation) if field.name not in own]
+        for name, each in own.items()
+        if is_dataclass(each.annotation) or is_typeddict(each.annotation)
+    }
+    flat = [
+        each.replace(kind=each.KEYWORD_ONLY) for each in own.values() if each.name not in groups
+    ]
+    flat += [field for offered in groups.values() for field in offered]
 
     @wraps(command)
     def wrapper(**values: Any) -> None:
-        for name, group in groups.items():
-            values[name] = group(**{each.name: values.pop(each.name) for each in fields(group)})
+        for name, offered in groups.items():
+            typed = {field.name: values.pop(field.name) for field in offered}
+            values[name] = _gathered(own[name].annotation, typed)
         command(**values)
 
     wrapper.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]

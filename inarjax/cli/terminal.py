@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from inarjax.tables import printable
+from inarjax.outputs.writing import printable
 
 _ROWS_SHOWN = 40
 _LEAST_NEEDED = ("message", "method", "nobs", "bic", "var", "llf", "family")

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from inarjax.errors import InputError
-from inarjax.families.base import Family, Parameter
+from inarjax.families.base import Family
 from inarjax.families.double_poisson import DoublePoisson
 from inarjax.families.generalized_poisson import GeneralizedPoisson
 from inarjax.families.negative_binomial import Geometric, NegativeBinomial
+from inarjax.families.parameter import Parameter
 from inarjax.families.poisson import Poisson
 from inarjax.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 

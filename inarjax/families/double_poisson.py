@@ -12,19 +12,12 @@ from jax import Array
 from jaxtyping import Bool
 
 from inarjax.errors import one_of
-from inarjax.families.base import (
-    EDGE_GAP,
-    NEGLIGIBLE,
-    Chart,
-    Edge,
-    Family,
-    Parameter,
-    Values,
-    lower_edge,
-    upper_edge,
-)
+from inarjax.families.base import Family
+from inarjax.families.charts import EDGE_GAP, Chart, Edge, lower_edge, upper_edge
+from inarjax.families.hooks import NEGLIGIBLE
+from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
-from inarjax.special import deviance, stirling_rest
+from inarjax.numerics.special import deviance, stirling_rest
 
 # On the ridge the supremum has mu = 0. This is about as near as 1 / mu^3 stays a double.
 SMALLEST_MU = 1e-100

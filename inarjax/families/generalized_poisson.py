@@ -12,21 +12,13 @@ from jaxtyping import Bool
 from scipy.special import lambertw
 
 from inarjax.errors import one_of
-from inarjax.families.base import (
-    EDGE_GAP,
-    Chart,
-    Edge,
-    Family,
-    Parameter,
-    Values,
-    box_edges,
-    lifted,
-    lower_edge,
-    upper_edge,
-)
+from inarjax.families.base import Family
+from inarjax.families.charts import EDGE_GAP, Chart, Edge, box_edges, lower_edge, upper_edge
+from inarjax.families.hooks import lifted
+from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
-from inarjax.special import log, log_poisson
-from inarjax.summation import cumulants_of, leading, log_sum
+from inarjax.numerics.special import log, log_poisson
+from inarjax.numerics.summation import cumulants_of, leading, log_sum
 
 # With phi < 0 the support ends at m = mu / -phi, and the weights miss 1 by at most about
 # exp(-1.5 m). From this m on, that is far below rounding.

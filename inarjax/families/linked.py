@@ -10,8 +10,10 @@ from jax import Array
 from jaxtyping import Bool
 
 from inarjax.errors import InputError
-from inarjax.families.base import Chart, Family, Parameter, Values, box_edges
+from inarjax.families.base import Family
+from inarjax.families.charts import Chart, box_edges
 from inarjax.families.double_poisson import DoublePoisson
+from inarjax.families.parameter import Parameter, Values
 
 INTERCEPT = "intercept"
 _LOWEST = -200.0  # below this, derivatives through exp would overflow

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from scipy.special import log1p
 
-from inarjax.families.base import Family, Parameter, Values
+from inarjax.families.base import Family
+from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
-from inarjax.special import SERIES_FROM, log_poisson, stirling_series
+from inarjax.numerics.special import SERIES_FROM, log_poisson, stirling_series
 
 
 class Geometric(Family):

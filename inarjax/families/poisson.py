@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from jax import Array
 
-from inarjax.families.base import Family, Parameter, Values
-from inarjax.special import log_poisson
+from inarjax.families.base import Family
+from inarjax.families.parameter import Parameter, Values
+from inarjax.numerics.special import log_poisson
 
 
 class Poisson(Family):

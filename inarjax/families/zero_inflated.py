@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from inarjax.families.base import Family, Parameter, Values
+from inarjax.families.base import Family
 from inarjax.families.negative_binomial import NegativeBinomial
+from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
 
 _PI = Parameter("pi", 0, 1, includes_lower=True)

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
-from inarjax.estimates import Estimates
-from inarjax.estimation import point_estimates
-from inarjax.model import Model
-from inarjax.resampling import resample
-from inarjax.sample import prepare
-from inarjax.schedule import Rows, map_blocks
+from inarjax.estimation.batch import point_estimates
+from inarjax.estimation.estimates import Estimates
+from inarjax.estimation.resampling import resample
+from inarjax.likelihood.sample import prepare
+from inarjax.models.model import Model
+from inarjax.runtime.schedule import Rows, map_blocks
 
 Refits = Float[np.ndarray, "n copies k"]
 

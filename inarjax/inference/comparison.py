@@ -2,42 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from numbers import Integral
-from typing import Any, Literal, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
-from inarjax import tables
-from inarjax.columns import Columns, family_names, with_ids
-from inarjax.estimates import TIE, Estimates
-from inarjax.estimation import estimate
-from inarjax.families import FamilyLike
+from inarjax.estimation.batch import estimate
+from inarjax.estimation.estimates import TIE, Estimates
+from inarjax.estimation.options import ChoiceOptions
+from inarjax.estimation.request import Request
 from inarjax.inference.hypotheses import adjust_for_fdr, against_poisson, poisson_counterpart
-from inarjax.inputs import FileOptions
-from inarjax.model import Model, as_lags
-from inarjax.panel import Panel
-from inarjax.regressors import Regressors
-from inarjax.request import load_panel, specify
-from inarjax.status import STATUS_NAMES, Status, announce
+from inarjax.inputs.regressors import Regressors
+from inarjax.models.model import Model, as_lags
+from inarjax.models.status import STATUS_NAMES, Status, announce
+from inarjax.outputs import writing
+from inarjax.outputs.columns import Columns, family_names, with_ids
+from inarjax.panels.panel import Panel
+from inarjax.runtime.options import lists_options
 
 
-def comparison_columns(
-    panel: Panel, regressors: Regressors, candidates: Any, lags: Any, criterion: str
-) -> Columns:
+def comparison_columns(panel: Panel, regressors: Regressors, request: Request) -> Columns:
+    lags, criterion = request.options["lags"], request.options["criterion"]
     several = isinstance(lags, list | tuple) and not all(isinstance(lag, Integral) for lag in lags)
     choices = dict.fromkeys(map(as_lags, lags if several else [lags]))
-    specs = [
-        specify(regressors, "auto", candidates=candidates, lags=each, criterion=criterion)
-        for each in choices
-    ]
-    shared = replace(specs[0], given=tuple(sorted({lag for each in choices for lag in each})))
+    specs = [request.changed(lags=each).specify(regressors, "auto") for each in choices]
+    given = {*specs[0].given, *(lag for each in choices for lag in each)}
+    shared = replace(specs[0], given=tuple(sorted(given)))
 
     @cache
     def fitted(model: Model) -> Estimates:
-        return estimate(panel, replace(shared, models=(model,)))
+        return estimate(panel, replace(shared, models=(model,)), request.execution)
 
     def describe(model: Model) -> Columns:
         fit = fitted(model)
@@ -70,33 +66,18 @@ def comparison_columns(
     return with_ids(flat, panel, np.repeat(np.arange(len(panel)), len(parts)))
 
 
-def compare(
-    data: Any,
-    *,
-    candidates: Sequence[FamilyLike] | None = None,
-    lags: int | Sequence[int] | Sequence[Sequence[int]] = 1,
-    criterion: Literal["aic", "bic"] = "aic",
-    exog: Any = None,
-    exposure: Any = None,
-    trend: bool = False,
-    season: float | None = None,
-    harmonics: int = 1,
-    **layout: Unpack[FileOptions],
-) -> Any:
+@lists_options(ChoiceOptions)
+def compare(data: Any, **options: Unpack[ChoiceOptions]) -> Any:
     """A data frame with a row for each series and model: AIC, BIC and the LR test against Poisson.
 
     `best` marks each series' lowest `criterion`. `lags` may be a list of lists, such as
-    [[1], [1, 12]]; every model then explains only the counts that all of them can. The other
-    arguments are those of `fit`.
+    [[1], [1, 12]]; every model then explains only the counts that all of them can.
+
+    Args:
+        data: As in `fit`.
+        {options}
     """
-    panel, regressors = load_panel(
-        data,
-        exog=exog,
-        exposure=exposure,
-        trend=trend,
-        season=season,
-        harmonics=harmonics,
-        **layout,
-    )
-    columns = comparison_columns(panel, regressors, candidates, lags, criterion)
-    return tables.to_frame(columns, panel.frame_kind)
+    request = Request.of(ChoiceOptions, options)
+    panel, regressors = request.load(data)
+    columns = comparison_columns(panel, regressors, request)
+    return writing.to_frame(columns, panel.frame_kind)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
@@ -11,22 +10,25 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtrc, ndtr
 
-from inarjax import tables
-from inarjax.columns import Columns, shaped, with_ids
 from inarjax.errors import InputError, one_of
-from inarjax.estimates import Estimates, Specification
-from inarjax.estimation import estimate
+from inarjax.estimation.batch import estimate
+from inarjax.estimation.estimates import Estimates
+from inarjax.estimation.options import ModelOptions
+from inarjax.estimation.request import Request
+from inarjax.estimation.specification import Specification
 from inarjax.families import FamilyLike, Poisson, as_family
 from inarjax.families.linked import log_linked, unlinked
-from inarjax.inputs import FileOptions
-from inarjax.model import Model
-from inarjax.moments import sample_moments
-from inarjax.panel import Panel
-from inarjax.regressors import Regressors
-from inarjax.request import load_panel, specify
-from inarjax.sample import prepare
-from inarjax.schedule import Rows, map_blocks
-from inarjax.status import STATUS_NAMES, Status, announce
+from inarjax.inputs.options import FileOptions
+from inarjax.inputs.regressors import Regressors
+from inarjax.likelihood.sample import prepare
+from inarjax.models.model import Model
+from inarjax.models.status import STATUS_NAMES, Status, announce
+from inarjax.optimize.moments import sample_moments
+from inarjax.outputs import writing
+from inarjax.outputs.columns import Columns, shaped, with_ids
+from inarjax.panels.panel import Panel
+from inarjax.runtime.options import lists_options
+from inarjax.runtime.schedule import Rows, map_blocks
 
 Series = Float[np.ndarray, " n"]
 
@@ -79,7 +81,7 @@ class HypothesisTest:
 
     def to_frame(self) -> Any:
         """One row a series."""
-        return tables.to_frame(self._table(), self._panel.frame_kind)
+        return writing.to_frame(self._table(), self._panel.frame_kind)
 
 
 def dispersion_test(
@@ -94,7 +96,7 @@ def dispersion_test(
     z = (I - 1) / sqrt(2 (1 + a^2) / (T (1 - a^2))), which is standard normal for large T.
     """
     one_of(alternative, "alternative", ("two-sided", "over", "under"))
-    panel = load_panel(data, **layout)[0]
+    panel = Request.of(ModelOptions, layout).load(data)[0]
 
     def measure(rows: Rows) -> tuple[np.ndarray, ...]:
         sample, found = prepare(panel, rows, Model(Poisson()))
@@ -157,50 +159,45 @@ def against_poisson(larger: Estimates, poisson: Estimates) -> tuple[Series, Seri
     )
 
 
+@lists_options(ModelOptions)
 def lr_test(
     data: Any,
     family: FamilyLike,
     *,
     null: Literal["poisson", "independence"] = "poisson",
-    lags: int | Sequence[int] = 1,
-    exog: Any = None,
-    exposure: Any = None,
-    trend: bool = False,
-    season: float | None = None,
-    harmonics: int = 1,
-    **layout: Unpack[FileOptions],
+    **options: Unpack[ModelOptions],
 ) -> HypothesisTest:
     """A likelihood-ratio test of Poisson innovations, or of every alpha being 0.
 
     Where the null hypothesis lies on an edge, the p-value comes from the matching mixture of
-    chi-squared laws. The other arguments are those of `fit`.
+    chi-squared laws.
+
+    Args:
+        data: As in `fit`.
+        family: The innovations under the alternative.
+        null: The hypothesis to test.
+        {options}
     """
-    panel, regressors = load_panel(
-        data,
-        exog=exog,
-        exposure=exposure,
-        trend=trend,
-        season=season,
-        harmonics=harmonics,
-        **layout,
-    )
-    return run_lr_test(panel, regressors, family, null, lags)
+    request = Request.of(ModelOptions, options)
+    return run_lr_test(*request.load(data), family, null, request)
 
 
 def run_lr_test(
-    panel: Panel, regressors: Regressors, family: FamilyLike, null: str, lags: int | Sequence[int]
+    panel: Panel, regressors: Regressors, family: FamilyLike, null: str, request: Request
 ) -> HypothesisTest:
     law = as_family(family)
     if one_of(null, "null", ("poisson", "independence")) == "poisson" and law._poisson_at is None:
         raise InputError(f"{law.name} has no Poisson case to test: use null='independence'")
-    spec = specify(regressors, law, lags=lags)
-    larger = estimate(panel, spec)
+    spec = request.specify(regressors, law)
+    larger = estimate(panel, spec, request.execution)
     if null == "poisson":
-        smaller = estimate(panel, poisson_counterpart(spec))
+        smaller = estimate(panel, poisson_counterpart(spec), request.execution)
         statistic, pvalue = against_poisson(larger, smaller)
     else:
         alphas = spec.models[0].split(spec.names)[0]
-        smaller = estimate(panel, replace(spec, fixed=dict.fromkeys(alphas, 0.0)))
+        smaller = estimate(
+            panel, replace(spec, fixed=dict.fromkeys(alphas, 0.0)), request.execution
+        )
         # Under independence the alphas' estimates are independent, each 0 half the time.
         weights = {n: math.comb(len(alphas), n) / 2 ** len(alphas) for n in range(len(alphas) + 1)}
         statistic = _likelihood_ratio(larger, smaller)

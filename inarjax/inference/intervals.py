@@ -11,14 +11,15 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from inarjax.errors import InputError, one_of, proportion, whole_number
-from inarjax.estimates import Estimates
-from inarjax.families.base import EDGE_GAP, Parameter
+from inarjax.estimation.estimates import Estimates
+from inarjax.families.charts import EDGE_GAP
+from inarjax.families.parameter import Parameter
 from inarjax.inference.bootstrap import Refits, refit_replicas
-from inarjax.model import Model
-from inarjax.optimize.maximum import maximise
-from inarjax.paths import generator
-from inarjax.sample import Sample, prepare
-from inarjax.schedule import Rows, map_blocks
+from inarjax.likelihood.sample import Sample, prepare
+from inarjax.models.model import Model
+from inarjax.models.paths import generator
+from inarjax.optimize.starts import maximise
+from inarjax.runtime.schedule import Rows, map_blocks
 
 METHODS = ("wald", "profile", "bootstrap")
 Intervals = Float[np.ndarray, "n k 2"]

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from inarjax.columns import Columns, family_names, with_ids
 from inarjax.errors import InputError
-from inarjax.estimates import Estimates
-from inarjax.moments import sample_moments
-from inarjax.panel import Panel
-from inarjax.sample import screen_counts
-from inarjax.schedule import Rows, map_blocks
-from inarjax.status import STATUS_NAMES
+from inarjax.estimation.estimates import Estimates
+from inarjax.likelihood.sample import screen_counts
+from inarjax.models.status import STATUS_NAMES
+from inarjax.optimize.moments import sample_moments
+from inarjax.outputs.columns import Columns, family_names, with_ids
+from inarjax.panels.panel import Panel
+from inarjax.runtime.schedule import Rows, map_blocks
 from inarjax.theory.process import Process
 
 _NAMES = ("mean", "var", "dispersion_index", "acf1")

@@ -9,11 +9,11 @@ from html import escape
 import numpy as np
 from scipy.special import ndtr
 
-from inarjax.columns import family_names
-from inarjax.estimates import Estimates
+from inarjax.estimation.estimates import Estimates
 from inarjax.inference.intervals import confidence_intervals
-from inarjax.status import STATUS_NAMES, Status
-from inarjax.tables import printable
+from inarjax.models.status import STATUS_NAMES, Status
+from inarjax.outputs.columns import family_names
+from inarjax.outputs.writing import printable
 
 _METHODS = {"cml": "Conditional ML", "yw": "Yule-Walker", "cls": "Conditional LS"}
 _SHOWN = 10

@@ -16,10 +16,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from inarjax.families.base import Family, lifted
+from inarjax.families.base import Family
+from inarjax.families.hooks import lifted
 from inarjax.likelihood.jets import differentiate
-from inarjax.special import deviance, log_binomial
-from inarjax.summation import leading, narrow_to_peak
+from inarjax.numerics.special import deviance, log_binomial
+from inarjax.numerics.summation import leading, narrow_to_peak
 
 WIDTHS = (4, 16, 64)
 _DEPTH = 36.0

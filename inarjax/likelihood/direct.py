@@ -11,9 +11,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from inarjax.families.base import Family
-from inarjax.model import Model
-from inarjax.special import log_binomial
-from inarjax.transitions import lagged
+from inarjax.likelihood.transitions import lagged
+from inarjax.models.model import Model
+from inarjax.numerics.special import log_binomial
 
 # Terms with at most this many survivors keep their power of alpha outside the exponential,
 # which makes derivatives up to this order exact at alpha = 0.

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from inarjax.families.base import Values
+from inarjax.families.parameter import Values
 
 
 class Jet(NamedTuple):

@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 from inarjax.likelihood.jets import Jet, channel_count, unpack
 from inarjax.likelihood.packing import Table, fits_a_table, pack
 from inarjax.likelihood.rowwise import subtract_normalizer, transition_channels
-from inarjax.model import Model
-from inarjax.schedule import Rows
-from inarjax.transitions import Transitions
+from inarjax.likelihood.transitions import Transitions
+from inarjax.models.model import Model
+from inarjax.runtime.schedule import Rows
 
 
 class Objective:

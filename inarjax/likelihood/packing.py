@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float, Int
 
 from inarjax.families.base import Family
 from inarjax.likelihood.table import binomial_rows, table_kernel
-from inarjax.schedule import Rows, in_tiles, on_device
-from inarjax.transitions import Transitions, ranges, sum_ranges
+from inarjax.likelihood.transitions import Transitions, ranges, sum_ranges
+from inarjax.runtime.schedule import Rows, in_tiles, on_device
 
 
 class TableShape(NamedTuple):

@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from inarjax.likelihood.jets import Jet, unpack, upper
 from inarjax.likelihood.objective import Objective
-from inarjax.model import Model
-from inarjax.schedule import Rows
-from inarjax.transitions import Transitions, sum_ranges
+from inarjax.likelihood.transitions import Transitions, sum_ranges
+from inarjax.models.model import Model
+from inarjax.runtime.schedule import Rows
 
 
 class RegressionObjective(Objective):

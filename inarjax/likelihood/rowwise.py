@@ -14,8 +14,8 @@ from inarjax.families.base import Family
 from inarjax.likelihood.band import WIDTHS, band_kernel
 from inarjax.likelihood.jets import channel_count, differentiate, hessian_channels, upper
 from inarjax.likelihood.several_lags import LAG_WIDTHS, lags_kernel
-from inarjax.schedule import in_tiles
-from inarjax.transitions import ranges, sum_ranges
+from inarjax.likelihood.transitions import ranges, sum_ranges
+from inarjax.runtime.schedule import in_tiles
 
 _TERMS_IN_A_TILE = 4096
 _WORTH_A_WIDTH = 20_000  # fewer transitions do not repay compiling the narrowest kernel

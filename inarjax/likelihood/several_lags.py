@@ -16,10 +16,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from inarjax.families.base import Family, lifted
+from inarjax.families.base import Family
+from inarjax.families.hooks import lifted
 from inarjax.likelihood.jets import differentiate, sum_together, upper
-from inarjax.special import log
-from inarjax.summation import leading
+from inarjax.numerics.special import log
+from inarjax.numerics.summation import leading
 
 # A row needs a width above min(count after, sum of counts before). The cost is its square.
 LAG_WIDTHS = (8, 32, 128, 512, 2048)

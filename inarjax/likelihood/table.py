@@ -24,7 +24,7 @@ from jaxtyping import Float, Int
 
 from inarjax.families.base import Family
 from inarjax.likelihood.jets import differentiate, sum_together, upper
-from inarjax.special import log
+from inarjax.numerics.special import log
 
 # Below this, terms lost to underflow could matter.
 _SMALLEST = 1e-250

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from inarjax.likelihood.jets import Jet
-from inarjax.linalg import Vectors
+from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.space import Space
 from inarjax.optimize.step import Normals, newton_step
-from inarjax.schedule import Rows
+from inarjax.runtime.schedule import Rows
 
 # (which series, their coordinates, the values to beat) -> the jet in those coordinates
 Evaluate = Callable[[Rows, Vectors, Float[np.ndarray, " n"]], Jet]

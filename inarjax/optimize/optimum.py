@@ -7,13 +7,13 @@ from dataclasses import dataclass, fields
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from inarjax import linalg
-from inarjax.linalg import Matrices, Vectors
+from inarjax.models.status import Status
+from inarjax.numerics import linalg
+from inarjax.numerics.linalg import Matrices, Vectors
 from inarjax.optimize.newton import Climb
 from inarjax.optimize.space import Space
 from inarjax.optimize.step import Normals, free_directions, sizes
-from inarjax.schedule import Rows
-from inarjax.status import Status
+from inarjax.runtime.schedule import Rows
 
 # Information per squared size below which a direction is flat: its standard error would be a
 # hundred times the parameter.

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
-from inarjax import linalg
-from inarjax.linalg import Vectors
-from inarjax.model import Model
+from inarjax.likelihood.sample import Sample
+from inarjax.models.model import Model
+from inarjax.numerics import linalg
+from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.optimum import Optimum
-from inarjax.sample import Sample
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
-from inarjax.families.base import EDGE_GAP
+from inarjax.families.charts import EDGE_GAP
 from inarjax.likelihood.jets import Jet
 from inarjax.likelihood.objective import Objective
-from inarjax.linalg import Vectors
+from inarjax.models.status import Status
+from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.newton import BETTER, climb
 from inarjax.optimize.optimum import Optimum, describe
 from inarjax.optimize.space import Space
-from inarjax.schedule import Rows
-from inarjax.status import Status
+from inarjax.runtime.schedule import Rows
 
 # Between rounds each series takes the chart that suits where it has got to.
 _ROUNDS, _STEPS_IN_A_ROUND = 16, 15

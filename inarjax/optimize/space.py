@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from inarjax.families.base import EDGE_GAP, Chart, Edge, Values, lower_edge
+from inarjax.families.charts import EDGE_GAP, Chart, Edge, lower_edge
+from inarjax.families.parameter import Values
 from inarjax.likelihood.jets import Jet
-from inarjax.linalg import Matrices, Vectors, identity, transform
-from inarjax.model import Model
-from inarjax.schedule import in_tiles
+from inarjax.models.model import Model
+from inarjax.numerics.linalg import Matrices, Vectors, identity, transform
+from inarjax.runtime.schedule import in_tiles
 
 # A step from afar lands on an edge only to within the rounding of where it came from.
 _TOUCHING = 5e-11

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Bool, Float
 
-from inarjax import linalg
-from inarjax.linalg import Matrices, Vectors
+from inarjax.numerics import linalg
+from inarjax.numerics.linalg import Matrices, Vectors
 
 Slack = Float[np.ndarray, "edges n"]
 Normals = Float[np.ndarray, "count k n"]

@@ -13,17 +13,17 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 from scipy.special import logit
 
-from inarjax.families.base import Parameter
+from inarjax.families.parameter import Parameter
 from inarjax.likelihood.direct import log_transitions
-from inarjax.linalg import Vectors
-from inarjax.model import Model
+from inarjax.likelihood.sample import Sample
+from inarjax.likelihood.transitions import lagged
+from inarjax.models.model import Model
+from inarjax.models.pure_calls import padded_size
+from inarjax.models.status import Status
+from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.optimum import Optimum
 from inarjax.optimize.search import Search
-from inarjax.sample import Sample
-from inarjax.schedule import in_chunks
-from inarjax.status import Status
-from inarjax.tracing import padded_size
-from inarjax.transitions import lagged
+from inarjax.runtime.schedule import in_chunks
 
 MAX_STEPS = 2000
 _FLAT_GRADIENT = 1e-7  # for each transition

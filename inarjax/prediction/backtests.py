@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from inarjax import tables
-from inarjax.columns import Columns, with_ids
 from inarjax.errors import InputError, one_of, whole_number
-from inarjax.estimates import Specification
-from inarjax.estimation import Progress, estimate
+from inarjax.estimation.batch import estimate
+from inarjax.estimation.options import EstimatorOptions
+from inarjax.estimation.request import Request
+from inarjax.estimation.specification import Execution, Specification
 from inarjax.families import FamilyLike
-from inarjax.inputs import FileOptions
-from inarjax.panel import Panel
+from inarjax.likelihood.sample import MAX_COUNT
+from inarjax.models.status import Status, announce
+from inarjax.outputs import writing
+from inarjax.outputs.columns import Columns, with_ids
+from inarjax.panels.panel import Panel
 from inarjax.prediction.forecasts import Forecast, horizon, proportions
 from inarjax.prediction.inversion import Table
 from inarjax.prediction.outlook import Outlook
-from inarjax.request import load_panel, specify
-from inarjax.sample import MAX_COUNT
-from inarjax.status import Status, announce
+from inarjax.runtime.options import lists_options
 
 _TOL = 1e-12
 
@@ -38,7 +39,7 @@ class Backtest:
 
     def to_frame(self) -> Any:
         """One row for each series, origin and step: the forecast, the count `y` and its scores."""
-        return tables.to_frame(self._columns, self._panel.frame_kind)
+        return writing.to_frame(self._columns, self._panel.frame_kind)
 
     def _scores(self, by: str) -> Columns:
         steps, scored = self._columns["step"], ~np.isnan(self._measures["rps"])
@@ -59,7 +60,7 @@ class Backtest:
 
     def scores(self, *, by: Literal["all", "step", "series"] = "all") -> Any:
         """Mean scores, RMSE, quantile losses and interval coverage, as a data frame."""
-        return tables.to_frame(self._scores(by), self._panel.frame_kind)
+        return writing.to_frame(self._scores(by), self._panel.frame_kind)
 
 
 def _windows(matrix: np.ndarray, rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -74,7 +75,7 @@ def run_backtest(
     step_size: int | None,
     quantiles: Any,
     levels: Any,
-    progress: Progress | None = None,
+    execution: Execution,
 ) -> Backtest:
     steps, windows = horizon(h), whole_number(n_windows, "n_windows", 1)
     stride = steps if step_size is None else whole_number(step_size, "step_size", 1)
@@ -90,9 +91,7 @@ def run_backtest(
     pasts = tuple(
         panel.values[row][:end] for row, end in zip(rows.tolist(), ends.tolist(), strict=True)
     )
-    estimates = estimate(
-        replace(panel.take(rows), values=pasts, single=False), spec, progress=progress
-    )
+    estimates = estimate(replace(panel.take(rows), values=pasts, single=False), spec, execution)
     usable = (estimates.status <= Status.NOT_CONVERGED) | (estimates.status == Status.CONSTANT)
     announce(estimates.panel, np.where(usable, Status.OK, estimates.status), estimates.message)
 
@@ -126,6 +125,7 @@ def run_backtest(
     return Backtest(panel, columns, measures)
 
 
+@lists_options(EstimatorOptions)
 def backtest(
     data: Any,
     family: FamilyLike = "poisson",
@@ -135,18 +135,7 @@ def backtest(
     step_size: int | None = None,
     quantiles: float | Sequence[float] = (0.5, 0.95),
     levels: float | Sequence[float] = (0.8, 0.95),
-    method: Literal["cml", "yw", "cls"] = "cml",
-    lags: int | Sequence[int] = 1,
-    exog: Any = None,
-    exposure: Any = None,
-    trend: bool = False,
-    season: float | None = None,
-    harmonics: int = 1,
-    fixed: Mapping[str, float] | None = None,
-    candidates: Sequence[FamilyLike] | None = None,
-    criterion: Literal["aic", "bic"] = "aic",
-    progress: Progress | None = None,
-    **layout: Unpack[FileOptions],
+    **options: Unpack[EstimatorOptions],
 ) -> Backtest:
     """Refit at past origins, forecast `h` steps from each, and score against what happened.
 
@@ -154,29 +143,16 @@ def backtest(
     up to its origin. Covariates are taken as known in advance.
 
     Args:
-        data: As in `fit`, like the arguments not listed here.
+        data: As in `fit`.
+        family: As in `fit`.
         h: The horizon.
         n_windows: The number of origins.
         step_size: The periods between origins; `h` by default.
         quantiles: The quantiles to report and score.
         levels: The levels of the intervals whose coverage is measured.
+        {options}
     """
-    panel, regressors = load_panel(
-        data,
-        exog=exog,
-        exposure=exposure,
-        trend=trend,
-        season=season,
-        harmonics=harmonics,
-        **layout,
-    )
-    spec = specify(
-        regressors,
-        family,
-        candidates=candidates,
-        method=method,
-        criterion=criterion,
-        lags=lags,
-        fixed=fixed,
-    )
-    return run_backtest(panel, spec, h, n_windows, step_size, quantiles, levels, progress)
+    request = Request.of(EstimatorOptions, options)
+    panel, regressors = request.load(data)
+    spec = request.specify(regressors, family)
+    return run_backtest(panel, spec, h, n_windows, step_size, quantiles, levels, request.execution)

@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Complex, Float
 
-from inarjax import innovations
-from inarjax.model import Model
-from inarjax.schedule import Rows
+from inarjax.models import innovations
+from inarjax.models.model import Model
+from inarjax.runtime.schedule import Rows
 
 _NEGLIGIBLE = 1e-18
 

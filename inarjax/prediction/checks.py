@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtrc
 
-from inarjax import tables
-from inarjax.columns import Columns, shaped, with_ids
 from inarjax.errors import one_of, whole_number
-from inarjax.estimates import Estimates
+from inarjax.estimation.estimates import Estimates
 from inarjax.inference.hypotheses import HypothesisTest, adjust_for_fdr
+from inarjax.likelihood.sample import screen_counts
+from inarjax.models.status import STATUS_NAMES
+from inarjax.outputs import writing
+from inarjax.outputs.columns import Columns, shaped, with_ids
 from inarjax.prediction import correlation
 from inarjax.prediction.correlation import row_means
 from inarjax.prediction.one_step import conditional_moments, conditional_scores, for_each_step
-from inarjax.sample import screen_counts
-from inarjax.status import STATUS_NAMES
 
 Observations = Float[np.ndarray, "series time"]
 
@@ -151,4 +151,4 @@ class Diagnostics:
 
     def to_frame(self, *, nlags: int = 10) -> Any:
         """One row a series: mean scores, residual variance, Ljung-Box and the smallest tail."""
-        return tables.to_frame(self._table(nlags), self._panel.frame_kind)
+        return writing.to_frame(self._table(nlags), self._panel.frame_kind)

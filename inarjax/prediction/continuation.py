@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from inarjax.errors import InputError
-from inarjax.estimates import ARRAYS, Estimates
-from inarjax.inputs import as_panel
-from inarjax.panel import Panel
-from inarjax.regressors import EXPOSURE, Columns, as_column, as_columns, dated_columns, is_dated
-from inarjax.sample import screen_counts
-from inarjax.schedule import Rows, map_blocks
-from inarjax.status import Status
+from inarjax.estimation.estimates import ARRAYS, Estimates
+from inarjax.inputs.reading import as_panel
+from inarjax.inputs.regressors import Columns, as_column, as_columns, dated_columns, is_dated
+from inarjax.likelihood.sample import screen_counts
+from inarjax.models.status import Status
+from inarjax.panels.panel import EXPOSURE, Panel
+from inarjax.runtime.schedule import Rows, map_blocks
 
 
 def _matching_rows(old: Panel, new: Panel) -> Rows:

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from inarjax import tables
-from inarjax.columns import Columns, shaped, with_ids
 from inarjax.errors import InputError, proportion, whole_number
-from inarjax.estimates import Estimates
-from inarjax.paths import generator
+from inarjax.estimation.estimates import Estimates
+from inarjax.models.paths import generator
+from inarjax.models.pure_calls import as_floats
+from inarjax.models.status import STATUS_NAMES
+from inarjax.outputs import writing
+from inarjax.outputs.columns import Columns, shaped, with_ids
 from inarjax.prediction.continuation import future_covariates, with_newer
 from inarjax.prediction.inversion import Table
 from inarjax.prediction.outlook import Outlook, parameter_draws
-from inarjax.status import STATUS_NAMES
 from inarjax.theory.truncation import check_tol
-from inarjax.tracing import as_floats
 
 MAX_STEPS = 10_000
 
@@ -181,7 +181,7 @@ class Forecast:
         levels: float | Sequence[float] = (),
     ) -> Any:
         """One row for each series and step, with these quantiles and intervals at these levels."""
-        return tables.to_frame(self._table(quantiles, levels), self._panel.frame_kind)
+        return writing.to_frame(self._table(quantiles, levels), self._panel.frame_kind)
 
 
 def horizon(h: Any) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 from scipy import fft
 
-from inarjax.schedule import Rows
+from inarjax.runtime.schedule import Rows
 
 MAX_CELLS = 1 << 24  # steps times support, for one series
 _CELLS_AT_ONCE = 1 << 18

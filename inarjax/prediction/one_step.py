@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from inarjax import innovations
-from inarjax.estimates import Estimates
+from inarjax.estimation.estimates import Estimates
 from inarjax.families.base import Family
 from inarjax.likelihood.rowwise import transition_channels
+from inarjax.likelihood.sample import prepare
+from inarjax.likelihood.transitions import every_transition
+from inarjax.models import innovations
 from inarjax.prediction.inversion import Scores, invert
-from inarjax.sample import prepare
-from inarjax.schedule import Rows, map_blocks
-from inarjax.transitions import every_transition
+from inarjax.runtime.schedule import Rows, map_blocks
 
 _TOL = 1e-13
 # The FFT resolves probabilities to about 1e-15, so smaller ones than these are redone in logs.

@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from inarjax.estimates import Estimates, log_mu_shift
+from inarjax.estimation.estimates import Estimates
 from inarjax.inference.bootstrap import refit_replicas
-from inarjax.innovations import MAX_TABLE
-from inarjax.model import Model
-from inarjax.paths import continue_paths
+from inarjax.likelihood.sample import screen_counts
+from inarjax.models.innovations import MAX_TABLE
+from inarjax.models.model import Model, log_mu_shift
+from inarjax.models.paths import continue_paths
+from inarjax.models.status import Status
 from inarjax.prediction import branching
 from inarjax.prediction.branching import Timeline
 from inarjax.prediction.inversion import Table, invert
-from inarjax.sample import screen_counts
-from inarjax.schedule import Rows, map_blocks
-from inarjax.status import Status
+from inarjax.runtime.schedule import Rows, map_blocks
 
 TOO_WIDE = "the forecast spreads over too many counts to tabulate"
 _APPROXIMATE = (

@@ -11,12 +11,12 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from inarjax.errors import InputError, one_of
-from inarjax.estimates import METHODS
 from inarjax.families import Family, FamilyLike, as_family
-from inarjax.model import Model
+from inarjax.models.model import Model
+from inarjax.models.pure_calls import as_params, in_float64, validity
+from inarjax.optimize.moments import METHODS
 from inarjax.theory.information import expected_information
 from inarjax.theory.truncation import DEFAULT_TOL
-from inarjax.tracing import as_params, in_float64, validity
 
 
 def _moment_covariance(family: Family, params: Float[Array, " k"]) -> Float[Array, "k k"]:

@@ -14,11 +14,11 @@ from jaxtyping import ArrayLike, Float
 
 from inarjax.errors import InputError, whole_number
 from inarjax.families import Family, FamilyLike, as_family
-from inarjax.model import Model
-from inarjax.pure import Series
+from inarjax.models.model import Model
+from inarjax.models.pure_calls import as_floats, as_params, concrete, in_float64, is_traced
 from inarjax.theory import chain
+from inarjax.theory.loglik import Series
 from inarjax.theory.truncation import DEFAULT_TOL, evaluate
-from inarjax.tracing import as_floats, as_params, concrete, in_float64, is_traced
 
 _MAX_DENSE = 1 << 12  # the finite-sample information holds a whole transition matrix
 

@@ -12,14 +12,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from inarjax import innovations, linalg
 from inarjax.errors import InputError, whole_number
 from inarjax.families import Family, FamilyLike, as_family
-from inarjax.model import Model, as_lags
-from inarjax.schedule import Rows, in_chunks
+from inarjax.models import innovations
+from inarjax.models.model import Model, as_lags
+from inarjax.models.pure_calls import as_floats, as_params
+from inarjax.numerics import linalg
+from inarjax.runtime.schedule import Rows, in_chunks
 from inarjax.theory import chain
 from inarjax.theory.truncation import DEFAULT_TOL, check_tol, grown
-from inarjax.tracing import as_floats, as_params
 
 Params = Float[np.ndarray, "k n"]
 

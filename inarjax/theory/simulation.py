@@ -13,16 +13,16 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from inarjax.errors import InputError, whole_number
-from inarjax.estimates import log_mu_shift
 from inarjax.families import Family, FamilyLike, as_family
 from inarjax.families.linked import log_linked
-from inarjax.innovations import law_of
-from inarjax.model import Model, as_lags
-from inarjax.paths import continue_paths, generator
-from inarjax.regressors import EXPOSURE, as_column, as_columns
+from inarjax.inputs.regressors import as_column, as_columns
+from inarjax.models.innovations import law_of
+from inarjax.models.model import Model, as_lags, log_mu_shift
+from inarjax.models.paths import continue_paths, generator
+from inarjax.models.pure_calls import DEFAULT_MAX_COUNT, as_floats, as_params, concrete, in_float64
+from inarjax.panels.panel import EXPOSURE
 from inarjax.theory import chain
 from inarjax.theory.truncation import DEFAULT_TOL, chain_kernel, grown, require_all
-from inarjax.tracing import DEFAULT_MAX_COUNT, as_floats, as_params, concrete, in_float64
 
 _CELLS_AT_ONCE = 1 << 21
 _LONGEST_RUN_IN = 1 << 20

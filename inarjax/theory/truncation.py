@@ -15,10 +15,10 @@ from jaxtyping import Float
 
 from inarjax.errors import InputError, whole_number
 from inarjax.families.base import Family
-from inarjax.innovations import law_of
-from inarjax.model import Model
-from inarjax.schedule import Rows, in_chunks
-from inarjax.tracing import DEFAULT_MAX_COUNT, concrete, is_traced, validity
+from inarjax.models.innovations import law_of
+from inarjax.models.model import Model
+from inarjax.models.pure_calls import DEFAULT_MAX_COUNT, concrete, is_traced, validity
+from inarjax.runtime.schedule import Rows, in_chunks
 
 DEFAULT_TOL = 1e-11
 MAX_STATES = 1 << 15

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from inarjax.errors import InputError, InputWarning
-from inarjax.inputs import as_panel
+from inarjax.inputs.reading import as_panel
 
 NAN = np.nan
 
@@ -112,12 +112,13 @@ def test_csv_in_and_out_needs_neither_pandas_nor_jax(tmp_path):
     script = """
 import sys
 import numpy as np
-from inarjax import inputs, tables
+from inarjax.outputs import writing
+from inarjax import read
 assert "pyarrow" not in sys.modules
-panel = inputs.read(sys.argv[1] + "/a.csv")
+panel = read(sys.argv[1] + "/a.csv")
 columns = {"name": np.array(panel.names, object), "sum": panel.values.sum(axis=1)}
-tables.write_table(columns, sys.argv[1] + "/a.json")
-tables.write_table(columns, None)
+writing.write_table(columns, sys.argv[1] + "/a.json")
+writing.write_table(columns, None)
 print(*{"pandas", "jax"} & set(sys.modules))
 """
     done = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True)

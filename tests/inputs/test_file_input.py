@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from inarjax.errors import InputError, InputWarning
-from inarjax.inputs import read
+from inarjax.inputs.reading import read
 
 NAN = np.nan
 NAMES = ("Zürich", "007", "NA")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from inarjax.errors import InputError, InputWarning
-from inarjax.inputs import as_panel, read_covariates
+from inarjax.inputs.reading import as_panel, read_covariates
 
 NAN = np.nan
 MONTHS = pd.date_range("2024-01-01", periods=4, freq="MS", name="ds")

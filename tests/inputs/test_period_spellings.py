@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from inarjax.errors import InputError, InputWarning
-from inarjax.inputs import read
+from inarjax.inputs.reading import read
 
 
 def panel_of(periods, name="when", **options):

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from inarjax.errors import InputWarning
-from inarjax.inputs import read
+from inarjax.inputs.reading import read
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,102 @@
+"""Fitting a whole panel to a specification, block by block."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from inarjax.estimation.covariance import add_moment_covariance, change_covariance
+from inarjax.estimation.estimates import ARRAYS, TIE, Estimates
+from inarjax.estimation.specification import Execution, Specification
+from inarjax.likelihood.sample import Sample, prepare
+from inarjax.models.model import Model
+from inarjax.models.status import Status
+from inarjax.optimize.moments import least_squares, sample_moments, yule_walker
+from inarjax.optimize.optimum import Optimum
+from inarjax.optimize.starts import maximise
+from inarjax.panels.panel import Panel
+from inarjax.runtime.schedule import Rows, map_blocks
+
+
+def point_estimates(
+    spec: Specification, model: Model, sample: Sample, optimizer: Any = None
+) -> Optimum:
+    """The estimates for a screened sample."""
+    if spec.method == "cml":
+        return maximise(model, sample, spec.fixed, optimizer=optimizer)
+    found = Optimum.empty(model.size, len(sample))
+    if spec.method == "yw":
+        found.params[:] = yule_walker(model.family, sample_moments(sample.values, model.lags))
+    else:
+        found.params[:] = least_squares(model.family, sample.values, sample.usable[:, 1:])
+    return found
+
+
+def _complete_moment_fit(model: Model, sample: Sample, found: Optimum) -> None:
+    inside = model.admits(found.params)
+    found.status[:] = np.where(inside, Status.OK, Status.INADMISSIBLE)
+    for row in np.flatnonzero(~inside):
+        found.message[row] = model.complaint(found.params[:, row])
+    if len(rows := np.flatnonzero(inside)):
+        found.llf[rows] = sample.objective(model)(rows, found.params[:, rows]).value
+        found.message[np.isneginf(found.llf)] = "these estimates give the data probability 0"
+    add_moment_covariance(model, sample, found)
+
+
+def _fit_model(
+    spec: Specification, model: Model, optimizer: Any, panel: Panel, rows: Rows
+) -> Estimates:
+    sample, screening = prepare(panel, rows, model, spec.given)
+    block = Estimates.empty(spec, panel, len(rows))
+    block.choice[:] = spec.models.index(model)
+    block.status[:], block.message[:] = screening.status, screening.message
+    block.nobs[:] = screening.nobs
+    if len(good := np.flatnonzero(screening.status == Status.OK)):
+        sample = sample.take(good)
+        found = point_estimates(spec, model, sample, optimizer)
+        if spec.method != "cml":
+            _complete_moment_fit(model, sample, found)
+        elif spec.cov_type != "observed":
+            change_covariance(spec.cov_type, model, sample, found)
+        columns = spec.columns(model)
+        cov = np.where(found.no_error[:, None] | found.no_error[None], np.nan, found.cov)
+        block.params[np.ix_(good, columns)] = found.params.T
+        block.cov[np.ix_(good, columns, columns)] = np.moveaxis(cov, -1, 0)
+        block.llf[good], block.status[good] = found.llf, found.status
+        block.message[good] = found.message
+    return block
+
+
+def _fit_block(spec: Specification, optimizer: Any, panel: Panel, rows: Rows) -> Estimates:
+    best, *others = (_fit_model(spec, model, optimizer, panel, rows) for model in spec.models)
+    for other in others:
+        score, to_beat = (each.criterion(spec.criterion) for each in (other, best))
+        wins = (score < to_beat - TIE) | (np.isnan(to_beat) & ~np.isnan(score))
+        for name in ARRAYS:
+            getattr(best, name)[wins] = getattr(other, name)[wins]
+    return best
+
+
+def _own_copy(panel: Panel) -> Panel:
+    """Later changes to the caller's array must not reach the fit. Float32 holds every count."""
+    if isinstance(panel.values, tuple):
+        return panel
+    with np.errstate(over="ignore"):
+        return replace(panel, values=panel.values.astype(np.float32))
+
+
+def estimate(panel: Panel, spec: Specification, execution: Execution) -> Estimates:
+    """Fit every series. Nothing is raised or warned for one that cannot be fitted."""
+    estimates, done = Estimates.empty(spec, _own_copy(panel), len(panel)), 0
+    for rows, block in map_blocks(
+        partial(_fit_block, spec, execution.optimizer, panel), panel.lengths, execution.device
+    ):
+        for name in ARRAYS:
+            getattr(estimates, name)[rows] = getattr(block, name)
+        done += len(rows)
+        if execution.progress:
+            execution.progress(done, len(panel))
+    return estimates

@@ -1,0 +1,73 @@
+"""Everything a fit found, as plain arrays with one row a series."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from inarjax.estimation.specification import Specification
+from inarjax.models.model import Model
+from inarjax.models.status import Status
+from inarjax.panels.panel import Panel
+from inarjax.runtime.schedule import Rows
+
+TIE = 1e-6  # criteria this close go to the earlier candidate, whatever the rounding
+ARRAYS = ("choice", "params", "cov", "llf", "nobs", "status", "message")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """`params` and `cov` follow `spec.names`, and are NaN where a series has no such value."""
+
+    spec: Specification
+    panel: Panel
+    choice: Int[np.ndarray, " series"]  # an index into `spec.models`
+    params: Float[np.ndarray, "series k"]
+    cov: Float[np.ndarray, "series k k"]
+    llf: Float[np.ndarray, " series"]
+    nobs: Int[np.ndarray, " series"]
+    status: Int[np.ndarray, " series"]
+    message: Shaped[np.ndarray, " series"]
+
+    @classmethod
+    def empty(cls, spec: Specification, panel: Panel, count: int) -> Estimates:
+        size = len(spec.names)
+        return cls(
+            spec,
+            panel,
+            choice=np.zeros(count, np.int16),
+            params=np.full((count, size), np.nan),
+            cov=np.full((count, size, size), np.nan),
+            llf=np.full(count, np.nan),
+            nobs=np.zeros(count, np.int64),
+            status=np.full(count, Status.INVALID, np.int8),
+            message=np.full(count, "", object),
+        )
+
+    def __len__(self) -> int:
+        return len(self.llf)
+
+    def take(self, rows: Rows) -> Estimates:
+        arrays = {name: getattr(self, name)[rows] for name in ARRAYS}
+        return replace(self, panel=replace(self.panel.take(rows), single=False), **arrays)
+
+    @property
+    def bse(self) -> Float[np.ndarray, "series k"]:
+        return np.sqrt(np.abs(np.diagonal(self.cov, axis1=1, axis2=2)))
+
+    def criterion(self, name: str) -> Float[np.ndarray, " series"]:
+        """AIC or BIC."""
+        free = np.array([self.spec.free_count(model) for model in self.spec.models])
+        cost = np.log(np.maximum(self.nobs, 1)) if name == "bic" else 2
+        return free[self.choice] * cost - 2 * self.llf
+
+    def groups(self, rows: Rows | None = None) -> Iterator[tuple[Model, Rows, np.ndarray]]:
+        """(model, rows, parameters with shape (k, n)) for the series that have a usable model."""
+        rows = np.arange(len(self)) if rows is None else rows
+        usable = (self.status[rows] <= Status.NOT_CONVERGED) & ~np.isnan(self.params[rows, 0])
+        for index, model in enumerate(self.spec.models):
+            if len(members := rows[usable & (self.choice[rows] == index)]):
+                yield model, members, self.params[np.ix_(members, self.spec.columns(model))].T

@@ -1,0 +1,161 @@
+"""The options of a model, each declared once for the library, Dask and the command.
+
+To add one, give it a field here and act on it in `request`. The command loads this module to print
+its help, so it must not import JAX.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, Literal
+
+from inarjax.errors import InputError
+from inarjax.inputs.options import FileOptions
+from inarjax.runtime.options import Flag, Option
+
+Progress = Callable[[int, int], None]  # series done, series in all
+
+
+def split(text: str, flag: str = "", kind: Callable[[str], Any] = str) -> list[Any]:
+    try:
+        return [kind(part.strip()) for part in text.split(",") if part.strip()]
+    except ValueError:
+        raise InputError(f"{flag} takes numbers separated by commas, not {text!r}") from None
+
+
+def parse_lags(text: str) -> int | list[int]:
+    """As `lags=`: one number p is 1, ..., p, and a trailing comma makes it that lag alone."""
+    lags = split(text, "--lags", int)
+    return lags[0] if len(lags) == 1 and "," not in text else lags
+
+
+def _parse_fixed(texts: list[str]) -> dict[str, float]:
+    try:
+        return {name.strip(): float(value) for name, value in (t.rsplit("=", 1) for t in texts)}
+    except ValueError:
+        raise InputError(f"--fixed takes NAME=VALUE, not {', '.join(texts)}") from None
+
+
+class ModelOptions(FileOptions, total=False):
+    """What every entry point that fits a model takes."""
+
+    lags: Annotated[
+        int | Sequence[Any],
+        Option(
+            1,
+            "Up to three lags, each thinned independently. A number p stands for 1, ..., p.",
+            Flag(str, "LIST", "Up to three, such as 1,12. 2 alone means 1,2.", parse_lags),
+        ),
+    ]
+    exog: Annotated[
+        Any,
+        Option(
+            None,
+            "Covariates of log mu: names of columns of `data`, a dict or frame of them by name, "
+            "or an array of shape (time,), (time, covariates) or (series, time, covariates).",
+            Flag(list[str], "COLUMN", "A column that is a covariate. Repeatable."),
+        ),
+    ]
+    exposure: Annotated[
+        Any,
+        Option(
+            None,
+            "A known factor on mu: a column's name, or an array (time,) or (series, time).",
+            Flag(str, "COLUMN", "A column that multiplies mu."),
+        ),
+    ]
+    trend: Annotated[
+        bool,
+        Option(False, "Add a linear trend to log mu.", Flag(bool, None, "Add a trend to log mu.")),
+    ]
+    season: Annotated[
+        float | None,
+        Option(
+            None,
+            "Add sines and cosines with this period to log mu.",
+            Flag(float, "PERIODS", "Add a cycle of this many periods."),
+        ),
+    ]
+    harmonics: Annotated[
+        int,
+        Option(1, "How many pairs of them.", Flag(int, "N", "Sine and cosine pairs for it.")),
+    ]
+    hold_back: Annotated[
+        int,
+        Option(
+            0,
+            "Explain only the counts that follow this many observed ones, so that models with "
+            "different lags see the same observations.",
+            Flag(int, "N", "Explain only counts that follow this many observed ones."),
+        ),
+    ]
+    device: Annotated[
+        Any,
+        Option(
+            None,
+            'A platform such as "cpu", or JAX devices. By default all of them.',
+            Flag(str, "PLATFORM", "Such as cpu or gpu."),
+        ),
+    ]
+    progress: Annotated[
+        Progress | None, Option(None, "Called with the number of series done and the total.")
+    ]
+
+
+class ChoiceOptions(ModelOptions, total=False):
+    """Also a choice among families, as in `compare`."""
+
+    candidates: Annotated[
+        Sequence[Any] | None,
+        Option(
+            None,
+            "The families to choose among: Poisson, double and generalized Poisson by default.",
+            Flag(str, "LIST", "Families to choose among: poisson,dp,gp by default.", split),
+        ),
+    ]
+    criterion: Annotated[
+        Literal["aic", "bic"],
+        Option(
+            "aic", "What they are chosen by.", Flag(str, "NAME", "Choose by aic (default) or bic.")
+        ),
+    ]
+
+
+class EstimatorOptions(ChoiceOptions, total=False):
+    """Also another estimator than the full maximum, which tests cannot use, as in `backtest`."""
+
+    method: Annotated[
+        Literal["cml", "yw", "cls"],
+        Option(
+            "cml",
+            "Conditional maximum likelihood, Yule-Walker or conditional least squares.",
+            Flag(str, "NAME", "cml (default), yw or cls."),
+        ),
+    ]
+    fixed: Annotated[
+        Mapping[str, float] | None,
+        Option(
+            None,
+            'Parameters to hold at a value, such as {"alpha": 0}.',
+            Flag(
+                list[str],
+                "NAME=VALUE",
+                "Hold a parameter, as in alpha=0. Repeatable.",
+                _parse_fixed,
+            ),
+        ),
+    ]
+    optimizer: Annotated[
+        Any, Option(None, "An optax optimizer to use in place of Newton's method.")
+    ]
+
+
+class FitOptions(EstimatorOptions, total=False):
+    """Also the kind of standard errors, as in `fit`."""
+
+    cov_type: Annotated[
+        Literal["observed", "expected", "opg", "sandwich"],
+        Option(
+            "observed",
+            "The information matrix behind the standard errors.",
+            Flag(str, "NAME", "Standard errors: observed (default), expected, opg or sandwich."),
+        ),
+    ]

@@ -1,0 +1,33 @@
+"""New samples drawn from fitted models, with the data's own first counts, gaps and covariates."""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Float
+
+from inarjax.likelihood.sample import Sample
+from inarjax.models.model import Model
+from inarjax.models.paths import continue_paths
+
+
+def resample(
+    model: Model,
+    params: Float[np.ndarray, "k n"],
+    sample: Sample,
+    copies: int,
+    rng: np.random.Generator,
+) -> Sample:
+    """`copies` series for each of the sample's, next to each other."""
+    depth, (count, length) = max(model.lags), sample.values.shape
+    typical = np.round(np.nanmean(sample.values, axis=1, keepdims=True))
+    first = np.where(np.isnan(sample.values[:, :depth]), typical, sample.values[:, :depth])
+    history = np.repeat(first.astype(np.int64)[:, None], copies, axis=1)
+    shift = sample.shift(model, params)
+    if shift is not None:
+        usual = shift.mean(1, where=sample.usable, keepdims=True)
+        shift = np.where(np.isfinite(shift), shift, usual)[:, depth:]
+    paths = continue_paths(model, params, history, length - depth, rng, shift)
+    repeated = sample.take(np.repeat(np.arange(count), copies))
+    values = np.concatenate([history, paths], 2).reshape(-1, length).astype(np.float32)
+    values[np.isnan(repeated.values)] = np.nan
+    return Sample(values, repeated.usable, repeated.covariates, repeated.offset)

@@ -1,0 +1,65 @@
+"""What was asked for: the candidate models, and how to estimate them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from inarjax.estimation.options import Progress
+from inarjax.inputs.regressors import Regressors
+from inarjax.models.model import Model
+from inarjax.runtime.schedule import Devices
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A checked request, which a saved fit keeps.
+
+    Attributes:
+        models: The candidates; one unless each series chooses its own.
+        criterion: What they choose by.
+        fixed: Parameters held at a value, by name.
+        given: Lags that must be observed, besides a model's own, for a period to count.
+    """
+
+    models: tuple[Model, ...]
+    method: str = "cml"
+    cov_type: str = "observed"
+    criterion: str = "aic"
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    given: tuple[int, ...] = ()
+    regressors: Regressors = field(default_factory=Regressors)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The candidates' parameters together: alphas, the families', betas."""
+        parts = zip(*(model.split(model.names) for model in self.models), strict=True)
+        return tuple(dict.fromkeys(name for part in parts for names in part for name in names))
+
+    @property
+    def cov_label(self) -> str:
+        if self.method != "cml":
+            return "asymptotic"
+        simulated = self.cov_type == "expected" and not self.models[0].plain
+        return "expected (simulated)" if simulated else self.cov_type
+
+    def columns(self, model: Model) -> Int[np.ndarray, " k"]:
+        """Where a candidate's parameters stand among `names`."""
+        return np.array([self.names.index(name) for name in model.names])
+
+    def free_count(self, model: Model) -> int:
+        return sum(name not in self.fixed for name in model.names)
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How the work is carried out. It leaves no trace in a saved fit."""
+
+    optimizer: Any = None
+    device: Devices = None
+    progress: Progress | None = None

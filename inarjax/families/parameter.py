@@ -1,0 +1,28 @@
+"""A named parameter and its range."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+# One parameter of many series: a NumPy array on the host, a JAX array inside a kernel.
+Values = Any
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter and its range, which leaves out both ends unless `includes_lower` is set."""
+
+    name: str
+    lower: float = -math.inf
+    upper: float = math.inf
+    _: KW_ONLY
+    includes_lower: bool = False
+
+    def __str__(self) -> str:
+        return f"{'[' if self.includes_lower else '('}{self.lower:g}, {self.upper:g})"
+
+    def contains(self, value: Values) -> Values:
+        above = value >= self.lower if self.includes_lower else value > self.lower
+        return above & (value < self.upper)

@@ -1,0 +1,1 @@
+"""Cells to values and periods: what a number, a date or a column's name means."""

@@ -1,0 +1,132 @@
+"""Read numbers written as text, whichever marks they use for decimals and thousands."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from inarjax.errors import InputError
+from inarjax.inputs.notes import Notes, quoted
+from inarjax.inputs.options import Options, spelled
+
+_DASHES = frozenset({"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"})
+MISSING = _DASHES | {
+    *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null"),
+    *("(null)", "none", "missing", "\\n", ".", "..", "...", "\N{HORIZONTAL ELLIPSIS}", ":", "?"),
+    *("not available", "not applicable", "no data", "n.d.", "n/d", "k.a.", "#nv"),
+}
+
+_OTHER = {".": ",", ",": "."}
+_GROUPED = r"[1-9]\d{0,2}(?:(?:%s\d{3})+|(?:[ '_]\d{3})+)"
+_INDIAN = r"[1-9]\d?(?:,\d\d)+,\d{3}"
+_NUMBER = {
+    ".": re.compile(rf"[+-]?(?:(?:\d+|{_GROUPED % ','}|{_INDIAN})(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?"),
+    ",": re.compile(rf"[+-]?(?:(?:\d+|{_GROUPED % '[.]'})(?:,\d+)?|,\d+)(?:e[+-]?\d+)?"),
+}
+_INFINITY = re.compile(r"[+-]?inf(?:inity)?")
+_LOOK_ALIKES = str.maketrans(
+    {"\N{MINUS SIGN}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'", "\u200b": "", "\ufeff": ""}
+)
+# These digits are footnote marks, which normalisation would join to the number.
+_NOT_DIGITS = re.compile("[\u00b2\u00b3\u00b9\u2070-\u2089\u2460-\u249b]")
+
+
+def looks_like_number(text: str) -> bool:
+    text = _plain(text)
+    return _value(text, ".") is not None or _value(text, ",") is not None
+
+
+def parse_numbers(
+    texts: Sequence[str],
+    options: Options,
+    notes: Notes,
+    *,
+    usual_mark: str = ".",
+    counts: bool = True,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The value of each text, and whether it is neither a number nor missing (both are NaN).
+
+    Args:
+        usual_mark: The decimal mark that the kind of file suggests.
+        counts: The values should be whole, which helps to tell what 2.419 means.
+    """
+    values = np.full(len(texts), np.nan)
+    faulty = np.zeros(len(texts), dtype=bool)
+    own_missing = {_plain(text) for text in options.missing}
+    own_numbers = {_value(text, ".") for text in own_missing} - {None}
+    undecided: dict[str, dict[int, str]] = {".": {}, ",": {}}
+    marks_seen = set()  # Decimal marks of numbers that can be read in one way only.
+    for index, text in enumerate(map(_plain, texts)):
+        if text in own_missing:
+            continue
+        if text in MISSING:
+            if text in _DASHES:
+                notes.doubt(f"Read {quoted(text)} as missing. If it means zero, replace it with 0.")
+            continue
+        point, comma = (
+            _value(text, mark) for mark in (options.decimal or ".", options.decimal or ",")
+        )
+        if point is None and comma is None:
+            faulty[index] = True
+        elif point is None or comma is None:
+            values[index] = comma if point is None else point
+            marks_seen.add("," if point is None else ".")
+        elif point == comma:
+            values[index] = point
+            marks_seen.add("")
+        else:
+            undecided["." if "." in text else ","][index] = text
+    for mark, cells in undecided.items():
+        if cells:
+            decimal = _decide(mark, list(cells.values()), marks_seen, usual_mark, counts, notes)
+            values[list(cells)] = [_value(text, decimal) for text in cells.values()]
+    values[np.isin(values, np.array(list(own_numbers), dtype=float))] = np.nan
+    return values, faulty
+
+
+def _decide(
+    mark: str, texts: list[str], seen: set[str], usual: str, counts: bool, notes: Notes
+) -> str:
+    """The decimal mark, given texts such as 2.419 that hold `mark` before three digits."""
+    other = _OTHER[mark]
+    bare = "" in seen
+    shown = seen - {""}
+    # Read wrongly, 2.419 is a fraction and is caught as no count. But 2.000 would pass as 2.
+    round_ones = [text for text in texts if text.endswith("000")]
+    risky = counts and bare and bool(round_ones)
+    if shown == {mark} and (mark == usual or not risky):
+        return mark
+    whole_either_way = len(round_ones) == len(texts) and not bare
+    if shown == {other} or (not shown and mark != usual and counts and not whole_either_way):
+        example = f"{quoted(texts[0])} is {texts[0].replace(mark, '')}"
+        notes.add(f"Read {mark!r} as a thousands separator: {example}.")
+        return other
+    settle = f"If {mark!r} is a thousands separator, give {spelled('decimal', other)}"
+    if not shown and mark == usual and not risky:
+        if counts and len(round_ones) < len(texts):
+            notes.doubt(f"Read {quoted(texts[0])} as a fraction. {settle}.")
+        return mark
+    raise InputError(
+        f"The number {quoted((round_ones or texts)[0])} can be read in two ways. {settle}; "
+        f"if it is the decimal mark, give {spelled('decimal', mark)}."
+    )
+
+
+def _plain(text: str) -> str:
+    if not text.isascii() and not _NOT_DIGITS.search(text):
+        text = unicodedata.normalize("NFKC", text).translate(_LOOK_ALIKES)
+    return text.strip().casefold()
+
+
+def _value(text: str, decimal: str) -> float | None:
+    if text.isdecimal():
+        return float(text)
+    if _NUMBER[decimal].fullmatch(text):
+        return float(re.sub(f"[ '_{_OTHER[decimal]}]", "", text).replace(",", "."))
+    if _INFINITY.fullmatch(text):
+        return -math.inf if text[0] == "-" else math.inf
+    return None

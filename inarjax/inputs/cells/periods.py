@@ -1,0 +1,314 @@
+"""Read the texts of a time column together, and settle what no single one shows."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from inarjax.errors import InputError
+from inarjax.inputs.cells.dates import MONTHS, DayAndMonth, Time, parse_time
+from inarjax.inputs.cells.vocabulary import time_part, words_of
+from inarjax.inputs.notes import Notes, listed, quoted
+from inarjax.inputs.options import Options, spelled
+from inarjax.panels.timeaxis import Weeks
+
+Where = Callable[[int], str]
+"""From the index of a text to its spelling and place, such as "'2020-13' (row 5)"."""
+
+_SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
+_SEASON = re.compile(r"(\d{4})[-/\N{EN DASH}](\d\d|\d{4})")
+_DAY_OR_MONTH = "dayfirst=True / --dayfirst or dayfirst=False / --monthfirst"
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """The periods of those texts that hold one.
+
+    Attributes:
+        indices: Which texts they are.
+        values: Integers, or local times as datetime64[us].
+        form: "integer", "year", "date", "week", "month" or "quarter".
+        utc: The same moments in UTC, if every text gave its offset.
+    """
+
+    indices: np.ndarray
+    values: np.ndarray
+    form: str
+    weeks: Weeks | None = None
+    utc: np.ndarray | None = None
+
+
+def read_stamps(
+    texts: Sequence[str],
+    name: str,
+    where: Where,
+    options: Options,
+    notes: Notes,
+    *,
+    joined: bool = False,
+) -> Stamps:
+    """Texts that are no period, or not of the prevailing form, are left out.
+
+    `joined` says that the texts come from `join_parts`, where 2020-05 is always a week.
+    """
+    if not joined and (seasons := _seasons(texts)):
+        return Stamps(_keys(seasons), np.array(list(seasons.values())), "year")
+    times = {i: time for i, text in enumerate(texts) if (time := parse_time(text))}
+    forms = Counter(time.form for time in times.values())
+    form = forms.most_common(1)[0][0] if forms else "number"
+    # Months may be spelled 2020-01 in one row and Feb 2020 in the next.
+    alike = {"part", "month"} if form in ("part", "month") else {form}
+    values = {i: time.value for i, time in times.items() if time.form in alike}
+    if form == "number":
+        form, values = _decode_numbers(values, texts, name, notes)
+    if form == "part" and "month" in forms:
+        form = "month"
+    if form == "part":
+        beyond = len({part for _, part in values.values() if part > 12})
+        weekly = joined or beyond > 1 or time_part(name) == "week" or options.weeks
+        form = "unmarked week" if weekly else "month"
+    if form == "date":
+        return _dates(values, where, options, notes)
+    if form.endswith("week"):
+        marked = form == "week" and "w" in texts[next(iter(values))].casefold()
+        return _weeks(values, name, marked, where, options, notes)
+    if form in ("month", "quarter"):
+        size = 3 if form == "quarter" else 1
+        values = {i: (year, part) for i, (year, part) in values.items() if part * size <= 12}
+        months = [(year - 1970) * 12 + (part - 1) * size for year, part in values.values()]
+        return Stamps(_keys(values), np.array(months, "M8[M]").astype("M8[us]"), form)
+    numbers = np.array(list(values.values()), dtype=np.int64)
+    cycle = "month" if form == "month name" else time_part(name)
+    if _runs_into_next_year(numbers, {"month": (12,), "week": (52, 53)}.get(cycle or "", ())):
+        notes.add(f"Numbered {quoted(name)} on through the new year.")
+        numbers = numbers[0] + np.arange(len(numbers))
+    years = time_part(name) == "year" and bool((numbers >= 1000).all())
+    return Stamps(_keys(values), numbers, "year" if years else "integer")
+
+
+def join_parts(names: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
+    """One text for each row of several time columns, such as "2020-05" from year and week."""
+    parts: dict[str, Sequence[str]] = {}
+    for name, texts in zip(names, columns, strict=True):
+        part = _part_of(name, texts)
+        parts[part] = [_whole_number(text, part) for text in texts]
+    if "hour" in parts:
+        parts["hour"] = [text if ":" in text else f"{text}:00" for text in parts["hour"]]
+    if "date" in parts:
+        parts["date"] = [re.sub(r" 00:00:00(\.0+)?$", "", text) for text in parts["date"]]
+    templates = (
+        "{date} {hour}",
+        "{year}-{week}",
+        "{year}M{month}",
+        "{year}Q{quarter}",
+        "{year}-{month}-{day}",
+        "{year}-{month}-{day} {hour}",
+    )
+    for template in templates:
+        if template.count("{") == len(names) == sum(f"{{{part}}}" in template for part in parts):
+            rows = (dict(zip(parts, row, strict=True)) for row in zip(*parts.values(), strict=True))
+            return [template.format(**row) for row in rows]
+    raise InputError(
+        f"Cannot make periods of the columns {listed(names)}. {spelled('time_col')} takes one "
+        "column, or year with week, month or quarter, or year, month and day, or date and hour. "
+        "Name the columns so."
+    )
+
+
+def _seasons(texts: Sequence[str]) -> dict[int, int]:
+    """The first years of seasons such as 2010/11, unless any text is rather a month or a week."""
+    pairs = {i: found for i, text in enumerate(texts) if (found := _SEASON.fullmatch(text.strip()))}
+    follow = all((int(pair[1]) + 1) % 100 == int(pair[2]) % 100 for pair in pairs.values())
+    return {i: int(pair[1]) for i, pair in pairs.items()} if follow and len(pairs) > 1 else {}
+
+
+def _runs_into_next_year(numbers: np.ndarray, last_numbers: Sequence[int]) -> bool:
+    """July to June, or weeks 40 to 20, are in order as they stand and must not be sorted."""
+    breaks = np.flatnonzero(np.diff(numbers) != 1)
+    return len(breaks) == 1 and numbers[breaks[0]] in last_numbers and numbers[breaks[0] + 1] == 1
+
+
+def _part_of(name: str, texts: Sequence[str]) -> str:
+    """Which part of a date a column holds: by its name, or else by its values."""
+    times = [time for text in texts if (time := parse_time(text))]
+    part = time_part(name)
+    if any(time.form == "date" for time in times):
+        return "date"
+    if part == "time" and any(":" in text for text in texts):
+        return "hour"
+    if part not in (None, "time", "date"):
+        return str(part)
+    if any(text.strip(" .").casefold() in MONTHS for text in texts):
+        return "month"
+    highest = max((time.value for time in times if time.form == "number"), default=0)
+    return (
+        "year"
+        if highest > 1000
+        else {4: "quarter", 12: "month", 52: "week", 53: "week"}.get(highest, "")
+    )
+
+
+def _whole_number(text: str, part: str) -> str:
+    text = text.strip().casefold()
+    if part == "month" and text.rstrip(".") in MONTHS:
+        return str(MONTHS[text.rstrip(".")])
+    time = parse_time(text.removeprefix("q").removeprefix("kw"))
+    return str(time.value) if time and time.form in ("number", "numbered") else text
+
+
+def _decode_numbers(
+    numbers: dict[int, Any], texts: Sequence[str], name: str, notes: Notes
+) -> tuple[str, dict[int, Any]]:
+    """Find the dates that plain numbers often stand for."""
+    whole = {i: number for i, number in numbers.items() if isinstance(number, int)}
+    if not numbers:
+        return "integer", {}
+    middle = sorted(numbers.values())[len(numbers) // 2]
+    steps = set(np.diff(sorted(set(whole.values()))).tolist())
+    if 20_000 < middle < 70_000 and (time_part(name) == "date" or {30, 31} <= steps):
+        notes.add(f"Read the numbers in {quoted(name)} as spreadsheet dates.")
+        seconds = {i: round(n * 86_400) for i, n in numbers.items() if 0 < n < 2_000_000}
+        return "date", {i: _SPREADSHEET_EPOCH + dt.timedelta(seconds=s) for i, s in seconds.items()}
+    if len(whole) < len(numbers) and 1000 < middle < 3000:
+        return _decimal_years(numbers, texts) or ("integer", whole)
+    for digits, pattern in ((8, "{}-{}-{}"), (6, "{}-{}")):
+        if 1800 <= middle // 10 ** (digits - 4) <= 2200:
+            spellings = {i: str(number) for i, number in whole.items()}
+            times = {
+                i: parse_time(pattern.format(s[:4], s[4:6], s[6:])) for i, s in spellings.items()
+            }
+            found: dict[int, Time] = {
+                i: time for i, time in times.items() if time and len(spellings[i]) == digits
+            }
+            # A few bad ones are typing errors, to be named. Many mean that these only count.
+            if len(found) > 0.75 * len(whole):
+                return "date" if digits == 8 else "part", {i: t.value for i, t in found.items()}
+    return "integer", whole
+
+
+def _decimal_years(
+    numbers: Mapping[int, float], texts: Sequence[str]
+) -> tuple[str, dict[int, Any]] | None:
+    """Years with a fraction, as R's `time` gives them, or else 2020.01 for January."""
+    for form, parts in (("quarter", 4), ("month", 12)):
+        if all(abs(n * parts - round(n * parts)) < 0.05 for n in numbers.values()):
+            split = {i: divmod(round(n * parts), parts) for i, n in numbers.items()}
+            return form, {i: (year, part + 1) for i, (year, part) in split.items()}
+    times = {i: parse_time(texts[i].replace(".", "-")) for i in numbers}
+    if all(len(texts[i].strip()) == 7 and time for i, time in times.items()):
+        return "part", {i: time.value for i, time in times.items() if time}
+    return None
+
+
+def _dates(values: dict[int, Any], where: Where, options: Options, notes: Notes) -> Stamps:
+    open_ = {i: value for i, value in values.items() if isinstance(value, DayAndMonth)}
+    if open_:
+        order = 0 if _is_day_first(open_, where, options, notes) else 1
+        values = values | {i: readings[order] for i, readings in open_.items()}
+    moments = list(values.values())
+    local = np.array([moment.replace(tzinfo=None) for moment in moments], "M8[us]")
+    zoned = [moment.tzinfo is not None for moment in moments]
+    utc = None
+    if any(zoned):
+        if not all(zoned):
+            with_, without = (where(list(values)[zoned.index(flag)]) for flag in (True, False))
+            raise InputError(f"The time {with_} has a time zone, but {without} has none.")
+        utc = local - np.array([moment.utcoffset() for moment in moments], "m8[us]")
+    return Stamps(_keys(values), local, "date", utc=utc)
+
+
+def _is_day_first(
+    dates: Mapping[int, DayAndMonth], where: Where, options: Options, notes: Notes
+) -> bool:
+    only_day = next((i for i, date in dates.items() if not date.month_first), None)
+    only_month = next((i for i, date in dates.items() if not date.day_first), None)
+    if only_day is not None and only_month is not None:
+        raise InputError(
+            f"The date {where(only_day)} has its day first, but {where(only_month)} its month."
+        )
+    if options.dayfirst is not None:
+        against = only_month if options.dayfirst else only_day
+        if against is not None:
+            first, flag = ("day", "--dayfirst") if options.dayfirst else ("month", "--monthfirst")
+            raise InputError(
+                f"The date {where(against)} cannot have its {first} first, as "
+                f"dayfirst={options.dayfirst} / {flag} says."
+            )
+        return options.dayfirst
+    differing = next((i for i, d in dates.items() if d.day_first != d.month_first), None)
+    # No country writes dotted dates with the month first.
+    day_first = only_month is None and (
+        only_day is not None or all(d.dotted for d in dates.values())
+    )
+    if differing is not None and only_month is None and not day_first:
+        raise InputError(
+            f"The date {where(differing)} may have its day or its month first, and no other "
+            f"date shows which. Give {_DAY_OR_MONTH}."
+        )
+    chosen = [date.day_first if day_first else date.month_first for date in dates.values()]
+    if _span([date.year_first for date in dates.values()]) < _span(chosen):
+        raise InputError(
+            f"The date {where(next(iter(dates)))} may have its year first. If so, write years "
+            f"with four digits; if not, give {_DAY_OR_MONTH}."
+        )
+    if differing is not None:
+        notes.add(f"Read dates with the {'day' if day_first else 'month'} first.")
+    return day_first
+
+
+def _span(moments: Sequence[dt.datetime | None]) -> float:
+    days = [moment.toordinal() for moment in moments if moment]
+    return max(days) - min(days) if len(days) == len(moments) else np.inf
+
+
+def _weeks(
+    values: Mapping[int, tuple[int, int]],
+    name: str,
+    marked: bool,
+    where: Where,
+    options: Options,
+    notes: Notes,
+) -> Stamps:
+    """Numbered weeks, in the calendar whose years of 53 weeks the data agree with."""
+    year, week = np.array(list(values.values())).T
+    calendars: list[Weeks] = [options.weeks] if options.weeks else ["iso", "epi"]
+    if {"epi", "mmwr", "epiweek", "mmwrweek"} & set(words_of(name)):
+        calendars.reverse()
+    days = {c: _first_week(year, c) + 7 * (week - 1) for c in calendars}
+    beyond = {c: days[c] >= _first_week(year + 1, c) for c in calendars}
+    possible = [c for c in calendars if not beyond[c].any()]
+    if not possible:
+        both = np.logical_and.reduce(list(beyond.values()))
+        culprit = where(list(values)[(both if both.any() else beyond[calendars[0]]).argmax()])
+        calendar = (
+            f"with {spelled('weeks', options.weeks)}"
+            if options.weeks
+            else "in one calendar, ISO or US epidemiological, with the other weeks"
+        )
+        raise InputError(f"The week {culprit} does not exist {calendar}. Give dates instead.")
+    # 2020-W01 is ISO's own notation, so there a missing week 53 is only an absent row.
+    chosen = possible[0] if marked else min(possible, key=lambda c: np.ptp(days[c]))
+    if len(possible) > 1 and not marked:
+        other: Weeks = "epi" if chosen == "iso" else "iso"
+        notes.add(
+            f"Took the weeks as {'ISO' if chosen == 'iso' else 'US epidemiological'} weeks. "
+            f"If they are not, give {spelled('weeks', other)}."
+        )
+    return Stamps(_keys(values), days[chosen].astype("M8[D]").astype("M8[us]"), "week", chosen)
+
+
+def _first_week(year: np.ndarray, calendar: Weeks) -> np.ndarray:
+    """The day that labels week 1, which in both calendars is the week of 4 January."""
+    fourth = (year - 1970).astype("M8[Y]").astype("M8[D]").astype(np.int64) + 3
+    # Day 0 is a Thursday.
+    return fourth - (fourth + 3) % 7 if calendar == "iso" else fourth - (fourth + 4) % 7 + 6
+
+
+def _keys(values: Mapping[int, Any]) -> np.ndarray:
+    return np.array(list(values), dtype=np.intp)

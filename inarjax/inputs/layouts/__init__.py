@@ -1,0 +1,1 @@
+"""A `Table` or an array to a `Panel`: which cells are ids, periods and counts."""

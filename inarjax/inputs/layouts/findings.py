@@ -1,0 +1,108 @@
+"""Tell the user what a table was found to hold, and where it is at fault."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from inarjax.errors import InputError
+from inarjax.inputs.cells.kinds import Kind
+from inarjax.inputs.cells.vocabulary import is_id_name
+from inarjax.inputs.layouts.roles import Roles
+from inarjax.inputs.notes import Notes, counted, listed, quoted
+from inarjax.inputs.options import spelled
+from inarjax.inputs.sources.table import Table
+from inarjax.panels.panel import Panel
+from inarjax.panels.timeaxis import TimeAxis
+
+if TYPE_CHECKING:
+    from inarjax.inputs.layouts.keys import SeriesKeys
+
+# Low enough for int32 to number the cells.
+_MOST_CELLS = 2_000_000_000
+
+
+def summarise(layout: str, panel: Panel, table: Table, found: Roles, notes: Notes) -> None:
+    series, periods = panel.shape
+    span = "in the order given"
+    if panel.time:
+        span = f"{panel.time.describe()}, {panel.time.label(0)} to {panel.time.label(periods - 1)}"
+    columns = {"ids": found.ids, "periods": found.time, "counts": found.values if found.ids else []}
+    sources = [
+        f"{role} from {listed([table.title(c) for c in chosen])}"
+        for role, chosen in {**columns, "covariates": found.covariates}.items()
+        if chosen
+    ]
+    notes.sentences[:0] = [
+        f"Read a {layout}: {series:,} series of {counted(periods, 'period')}, {span}.",
+        *([f"Took {'; '.join(sources)}."] if sources else []),
+    ]
+
+
+def report_columns(table: Table, columns: list[int], notes: Notes, *, chosen: bool) -> None:
+    """Name the unused columns. That is no surprise to a user who has `chosen` the others."""
+    columns = [c for c in columns if c != table.index and (table.names[c] or table.kinds[c])]
+    if not columns:
+        return
+    names = [table.title(column) for column in columns]
+    named = [c for c in columns if table.names[c] and not is_id_name(table.names[c])]
+    doubtful = not chosen and any(table.kinds[column] != Kind.EMPTY for column in named)
+    noun = "column" if len(names) == 1 else "columns"
+    notes.add(f"Set aside the {noun} {listed(names, 50)}.", doubtful=doubtful)
+
+
+def refuse_huge(shape: tuple[int, int]) -> None:
+    if math.prod(shape) > _MOST_CELLS:
+        raise InputError(
+            f"{shape[0]:,} series of {shape[1]:,} periods are too many to hold at once. Check "
+            f"{spelled('id_col')} and {spelled('time_col')}, or split the table."
+        )
+
+
+def repeat_error(
+    table: Table, found: Roles, keys: SeriesKeys | None, cells: np.ndarray
+) -> InputError:
+    first, second = first_repeat(cells)
+    what = [f"the id {quoted(keys.names[keys.codes[second]])}"] if keys else []
+    if found.time:
+        what.append(f"the period {quoted(' '.join(table.cell(second, c) for c in found.time))}")
+    others = found.free(table) + (found.values[:-1] if found.time else [])
+    differing = [
+        table.names[c] for c in others[:50] if table.cell(first, c) != table.cell(second, c)
+    ]
+    hint = f" They differ in {listed(differing, 5)}." if differing else ""
+    return InputError(
+        f"Rows {table.rows[first]} and {table.rows[second]} both have {' and '.join(what)}.{hint} "
+        f"Name every column that tells series apart with {spelled('id_col')}, and every part of "
+        f"the period with {spelled('time_col')}; or add up or remove the repeated rows."
+    )
+
+
+def first_repeat(cells: np.ndarray) -> tuple[int, int]:
+    repeated = np.ones(len(cells), dtype=bool)
+    repeated[np.unique(cells, return_index=True)[1]] = False
+    second = int(repeated.argmax())
+    return int((cells == cells[second]).argmax()), second
+
+
+def first_faults(faulty: np.ndarray, groups: np.ndarray | None) -> list[tuple[int, int]]:
+    """The first True of each line, or of each group within each line."""
+    if groups is None:
+        return [
+            (line, int(faulty[line].argmax()))
+            for line in np.flatnonzero(faulty.any(axis=1)).tolist()
+        ]
+    firsts = []
+    for line, flags in enumerate(faulty):
+        places = np.flatnonzero(flags)
+        chosen = places[np.unique(groups[places], return_index=True)[1]]
+        firsts += [(line, place) for place in chosen.tolist()]
+    return firsts
+
+
+def cell_problem(table: Table, row: int, column: int, position: int, axis: TimeAxis | None) -> str:
+    place = f"{axis.label(position)}, " if axis else ""
+    cell = quoted(table.cell(row, column))
+    return f"{cell} at position {position} ({place}row {table.rows[row]}) is not a number"

@@ -1,0 +1,29 @@
+"""Keep series of the same name apart."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+from inarjax.inputs.notes import Notes, listed, quoted
+
+
+def unique_names(names: Sequence[str], notes: Notes) -> tuple[str, ...]:
+    """The names, with " (2)", " (3)" and so on after repeats."""
+    taken = set(names)
+    if len(taken) == len(names):
+        return tuple(names)
+    seen: Counter[str] = Counter()
+    result, renamed = [], []
+    for name in names:
+        seen[name] += 1
+        new = name
+        if seen[name] > 1:
+            while (new := f"{name} ({seen[name]})") in taken:
+                seen[name] += 1
+            taken.add(new)
+            renamed.append(new)
+        result.append(new)
+    repeated = [name for name, count in seen.items() if count > 1]
+    notes.doubt(f"Repeated names are kept apart, as in {quoted(renamed[0])}: {listed(repeated)}.")
+    return tuple(result)

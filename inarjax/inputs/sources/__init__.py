@@ -1,0 +1,1 @@
+"""Bytes and data frames to a `Table` of named columns."""

@@ -1,0 +1,88 @@
+"""Read a data frame, matrix, vector or time series from R's .rda and .rds files."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import rdata
+
+from inarjax.errors import InputError
+from inarjax.inputs.notes import Notes, listed
+from inarjax.inputs.options import Options, spelled
+from inarjax.inputs.sources.frames import frame_table
+from inarjax.inputs.sources.table import Table
+from inarjax.inputs.sources.workbooks import choose
+
+
+def read_r(data: bytes, options: Options, notes: Notes) -> Table:
+    workspace = data.startswith(b"RD")
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _date, "POSIXct": _moment, "ts": _ts}
+    try:
+        with warnings.catch_warnings():
+            # It warns of every unknown class and of text with no declared encoding.
+            warnings.simplefilter("ignore")
+            parsed = rdata.parser.parse_data(data, extension=".rda" if workspace else ".rds")
+            content = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
+    except Exception as error:  # The parser has no exception of its own.
+        raise InputError(f"The R file is damaged, or holds what cannot be read: {error}") from None
+    objects = content if isinstance(content, dict) else {"value": content}
+    frames = {str(name): _as_frame(value, str(name)) for name, value in objects.items()}
+    names = [name for name, frame in frames.items() if frame is not None]
+    if not names:
+        raise InputError("The R file holds no data frame, matrix, vector or time series.")
+    if options.sheet is None and len(names) > 1:
+        raise InputError(f"The R file holds {listed(names)}. Pick one with {spelled('sheet')}.")
+    chosen = names[0 if options.sheet is None else choose(names, options.sheet, "object")]
+    return frame_table(frames[chosen], first_row=1)
+
+
+def _as_frame(value: Any, name: str) -> pd.DataFrame | None:
+    if isinstance(value, pd.DataFrame):
+        # R's row numbers are not periods.
+        return value.reset_index(drop=True) if value.index.dtype.kind in "iu" else value
+    if getattr(value, "ndim", 0) not in (1, 2) or value.dtype.kind not in "iuf":
+        return None
+    if hasattr(value, "to_pandas"):
+        value = value.to_pandas()
+    elif np.ma.isMaskedArray(value):
+        value = _floats(value)
+    frame = pd.DataFrame(value)
+    if isinstance(frame.columns, pd.RangeIndex):
+        frame.columns = [name] if value.ndim == 1 else frame.columns + 1
+    return frame
+
+
+def _floats(values: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+
+
+def _date(days: Any, attributes: Mapping[str, Any]) -> Any:
+    return pd.to_datetime(_floats(days), unit="D").array
+
+
+def _moment(seconds: Any, attributes: Mapping[str, Any]) -> Any:
+    zone = str(next(iter(attributes.get("tzone", [])), "")) or "UTC"
+    return pd.to_datetime(_floats(seconds), unit="s", utc=True).tz_convert(zone).array
+
+
+def _ts(values: Any, attributes: Mapping[str, Any]) -> pd.DataFrame:
+    """A time series, dated if it is monthly, quarterly or yearly and otherwise numbered."""
+    start, _, frequency = attributes["tsp"]
+    frame = pd.DataFrame(_floats(values))
+    names = attributes.get("dimnames", [None, None])
+    names = list(names.values())[-1] if isinstance(names, dict) else names[-1]
+    default = ["value"] if frame.shape[1] == 1 else frame.columns + 1
+    frame.columns = default if names is None else list(map(str, names))
+    counts = round(start * frequency) + np.arange(len(frame))
+    if start < 1000 or frequency not in (1, 4, 12):
+        frame.index = pd.Index(np.arange(1, len(frame) + 1), name="time")
+    elif frequency == 1:
+        frame.index = pd.Index(counts, name="year")
+    else:
+        months = counts * round(12 / frequency) - 1970 * 12
+        frame.index = pd.Index(months.astype("M8[M]").astype("M8[s]"), name="date")
+    return frame.reset_index(allow_duplicates=True)

@@ -1,0 +1,1 @@
+"""Results as columns, frames and files."""

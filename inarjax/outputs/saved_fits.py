@@ -1,0 +1,216 @@
+"""A fit as one file: a zip of JSON and NumPy arrays, with no pickle. See docs/file-format.md."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from inarjax import __version__
+from inarjax.errors import InputError
+from inarjax.estimation.estimates import Estimates
+from inarjax.estimation.specification import Specification
+from inarjax.families import BUILT_IN, Family, as_family
+from inarjax.families.linked import log_linked, unlinked
+from inarjax.inputs.regressors import Regressors
+from inarjax.models.model import Model, as_lags
+from inarjax.models.status import STATUS_NAMES
+from inarjax.outputs.writing import atomic_path, check_destination
+from inarjax.panels.panel import EXPOSURE, Panel
+from inarjax.panels.timeaxis import TimeAxis
+
+FORMAT, VERSION = "inarjax-fit", 1
+HEADER = "fit.json"
+_NUMBERS = ("choice", "params", "cov", "llf", "nobs")
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    ValueError,
+    TypeError,
+    RuntimeError,
+)
+
+Path = str | os.PathLike[str]
+
+
+def _plain(value: Any) -> Any:
+    """For JSON: NumPy scalars as numbers, and anything else as its text."""
+    return value.item() if isinstance(value, np.number | np.bool_) else str(value)
+
+
+def _describe_family(family: Family) -> dict[str, Any]:
+    return {
+        "name": family.name,
+        "built_in": BUILT_IN.get(family.name) is type(family),
+        "settings": json.loads(json.dumps(vars(family), default=_plain)),
+        "parameters": [each.name for each in family.parameters],
+    }
+
+
+def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    spec, panel = estimates.spec, estimates.panel
+    arrays = {name: getattr(estimates, name) for name in _NUMBERS}
+    ragged = isinstance(panel.values, tuple)
+    arrays["values"] = np.concatenate(panel.values) if ragged else np.asarray(panel.values)
+    arrays["lengths"] = panel.lengths
+    for index, matrix in enumerate(panel.covariates.values()):
+        arrays[f"covariate_{index}"] = matrix[:1] if matrix.strides[0] == 0 else matrix
+    ids: dict[str, Any] = {}
+    for index, (name, column) in enumerate(panel.ids.items()):
+        ids[name] = column.tolist() if column.dtype == object else None
+        if column.dtype != object:
+            arrays[f"id_{index}"] = column
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "families": [_describe_family(unlinked(model.family)) for model in spec.models],
+        "lags": spec.models[0].lags,
+        "method": spec.method,
+        "cov_type": spec.cov_type,
+        "criterion": spec.criterion,
+        "fixed": dict(spec.fixed),
+        "given": spec.given,
+        "regressors": asdict(spec.regressors),
+        "param_names": spec.names,
+        "status": STATUS_NAMES[estimates.status].tolist(),
+        "message": estimates.message.tolist(),
+        "names": panel.names,
+        "ids": ids,
+        "time": None if panel.time is None else panel.time.to_dict(),
+        "covariates": list(panel.covariates),
+        "problems": panel.problems,
+        "single": panel.single,
+        "frame_kind": panel.frame_kind,
+    }
+    return header, arrays
+
+
+def write_estimates(estimates: Estimates, path: Path) -> None:
+    check_destination(path, table=False)
+    header, arrays = _contents(estimates)
+    with (
+        atomic_path(path) as temporary,
+        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(HEADER, json.dumps(header, default=_plain))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def _family(stored: dict[str, Any], own: Sequence[Family]) -> Family:
+    if stored["built_in"]:
+        return BUILT_IN[stored["name"]](**stored["settings"])
+    for family in map(as_family, own):
+        if _describe_family(family) == stored:
+            return family
+    raise InputError(
+        f"it uses a family of your own, {stored['name']!r} with the parameters "
+        f"{', '.join(stored['parameters'])} and the settings {stored['settings']}: "
+        "pass that as load(path, families=[...])"
+    )
+
+
+def _specification(header: dict[str, Any], own: Sequence[Family]) -> Specification:
+    regressors = Regressors(
+        **{**header["regressors"], "given": tuple(header["regressors"]["given"])}
+    )
+    families = (_family(stored, own) for stored in header["families"])
+    lags = as_lags(header["lags"])
+    models = tuple(
+        Model(log_linked(f) if regressors else f, lags, regressors.names) for f in families
+    )
+    settings = {key: header[key] for key in ("method", "cov_type", "criterion", "fixed")}
+    return Specification(models, given=tuple(header["given"]), regressors=regressors, **settings)
+
+
+def _panel(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Panel:
+    values, lengths = arrays["values"], arrays["lengths"]
+    if values.size != lengths.sum():
+        raise ValueError("the counts do not match their lengths")
+    stored = (arrays[f"covariate_{index}"] for index in range(len(header["covariates"])))
+    covariates = (np.broadcast_to(matrix, (len(lengths), matrix.shape[1])) for matrix in stored)
+    return Panel(
+        values=values if values.ndim == 2 else tuple(np.split(values, np.cumsum(lengths)[:-1])),
+        names=None if header["names"] is None else tuple(header["names"]),
+        ids={
+            name: arrays[f"id_{index}"] if listed is None else np.fromiter(listed, object)
+            for index, (name, listed) in enumerate(header["ids"].items())
+        },
+        time=None if header["time"] is None else TimeAxis.from_dict(header["time"]),
+        covariates=dict(zip(header["covariates"], covariates, strict=True)),
+        problems={int(row): text for row, text in header["problems"].items()},
+        single=header["single"],
+        frame_kind=header["frame_kind"],
+    )
+
+
+def _check_consistent(estimates: Estimates, header: dict[str, Any]) -> None:
+    spec, panel = estimates.spec, estimates.panel
+    count, size = len(panel), len(spec.names)
+    columns = [estimates.choice, estimates.llf, estimates.nobs, estimates.status, estimates.message]
+    needed = {*spec.regressors.names, *([EXPOSURE] if spec.regressors.exposure else [])}
+    if not (
+        list(spec.names) == header["param_names"]
+        and (estimates.params.shape, estimates.cov.shape) == ((count, size), (count, size, size))
+        and all(
+            len(each) == count for each in [*columns, *panel.ids.values(), panel.names or panel]
+        )
+        and np.isin(estimates.choice, range(len(spec.models))).all()
+        and needed == set(panel.covariates)
+    ):
+        raise ValueError("its parts do not agree in size")
+
+
+def _read(archive: zipfile.ZipFile, own: Sequence[Family]) -> Estimates:
+    header = json.loads(archive.read(HEADER))
+    if header["format"] != FORMAT:
+        raise ValueError("it has another format")
+    if header["version"] > VERSION:
+        raise InputError(
+            f"it has format version {header['version']}, and inarjax {__version__} reads up to "
+            f"version {VERSION}: upgrade inarjax"
+        )
+    if damaged := archive.testzip():
+        raise ValueError(f"{damaged} fails its checksum")
+    members = (name for name in archive.namelist() if name.endswith(".npy"))
+    arrays = {name[:-4]: np.load(archive.open(name), allow_pickle=False) for name in members}
+    codes = {name: code for code, name in enumerate(STATUS_NAMES)}
+    estimates = Estimates(
+        _specification(header, own),
+        _panel(header, arrays),
+        status=np.array([codes[name] for name in header["status"]], np.int8),
+        message=np.array(header["message"], object),
+        **{name: arrays[name] for name in _NUMBERS},
+    )
+    _check_consistent(estimates, header)
+    return estimates
+
+
+def is_saved_fit(path: Path) -> bool:
+    """By its start, so that a truncated one is still reported as a damaged fit."""
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
+    with open(path, "rb") as file:
+        start = file.read(30 + len(HEADER))
+    return start.startswith(b"PK") and start.endswith(HEADER.encode())
+
+
+def read_estimates(path: Path, own: Sequence[Family] = ()) -> Estimates:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _read(archive, own)
+    except (InputError, OSError) as error:
+        reason = getattr(error, "strerror", None) or error
+    except _DAMAGE as error:
+        reason = f"it is damaged, or not a saved inarjax fit ({error})"
+    raise InputError(f"Cannot load {os.fspath(path)}: {reason}")

@@ -1,0 +1,109 @@
+"""The one form that every input takes before it is fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int, Real, Shaped
+
+    from inarjax.panels.timeaxis import TimeAxis
+
+FrameKind = Literal["pandas", "polars", "pyarrow"]
+
+# Its key among a panel's covariates, which no column of a user's is likely to have.
+EXPOSURE = "(exposure)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """Count series with their names and periods, as `inarjax.read` returns them.
+
+    Attributes:
+        values: One row a series, NaN where missing. A tuple of rows if they differ in length.
+        names: The name of each series, as text; None numbers them from 0.
+        ids: The id columns of a long table, by name, with one entry a series.
+        time: The periods that the columns of `values` stand for, if known.
+        covariates: Columns that were asked for as covariates, laid out like `values`.
+        problems: Why a series cannot be used, by row, for cells that `values` cannot hold.
+        notes: What was understood and what was set aside while reading.
+        single: The input was one series, so results have no series axis.
+        frame_kind: The kind of data frame that results come back in.
+    """
+
+    values: Real[np.ndarray, "series time"] | tuple[Float[np.ndarray, " _"], ...]
+    names: tuple[str, ...] | None = None
+    ids: Mapping[str, Shaped[np.ndarray, " series"]] = field(default_factory=dict)
+    time: TimeAxis | None = None
+    covariates: Mapping[str, Float[np.ndarray, "series time"]] = field(default_factory=dict)
+    problems: Mapping[int, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    single: bool = False
+    frame_kind: FrameKind = "pandas"
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"<Panel: {len(self):,} series x {self.shape[1]:,} periods>"
+
+    @cached_property
+    def lengths(self) -> Int[np.ndarray, " series"]:
+        """The number of periods of each series, missing ones included."""
+        if isinstance(self.values, tuple):
+            return np.array([len(row) for row in self.values], dtype=np.int64)
+        return np.broadcast_to(np.int64(self.values.shape[1]), (len(self),))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(series, periods of the longest)."""
+        return len(self), int(self.lengths.max(initial=0))
+
+    def name(self, row: int) -> str:
+        return str(row) if self.names is None else self.names[row]
+
+    @cached_property
+    def _rows(self) -> dict[str, int]:
+        return {self.name(row): row for row in range(len(self))}
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._rows
+
+    def row_of(self, key: str | int) -> int:
+        """The row of the series with this name, or at this position."""
+        if isinstance(key, int | np.integer):
+            if not -len(self) <= key < len(self):
+                raise IndexError(f"position {key} is outside {len(self):,} series; names are text")
+            return int(key) % len(self)
+        if key not in self:
+            raise KeyError(f"there is no series called {key!r}")
+        return self._rows[key]
+
+    def block(self, rows: Int[np.ndarray, " n"]) -> Real[np.ndarray, "n time"]:
+        """The given series as one matrix, the shorter ones followed by NaN."""
+        if not isinstance(self.values, tuple):
+            return self.values[rows]
+        matrix = np.full((len(rows), self.lengths[rows].max(initial=0)), np.nan)
+        for line, row in zip(matrix, rows, strict=True):
+            line[: self.lengths[row]] = self.values[row]
+        return matrix
+
+    def take(self, rows: Int[np.ndarray, " n"]) -> Panel:
+        """The given series as a panel of their own, with their names."""
+        ragged = isinstance(self.values, tuple)
+        listed = rows.tolist()
+        return replace(
+            self,
+            values=tuple(self.values[row] for row in listed) if ragged else self.block(rows),
+            names=tuple(self.name(row) for row in listed),
+            ids={name: column[rows] for name, column in self.ids.items()},
+            covariates={name: matrix[rows] for name, matrix in self.covariates.items()},
+            problems={
+                new: self.problems[old] for new, old in enumerate(listed) if old in self.problems
+            },
+        )

@@ -1,0 +1,1 @@
+"""Where and how the work runs: threads, devices, compiled programs and optional packages."""

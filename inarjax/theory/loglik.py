@@ -1,0 +1,164 @@
+"""The log-likelihood as a pure function of parameters and counts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from inarjax.errors import InputError, whole_number
+from inarjax.families import FamilyLike, as_family
+from inarjax.families.linked import log_linked
+from inarjax.likelihood.direct import log_transitions
+from inarjax.likelihood.sample import MAX_COUNT
+from inarjax.likelihood.transitions import lagged
+from inarjax.models.model import Model, as_lags
+from inarjax.models.pure_calls import (
+    DEFAULT_MAX_COUNT,
+    as_floats,
+    as_params,
+    concrete,
+    in_float64,
+    padded_size,
+    validity,
+)
+
+# (a function from one parameter vector to its steps' log-probabilities, that vector) -> result
+Reduction = Callable[[Callable[[Array], Array], Array], Array]
+
+
+def _is_count(x: Any) -> Any:
+    return ~((x < 0) | (x > MAX_COUNT) | (x.__array_namespace__().floor(x) < x))
+
+
+def _terms(model: Model, size: int, x: Array, exog: Array, offset: Array, params: Array) -> Array:
+    first = max(model.lags)
+    usable = ~jnp.isnan(sum(lagged(x, model.lags)) + offset[first:] + exog[first:].sum(1))
+    shift = None
+    if model.linked:
+        known = jnp.where(usable[:, None], exog[first:], 0)
+        shift = (known * model.split(params)[2][None]).sum(1) + offset[first:]
+    terms = log_transitions(model, size, params, x, usable, shift)
+    return terms * (validity(model, params) * jnp.where(_is_count(x).all(), 1, jnp.nan))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _reduce_each(reduction: Reduction, model: Model, size: int, *arrays: Array) -> Array:
+    def one(params: Array, x: Array, exog: Array, offset: Array) -> Array:
+        return reduction(partial(_terms, model, size, x, exog, offset), params)
+
+    params, x, exog, offset = arrays
+    batch = jnp.broadcast_shapes(
+        params.shape[:-1], x.shape[:-1], exog.shape[:-2], offset.shape[:-1]
+    )
+    if not batch:
+        return one(*arrays)
+    flat = [
+        jnp.broadcast_to(array, batch + array.shape[-core:]).reshape(
+            (int(np.prod(batch)), *array.shape[-core:])
+        )
+        for array, core in zip(arrays, (1, 1, 2, 1), strict=True)
+    ]
+    at_once = max((1 << 20) // (max(x.shape[-1], 1) * size ** min(len(model.lags), 2)), 1)
+    result = jax.lax.map(lambda row: one(*row), flat, batch_size=at_once)
+    return result.reshape(batch + result.shape[1:])
+
+
+def _table_size(x: Any, lags: tuple[int, ...], max_count: int | None) -> int:
+    bound = None if max_count is None else whole_number(max_count, "max_count", 0)
+    if (known := concrete(x)) is None:
+        return (DEFAULT_MAX_COUNT if bound is None else bound) + 1
+    if len(bad := np.argwhere(~_is_count(known))):
+        index = tuple(bad[0].tolist())
+        raise InputError(
+            f"x[{', '.join(map(str, index))}] = {known[index]:g} is not a whole number from 0 to "
+            f"{MAX_COUNT:,}"
+        )
+    if bound is not None and (known > bound).any():
+        raise InputError(f"x holds {np.nanmax(known):.0f}, which is above max_count = {bound}")
+    after, *before = lagged(known, lags)
+    return padded_size(int(np.fmax.reduce(np.minimum(after, sum(before)), None, initial=0)) + 1)
+
+
+@dataclass(frozen=True)
+class Series:
+    """The arguments that describe data to a pure function."""
+
+    x: Any
+    lags: int | Sequence[int] = 1
+    exog: Any = None
+    exposure: Any = None
+    max_count: int | None = None
+
+    def reduce(self, reduction: Reduction, family: FamilyLike, params: Any) -> Array:
+        """Apply `reduction` to each series, with all leading axes broadcast."""
+        x, lags = as_floats(self.x, "x"), as_lags(self.lags)
+        if x.ndim == 0:
+            raise InputError("x must have time on its last axis, but is a single number")
+        length = x.shape[-1]
+        exog = np.zeros((length, 0)) if self.exog is None else as_floats(self.exog, "exog")
+        exog = exog[:, None] if exog.ndim == 1 else exog
+        offset: Any = np.zeros(length)
+        if self.exposure is not None:
+            offset = jnp.log(jnp.maximum(as_floats(self.exposure, "exposure"), 0))
+        if exog.shape[-2:-1] != (length,) or offset.shape[-1:] != (length,):
+            raise InputError(
+                f"exog must be (..., {length}, covariates) and exposure (..., {length})"
+            )
+        law = as_family(family)
+        if self.exog is not None or self.exposure is not None:
+            law = log_linked(law)
+        model = Model(law, lags, tuple(f"x{j + 1}" for j in range(exog.shape[-1])))
+        params = as_params(model, params)
+        try:
+            np.broadcast_shapes(params.shape[:-1], x.shape[:-1], exog.shape[:-2], offset.shape[:-1])
+        except ValueError:
+            raise InputError(
+                f"params {params.shape} and x {x.shape} must have leading axes that broadcast"
+            ) from None
+        size = _table_size(x, lags, self.max_count)
+        return _reduce_each(reduction, model, size, params, x, exog, offset)
+
+
+def _total(terms: Callable[[Array], Array], params: Array) -> Array:
+    return terms(params).sum()
+
+
+@in_float64(core=0)
+def loglik(
+    family: FamilyLike,
+    params: Float[ArrayLike, "*#batch k"],
+    x: Float[ArrayLike, "*#batch time"],
+    *,
+    lags: int | Sequence[int] = 1,
+    exog: Float[ArrayLike, "*#batch time covariates"] | None = None,
+    exposure: Float[ArrayLike, "*#batch time"] | None = None,
+    max_count: int | None = None,
+) -> Float[Array, "*batch"]:
+    """The log-likelihood of `x` given its first count: the sum of log P(x[t] | x[t-1]).
+
+    Pure, so it works under `jit`, `vmap`, `grad` and `hessian`. Transitions that touch a NaN
+    are left out. Parameters outside their space and values that are no counts raise an
+    `InputError`, or give NaN where they are traced.
+
+    Args:
+        family: A name such as "gp", or a `Family`.
+        params: In the order of a fit's `param_names`: alpha, mu, phi.
+        x: Counts, with time on the last axis.
+        lags: As in `fit`.
+        exog: Covariates of log mu. With these or an exposure, an intercept replaces mu.
+        exposure: A known factor on mu.
+        max_count: A static bound on the counts, used where `x` is traced (255 by default). A
+            transition that needs more gives NaN.
+
+    >>> round(float(loglik("poisson", [0.5, 1.0], [0, 1, 0])), 4)
+    -2.6931
+    """
+    return Series(x, lags, exog, exposure, max_count).reduce(_total, family, params)
