@@ -23,9 +23,11 @@ def one_of(value: Any, name: str, allowed: Sequence[str]) -> str:
     return value
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name} = {int(value):,} is above the limit of {most:,}")
     return int(value)
 
 

@@ -14,13 +14,14 @@ from inarjax.families import DEFAULT_CANDIDATES, Family, FamilyLike, as_family
 from inarjax.families.linked import log_linked
 from inarjax.inputs.reading import as_panel
 from inarjax.inputs.regressors import Regressors, attach, column_names
-from inarjax.models.model import Model, as_lags
+from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.optimize.moments import METHODS
 from inarjax.panels.panel import Panel
 from inarjax.runtime.options import with_defaults
 
 COV_TYPES = ("observed", "expected", "opg", "sandwich")
 CRITERIA = ("aic", "bic")
+_MOST_EMPTY_CELLS = 10**8
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,9 @@ class Request:
         panel = as_panel(data, **layout)
         if not len(panel):
             raise InputError("the data hold no series")
-        return attach(panel, exog, exposure, built_in)
+        panel, regressors = attach(panel, exog, exposure, built_in)
+        _check_room(panel, regressors)
+        return panel, regressors
 
     def specify(self, regressors: Regressors, family: FamilyLike) -> Specification:
         options = self.options
@@ -67,6 +70,7 @@ class Request:
         if optimizer is not None and not (method == "cml" and hasattr(optimizer, "update")):
             raise InputError("optimizer must be an optax optimizer, with method='cml'")
         lags = as_lags(options["lags"])
+        hold_back = whole_number(options["hold_back"], "hold_back", 0, LONGEST_LAG)
         models = tuple(
             Model(log_linked(each) if regressors else each, lags, regressors.names)
             for each in candidate_families(family, options["candidates"])
@@ -77,12 +81,22 @@ class Request:
             cov_type=one_of(options["cov_type"], "cov_type", COV_TYPES),
             criterion=one_of(options["criterion"], "criterion", CRITERIA),
             fixed=_checked_fixed({} if fixed is None else fixed, models),
-            given=tuple(range(1, whole_number(options["hold_back"], "hold_back", 0) + 1)),
+            given=tuple(range(1, hold_back + 1)),
             regressors=regressors,
         )
         if method != "cml":
             _check_moment_method(spec)
         return spec
+
+
+def _check_room(panel: Panel, regressors: Regressors) -> None:
+    """Refuse to fill gigabytes with the empty covariances of series that are all too short."""
+    (count, longest), terms = panel.shape, len(regressors.names)
+    if terms >= longest and count * terms**2 > _MOST_EMPTY_CELLS:
+        raise InputError(
+            f"the model has {terms:,} covariates and seasonal terms, but no series has more than "
+            f"{longest:,} periods: use fewer harmonics or covariates"
+        )
 
 
 def candidate_families(

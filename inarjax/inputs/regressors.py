@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,6 +18,8 @@ from inarjax.inputs.reading import read_covariates
 from inarjax.panels.panel import EXPOSURE, Panel
 
 Columns = dict[str, Float[np.ndarray, "series time"]]
+
+MAX_HARMONICS = 500  # a free level for each day of the year takes 182
 
 
 @dataclass(frozen=True)
@@ -46,15 +50,20 @@ class Regressors:
                     f"harmonics must be a whole number from 1 to {most}, half the season, "
                     f"not {self.harmonics!r}"
                 )
+            if self.harmonics > MAX_HARMONICS:
+                raise InputError(
+                    f"harmonics = {self.harmonics:,} is above the limit of {MAX_HARMONICS}: each "
+                    "adds two parameters, and a few are enough for a smooth season"
+                )
         elif self.harmonics != 1:
             raise InputError("harmonics needs season, the length of the cycle")
-        if repeated := {name for name in self.names if self.names.count(name) > 1}:
+        if repeated := [name for name, times in Counter(self.names).items() if times > 1]:
             raise InputError(f"two covariates are called {min(repeated)!r}: rename one")
 
     def __bool__(self) -> bool:
         return bool(self.names) or self.exposure is not None
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return (*self.given, *self.built_in(np.zeros(0, int)))
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from inarjax.errors import InputError
+from inarjax.errors import InputError, whole_number
 from inarjax.families.base import Family
 from inarjax.families.linked import LogLinked
 from inarjax.families.parameter import Parameter, Values
@@ -20,6 +20,7 @@ from inarjax.panels.panel import EXPOSURE
 from inarjax.runtime.schedule import Rows
 
 MAX_LAGS = 3
+LONGEST_LAG = 1_000_000  # a year has 525,600 minutes
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,7 @@ def as_lags(lags: Any) -> tuple[int, ...]:
             f"lags must be 1 to {MAX_LAGS} different positive whole numbers, such as [1, 12], "
             f"not {lags!r}"
         )
+    whole_number(ordered[-1], "the longest lag", 1, LONGEST_LAG)
     return ordered
 
 

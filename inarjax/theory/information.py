@@ -18,6 +18,7 @@ from inarjax.models.model import Model
 from inarjax.models.pure_calls import as_floats, as_params, concrete, in_float64, is_traced
 from inarjax.theory import chain
 from inarjax.theory.loglik import Series
+from inarjax.theory.sizes import MAX_LENGTH
 from inarjax.theory.truncation import DEFAULT_TOL, evaluate
 
 _MAX_DENSE = 1 << 12  # the finite-sample information holds a whole transition matrix
@@ -141,7 +142,7 @@ def conditional_information(
 
     It is the total over the length - 1 transitions. The rest is as in `expected_information`.
     """
-    law, kernel = as_family(family), _GivenFirst(whole_number(length, "length", 2))
+    law, kernel = as_family(family), _GivenFirst(whole_number(length, "length", 2, MAX_LENGTH))
     values, start = as_params(Model(law), params), as_floats(first, "first")
     if (known := concrete(start)) is not None and not ((known >= 0) & (known % 1 == 0)).all():
         raise InputError("first must hold whole numbers, 0 or more")

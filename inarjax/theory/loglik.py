@@ -33,6 +33,8 @@ from inarjax.models.pure_calls import (
 # (a function from one parameter vector to its steps' log-probabilities, that vector) -> result
 Reduction = Callable[[Callable[[Array], Array], Array], Array]
 
+_MOST_WITH_SEVERAL_LAGS = 1 << 13  # a transition then sums over the square of `max_count`
+
 
 def _is_count(x: Any) -> Any:
     return ~((x < 0) | (x > MAX_COUNT) | (x.__array_namespace__().floor(x) < x))
@@ -74,7 +76,8 @@ def _reduce_each(reduction: Reduction, model: Model, size: int, *arrays: Array) 
 def _table_size(x: Any, lags: tuple[int, ...], max_count: int | None) -> int:
     bound = None if max_count is None else whole_number(max_count, "max_count", 0)
     if (known := concrete(x)) is None:
-        return (DEFAULT_MAX_COUNT if bound is None else bound) + 1
+        most = MAX_COUNT if len(lags) == 1 else _MOST_WITH_SEVERAL_LAGS
+        return whole_number(DEFAULT_MAX_COUNT if bound is None else bound, "max_count", 0, most) + 1
     if len(bad := np.argwhere(~_is_count(known))):
         index = tuple(bad[0].tolist())
         raise InputError(

@@ -15,14 +15,16 @@ from jaxtyping import ArrayLike, Float
 from inarjax.errors import InputError, whole_number
 from inarjax.families import Family, FamilyLike, as_family
 from inarjax.models import innovations
-from inarjax.models.model import Model, as_lags
+from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.models.pure_calls import as_floats, as_params
-from inarjax.numerics import linalg
 from inarjax.runtime.schedule import Rows, in_chunks
 from inarjax.theory import chain
-from inarjax.theory.truncation import DEFAULT_TOL, check_tol, grown
+from inarjax.theory.sizes import check_cells
+from inarjax.theory.truncation import DEFAULT_TOL, MAX_STATES, check_tol, grown
 
 Params = Float[np.ndarray, "k n"]
+
+_EQUATIONS = 200_000  # solved at once
 
 
 @partial(jax.jit, static_argnums=0)
@@ -39,14 +41,30 @@ def _stationary(family: Family, size: int, doublings: int, params: Array) -> Arr
     return chain.stationary_with_loss(pmf, params[0], doublings)
 
 
+def _solve_yule_walker(
+    lags: tuple[int, ...], alphas: Float[np.ndarray, "lags n"]
+) -> Float[np.ndarray, "n depth+1"]:
+    """All the systems as one sparse one: an equation has a term a lag, however long the lags."""
+    from scipy.sparse import csc_array
+    from scipy.sparse.linalg import spsolve
+
+    count, width = alphas.shape[1], max(lags) + 1
+    rows = np.arange(count * width)
+    process, at = np.divmod(rows, width)
+    columns = [rows, *(process * width + abs(at - lag) for lag in lags)]
+    entries = [np.ones(len(rows)), *(-alpha[process] * (at > 0) for alpha in alphas)]
+    places = np.tile(rows, len(columns)), np.concatenate(columns)
+    system = csc_array((np.concatenate(entries), places), shape=(len(rows), len(rows)))
+    return spsolve(system, (at == 0).astype(float)).reshape(count, width)
+
+
 def _autocorrelations(model: Model, params: Params, last: int) -> Float[np.ndarray, "lags n"]:
     """At lags 0 to `last`, from the Yule-Walker equations."""
-    alphas, depth = model.split(params)[0], max(model.lags)
-    system = np.repeat(linalg.identity(depth + 1), params.shape[1], axis=2)
-    for lag, alpha in zip(model.lags, alphas, strict=True):
-        for row in range(1, depth + 1):
-            system[row, abs(row - lag)] -= alpha
-    values = list(np.linalg.solve(np.moveaxis(system, -1, 0), np.eye(depth + 1)[:, :1])[..., 0].T)
+    alphas = model.split(params)[0]
+    depth = whole_number(max(model.lags), "for a process's moments, the longest lag", 1, _EQUATIONS)
+    step = _EQUATIONS // depth
+    parts = np.split(alphas, range(step, alphas.shape[1], step), axis=1)
+    values = list(np.concatenate([_solve_yule_walker(model.lags, part) for part in parts]).T)
     while len(values) <= last:
         values.append(
             sum(alpha * values[-lag] for lag, alpha in zip(model.lags, alphas, strict=True))
@@ -108,6 +126,7 @@ class Process:
     def _each(
         self, compute: Callable[[Model, Params], np.ndarray], shape: tuple[int, ...] = ()
     ) -> Any:
+        check_cells("the result", *self._shape, *shape)
         parts = [(rows, compute(model, params)) for model, rows, params in self._groups]
         kind = np.result_type(float, *(values for _, values in parts))
         result = np.full((int(np.prod(self._shape)), *shape), np.nan, kind)
@@ -163,7 +182,8 @@ class Process:
     def transition_matrix(self, max_count: int) -> Any:
         """P(X[t] = k | X[t-1] = l) in row l and column k, for counts up to `max_count`."""
         self._require_one_lag("the transition matrix")
-        size = whole_number(max_count, "max_count", 0) + 1
+        size = whole_number(max_count, "max_count", 0, MAX_STATES) + 1
+        check_cells("the transition matrices", *self._shape, size, size)
         alpha = np.asarray(self._each(lambda _, params: params[0]))[..., None]
         rows = [self.innovation_pmf(np.arange(size))]
         for _ in range(size - 1):
@@ -200,7 +220,7 @@ class Process:
 
     def acf(self, nlags: int = 10) -> Any:
         """The autocorrelations at lags 0 to `nlags`."""
-        last = whole_number(nlags, "nlags", 0)
+        last = whole_number(nlags, "nlags", 0, LONGEST_LAG)
         return self._each(
             lambda model, params: _autocorrelations(model, params, last).T, (last + 1,)
         )

@@ -19,10 +19,11 @@ from inarjax.inputs.regressors import as_column, as_columns
 from inarjax.models.innovations import law_of
 from inarjax.models.model import Model, as_lags, log_mu_shift
 from inarjax.models.paths import continue_paths, generator
-from inarjax.models.pure_calls import DEFAULT_MAX_COUNT, as_floats, as_params, concrete, in_float64
+from inarjax.models.pure_calls import as_floats, as_params, concrete, in_float64
 from inarjax.panels.panel import EXPOSURE
 from inarjax.theory import chain
-from inarjax.theory.truncation import DEFAULT_TOL, chain_kernel, grown, require_all
+from inarjax.theory.sizes import MAX_LENGTH, MAX_SERIES, check_cells
+from inarjax.theory.truncation import DEFAULT_TOL, chain_kernel, given_size, grown, require_all
 
 _CELLS_AT_ONCE = 1 << 21
 _LONGEST_RUN_IN = 1 << 20
@@ -38,10 +39,10 @@ def _stationary_start(model: Model, params: np.ndarray, rng: np.random.Generator
         1 + np.log(_FORGOTTEN / (depth + depth * level)) / np.log(np.fmax(total, 1e-9))
     )
     if needed.max() > _LONGEST_RUN_IN:
-        raise InputError(
-            f"alpha = {total[needed.argmax()]:.10g} is too near 1 for a stationary start: "
-            "give the first counts as initial="
-        )
+        alpha = f"alpha = {total[needed.argmax()]:.10g}"
+        lag_matters_more = depth > needed.max() / depth
+        cause = f"lag {depth:,} is too long" if lag_matters_more else f"{alpha} is too near 1"
+        raise InputError(f"{cause} for a stationary start: give the first counts as initial=")
     steps = 2 ** np.ceil(np.log2(needed)).astype(int)
     history = np.zeros((len(total), 1, depth), np.int64)
     for run_in in np.unique(steps):
@@ -60,7 +61,7 @@ def _series_count(params: np.ndarray, n_series: int | None) -> int:
     given = len(params) if params.ndim == 2 else None
     if n_series is None:
         return given or 1
-    if given not in (None, 1, whole_number(n_series, "n_series", 1)):
+    if given not in (None, 1, whole_number(n_series, "n_series", 1, MAX_SERIES)):
         raise InputError(f"n_series is {n_series}, but params has {given} rows")
     return int(n_series)
 
@@ -103,15 +104,17 @@ def simulate(
     >>> simulate("gp", [0.3, 1.0, 0.5], length=200, n_series=1000, seed=0).shape
     (1000, 200)
     """
-    values, length = as_floats(params, "params"), whole_number(length, "length", 1)
+    values, length = as_floats(params, "params"), whole_number(length, "length", 1, MAX_LENGTH)
     count, rng, law = _series_count(values, n_series), generator(seed), as_family(family)
+    lags = as_lags(lags)
+    depth = max(lags)
+    check_cells("the simulated series", count, max(length, depth))
     columns = {} if exog is None else as_columns(exog, (count, length))
     names = tuple(columns)
     if exposure is not None:
         columns[EXPOSURE] = as_column(exposure, "exposure", (count, length))
-    model = Model(log_linked(law) if columns else law, as_lags(lags), names)
+    model = Model(log_linked(law) if columns else law, lags, names)
     every = np.broadcast_to(as_params(model, values), (count, model.size)).T
-    depth = max(model.lags)
     first = None if initial is None else _as_initial(initial, count, depth)
 
     result = np.empty((count, max(length, depth)), np.int64)
@@ -146,8 +149,9 @@ def _path_laws(family: Family, params: Any, max_count: int | None) -> Float[Arra
             parts = list(grown(_laws, family, known[None], DEFAULT_TOL))
         require_all(np.arange(len(parts)), 1)
         return parts[0][2][0]
-    bound = DEFAULT_MAX_COUNT if max_count is None else whole_number(max_count, "max_count", 1)
-    return chain_kernel(_laws, family, bound + 1, 16, lax.stop_gradient(params[None]))[0]
+    return chain_kernel(_laws, family, given_size(max_count), 16, lax.stop_gradient(params[None]))[
+        0
+    ]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -180,5 +184,6 @@ def sample_path(
     If it does not, or they are outside their space, every count is -1.
     The draws have JAX's precision: 32 bits unless its 64-bit mode is on.
     """
+    length = whole_number(length, "length", 1, MAX_LENGTH)
     laws = _path_laws(as_family(family), params, max_count)
-    return path_kernel(whole_number(length, "length", 1), key, jnp.asarray(params)[0], laws)
+    return path_kernel(length, key, jnp.asarray(params)[0], laws)

@@ -34,6 +34,12 @@ def check_tol(tol: Any) -> float:
     return float(tol)
 
 
+def given_size(max_count: int | None, limit: int = MAX_STATES) -> int:
+    """The number of counts up to `max_count`. A caller may ask for more than is ever chosen."""
+    bound = DEFAULT_MAX_COUNT if max_count is None else max_count
+    return whole_number(bound, "max_count", 1, 4 * limit) + 1
+
+
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def chain_kernel(
     kernel: Kernel, family: Family, size: int, doublings: int, rows: Float[Array, "n m"]
@@ -101,9 +107,7 @@ def evaluate(
 ) -> tuple[Float[Array, "n outputs"], Float[Array, " n"]]:
     """A kernel's results and lost masses, for traced rows too. Where too much is lost, NaN."""
     tol, known = check_tol(tol), concrete(rows)
-    size = (
-        DEFAULT_MAX_COUNT + 1 if max_count is None else whole_number(max_count, "max_count", 1) + 1
-    )
+    size = given_size(max_count, limit)
     doublings = _DOUBLINGS[1] if known is None else int(_doublings(known[:, 0]).max())
     if known is not None and max_count is None:
         with jax.core.eval_context():
