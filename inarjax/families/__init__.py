@@ -7,6 +7,7 @@ from inarjax.families.base import Family
 from inarjax.families.double_poisson import DoublePoisson
 from inarjax.families.generalized_poisson import GeneralizedPoisson
 from inarjax.families.negative_binomial import Geometric, NegativeBinomial
+from inarjax.families.normalization import check_typical_sums
 from inarjax.families.parameter import Parameter
 from inarjax.families.poisson import Poisson
 from inarjax.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
@@ -51,12 +52,19 @@ def _check_definition(family: Family) -> None:
         raise InputError(f"{kind}'s parameters need distinct names, none of them alpha: {names}")
 
 
+def claims_normalized(family: Family) -> bool:
+    """Whether only a user's word says that the weights add up to 1."""
+    return family.normalized and type(family) not in BUILT_IN.values()
+
+
 def as_family(family: FamilyLike, others: tuple[str, ...] = ()) -> Family:
     """The family that a name, a class or an instance stands for. The caller also takes `others`."""
     if isinstance(family, type) and issubclass(family, Family):
         family = family()
     if isinstance(family, Family):
         _check_definition(family)
+        if claims_normalized(family):
+            check_typical_sums(family)
         return family
     name = family.lower().replace("-", "_") if isinstance(family, str) else ""
     if (name := SHORT_NAMES.get(name, name)) in BUILT_IN:

@@ -15,6 +15,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import ArrayLike, Float
 
 from inarjax.errors import InputError
+from inarjax.families import claims_normalized
+from inarjax.families.linked import unlinked
+from inarjax.families.normalization import check_sums
 from inarjax.models.model import Model
 
 P = ParamSpec("P")
@@ -120,7 +123,7 @@ def as_floats(value: ArrayLike | Any, name: str) -> Any:
 
 
 def as_params(model: Model, params: ArrayLike | Any) -> Float[Any, "*batch k"]:
-    """Parameter vectors, refused if they are known to be outside their space."""
+    """Parameter vectors, refused if they are known to be outside their space, or no law."""
     values = as_floats(params, "params")
     if values.shape[-1:] != (model.size,):
         raise InputError(
@@ -129,6 +132,8 @@ def as_params(model: Model, params: ArrayLike | Any) -> Float[Any, "*batch k"]:
         )
     if (known := concrete(values)) is not None:
         model.check(known)
+        if claims_normalized(unlinked(model.family)):
+            check_sums(model.family, model.split(known.reshape(-1, model.size).T)[1].T)
     return values
 
 
