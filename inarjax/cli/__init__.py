@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
         try:
             app(args=arguments, prog_name="inarjax")
-        except (InputError, MissingExtraError) as error:
+        except (InputError, MissingExtraError, OSError) as error:
             tell(f"error: {error}")
             return MISTAKE
         except MemoryError:
@@ -34,12 +35,23 @@ def run(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _flushed() -> bool:
+    try:
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            stream.flush()
+    except OSError:
+        return False
+    return True
+
+
 def main() -> None:
     # Importing and tracing make many objects and little garbage; collecting it costs a tenth.
     gc.set_threshold(200_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # as standard error has it
     code = run()
     gc.freeze()
-    if code in (INTERRUPTED, PIPE_CLOSED):
-        # A normal exit would wait for the threads' current blocks, or flush into the closed pipe.
+    if code in (INTERRUPTED, PIPE_CLOSED) or not _flushed():
+        # A normal exit would wait for the threads' current blocks, or repeat the failed write.
         os._exit(code)
     sys.exit(code)

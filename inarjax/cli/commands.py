@@ -1,7 +1,6 @@
 """The subcommands."""
 
 import os
-import sys
 from typing import Annotated
 
 import numpy as np
@@ -23,6 +22,7 @@ from inarjax.cli.options import (
     Session,
     with_groups,
 )
+from inarjax.cli.terminal import progress_bar, until_pipe_closes
 from inarjax.errors import InputError, one_of, whole_number
 from inarjax.estimation.options import (
     ChoiceOptions,
@@ -49,9 +49,14 @@ def _examples(*lines: str) -> str:
     return "Examples:\n\n" + "\n\n".join(f"inarjax {line}" for line in lines)
 
 
+def _print(text: bytes) -> None:
+    with until_pipe_closes():
+        writing.print_bytes([text])
+
+
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"inarjax {__version__}")
+        _print(f"inarjax {__version__}\n".encode())
         raise typer.Exit
 
 
@@ -90,7 +95,7 @@ def fit(
     ] = None,
 ) -> None:
     """Estimates, standard errors and a status for each series."""
-    if scheduler is not None or os.path.isdir(file):
+    if scheduler is not None or os.path.isdir(os.path.expanduser(file)):
         from inarjax.cli.on_cluster import fit_on_cluster
 
         if save or strict:
@@ -102,9 +107,11 @@ def fit(
     with start(session, output, file) as job:
         from inarjax.outputs.columns import fit_columns
 
-        if save == "-" or (save and output and os.path.realpath(save) == os.path.realpath(output)):
+        places = [os.path.realpath(os.path.expanduser(each)) for each in (save, output) if each]
+        if save == "-" or len(set(places)) < len(places):
             raise InputError("--save needs a file of its own")
-        writing.check_destination(save, job.inputs, table=False)
+        if save is not None:
+            writing.check_destination(save, job.inputs, table=False)
         result = job.fit(file, reading, family, model)
         if save:
             result.save(save)
@@ -258,7 +265,6 @@ def backtest(
     """Scores and interval coverage of forecasts from past origins."""
     one_of(by, "--by", ("all", "step", "series", "forecast"))
     with start(session, output, file) as job:
-        from inarjax.cli.terminal import progress_bar
         from inarjax.prediction.backtests import run_backtest
 
         asked = split(quantiles, "--quantiles", float), split(levels, "--levels", float)
@@ -295,7 +301,7 @@ def report(
         title = "INAR report" + ("" if file == "-" else f": {os.path.basename(file)}")
         page = render_report(fitted, title, fitted._estimates.panel.notes, h, plots).encode()
         if output == "-":
-            sys.stdout.buffer.write(page)
+            _print(page)
             return
         with writing.atomic_path(output) as path:
             path.write_bytes(page)
@@ -340,4 +346,4 @@ def example() -> None:
     """Print the bundled data: deaths by horse kick in 14 corps (von Bortkiewicz, 1898)."""
     from inarjax.example import HORSE_KICKS
 
-    sys.stdout.write(HORSE_KICKS.read_text())
+    _print(HORSE_KICKS.read_bytes())

@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from inarjax.cli import PIPE_CLOSED
 from inarjax.cli.options import Reading, Session
-from inarjax.cli.terminal import progress_bar, show_table, tell
+from inarjax.cli.terminal import progress_bar, show_table, tell, until_pipe_closes
 from inarjax.errors import FitWarning, InputError, InputWarning
 from inarjax.estimation.options import FitOptions
 from inarjax.outputs import writing
@@ -63,7 +62,8 @@ class Job:
             spec = request.specify(regressors, family or "poisson")
             with progress_bar(not self.quiet) as progress:
                 fit = Fit(estimate(panel, spec, request.changed(progress=progress).execution))
-            announce(panel, fit._estimates.status, fit._estimates.message)
+            with warnings.catch_warnings(action="ignore", category=FitWarning):  # the tally follows
+                announce(panel, fit._estimates.status, fit._estimates.message)
             self.note(f"Fitted {tally(fit._estimates.status)}.")
         return fit
 
@@ -80,18 +80,13 @@ class Job:
 def start(
     session: Session, output: str | None, *inputs: str | None, table: bool = True
 ) -> Iterator[Job]:
-    job = Job([each for each in inputs if each and each != "-"], output, session.quiet)
+    job = Job([each for each in inputs if each], output, session.quiet)
     writing.check_destination(output, job.inputs, table=table)
     folder = None if session.no_cache else enable_compilation_cache()
-    with warnings.catch_warnings(record=True) as caught:
-        # The notes and the tally say all that these would.
-        warnings.simplefilter("ignore", InputWarning)
-        warnings.simplefilter("ignore", FitWarning)
-        try:
-            yield job
-            sys.stdout.flush()
-        except BrokenPipeError:
-            raise SystemExit(PIPE_CLOSED) from None
+    with warnings.catch_warnings(record=True) as caught, until_pipe_closes():
+        warnings.simplefilter("ignore", InputWarning)  # the notes say all that these would
+        warnings.simplefilter("always", FitWarning)
+        yield job
     for text in dict.fromkeys(str(each.message) for each in caught):
         if folder and "persistent compilation cache" in text:
             drop_unreadable(folder, text)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import secrets
 import shutil
@@ -12,15 +13,17 @@ from typing import Any
 from inarjax.cli.job import Job
 from inarjax.cluster import fit_dask
 from inarjax.errors import InputError
+from inarjax.outputs.writing import reason_for
 from inarjax.runtime.extras import require
 
 _CONNECT_SECONDS = 10
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def _checked_folder(output: str | None, source: str) -> Path:
     if output in (None, "-"):
         raise InputError("with Dask the results are partitioned: name a new folder with -o")
-    folder = Path(str(output)).resolve()
+    folder = Path(os.path.expanduser(str(output))).resolve()
     if folder.is_relative_to(Path(source).resolve()):
         raise InputError(f"Will not write into the input {source}. Choose another name.")
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
@@ -32,24 +35,53 @@ def _checked_folder(output: str | None, source: str) -> Path:
     return folder
 
 
+def _publish(finished: Path, folder: Path) -> None:
+    """Give the results their place. Whatever goes wrong, they are kept."""
+    try:
+        if finished.parent != folder:
+            finished.rename(folder)
+            return
+        if any(each != finished for each in folder.iterdir()):
+            raise OSError(errno.ENOTEMPTY, "filled in the meantime")
+        for part in list(finished.iterdir()):
+            part.rename(folder / part.name)
+        finished.rmdir()
+    except OSError as error:
+        raise InputError(
+            f"Cannot move the results to {folder}: {reason_for(error)}. "
+            f"Those not moved are kept in {finished}."
+        ) from None
+
+
 def fit_on_cluster(
     job: Job, source: str, output: str | None, scheduler: str | None, options: dict[str, Any]
 ) -> None:
     require("dask")
     from distributed import Client
 
+    source = os.path.expanduser(source)
     folder = _checked_folder(output, source)
-    # The folder gets its name only when every partition is there.
-    unfinished = folder.with_name(f".{secrets.token_hex(6)}-{folder.name}")
+    # The results appear only when every partition is there. A folder that exists is filled from
+    # within: nothing can be renamed onto a mount point, or on Windows onto any folder.
+    hidden = f".{secrets.token_hex(6)}-{folder.name}"
+    unfinished = (folder if folder.exists() else folder.parent) / hidden
     with ExitStack() as stack:
         if scheduler is not None:
             try:
                 stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS))
             except (OSError, ValueError) as error:
                 raise InputError(f"Cannot reach the scheduler {scheduler}: {error}") from None
-        stack.callback(shutil.rmtree, unfinished, ignore_errors=True)
+        cleanup = stack.enter_context(ExitStack())
+        cleanup.callback(shutil.rmtree, unfinished, ignore_errors=True)
         results = fit_dask(source if "://" in source else os.path.abspath(source), **options)
         job.note(f"Fitting {source} in {results.npartitions:,} partitions.")
-        results.to_parquet(unfinished, write_index=False)
-        unfinished.replace(folder)
+        try:
+            results.to_parquet(unfinished, write_index=False)
+        except OSError as error:
+            if error.errno not in _NO_ROOM:
+                raise
+            what = f"{output} or Dask's temporary files"
+            raise InputError(f"Cannot write {what}: {reason_for(error)}.") from None
+        cleanup.pop_all()
+        _publish(unfinished, folder)
     job.note(f"Wrote the results to {output}.")

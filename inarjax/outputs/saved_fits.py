@@ -4,25 +4,29 @@ from __future__ import annotations
 
 import json
 import os
+import tokenize
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from inarjax import __version__
 from inarjax.errors import InputError
 from inarjax.estimation.estimates import Estimates
+from inarjax.estimation.request import COV_TYPES, CRITERIA
 from inarjax.estimation.specification import Specification
 from inarjax.families import BUILT_IN, Family, as_family
 from inarjax.families.linked import log_linked, unlinked
 from inarjax.inputs.regressors import Regressors
-from inarjax.models.model import Model, as_lags
-from inarjax.models.status import STATUS_NAMES
+from inarjax.models.model import LONGEST_LAG, Model, as_lags
+from inarjax.models.status import STATUS_NAMES, Status
+from inarjax.optimize.moments import METHODS
+from inarjax.outputs.archive import read_array, read_bytes
 from inarjax.outputs.writing import atomic_path, check_destination
-from inarjax.panels.panel import EXPOSURE, Panel
+from inarjax.panels.panel import EXPOSURE, FrameKind, Panel
 from inarjax.panels.timeaxis import TimeAxis
 
 FORMAT, VERSION = "inarjax-fit", 1
@@ -36,6 +40,9 @@ _DAMAGE = (
     ValueError,
     TypeError,
     RuntimeError,
+    ArithmeticError,
+    SyntaxError,
+    tokenize.TokenError,
 )
 
 Path = str | os.PathLike[str]
@@ -107,6 +114,38 @@ def write_estimates(estimates: Estimates, path: Path) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
+def _is(kind: Any) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, kind)
+
+
+def _holds(container: Any, is_right: Callable[[Any], bool]) -> Callable[[Any], bool]:
+    return lambda value: (
+        type(value) is container
+        and all(map(is_right, value.values() if container is dict else value))
+    )
+
+
+_texts = _holds(list, _is(str))
+# What each key of the header must hold, where using it would not show the damage at once.
+_SOUND: dict[str, Callable[[Any], bool]] = {
+    "families": lambda value: bool(value) and _holds(list, _is(dict))(value),
+    "method": lambda value: value in METHODS,
+    "cov_type": lambda value: value in COV_TYPES,
+    "criterion": lambda value: value in CRITERIA,
+    "fixed": _holds(dict, _is(int | float)),
+    "given": _holds(list, lambda lag: isinstance(lag, int) and 1 <= lag <= LONGEST_LAG),
+    "regressors": lambda value: isinstance(value, dict) and _texts(value["given"]),
+    "status": _texts,
+    "message": _texts,
+    "names": lambda value: value is None or _holds(list, _is(str | int | float))(value),
+    "ids": _holds(dict, _is(list | None)),
+    "covariates": _texts,
+    "problems": _holds(dict, _is(str)),
+    "single": _is(bool),
+    "frame_kind": lambda value: value in get_args(FrameKind),
+}
+
+
 def _family(stored: dict[str, Any], own: Sequence[Family]) -> Family:
     if stored["built_in"]:
         return BUILT_IN[stored["name"]](**stored["settings"])
@@ -133,17 +172,25 @@ def _specification(header: dict[str, Any], own: Sequence[Family]) -> Specificati
     return Specification(models, given=tuple(header["given"]), regressors=regressors, **settings)
 
 
-def _panel(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Panel:
-    values, lengths = arrays["values"], arrays["lengths"]
-    if values.size != lengths.sum():
+def _panel(header: dict[str, Any], archive: zipfile.ZipFile) -> Panel:
+    count = len(header["status"])
+    lengths = read_array(archive, "lengths", "iu", (count,))
+    total, longest = sum(lengths.tolist()), int(lengths.max(initial=0))
+    values = read_array(archive, "values", "fiub", (count, None), (total,))
+    if values.size != total or (lengths < 0).any() or values.shape[-1] < longest:
         raise ValueError("the counts do not match their lengths")
-    stored = (arrays[f"covariate_{index}"] for index in range(len(header["covariates"])))
-    covariates = (np.broadcast_to(matrix, (len(lengths), matrix.shape[1])) for matrix in stored)
+    stored = (
+        read_array(archive, f"covariate_{index}", "fiub", (count, None), (1, None))
+        for index in range(len(header["covariates"]))
+    )
+    covariates = (np.broadcast_to(matrix, (count, matrix.shape[1])) for matrix in stored)
     return Panel(
         values=values if values.ndim == 2 else tuple(np.split(values, np.cumsum(lengths)[:-1])),
         names=None if header["names"] is None else tuple(header["names"]),
         ids={
-            name: arrays[f"id_{index}"] if listed is None else np.fromiter(listed, object)
+            name: read_array(archive, f"id_{index}", "biufcmMSU", (count,))
+            if listed is None
+            else np.fromiter(listed, object)
             for index, (name, listed) in enumerate(header["ids"].items())
         },
         time=None if header["time"] is None else TimeAxis.from_dict(header["time"]),
@@ -156,23 +203,32 @@ def _panel(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Panel:
 
 def _check_consistent(estimates: Estimates, header: dict[str, Any]) -> None:
     spec, panel = estimates.spec, estimates.panel
-    count, size = len(panel), len(spec.names)
-    columns = [estimates.choice, estimates.llf, estimates.nobs, estimates.status, estimates.message]
+    count, longest = panel.shape
+    columns = [
+        estimates.message,
+        *panel.ids.values(),
+        panel if panel.names is None else panel.names,
+    ]
     needed = {*spec.regressors.names, *([EXPOSURE] if spec.regressors.exposure else [])}
     if not (
         list(spec.names) == header["param_names"]
-        and (estimates.params.shape, estimates.cov.shape) == ((count, size), (count, size, size))
-        and all(
-            len(each) == count for each in [*columns, *panel.ids.values(), panel.names or panel]
-        )
+        and set(spec.fixed) <= set(spec.names)
+        and all(len(each) == count for each in columns)
+        and all(0 <= row < count for row in panel.problems)
+        and (count == 1 or not panel.single)
+        and (panel.time is None or not count or len(panel.time) == longest)
         and np.isin(estimates.choice, range(len(spec.models))).all()
         and needed == set(panel.covariates)
+        and all(matrix.shape[1] >= longest for matrix in panel.covariates.values())
     ):
         raise ValueError("its parts do not agree in size")
+    for model, _, params in estimates.groups(np.flatnonzero(estimates.status == Status.OK)):
+        if not (inside := model.admits(params)).all():
+            raise ValueError(model.complaint(params[:, inside.argmin()]))
 
 
 def _read(archive: zipfile.ZipFile, own: Sequence[Family]) -> Estimates:
-    header = json.loads(archive.read(HEADER))
+    header = json.loads(read_bytes(archive, HEADER))
     if header["format"] != FORMAT:
         raise ValueError("it has another format")
     if header["version"] > VERSION:
@@ -180,17 +236,20 @@ def _read(archive: zipfile.ZipFile, own: Sequence[Family]) -> Estimates:
             f"it has format version {header['version']}, and inarjax {__version__} reads up to "
             f"version {VERSION}: upgrade inarjax"
         )
-    if damaged := archive.testzip():
-        raise ValueError(f"{damaged} fails its checksum")
-    members = (name for name in archive.namelist() if name.endswith(".npy"))
-    arrays = {name[:-4]: np.load(archive.open(name), allow_pickle=False) for name in members}
-    codes = {name: code for code, name in enumerate(STATUS_NAMES)}
+    if unsound := [key for key, is_sound in _SOUND.items() if not is_sound(header[key])]:
+        raise ValueError(f"{unsound[0]} cannot be {header[unsound[0]]!r:.60}")
+    spec, codes = _specification(header, own), {name: i for i, name in enumerate(STATUS_NAMES)}
+    count, size = len(header["status"]), len(spec.names)
     estimates = Estimates(
-        _specification(header, own),
-        _panel(header, arrays),
+        spec,
+        _panel(header, archive),
+        choice=read_array(archive, "choice", "iu", (count,)),
+        params=read_array(archive, "params", "f", (count, size)),
+        cov=read_array(archive, "cov", "f", (count, size, size)),
+        llf=read_array(archive, "llf", "f", (count,)),
+        nobs=read_array(archive, "nobs", "iu", (count,)),
         status=np.array([codes[name] for name in header["status"]], np.int8),
         message=np.array(header["message"], object),
-        **{name: arrays[name] for name in _NUMBERS},
     )
     _check_consistent(estimates, header)
     return estimates
@@ -198,6 +257,7 @@ def _read(archive: zipfile.ZipFile, own: Sequence[Family]) -> Estimates:
 
 def is_saved_fit(path: Path) -> bool:
     """By its start, so that a truncated one is still reported as a damaged fit."""
+    path = os.path.expanduser(path)
     if not os.path.isfile(path) or not os.access(path, os.R_OK):
         return False
     with open(path, "rb") as file:
@@ -207,7 +267,7 @@ def is_saved_fit(path: Path) -> bool:
 
 def read_estimates(path: Path, own: Sequence[Family] = ()) -> Estimates:
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(os.path.expanduser(path)) as archive:
             return _read(archive, own)
     except (InputError, OSError) as error:
         reason = getattr(error, "strerror", None) or error

@@ -11,10 +11,11 @@ import os
 import re
 import secrets
 import shutil
+import stat
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -35,9 +36,10 @@ _ROWS_AT_ONCE = 65_536
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
-def printable(text: str) -> str:
-    """Text with its control characters, line ends included, spelled as escapes such as \\x1b."""
-    return _UNPRINTABLE.sub(lambda found: ascii(found.group())[1:-1], text)
+def printable(text: str, encoding: str | None = None) -> str:
+    """Text with escapes such as \\x1b for controls, line ends and what `encoding` lacks."""
+    text = _UNPRINTABLE.sub(lambda found: ascii(found.group())[1:-1], text)
+    return text.encode(encoding, "backslashreplace").decode(encoding) if encoding else text
 
 
 def to_frame(columns: Columns, kind: FrameKind) -> Any:
@@ -61,26 +63,25 @@ def write_table(
     "-" and None mean CSV on standard output. A file appears whole or not at all, and never
     replaces one of `inputs`.
     """
-    if destination is None or destination == "-":
-        _print(_delimited(columns, ","))
-        return
     check_destination(destination, inputs)
+    if destination is None or destination == "-":
+        print_bytes(_delimited(columns, ","))
+        return
     form, zipped = _format_of(destination)
-    with atomic_path(destination) as path:
+    with atomic_path(destination) as path, path.open("wb") as file:
         if form == "parquet":
             import pyarrow.parquet as pq
 
-            pq.write_table(_to_arrow(columns), path)
+            pq.write_table(_to_arrow(columns), file)
             return
         separator = "\t" if form == "tsv" else ","
         pieces = _json(columns) if form == "json" else _delimited(columns, separator)
-        with path.open("wb") as file:
-            if not zipped:
-                file.writelines(pieces)
-                return
-            # No name or time in the header: the same table gives the same bytes.
-            with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
-                packed.writelines(pieces)
+        if not zipped:
+            file.writelines(pieces)
+            return
+        # No name or time in the header: the same table gives the same bytes.
+        with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
+            packed.writelines(pieces)
 
 
 def check_destination(
@@ -90,15 +91,18 @@ def check_destination(
 
     With `table=False` any extension is accepted, for files other than `write_table`'s.
     """
+    sources = {_identity(sys.stdin if each == "-" else each) for each in inputs} - {None}
     if destination is None or destination == "-":
+        if _identity(sys.stdout) in sources:
+            raise InputError("Will not write over the input: standard output goes to that file.")
         return
-    name = os.fspath(destination)
+    name = os.path.expanduser(destination)
     path = Path(os.path.realpath(name))
     if os.path.isdir(path) or name.endswith(("/", os.sep)):
         raise InputError(f"Cannot write {name}: it is a folder. Give a file name.")
     if not os.path.isdir(path.parent):
         raise InputError(f"Cannot write {name}: the folder {Path(name).parent} does not exist.")
-    if any(_is_same_file(path, source) for source in inputs):
+    if _identity(path) in sources:
         raise InputError(f"Will not write over the input {name}. Choose another name.")
     needed = [name] if _is_stream(name) else [path.parent, *filter(os.path.exists, [path])]
     if not all(os.access(place, os.W_OK) for place in needed):
@@ -114,26 +118,40 @@ def atomic_path(destination: Place) -> Iterator[Path]:
     The temporary name has the same extension. A link is followed, and a file that is replaced
     keeps its permissions.
     """
-    if _is_stream(destination):
-        yield Path(destination)
-        return
-    path = Path(os.path.realpath(destination))
-    temporary = path.with_name(f".{secrets.token_hex(6)}-{path.name[-40:]}")
+    name = os.path.expanduser(destination)
+    with _failures_named(name):
+        if _is_stream(name):
+            yield Path(name)
+            return
+        path = Path(os.path.realpath(name))
+        temporary = path.with_name(f".{secrets.token_hex(6)}-{path.name[-40:]}")
+        try:
+            # Unlike mkstemp, this leaves the permissions to the user's umask.
+            temporary.touch(exist_ok=False)
+            if path.is_file():
+                shutil.copymode(path, temporary)
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            temporary.replace(path)
+        finally:
+            with contextlib.suppress(OSError):
+                temporary.unlink()
+
+
+def reason_for(error: OSError) -> str:
+    """The system's words, without those that Arrow wraps around them."""
+    return os.strerror(error.errno) if error.errno else str(error)
+
+
+@contextlib.contextmanager
+def _failures_named(name: str) -> Iterator[None]:
     try:
-        # Unlike mkstemp, this leaves the permissions to the user's umask.
-        temporary.touch(exist_ok=False)
-        if path.is_file():
-            shutil.copymode(path, temporary)
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
+        yield
+    except BrokenPipeError:  # the reader has seen enough, which is no failure
+        raise
     except OSError as error:
-        reason = error.strerror or error
-        raise InputError(f"Cannot write {os.fspath(destination)}: {reason}.") from error
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
+        raise InputError(f"Cannot write {name}: {reason_for(error)}.") from error
 
 
 def _is_stream(place: Place) -> bool:
@@ -141,13 +159,16 @@ def _is_stream(place: Place) -> bool:
     return os.path.exists(place) and not (os.path.isfile(place) or os.path.isdir(place))
 
 
-def _is_same_file(path: Path, source: Place) -> bool:
+def _identity(place: Place | IO[str]) -> tuple[int, int] | None:
+    """What tells an ordinary file from all others, under any name or behind a redirection."""
     try:
-        # Standard input may be redirected from the very file.
-        status = os.fstat(sys.stdin.fileno()) if source == "-" else os.stat(source)
-        return path.is_file() and os.path.samestat(status, path.stat())
-    except (OSError, ValueError):
-        return False
+        if isinstance(place, str | os.PathLike):
+            found = os.stat(os.path.expanduser(place))
+        else:
+            found = os.fstat(place.fileno())
+    except (OSError, ValueError, AttributeError):
+        return None
+    return (found.st_dev, found.st_ino) if stat.S_ISREG(found.st_mode) else None
 
 
 def _format_of(destination: Place) -> tuple[str, bool]:
@@ -235,14 +256,19 @@ def _json_cells(column: np.ndarray) -> list[Any]:
     return cells.tolist()
 
 
-def _print(pieces: Iterable[bytes]) -> None:
-    sys.stdout.flush()
-    binary = getattr(sys.stdout, "buffer", None)
-    for piece in pieces:
-        if sys.stdout.isatty():
-            sys.stdout.write("\n".join(map(printable, piece.decode().split("\n"))))
-        elif binary is None:
-            sys.stdout.write(piece.decode())
-        else:
-            binary.write(piece)
-    sys.stdout.flush()
+def print_bytes(pieces: Iterable[bytes]) -> None:
+    """Write UTF-8 text to standard output: as it is, or made printable for a terminal."""
+    out = sys.stdout
+    binary = getattr(out, "buffer", None)
+    with _failures_named("to standard output"):
+        out.flush()
+        for piece in pieces:
+            if out.isatty():
+                lines = piece.decode().split("\n")
+                out.write("\n".join(printable(line, out.encoding) for line in lines))
+            elif binary is None:
+                out.write(piece.decode())
+            else:
+                while piece:  # an unbuffered stream takes what fits, and fails only the next time
+                    piece = piece[binary.write(piece) or 0 :]
+        out.flush()

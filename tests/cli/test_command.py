@@ -1,5 +1,7 @@
 """The command, in this process where it can be and in its own where it must."""
 
+import contextlib
+import errno
 import io
 import json
 import os
@@ -7,6 +9,8 @@ import re
 import signal
 import subprocess
 import sys
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -160,6 +164,16 @@ def test_names_stay_text_in_spreadsheets_and_on_a_terminal(inarjax, monkeypatch)
     assert all(name in shown for name in [*AWKWARD, "alpha_se"])
 
 
+@pytest.mark.parametrize("line", ["x.csv", "x.csv -o -", "{name}.csv"])
+def test_escape_codes_in_names_never_reach_a_terminal(inarjax, monkeypatch, line):
+    name = "a\x1b]0;title\x07\x9b2J"
+    pd.read_csv("kicks.csv").iloc[:, :3].rename(columns={"G": name}).to_csv("x.csv", index=False)
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    shown = "".join(inarjax(f"fit {line.format(name=name)}")[1:])
+    assert r"a\x1b]0;title\x07\x9b2J" in shown
+    assert not re.search("\x1b]|\x07|\x9b", shown)
+
+
 def test_the_report_is_one_file_that_names_what_needs_attention(inarjax, tmp_path):
     frame = pd.read_csv("awkward.csv", index_col=0)
     frame.loc[1890, "$x^$"], frame.loc[1880, "<b>"] = 22, -1
@@ -197,6 +211,142 @@ def test_the_cache_is_private_and_survives_damage_and_a_home_it_cannot_write(tmp
 def test_a_folder_that_others_can_write_is_no_cache(tmp_path):
     tmp_path.chmod(0o777)
     assert ij.enable_compilation_cache(tmp_path) is None
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "fit - -o kicks.csv",
+        "fit - --save kicks.csv",
+        *(
+            f"{name} - -o kicks.csv"
+            for name in ("compare", "test", "forecast", "backtest", "report")
+        ),
+        "forecast awkward.csv --data - -o kicks.csv",
+        "forecast awkward.csv --future - -o kicks.csv",
+    ],
+)
+def test_the_file_behind_standard_input_is_never_overwritten(inarjax, monkeypatch, line):
+    before = Path("kicks.csv").read_bytes()
+    with open("kicks.csv") as redirected:
+        monkeypatch.setattr(sys, "stdin", redirected)
+        code, _, err = inarjax(line)
+    assert (code, Path("kicks.csv").read_bytes()) == (2, before)
+    assert "Will not write over the input" in err
+
+
+def test_results_are_not_appended_to_the_input(inarjax):
+    with open("kicks.csv", "a") as redirected, contextlib.redirect_stdout(redirected):
+        assert inarjax("fit kicks.csv")[0] == 2
+        assert inarjax("fit awkward.csv -o x.csv")[0] == 0
+    assert pd.read_csv("kicks.csv").shape == (20, 15)
+
+
+def test_a_tilde_is_the_home_folder_in_every_path(inarjax, monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert inarjax("fit ~/kicks.csv -o ~/fits.csv --save ~/k.inar")[0] == 0
+    assert inarjax("forecast ~/k.inar --data ~/kicks.csv -o ~/next.csv")[0] == 0
+    assert len(pd.read_csv("fits.csv")) == len(pd.read_csv("next.csv")) == 14
+    assert "over the input" in inarjax("fit ~/kicks.csv -o kicks.csv")[2]
+    assert "over the input" in inarjax("fit kicks.csv -o ~/kicks.csv")[2]
+    assert "a file of its own" in inarjax("fit kicks.csv -o ~/x.csv --save x.csv")[2]
+
+
+def test_warnings_are_shown_but_the_tally_only_once(inarjax, monkeypatch):
+    forecast = ij.Fit.forecast
+
+    def doubtful(*args, **options):
+        for _ in range(2):
+            warnings.warn("3 forecasts are doubtful", ij.FitWarning, stacklevel=2)
+        return forecast(*args, **options)
+
+    monkeypatch.setattr(ij.Fit, "forecast", doubtful)
+    pd.read_csv("kicks.csv").assign(I=-1).to_csv("bad.csv", index=False)
+    assert inarjax("forecast bad.csv")[2].count("warning: 3 forecasts are doubtful\n") == 1
+    assert inarjax("fit bad.csv")[2].count("1 invalid") == 1
+    assert re.search("warning: .*1 invalid", inarjax("test bad.csv")[2])
+    assert inarjax("forecast bad.csv -q")[::2] == (0, "")
+
+
+@pytest.mark.parametrize("line", ["", "-o -"])
+def test_a_name_that_the_terminal_cannot_show_is_escaped(inarjax, line):
+    pd.read_csv("kicks.csv").rename(columns={"G": "東京", "I": "é"}).to_csv("x.csv", index=False)
+    terminal = io.TextIOWrapper(io.BytesIO(), "latin-1")
+    terminal.isatty = lambda: True
+    with contextlib.redirect_stdout(terminal):
+        assert inarjax(f"fit x.csv {line}")[0] == 0
+    assert rb"\u6771\u4eac" in terminal.buffer.getvalue()
+    assert b"\xe9" in terminal.buffer.getvalue()
+
+
+needs_full_device = pytest.mark.skipif(not os.path.exists("/dev/full"), reason="no /dev/full")
+
+
+@needs_full_device
+@pytest.mark.parametrize("option", ["-o x.csv", "-o x.json.gz", "-o x.parquet", "--save x.inar"])
+def test_a_full_disk_is_one_line(inarjax, option):
+    name = option.split()[1]
+    os.symlink("/dev/full", name)
+    message = f"error: Cannot write {name}: No space left on device.\n"
+    assert inarjax(f"fit kicks.csv -q {option}") == (2, "", message)
+
+
+@needs_full_device
+@pytest.mark.parametrize("word", ["example", "--help"])
+def test_a_full_disk_behind_standard_output_is_one_line(word):
+    with open("/dev/full", "w") as full:
+        done = subprocess.run([*COMMAND, word], stdout=full, stderr=subprocess.PIPE, text=True)
+    assert done.returncode == 2
+    assert re.fullmatch(r"error: .*No space left on device\.?\n", done.stderr)
+
+
+@pytest.mark.parametrize("line", ["example", "simulate --params 0.3,1 -q --no-cache"])
+def test_a_closed_pipe_ends_silently_with_141(line):
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([*COMMAND, *line.split()], stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
+
+
+@pytest.fixture
+def parts(inarjax):
+    os.mkdir("parts")
+    long = pd.read_csv("kicks.csv").melt("year", var_name="unique_id", value_name="y")
+    long.rename(columns={"year": "ds"}).to_parquet("parts/0.parquet")
+
+
+def failing(code):
+    def fail(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    return fail
+
+
+@pytest.mark.usefixtures("parts")
+class TestFolderOfResults:
+    def test_an_empty_folder_is_filled_and_not_replaced(self, inarjax, monkeypatch, tmp_path):
+        monkeypatch.setenv("HOME", str(tmp_path))
+        os.mkdir("out")
+        before = os.stat("out")
+        assert inarjax("fit ~/parts -o ~/out")[0] == 0
+        assert os.path.samestat(before, os.stat("out"))
+        assert (os.listdir("out"), len(pd.read_parquet("out"))) == (["part.0.parquet"], 14)
+
+    @pytest.mark.parametrize("exists", [False, True])
+    def test_results_that_cannot_be_moved_are_kept(self, inarjax, monkeypatch, exists):
+        if exists:
+            os.mkdir("out")
+        monkeypatch.setattr(Path, "rename", failing(errno.EBUSY))
+        code, _, err = inarjax("fit parts -o out")
+        assert (code, len(pd.read_parquet(re.search(r"kept in (.*)\.", err)[1]))) == (2, 14)
+
+    def test_a_full_disk_is_one_line_and_leaves_nothing(self, inarjax, monkeypatch):
+        before = set(os.listdir())
+        monkeypatch.setattr("pyarrow.parquet.write_table", failing(errno.ENOSPC))
+        code, _, err = inarjax("fit parts -q -o out")
+        assert (code, set(os.listdir())) == (2, before)
+        assert re.fullmatch(r"error: Cannot write out .*: No space left on device\.\n", err)
 
 
 def test_ctrl_c_leaves_no_traceback_and_no_file(tmp_path):

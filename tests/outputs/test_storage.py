@@ -1,5 +1,6 @@
 """Saved fits: round trips and damage."""
 
+import io
 import json
 import zipfile
 from pathlib import Path
@@ -55,6 +56,94 @@ def test_damage_anywhere_gives_an_error_or_the_same_fit(tmp_path):
         else:
             pd.testing.assert_frame_equal(table, right)
     assert refused > len(flipped) / 2
+
+
+def declared(shape, descr="<f8"):
+    member = io.BytesIO()
+    header = {"descr": descr, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(member, header)
+    return member.getvalue()
+
+
+def stored(array):
+    member = io.BytesIO()
+    np.save(member, array)
+    return member.getvalue()
+
+
+@pytest.fixture(scope="module")
+def members(tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "fit.inar"
+    ij.fit(long_frame(), id_col=["shop", "sku"], season=4, fixed={"alpha": 0.2}).save(path)
+    with zipfile.ZipFile(path) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def load_changed(members, changes, path):
+    header = json.loads(members["fit.json"])
+    header |= {key: value for key, value in changes.items() if key in header}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in (members | {"fit.json": json.dumps(header)}).items():
+            archive.writestr(name, changes.get(name, content))
+    return ij.load(path)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"params.npy": declared((10**12, 4))},
+        {"values.npy": declared((3, 10**13))},
+        {"values.npy": declared((3, 10**30))},
+        {"covariate_0.npy": declared((1, 10**13))},
+        {"covariate_0.npy": stored(np.zeros((1, 7)))},
+        {"values.npy": stored(np.full((3, 40), "1"))},
+        {"lengths.npy": stored([-40, 80, 80])},
+        {"llf.npy": stored(np.zeros((3, 2)))},
+        {"choice.npy": stored(np.zeros(3))},
+        {"params.npy": stored(np.full((3, 4), 7.0))},
+        {"ids": []},
+        {"problems": []},
+        {"problems": {"3": "beyond the last series"}},
+        {"names": []},
+        {"families": []},
+        {"single": True},
+        {"lags": [10**9]},
+        {"given": [-1]},
+        {"fixed": {"nothing": 1}},
+        {"frame_kind": "excel"},
+        {"time": {"unit": "day", "start": 0, "length": 10**12}},
+        {"regressors": {"given": [], "season": 1e12, "harmonics": 10**9}},
+    ],
+    ids=lambda changes: next(iter(changes)),
+)
+def test_parts_that_no_fit_could_have_are_refused(members, changes, tmp_path):
+    with pytest.raises(ij.InputError, match="Cannot load"):
+        load_changed(members, changes, tmp_path / "fit.inar")
+
+
+def test_any_value_for_any_key_gives_an_error_or_a_fit_that_works(members, tmp_path):
+    right = load_changed(members, {}, tmp_path / "fit.inar").forecast(1).mean()
+    for key in json.loads(members["fit.json"]):
+        for value in (None, True, -1, 1e400, "abc", [], [[], [], []], {}, {"a": "bcd"}):
+            try:
+                fit = load_changed(members, {key: value}, tmp_path / "fit.inar")
+            except ij.InputError:
+                continue
+            assert len(fit.to_frame()) == 3
+            np.testing.assert_array_equal(fit.forecast(1).mean(), right)
+
+
+def test_numbers_as_names_are_no_damage(members, tmp_path):
+    fit = load_changed(members, {"names": [7, 8, 9]}, tmp_path / "fit.inar")
+    assert fit.to_frame().series.tolist() == [7, 8, 9]
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    fit = ij.load(STORED / "version_1.inar")
+    fit.save("~/fit.inar")
+    assert (tmp_path / "fit.inar").is_file()
+    pd.testing.assert_frame_equal(ij.load(Path("~/fit.inar")).to_frame(), fit.to_frame())
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
