@@ -27,6 +27,15 @@ def real_panel(name: str) -> np.ndarray | None:
     return np.asarray(ij.read(path).values, float)
 
 
+def lumpy(n_series: int, length: int = 84, seed: int = 0) -> np.ndarray:
+    """Made-up spare parts: 90% zeros, mostly small orders, and one in 20 in the hundreds."""
+    rng, shape = np.random.default_rng(seed), (n_series, length)
+    orders = np.where(
+        rng.random(shape) < 0.05, rng.integers(100, 1000, shape), rng.geometric(0.3, shape)
+    )
+    return orders * (rng.random(shape) < 0.1)
+
+
 def hardware() -> str:
     name = platform.processor() or platform.machine()
     if (info := Path("/proc/cpuinfo")).exists():

@@ -1,6 +1,6 @@
 """Start-up, scaling, large counts and forecasts.
 
-Usage: python benchmarks/scale.py [start] [growth] [million] [forecasts]
+Usage: python benchmarks/scale.py [start] [growth] [million] [forecasts] [spare_parts]
 """
 
 import multiprocessing
@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-from common import DATA, hardware, in_turns, peak_megabytes, print_table, real_panel, seconds
+from common import DATA, hardware, in_turns, lumpy, peak_megabytes, print_table, real_panel, seconds
 
 import inarjax as ij
 
@@ -99,6 +99,21 @@ def forecasts():
             yield f"12 steps and three quantiles, {name}, {family}", figure
 
 
+def spare_parts():
+    x = lumpy(5000)
+    fit = ij.fit(x, "auto")
+
+    def forecast():
+        return fit.forecast(12).to_frame(quantiles=[0.5, 0.95, 0.99])
+
+    missing = forecast().select_dtypes(float).isna().sum().sum()
+    fitting, ahead = in_turns(partial(ij.fit, x, "auto"), forecast)
+    yield (
+        "12 steps and three quantiles, 5,000 lumpy series, auto",
+        f"{ahead:.2f} s, {ahead / fitting:.2f} times its fit; {missing} NaN",
+    )
+
+
 def collected(part):
     return list(globals()[part]())
 
@@ -111,6 +126,5 @@ def rows(parts):
 
 if __name__ == "__main__":
     print(hardware())
-    print_table(
-        ["Job", "Measured"], rows(sys.argv[1:] or ["start", "growth", "million", "forecasts"])
-    )
+    every = ["start", "growth", "million", "forecasts", "spare_parts"]
+    print_table(["Job", "Measured"], rows(sys.argv[1:] or every))

@@ -6,11 +6,12 @@ series take its name or position as `series`.
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from inarjax.errors import InputError
+from inarjax.errors import InputError, whole_number
 from inarjax.inference.properties import sample_properties
 from inarjax.inputs.reading import as_panel
 from inarjax.models.status import STATUS_NAMES
@@ -19,6 +20,7 @@ from inarjax.panels.panel import Panel
 from inarjax.prediction import correlation
 from inarjax.prediction.checks import Diagnostics
 from inarjax.prediction.forecasts import Forecast, proportions
+from inarjax.prediction.inversion import Laws
 from inarjax.results import Fit
 from inarjax.runtime.extras import require
 
@@ -39,6 +41,7 @@ _BLUE, _ORANGE, _GREEN, _RED, _PINK, _INK = (
 )
 _STATUS_STYLE = [(_BLUE, "o"), (_ORANGE, "s"), (_GREEN, "^"), (_RED, "X"), (_PINK, "D")]
 _SURPRISING = 1e-3
+_MOST_LAGS = 10_000  # far more bars than a plot has pixels
 
 
 def _canvas(figure: Figure | None, height: float, mosaic: str) -> tuple[Figure, dict[str, Axes]]:
@@ -65,21 +68,28 @@ def _periods(panel: Panel, positions: np.ndarray) -> np.ndarray:
     return positions if panel.time is None else panel.time.at(positions)
 
 
+def _counts(panel: Panel, row: int) -> np.ndarray:
+    values = np.asarray(panel.values[row], float)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
 def _draw_counts(
     axes: Axes, panel: Panel, row: int, title: str = "", last: int | None = None
 ) -> None:
     from matplotlib import dates, ticker
 
-    values = np.asarray(panel.values[row], float)
+    values = _counts(panel, row)
     periods, shown = _periods(panel, np.arange(len(values))), slice(-last if last else None, None)
     axes.plot(periods[shown], values[shown], ".-", color=_INK, lw=0.8, ms=3, label="observed")
     axes.set_title(printable(panel.name(row)) + title, loc="left", parse_math=False)
     axes.set_ylabel("count")
-    axes.yaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
+    axes.yaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, min_n_ticks=1))
     if periods.dtype.kind == "M":
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
     else:
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(
+            ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+        )
 
 
 def _draw_correlations(axes: Axes, values: np.ndarray, count: int, label: str) -> None:
@@ -88,7 +98,7 @@ def _draw_correlations(axes: Axes, values: np.ndarray, count: int, label: str) -
     axes.axhline(0, color=_INK, lw=0.6)
     axes.vlines(np.arange(1, len(values)), 0, values[1:], color=_BLUE, lw=2)
     axes.set(xlabel="lag", ylabel=label)
-    axes.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
+    axes.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
 
 
 def _legend(axes: Axes) -> None:
@@ -103,11 +113,11 @@ def series(
     """A series above its ACF and PACF. `data` is a fit, or anything that `fit` takes."""
     panel = data._estimates.panel if isinstance(data, Fit) else as_panel(data)
     row = _row(panel, series)
-    values = np.asarray(panel.values[row], float)[None]
+    values, nlags = _counts(panel, row)[None], whole_number(nlags, "nlags", 0)
     figure, axes = _canvas(figure, 5.5, "AA;BC")
     _draw_counts(axes["A"], panel, row)
     count = int(np.isfinite(values).sum())
-    found = correlation.acf(values, max(min(nlags, count // 2), 1))
+    found = correlation.acf(values, max(min(nlags, count // 2, _MOST_LAGS), 1))
     _draw_correlations(axes["B"], found[0], count, "ACF")
     _draw_correlations(axes["C"], correlation.pacf(found)[0], count, "PACF")
     return figure
@@ -126,20 +136,29 @@ def forecast(
     row = _row(panel, series)
     if forecast._summed:
         raise InputError("a total has no fan: plot the forecast that it came from")
+    message = forecast._messages()[row]
     if np.isnan(forecast._mean[row, 0]):
-        raise InputError(f"{panel.name(row)!r} has no forecast: {forecast._messages()[row]}")
+        raise InputError(f"{panel.name(row)!r} has no forecast: {message}")
+    history = whole_number(history, "history", 0)
+    widest_first = np.sort(proportions(levels, "level"))[::-1]
+    # Only this series' quantiles are computed, however large the panel.
+    wanted = (1 + np.array([-widest_first, widest_first]))[..., None, None] / 2
+    ends = forecast._outlook.take(np.array([row])).ask(
+        Laws.ppf, wanted + np.zeros(forecast._mean.shape[1]), total=False
+    )[:, :, 0]
     figure, axes = _canvas(figure, 3.4, "A")
     _draw_counts(axes["A"], panel, row, last=history)
+    if message:
+        caption = textwrap.fill(printable(message), 120)
+        axes["A"].set_xlabel(caption, loc="left", fontsize="small", parse_math=False)
     around = _periods(panel, panel.lengths[row] + np.arange(-1, forecast._mean.shape[1] + 1))
     exact = around.astype("datetime64[s]") if around.dtype.kind == "M" else around
     edges = exact[:-1] + np.diff(exact) / 2
-    widest_first = sorted(proportions(levels, "level"), reverse=True)
-    for level, strength in zip(
-        widest_first, np.linspace(0.8, 0.35, len(widest_first)), strict=True
+    for level, low, high, strength in zip(
+        widest_first, *ends, np.linspace(0.8, 0.35, len(widest_first)), strict=True
     ):
-        low, high = (np.atleast_2d(end)[row] for end in forecast.interval(level))
         # Half a count either way, so that an interval of one whole number is visible.
-        low, high = np.r_[low, low[-1]] - 0.5, np.r_[high, high[-1]] + 0.5
+        low, high = np.maximum(np.r_[low, low[-1]] - 0.5, 0), np.r_[high, high[-1]] + 0.5
         colour = tuple(strength + (1 - strength) * np.array([0, 0.447, 0.698]))
         axes["A"].fill_between(
             edges, low, high, step="post", color=colour, lw=0, label=f"{level:.0%}"

@@ -8,14 +8,21 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from html import escape
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 from inarjax import __version__, plot
-from inarjax.inference.summary import Table, panel_tables
+from inarjax.errors import FitWarning
+from inarjax.estimation.estimates import Estimates
+from inarjax.inference.summary import Table, model_notes, panel_tables
 from inarjax.models.status import Status, tally
 from inarjax.outputs.writing import printable
+from inarjax.prediction.checks import Diagnostics
+from inarjax.prediction.continuation import future_covariates
+from inarjax.prediction.forecasts import Forecast
+from inarjax.prediction.outlook import Outlook
 from inarjax.results import Fit
 from inarjax.runtime.extras import require
 
@@ -45,14 +52,23 @@ def _image(draw: Callable[..., Any], description: str) -> str:
     with warnings.catch_warnings():
         # The heading above a plot has the name in full, whatever fonts Matplotlib has.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        warnings.simplefilter("ignore", FitWarning)  # the whole panel's checks have warned
         draw(figure=Figure()).savefig(buffer, format="png", dpi=105, metadata={"Software": None})
     data = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{escape(printable(description))}" src="data:image/png;base64,{data}">'
 
 
-def _concerns(fit: Fit) -> dict[int, str]:
+def _forecast(estimates: Estimates, h: int) -> Forecast | None:
+    """Without a warning, as the page says it all; None if it would need future covariates."""
+    regressors = estimates.spec.regressors
+    if regressors.given or regressors.exposure is not None:
+        return None
+    return Forecast(Outlook(estimates, h, future=future_covariates(estimates, h, None, None, {})))
+
+
+def _concerns(estimates: Estimates, h: int) -> dict[int, str]:
     """Rows that need attention and why, the most pressing first."""
-    estimates, checks = fit._estimates, fit.diagnostics()
+    checks = Diagnostics(estimates)
     found: dict[int, list[str]] = {}
 
     def note(rows: np.ndarray, urgency: np.ndarray, reason: Callable[[int], str]) -> None:
@@ -61,6 +77,11 @@ def _concerns(fit: Fit) -> dict[int, str]:
 
     failed = (estimates.status >= Status.NOT_CONVERGED) & (estimates.status != Status.CONSTANT)
     note(failed, -estimates.status, lambda row: estimates.message[row])
+    if (ahead := _forecast(estimates, h)) is not None:
+        doubtful, messages = np.zeros_like(failed), ahead._messages()
+        doubtful[list(set().union(*ahead._concerns().values()))] = True
+        growth = np.nan_to_num(ahead._mean[:, -1], nan=np.inf)
+        note(doubtful & ~failed, -growth, lambda row: f"its forecast is doubtful: {messages[row]}")
 
     tails = np.nan_to_num(checks._scores["tail"], nan=1)
     lowest, where = tails.min(1), tails.argmin(1)
@@ -68,8 +89,8 @@ def _concerns(fit: Fit) -> dict[int, str]:
     def surprise(row: int) -> str:
         time, at = estimates.panel.time, int(where[row])
         when = f"at position {at}" if time is None else f"in {time.label(at)}"
-        count = estimates.panel.values[row][at]
-        return f"the count {count:.0f} {when} has tail probability {lowest[row]:.1g}"
+        value = estimates.panel.values[row][at]
+        return f"the count {value:.0f} {when} has tail probability {lowest[row]:.1g}"
 
     # Over all the panel's observations, one false alarm has a chance of at most 5%.
     note(lowest * estimates.nobs.sum() < _FALSE_ALARMS, lowest, surprise)
@@ -86,28 +107,46 @@ def _series_section(one: Fit, concern: str, h: int) -> list[str]:
     parts = [_text("h3", one.series), _text("p", concern)]
     parts.append(one.summary()._tables[1].html())
     parts.append(_image(partial(plot.diagnostics, one), f"Checks for {one.series}"))
-    regressors = one._estimates.spec.regressors
-    if not regressors.given and regressors.exposure is None:
-        ahead = one.forecast(h)
-        if np.isfinite(ahead.mean()).all():
-            parts.append(_image(partial(plot.forecast, ahead), f"Forecast for {one.series}"))
+    ahead = _forecast(one._estimates, h)
+    if ahead is not None and not np.isnan(ahead.mean()[0]):
+        parts.append(_image(partial(plot.forecast, ahead), f"Forecast for {one.series}"))
     return parts
 
 
-def render_report(fit: Fit, title: str, notes: Sequence[str], h: int, plots: int) -> str:
+def render_report(
+    fit: Fit,
+    title: str,
+    notes: Sequence[str],
+    h: int,
+    plots: int,
+    progress: Callable[[int, int], None] | None = None,
+) -> str:
+    """`progress` is told (done, total) of the checks, the overview and each series' section."""
     require("plot")
-    concerns, statuses = _concerns(fit), np.atleast_1d(fit.status)
+    fitted = {row for _, rows_, _ in fit._estimates.groups() for row in rows_.tolist()}
+    stages = count()
+
+    def advance() -> None:
+        if progress:
+            progress(next(stages), 2 + min(plots, len(fitted)))
+
+    advance()
+    concerns, statuses = _concerns(fit._estimates, h), np.atleast_1d(fit.status)
+    advance()
     body = [_text("h1", title), _text("p", tally(fit._estimates.status))]
-    body += [_text("p", " ".join(notes)), _text("h2", "Overview")]
+    body.append(_text("p", " ".join([*notes, *model_notes(fit._estimates.spec)])))
+    body.append(_text("h2", "Overview"))
     body += [table.html() for table in panel_tables(fit._estimates)]
     body.append(_image(partial(plot.overview, fit), "Alpha against dispersion, by status"))
+    advance()
 
     body.append(_text("h2", f"Series that need attention ({len(concerns):,})"))
     body.append(
         _text(
             "p",
-            "These could not be fitted, hold a count far above what their model allows, or have "
-            "correlated residuals. A maximum on an edge (boundary) is usual and is not listed.",
+            "These could not be fitted, or have a doubtful forecast, a count far above what their "
+            "model allows, or correlated residuals. A maximum on an edge (boundary) is usual and "
+            "is not listed.",
         )
     )
     listed = list(concerns)[:_LISTED]
@@ -116,12 +155,12 @@ def render_report(fit: Fit, title: str, notes: Sequence[str], h: int, plots: int
     if len(concerns) > _LISTED:
         body.append(_text("p", f"The {_LISTED} most pressing are listed."))
 
-    fitted = {row for _, rows_, _ in fit._estimates.groups() for row in rows_.tolist()}
     shown = [row for row in dict.fromkeys([*concerns, *range(len(fit))]) if row in fitted][:plots]
     if shown:
         body.append(_text("h2", "Series in detail"))
     for row in shown:
         body += _series_section(fit[row], concerns.get(row, "No concern."), h)
+        advance()
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'

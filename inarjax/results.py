@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.families import Family
-from inarjax.inference.intervals import confidence_intervals
+from inarjax.inference.intervals import confidence_intervals, warn_of_missing
 from inarjax.inference.properties import fitted_process, property_columns
 from inarjax.inference.summary import Summary, summarize
 from inarjax.inputs.options import FileOptions
@@ -157,9 +157,9 @@ class Fit:
             replications: How many simulations, for the bootstrap.
             seed: For those simulations.
         """
-        return self._shaped(
-            confidence_intervals(self._estimates, alpha, method, replications, seed)
-        )
+        intervals = confidence_intervals(self._estimates, alpha, method, replications, seed)
+        warn_of_missing(self._estimates, intervals, method)
+        return self._shaped(intervals)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A table of coefficients for one series, or an overview of a panel."""
@@ -199,8 +199,11 @@ class Fit:
             replications: Average over this many bootstrap draws of the parameters, to add their
                 uncertainty. With 0 the estimates are taken as known.
             seed: For those draws.
-            tol: The probability that may be left outside each distribution's support.
+            tol: The error allowed in a probability.
             **layout: How to read `data`.
+
+        Warns:
+            FitWarning: Once, with counts, if any series has no forecast or a doubtful one.
         """
         return make_forecast(
             self._estimates,
@@ -216,7 +219,9 @@ class Fit:
 
     def diagnostics(self) -> Diagnostics:
         """Fitted values, residuals, and checks of the one-step distributions."""
-        return Diagnostics(self._estimates)
+        checks = Diagnostics(self._estimates)
+        checks._warn_of_unfitted()
+        return checks
 
 
 def load(path: str | os.PathLike[str], *, families: Sequence[Family] = ()) -> Fit:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool
-from scipy.special import lambertw
 
 from inarjax.errors import one_of
 from inarjax.families.base import Family
@@ -17,6 +16,7 @@ from inarjax.families.charts import EDGE_GAP, Chart, Edge, box_edges, lower_edge
 from inarjax.families.hooks import lifted
 from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
+from inarjax.numerics import complex_logs
 from inarjax.numerics.special import log, log_poisson
 from inarjax.numerics.summation import cumulants_of, leading, log_sum
 
@@ -58,6 +58,7 @@ class GeneralizedPoisson(Family):
     name = "generalized_poisson"
     parameters = (Parameter("mu", 0), Parameter("phi", -1, 1))
     smooth = True
+    _divisible = True
     _start_is_estimator = True
     _cuts_support = True
     _poisson_at = (0.0,)
@@ -108,12 +109,22 @@ class GeneralizedPoisson(Family):
     def _has_pgf(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
         return params[1] >= 0
 
-    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
-        # u = s exp(phi (u - 1)), solved by Lambert's function.
+    def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        # It is mu v, where 1 + v = (1 + w) exp(phi v). Pade's form of exp makes that a quadratic
+        # with the right branch point, whose root two of Halley's steps take to full precision.
         mu, phi = params
-        scaled = s * np.exp(-phi)
-        root = np.where(phi > 1e-100, -lambertw(-phi * scaled) / np.maximum(phi, 1e-100), scaled)
-        return np.exp(mu * np.where(s == 1, 0, root - 1))
+        s, middle = 1 + w, 1 - phi - 0.5 * phi * w
+        v = 2 * w / (middle + np.sqrt(middle * middle - 2 * phi * w))
+        for _ in range(2):
+            grown = s * complex_logs.expm1(phi * v) + w
+            miss, bend = grown - v, phi * (1 + grown)
+            slope = phi * grown - (1 - phi)
+            v -= miss * slope / (slope * slope - 0.5 * phi * miss * bend)
+        return mu * v
+
+    def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mu, phi = params
+        return mu / (1 - phi), mu / (1 - phi) ** 3
 
     def _charts(self, constrained: bool) -> tuple[Chart, ...]:
         if self.normalizer == "exact" and not constrained:

@@ -71,6 +71,9 @@ class SumHooks:
 class ForecastHooks(SumHooks):
     """For `prediction` and `theory`: moments and generating functions."""
 
+    # `_log_pgf` is proportional to the first parameter, so periods can share its values.
+    _divisible: ClassVar[bool] = False
+
     def _cumulants(self, *params: Array) -> tuple[Array, Array, Array, Array]:
         """The first four cumulants of the pmf that adds up to 1."""
         return cumulants_of(*self._rule(*params))
@@ -80,11 +83,15 @@ class ForecastHooks(SumHooks):
         return self._cumulants(*params)[:2]
 
     def _has_pgf(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
-        """Where `_pgf` applies. Elsewhere the pmf is summed."""
-        return np.full(params[0].shape, type(self)._pgf is not ForecastHooks._pgf)
+        """Where the two closed forms below apply. Elsewhere the pmf is summed."""
+        return np.full(params[0].shape, type(self)._log_pgf is not ForecastHooks._log_pgf)
 
-    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
-        """E[s^y] in closed form, for complex |s| <= 1."""
+    def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        """log E[(1 + w)^y] for complex |1 + w| <= 1. Large counts need w's digits near 0."""
+        raise NotImplementedError
+
+    def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In NumPy, so that a forecast compiles nothing."""
         raise NotImplementedError
 
 

@@ -43,7 +43,7 @@ class LogLinked(Family):
 
     def __init__(self, base: Family) -> None:
         parameters = (Parameter(INTERCEPT), *base.parameters[1:])
-        inherited = ("name", "normalized", "smooth", "_poisson_at")
+        inherited = ("name", "normalized", "smooth", "_divisible", "_poisson_at")
         vars(self).update({key: getattr(base, key) for key in inherited}, parameters=parameters)
         self.base = base
 
@@ -80,8 +80,11 @@ class LogLinked(Family):
     def _has_pgf(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
         return self.base._has_pgf(*self.unlink(*params))
 
-    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
-        return self.base._pgf(s, *self.unlink(*params))
+    def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        return self.base._log_pgf(w, *self.unlink(*params))
+
+    def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.base._mean_and_variance(*self.unlink(*params))
 
     def _base_charts(self, least: float) -> tuple[Chart, ...]:
         first = self.base.parameters[0].name

@@ -7,11 +7,11 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import log1p
 
 from inarjax.families.base import Family
 from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
+from inarjax.numerics import complex_logs
 from inarjax.numerics.special import SERIES_FROM, log_poisson, stirling_series
 
 
@@ -31,8 +31,12 @@ class Geometric(Family):
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         return (mean,)
 
-    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
-        return 1 / (1 + params[0] * (1 - s))
+    def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        return -complex_logs.log1p(-params[0] * w)
+
+    def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (mu,) = params
+        return mu, mu * (1 + mu)
 
 
 class NegativeBinomial(Family):
@@ -57,11 +61,13 @@ class NegativeBinomial(Family):
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         return mean, (variance - mean) / mean**2
 
-    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
+    def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        mu, phi = params[0], np.maximum(params[1], 1e-100)
+        return complex_logs.log1p(-phi * mu * w) * (-1 / phi)
+
+    def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mu, phi = params
-        return np.exp(
-            np.where(phi > 0, -log1p(phi * mu * (1 - s)) / np.where(phi > 0, phi, 1), mu * (s - 1))
-        )
+        return mu, mu * (1 + phi * mu)
 
     def _nested(self) -> tuple[Family, ...]:
         return Poisson(), Geometric()

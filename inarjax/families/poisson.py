@@ -17,6 +17,7 @@ class Poisson(Family):
     parameters = (Parameter("mu", 0),)
     normalized = True
     smooth = True
+    _divisible = True
     _start_is_estimator = True
 
     def log_weight(self, y: Array, *params: Array) -> Array:
@@ -34,5 +35,8 @@ class Poisson(Family):
         # the first-order maximum of the normal approximation to the likelihood.
         return 1 / (2 - 1 / np.fmax(dispersion, 1))
 
-    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
-        return np.exp(params[0] * (s - 1))
+    def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        return params[0] * w
+
+    def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return params[0], params[0]

@@ -12,6 +12,7 @@ from inarjax.families.base import Family
 from inarjax.families.negative_binomial import NegativeBinomial
 from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
+from inarjax.numerics import complex_logs
 
 _PI = Parameter("pi", 0, 1, includes_lower=True)
 
@@ -32,8 +33,15 @@ class _ZeroInflated(Family):
     def _window(self, *params: Array) -> tuple[Array, Array]:
         return self._base._window(*params[:-1])
 
-    def _pgf(self, s: np.ndarray, *params: np.ndarray) -> np.ndarray:
-        return params[-1] + (1 - params[-1]) * self._base._pgf(s, *params[:-1])
+    def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        *own, pi = params
+        with np.errstate(divide="ignore"):
+            return complex_logs.logaddexp(np.log(pi), np.log1p(-pi) + self._base._log_pgf(w, *own))
+
+    def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        *own, pi = params
+        mean, variance = self._base._mean_and_variance(*own)
+        return (1 - pi) * mean, (1 - pi) * (variance + pi * mean**2)
 
     def _search_ranges(self) -> tuple[Parameter, ...]:
         # At pi = 0 exactly, the score in pi is exp(mu) and overflows: stay just inside.

@@ -8,14 +8,41 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
+from inarjax.errors import InputError, whole_number
 from inarjax.estimation.batch import point_estimates
 from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.resampling import resample
-from inarjax.likelihood.sample import prepare
+from inarjax.likelihood.sample import MAX_COUNT, Sample, prepare
+from inarjax.models.innovations import law_of
 from inarjax.models.model import Model
+from inarjax.models.paths import drawable
 from inarjax.runtime.schedule import Rows, map_blocks
 
 Refits = Float[np.ndarray, "n copies k"]
+
+MAX_REPLICATIONS = 100_000
+MAX_REPLICATED = 100_000_000  # replications times the longest series, or times all the series
+
+
+def check_replications(estimates: Estimates, replications: int, least: int) -> int:
+    copies = whole_number(replications, "replications", least)
+    most = min(MAX_REPLICATIONS, MAX_REPLICATED // max(*estimates.panel.shape, 1))
+    if copies > most:
+        series, length = estimates.panel.shape
+        raise InputError(
+            f"replications is {copies:,}, above the limit of {most:,} "
+            f"for {series:,} series of {length:,} periods"
+        )
+    return copies
+
+
+def _can_be_drawn(model: Model, params: Float[np.ndarray, "k n"], sample: Sample) -> Rows:
+    """The series whose innovations stay within reach, even where their level is highest."""
+    own = model.split(params)[1].copy()
+    if (shift := sample.shift(model, params)) is not None:
+        own[0] += np.max(shift, axis=1, where=np.isfinite(shift), initial=-np.inf)
+    law = law_of(model.family, own)
+    return np.flatnonzero(drawable(model.family, law) & (law.cumulants[0] <= MAX_COUNT))
 
 
 def _refit(
@@ -24,18 +51,27 @@ def _refit(
     spec, rows = estimates.spec, members[block]
     sample = prepare(estimates.panel, rows, model, spec.given)[0]
     params = estimates.params[np.ix_(rows, spec.columns(model))].T
-    drawn = resample(model, params, sample, copies, np.random.default_rng([seed, rows[0]]))
-    refits = np.full((len(drawn), model.size), np.nan)
-    varying = np.flatnonzero(np.nanmax(drawn.values, axis=1) > np.nanmin(drawn.values, axis=1))
-    if len(varying):
-        refits[varying] = point_estimates(spec, model, drawn.take(varying)).params.T
-    return refits.reshape(len(rows), copies, -1)
+    refits = np.full((len(rows), copies, model.size), np.nan)
+    if not len(able := _can_be_drawn(model, params, sample)):
+        return refits
+    rng = np.random.default_rng([seed, rows[0]])
+    drawn = resample(model, params[:, able], sample.take(able), copies, rng)
+    largest = np.nanmax(drawn.values, axis=1)
+    if len(
+        fit := np.flatnonzero((largest > np.nanmin(drawn.values, axis=1)) & (largest <= MAX_COUNT))
+    ):
+        found = point_estimates(spec, model, drawn.take(fit))
+        refits[able[fit // copies], fit % copies] = found.params.T
+    return refits
 
 
 def refit_replicas(
     estimates: Estimates, copies: int, seed: int
 ) -> Iterator[tuple[Model, Rows, Refits]]:
-    """Estimates from `copies` simulated series for each fitted one; NaN for a constant replica."""
+    """Estimates from `copies` simulated series for each fitted one.
+
+    They are NaN for a replica that is constant or has a count above the limit.
+    """
     for model, members, _ in estimates.groups():
         work = partial(_refit, estimates, model, members, copies, seed)
         # A fixed split, so that a seed gives the same draws on any machine.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -10,14 +9,15 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from inarjax.errors import InputError, one_of, proportion, whole_number
+from inarjax.errors import InputError, one_of, proportion
 from inarjax.estimation.estimates import Estimates
 from inarjax.families.charts import EDGE_GAP
 from inarjax.families.parameter import Parameter
-from inarjax.inference.bootstrap import Refits, refit_replicas
+from inarjax.inference.bootstrap import Refits, check_replications, refit_replicas
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.model import Model
 from inarjax.models.paths import generator
+from inarjax.models.status import Status, warn_of
 from inarjax.optimize.starts import maximise
 from inarjax.runtime.schedule import Rows, map_blocks
 
@@ -117,10 +117,10 @@ def _profile(estimates: Estimates, model: Model, members: Rows, z: float, block:
 
 
 def _percentiles(refits: Refits, alpha: float) -> Intervals:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "All-NaN slice")
-        ends = np.nanquantile(refits, [alpha / 2, 1 - alpha / 2], axis=1, method="weibull")
-    return np.moveaxis(ends, 0, -1)
+    known = ~np.isnan(refits).all(1, keepdims=True)
+    levels = [alpha / 2, 1 - alpha / 2]
+    ends = np.nanquantile(np.where(known, refits, 0), levels, axis=1, method="weibull")
+    return np.moveaxis(np.where(known[:, 0], ends, np.nan), 0, -1)
 
 
 def _unclipped(
@@ -128,7 +128,7 @@ def _unclipped(
 ) -> Iterator[tuple[Model, Rows, Intervals]]:
     z = -float(ndtri(alpha / 2))
     if method == "bootstrap":
-        copies = whole_number(replications, "replications", int(np.ceil(2 / alpha)) - 1)
+        copies = check_replications(estimates, replications, int(np.ceil(2 / alpha)) - 1)
         root = int(generator(seed).integers(1 << 62))
         for model, rows, refits in refit_replicas(estimates, copies, root):
             yield model, rows, _percentiles(refits, alpha)
@@ -155,3 +155,13 @@ def confidence_intervals(
         result[place] = _inside(model, ends, estimates.params[place].T)
     result[:, [name in estimates.spec.fixed for name in estimates.spec.names]] = np.nan
     return result
+
+
+def warn_of_missing(estimates: Estimates, intervals: Intervals, method: str) -> None:
+    """A constant series has no parameters, and Wald's interval has none on an edge: no news."""
+    unfitted = estimates.status >= Status.TOO_SHORT
+    free = method != "wald" and any(map(estimates.spec.free_count, estimates.spec.models))
+    failed = np.isnan(intervals).all((1, 2)) & (estimates.status <= Status.NOT_CONVERGED) & free
+    counts = {"without a fit": unfitted.sum(), f"for which the {method} failed": failed.sum()}
+    remedy = "try another method=" if failed.any() else "the fit's message says why"
+    warn_of("intervals", len(estimates), counts, f"theirs are NaN; {remedy}")

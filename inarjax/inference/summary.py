@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from inarjax.estimation.estimates import Estimates
+from inarjax.estimation.specification import Specification
 from inarjax.inference.intervals import confidence_intervals
 from inarjax.models.status import STATUS_NAMES, Status
 from inarjax.outputs.columns import family_names
@@ -162,7 +163,17 @@ def _panel(estimates: Estimates) -> tuple[list[Table], list[str]]:
     return [heading, *panel_tables(estimates), first], notes
 
 
+def model_notes(spec: Specification) -> list[str]:
+    """What the parameters' names leave unsaid."""
+    notes = [f"{name} is fixed at {value:g}." for name, value in spec.fixed.items()]
+    if season := spec.regressors.season:
+        count = spec.regressors.harmonics
+        notes.append(
+            f"The season is {season:g} periods long, with {count} harmonic{'s' * (count > 1)}."
+        )
+    return notes
+
+
 def summarize(estimates: Estimates, alpha: float) -> Summary:
     tables, notes = _one_series(estimates, alpha) if estimates.panel.single else _panel(estimates)
-    notes += [f"{name} is fixed at {value:g}." for name, value in estimates.spec.fixed.items()]
-    return Summary("INAR Results", tables, notes)
+    return Summary("INAR Results", tables, notes + model_notes(estimates.spec))

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int, Real
 
-from inarjax.errors import InputError
 from inarjax.families.base import Family
+from inarjax.numerics import complex_logs
 from inarjax.runtime.schedule import Rows, in_chunks
 
-MAX_TABLE = 1 << 24
+MAX_TABLE = 1 << 22
 _CELLS_AT_ONCE = 1 << 20
+_BELL_POINTS = 256
+_DIED_OUT = 90.0
+_LAST_PROBE = 2.0**31  # where the search for a window ends, for a family without a formula
+_LAST_WHOLE = 2.0**50  # doubles hold every whole number up to here, and sums of a few
 
 
 class Law(NamedTuple):
@@ -27,6 +31,11 @@ class Law(NamedTuple):
     high: Float[np.ndarray, " n"]
     log_mass: Float[np.ndarray, " n"]
     cumulants: Float[np.ndarray, "4 n"]
+
+    @property
+    def summable(self) -> Bool[np.ndarray, " n"]:
+        """Where the window holds the whole law."""
+        return (self.high < _LAST_WHOLE) & (self.high != _LAST_PROBE) & np.isfinite(self.log_mass)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -54,7 +63,7 @@ def law_of(family: Family, params: Float[np.ndarray, "k n"]) -> Law:
 
 
 def log_weights(
-    family: Family, counts: Int[np.ndarray, "n m"], params: Float[np.ndarray, "k n"]
+    family: Family, counts: Real[np.ndarray, "n m"], params: Float[np.ndarray, "k n"]
 ) -> Float[np.ndarray, "n m"]:
     """The log-pmf plus `Law.log_mass`, at any number of counts for each parameter vector."""
     rows, width = counts.shape
@@ -65,48 +74,17 @@ def log_weights(
     ]
 
 
-def pmf_tables(
-    family: Family, params: Float[np.ndarray, "k n"]
-) -> Iterator[tuple[Rows, Int[np.ndarray, "m width"], Float[np.ndarray, "m width"]]]:
-    """(rows, counts, probabilities) in groups of like width. Counts run 0, low, low + 1, ..."""
-    law = law_of(family, params)
-    needed = law.high - law.low + 2
-    if not (needed <= MAX_TABLE).all():
-        values = zip(family.parameters, params[:, np.argmin(needed <= MAX_TABLE)], strict=True)
-        where = ", ".join(f"{each.name} = {value:.10g}" for each, value in values)
-        raise InputError(f"at {where} the innovations spread over more than {MAX_TABLE:,} counts")
-    widths = 2 ** np.ceil(np.log2(np.maximum(needed, 16))).astype(int)
-    for width in np.unique(widths):
-        members = np.flatnonzero(widths == width)
-        for rows in np.array_split(
-            members, min(-(-len(members) * width // _CELLS_AT_ONCE), len(members))
-        ):
-            counts = law.low[rows, None].astype(np.int64) + np.arange(-1, width - 1)
-            counts[:, 0] = 0
-            weights = log_weights(family, counts, params[:, rows])
-            yield rows, counts, np.exp(weights - law.log_mass[rows, None])
+def groups_of_like_width(widths: Int[np.ndarray, " n"]) -> Iterator[tuple[int, Rows]]:
+    """(width, rows) for the rows of each positive width, as many at a time as fit in memory."""
+    for width in np.unique(widths[widths > 0]).tolist():
+        members, step = np.flatnonzero(widths == width), max(_CELLS_AT_ONCE // width, 1)
+        for start in range(0, len(members), step):
+            yield width, members[start : start + step]
 
 
-def draw(
-    family: Family, params: Float[np.ndarray, "k n"], uniforms: Float[np.ndarray, "n draws"]
-) -> Int[np.ndarray, "n draws"]:
-    """Exact draws, by inverting each law's distribution function at `uniforms` in [0, 1)."""
-    distinct, law_of_row = distinct_laws(params)
-    if distinct.shape[1] == 1 < params.shape[1]:
-        return draw(family, distinct, uniforms.reshape(1, -1)).reshape(uniforms.shape)
-    result = np.empty(uniforms.shape, np.int64)
-    place = np.full(distinct.shape[1], -1)
-    for laws, counts, pmf in pmf_tables(family, distinct):
-        place[:] = -1
-        place[laws] = np.arange(len(laws))
-        rows = np.flatnonzero(place[law_of_row] >= 0)
-        cdf, width = pmf.cumsum(1), pmf.shape[1]
-        index = np.repeat(place[law_of_row[rows], None] * width, uniforms.shape[1], axis=1)
-        target, flat = uniforms[rows] * cdf[place[law_of_row[rows]], -1:], cdf.ravel()
-        while width := width // 2:  # a binary search in each row's own table
-            index += width * (flat[index + width - 1] <= target)
-        result[rows] = counts.ravel()[index]
-    return result
+def power_of_two(needed: np.ndarray) -> Int[np.ndarray, "*shape"]:
+    """The least one that is at least `needed`."""
+    return 2 ** np.ceil(np.log2(needed)).astype(np.int64)
 
 
 def _polynomial(
@@ -127,31 +105,90 @@ def _polynomial(
 
 
 class Pgf:
-    """Generating functions, in closed form where the family has one and else from the pmf."""
+    """Generating functions, in closed form where the family has one and else from the pmf.
+
+    Attributes:
+        mean, variance: NaN for a law that lies beyond what can be summed.
+        cost: The size of each law's table: 0 if it needs none, and inf if it is too wide for one.
+    """
 
     def __init__(self, family: Family, params: Float[np.ndarray, "k n"]) -> None:
-        self._family, self._params = family, params
-        self._table_of, self._place = np.full((2, params.shape[1]), -1)
-        self._tables: list[tuple[np.ndarray, np.ndarray]] = []
-        if len(summed := np.flatnonzero(~family._has_pgf(*params))):
-            for rows, counts, pmf in pmf_tables(family, params[:, summed]):
-                self._table_of[summed[rows]] = len(self._tables)
-                self._place[summed[rows]] = np.arange(len(rows))
-                self._tables.append((counts[:, 1:2], pmf / pmf.sum(1, keepdims=True)))
+        self.family, self.params = family, params
+        self.mean, self.variance, self.cost, self._low, self._stride = np.zeros((5, len(params.T)))
+        closed = family._has_pgf(*params)
+        if closed.any():
+            self.mean[closed], self.variance[closed] = family._mean_and_variance(*params[:, closed])
+        if len(summed := np.flatnonzero(~closed)):
+            law = law_of(family, params[:, summed])
+            moments = np.where(law.summable, law.cumulants[:2], np.nan)
+            self.mean[summed], self.variance[summed] = moments
+            needed = law.high - law.low + 1
+            # A smooth bell far from 0 is known from a few evenly spaced counts.
+            bell = family.smooth & (law.high < 4 * law.low)
+            stride = np.where(bell, np.ceil(needed / (_BELL_POINTS - 1)), 1)
+            width = np.where(law.summable, np.maximum(needed / stride + 1, 16), np.inf)
+            self.cost[summed] = np.where(width <= MAX_TABLE, 2 ** np.ceil(np.log2(width)), np.inf)
+            self._low[summed], self._stride[summed] = law.low, stride
+
+    def take(self, rows: Rows) -> Pgf:
+        """These laws alone. Their tables are made when first needed, and go with the result."""
+        part = object.__new__(Pgf)
+        part.family = self.family
+        for name in ("params", "mean", "variance", "cost", "_low", "_stride"):
+            setattr(part, name, getattr(self, name)[..., rows])
+        return part
+
+    def forgo(self, rows: Rows) -> None:
+        """Make no tables for these laws."""
+        self.cost[rows] = np.inf
+
+    @cached_property
+    def _tables(self) -> tuple[list[Float[np.ndarray, "m width"]], Rows, Rows]:
+        """Probabilities of 0, low, low + stride, ...; and each law's table and row in it."""
+        tables: list[np.ndarray] = []
+        table_of, place = np.full((2, len(self.cost)), -1)
+        for width, rows in groups_of_like_width(np.nan_to_num(self.cost, posinf=0).astype(int)):
+            stride = self._stride[rows, None]
+            counts = self._low[rows, None] + stride * np.arange(-1, width - 1)
+            counts[:, 0] = 0
+            logs = log_weights(self.family, counts, self.params[:, rows])
+            weights = np.exp(logs - logs.max(1, keepdims=True))
+            weights[:, 1:] *= stride
+            table_of[rows], place[rows] = len(tables), np.arange(len(rows))
+            tables.append(weights / weights.sum(1, keepdims=True))
+        return tables, table_of, place
+
+    def _log_of_table(self, pmf: np.ndarray, rows: Rows, w: np.ndarray) -> np.ndarray:
+        log_s, stride = complex_logs.log1p(w), self._stride[rows, None]
+        # Inside the unit circle the powers die out, and the far tail is not needed.
+        terms = int(min(_DIED_OUT / max(-log_s.real.max(), 1e-9) + 2, pmf.shape[1]))
+        rest = _polynomial(pmf[:, 1:terms], complex_logs.exp(stride * log_s))
+        rest[(stride > 1) & (np.abs(log_s.imag) * stride > np.pi)] = 0  # the spacing's echoes
+        rest = self._low[rows, None] * log_s + complex_logs.log(rest)
+        return complex_logs.logaddexp(np.log(pmf[:, :1]), rest)
+
+    def log(self, rows: Rows, w: Complex[np.ndarray, "rows m"]) -> Complex[np.ndarray, "rows m"]:
+        """log E[(1 + w)^y] for each of these laws; NaN for one that is too wide."""
+        mean, cost = self.mean[rows], self.cost[rows]
+        result = np.where(np.isinf(cost), np.nan, mean)[:, None] * w
+        # So near 1 that the next term is below rounding, the function is this straight line.
+        farthest = np.abs(w.view(float)).max(1)
+        curved = (self.variance[rows] + mean * (1 + mean)) * farthest**2 > 1e-16
+        if len(some := np.flatnonzero(curved & (cost == 0))):
+            result[some] = self.family._log_pgf(w[some], *self.params[:, rows[some], None])
+        if len(summed := np.flatnonzero(curved & (cost > 0) & np.isfinite(cost))):
+            tables, table_of, place = self._tables
+            for index in np.unique(table_of[rows[summed]]):
+                some = summed[table_of[rows[summed]] == index]
+                pmf = tables[index][place[rows[some]]]
+                step = max(_CELLS_AT_ONCE // int(len(some) * pmf.shape[1] ** 0.5), 1)
+                for start in range(0, w.shape[1], step):
+                    points = np.s_[some, start : start + step]
+                    result[points] = self._log_of_table(pmf, rows[some], w[points])
+        return result
 
     def __call__(
         self, rows: Rows, s: Complex[np.ndarray, "rows m"]
     ) -> Complex[np.ndarray, "rows m"]:
-        result, table_of = np.empty(s.shape, complex), self._table_of[rows]
-        for index in np.unique(table_of):
-            some = np.flatnonzero(table_of == index)
-            if index < 0:
-                result[some] = self._family._pgf(s[some], *self._params[:, rows[some], None])
-                continue
-            low, pmf = (part[self._place[rows[some]]] for part in self._tables[index])
-            step = max(_CELLS_AT_ONCE // int(len(some) * pmf.shape[1] ** 0.5), 1)
-            for start in range(0, s.shape[1], step):
-                points = s[some, start : start + step]
-                rest = points**low * _polynomial(pmf[:, 1:], points)
-                result[some, start : start + step] = pmf[:, :1] + rest
-        return result
+        with np.errstate(all="ignore"):
+            return np.exp(self.log(rows, np.ascontiguousarray(s - 1, complex)))

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from inarjax.errors import InputError
-from inarjax.models.innovations import draw
+from inarjax.families.base import Family
+from inarjax.models import innovations
 from inarjax.models.model import Model
+
+MAX_SPREAD = 1 << 24  # counts that are added up one by one
+_FIRST_PIECE, _WIDEST_PIECE, _STRIDED_PIECE = 1 << 10, 1 << 20, 1 << 14
 
 
 def generator(seed: int | np.random.Generator | None) -> np.random.Generator:
@@ -15,6 +19,68 @@ def generator(seed: int | np.random.Generator | None) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}") from None
+
+
+def drawable(family: Family, law: innovations.Law) -> Bool[np.ndarray, " n"]:
+    return law.summable & (family.smooth | (law.high - law.low + 2 <= MAX_SPREAD))
+
+
+def _search(cdf: Float[np.ndarray, "n width"], rows: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The flat index of the first entry above each target, in its own row; else of the last."""
+    width, flat = cdf.shape[1], cdf.ravel()
+    index = rows * width
+    while width := width // 2:
+        index += width * (flat[index + width - 1] <= targets)
+    return index
+
+
+def draw(
+    family: Family, params: Float[np.ndarray, "k n"], uniforms: Float[np.ndarray, "n draws"]
+) -> Int[np.ndarray, "n draws"]:
+    """Draws, by inverting each law's distribution function at `uniforms` in [0, 1).
+
+    The pmf is added up piece by piece, only as far as some uniform reaches. A smooth law wider
+    than `MAX_SPREAD` is taken as flat within strides of 1/16,384 of the way gone.
+    """
+    distinct, law_of_row = innovations.distinct_laws(params)
+    law = innovations.law_of(family, distinct)
+    if not (able := drawable(family, law)).all():
+        values = zip(family.parameters, distinct[:, able.argmin()], strict=True)
+        where = ", ".join(f"{each.name} = {value:.10g}" for each, value in values)
+        raise InputError(f"at {where} the innovations spread over more than {MAX_SPREAD:,} counts")
+    needed, (done, mass) = law.high - law.low + 2, np.zeros((2, len(law.low)))
+    result, targets = np.empty(uniforms.size, np.int64), uniforms.ravel()
+    owner, waiting = np.repeat(law_of_row, uniforms.shape[1]), np.arange(uniforms.size)
+    while len(waiting):
+        most = np.where(needed > MAX_SPREAD, _STRIDED_PIECE, _WIDEST_PIECE)
+        stride = np.where(needed > MAX_SPREAD, np.maximum(done // _STRIDED_PIECE, 1), 1)
+        wanted = np.clip(needed - done, 16, np.clip(3 * done, _FIRST_PIECE, most))
+        widths = innovations.power_of_two(wanted) * (np.bincount(owner, minlength=len(done)) > 0)
+        later = np.zeros(len(waiting), bool)
+        for width, laws in innovations.groups_of_like_width(widths):
+            # Counts run 0, low, low + 1, ...
+            step = stride[laws, None]
+            counts = (law.low + done - 1)[laws, None] + step * np.arange(width)
+            counts[done[laws] == 0, 0] = 0
+            logs = innovations.log_weights(family, counts + (step - 1) / 2, distinct[:, laws])
+            pmf = step * np.exp(logs - law.log_mass[laws, None])
+            cdf = mass[laws, None] + pmf.cumsum(1)
+            done[laws], mass[laws] = done[laws] + width * stride[laws], cdf[:, -1]
+            # What rounding leaves over at the end goes to the last count that has any weight.
+            ceiling = np.where(done[laws] >= needed[laws], np.nextafter(mass[laws], 0), 1)
+            place = np.full(len(done), -1)
+            place[laws] = np.arange(len(laws))
+            own = np.flatnonzero(place[owner] >= 0)
+            rows = place[owner[own]]
+            target = np.minimum(targets[waiting[own]], ceiling[rows])
+            index, later[own] = _search(cdf, rows, target), target >= cdf[rows, -1]
+            found = counts.ravel()[index]
+            if (step > 1).any():
+                share = 1 - (cdf.ravel()[index] - target) / np.maximum(pmf.ravel()[index], 1e-300)
+                found += np.floor(np.clip(share, 0, 1 - 1e-12) * step[rows, 0])
+            result[waiting[own]] = found
+        waiting, owner = waiting[later], owner[later]
+    return result.reshape(uniforms.shape)
 
 
 def continue_paths(

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
+from collections.abc import Mapping
 from enum import IntEnum
 
 import numpy as np
@@ -44,3 +46,14 @@ def announce(panel: Panel, status: np.ndarray, message: np.ndarray) -> None:
         if len(panel) > panel.shape[1] and (status >= Status.CONSTANT).all():
             detail += ". Is the array transposed? Time is its last axis"
         warnings.warn(f"{tally(status)}: {detail}", FitWarning, stacklevel=3)
+
+
+def warn_of(what: str, total: int, counts: Mapping[str, int], detail: str) -> None:
+    """One warning, such as "forecasts of 70 series (2 missing): ...", if any count is positive."""
+    if parts := [f"{count:,} {name}" for name, count in counts.items() if count]:
+        # The warning points at the caller's line, however deep in the package it arose.
+        level, frame = 1, inspect.currentframe()
+        while frame and frame.f_globals.get("__name__", "").startswith("inarjax."):
+            level, frame = level + 1, frame.f_back
+        text = f"{what} of {total:,} series ({', '.join(parts)}): {detail}"
+        warnings.warn(text, FitWarning, stacklevel=level)

@@ -15,16 +15,16 @@ from inarjax.estimation.request import Request
 from inarjax.estimation.specification import Execution, Specification
 from inarjax.families import FamilyLike
 from inarjax.likelihood.sample import MAX_COUNT
-from inarjax.models.status import Status, announce
+from inarjax.models.status import Status, announce, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, with_ids
 from inarjax.panels.panel import Panel
-from inarjax.prediction.forecasts import Forecast, horizon, proportions
-from inarjax.prediction.inversion import Table
+from inarjax.prediction import caveats
+from inarjax.prediction.forecasts import Forecast, horizon, proportions, quantile_columns
+from inarjax.prediction.inversion import TOL
 from inarjax.prediction.outlook import Outlook
+from inarjax.prediction.scores import Scores, scores
 from inarjax.runtime.options import lists_options
-
-_TOL = 1e-12
 
 
 class Backtest:
@@ -34,8 +34,12 @@ class Backtest:
         self._panel, self._columns, self._measures = panel, columns, measures
 
     def __repr__(self) -> str:
-        scores = self._scores("all")
-        return f"<Backtest: {scores['n'][0]:,} forecasts scored, mean RPS {scores['rps'][0]:.4g}>"
+        found = self._scores("all")
+        unscored = np.count_nonzero(~np.isnan(self._columns["y"])) - found["n"][0]
+        lost = f", {unscored:,} not scored" if unscored else ""
+        return (
+            f"<Backtest: {found['n'][0]:,} forecasts scored{lost}, mean RPS {found['rps'][0]:.4g}>"
+        )
 
     def to_frame(self) -> Any:
         """One row for each series, origin and step: the forecast, the count `y` and its scores."""
@@ -67,6 +71,24 @@ def _windows(matrix: np.ndarray, rows: np.ndarray, positions: np.ndarray) -> np.
     return matrix[rows[:, None], positions].astype(float)
 
 
+def _warn(panel: Panel, forecast: Forecast, windows: int, unscored: np.ndarray) -> None:
+    """`forecast` and `unscored` have a row for each origin of each series."""
+    concerns = forecast._concerns()
+    origins = {
+        "not scored in full": set(np.flatnonzero(unscored.any(1)).tolist()),
+        **{kind: concerns[kind] for kind in (caveats.OUT_OF_RANGE, caveats.DOUBTFUL_FIT)},
+    }
+    if (first := next((min(rows) for rows in origins.values() if rows), None)) is None:
+        return
+    detail = f"to_frame() has each message, such as {panel.name(first // windows)!r}: "
+    detail += forecast._messages()[first]
+    if lost := np.count_nonzero(unscored):
+        advice = "compare models only on the rows that all of them score"
+        detail = f"the scores leave out {lost:,} observed counts, so {advice}; {detail}"
+    counts = {kind: len({row // windows for row in rows}) for kind, rows in origins.items()}
+    warn_of("backtest", len(panel), counts, detail)
+
+
 def run_backtest(
     panel: Panel,
     spec: Specification,
@@ -92,30 +114,41 @@ def run_backtest(
         panel.values[row][:end] for row, end in zip(rows.tolist(), ends.tolist(), strict=True)
     )
     estimates = estimate(replace(panel.take(rows), values=pasts, single=False), spec, execution)
-    usable = (estimates.status <= Status.NOT_CONVERGED) | (estimates.status == Status.CONSTANT)
-    announce(estimates.panel, np.where(usable, Status.OK, estimates.status), estimates.message)
+    if (estimates.status == Status.INVALID).all():
+        announce(estimates.panel, estimates.status, estimates.message)
 
     ahead = ends[:, None] + np.arange(steps)
     future = {name: _windows(matrix, rows, ahead) for name, matrix in panel.covariates.items()}
-    forecast = Forecast(Outlook(estimates, steps, _TOL, future))
+    forecast = Forecast(Outlook(estimates, steps, TOL, future))
     actual = _windows(panel.block(np.arange(len(panel))), rows, ahead)
     actual[(actual < 0) | (actual > MAX_COUNT) | (np.floor(actual) < actual)] = np.nan
 
-    scored = np.full((3, *actual.shape), np.nan)
-    for table in forecast._tables:
-        found = Table.scores(table, actual[table.rows])
-        scored[:, table.rows] = -np.log(np.maximum(found.probability, _TOL)), found.brier, found.rps
-    scores = dict(zip(("log_score", "brier_score", "rps"), scored.reshape(3, -1), strict=True))
+    forecast._quiet = True  # the backtest warns once, of everything
+    found = Scores(
+        *forecast._apply(scores, actual, (len(Scores._fields),)).reshape(-1, actual.size)
+    )
     predicted, y = forecast._table(quantiles, levels), actual.ravel()
+    # Every measure is a mean over the same forecasts: those that have them all.
+    ends_of = [predicted[name] for name in quantile_columns(quantiles, levels)]
+    lacking = np.isnan([found.rps, *ends_of]).any(0)
+    marks = {
+        name: np.where(lacking, np.nan, values)
+        for name, values in (
+            ("log_score", -np.log(np.maximum(found.probability, TOL))),
+            ("brier_score", found.brier),
+            ("rps", found.rps),
+        )
+    }
+    _warn(panel, forecast, windows, (lacking & ~np.isnan(y)).reshape(actual.shape))
     cutoff = np.repeat(ends - 1, steps)
     columns = {
         "series": predicted["series"],
         "cutoff": cutoff if panel.time is None else panel.time.at(cutoff),
         **predicted,
         "y": y,
-        **scores,
+        **marks,
     }
-    measures = {"rmse": (y - predicted["mean"]) ** 2, **scores}
+    measures = {"rmse": np.where(lacking, np.nan, y - predicted["mean"]) ** 2, **marks}
     for q in quantiles:
         error = y - predicted[f"q{q:.12g}"]
         measures[f"loss_q{q:.12g}"] = np.maximum(q * error, (q - 1) * error)

@@ -1,25 +1,40 @@
 """Moments and generating functions of future counts, from the model's branching structure.
 
 A unit counted in period t is counted again in t + lag with probability alpha, independently for
-each lag. So what one unit adds to any sum of future counts has a generating function that
-follows from those of later periods, and the sum's is a product of these: a power for each known
-count, and the innovations' generating function for each unknown one.
+each lag. So what one unit adds to any sum of future counts has a law that follows from those of
+later periods. The sum has one such share for each known count, and a random number of them for
+the innovations of each unknown one. One walk back through the periods serves both the moments and
+the generating function: they differ only in their `Terms`.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 
 from inarjax.models import innovations
 from inarjax.models.model import Model
+from inarjax.numerics import complex_logs
 from inarjax.runtime.schedule import Rows
 
 _NEGLIGIBLE = 1e-18
+_CELLS_AT_ONCE = 1 << 18
+_CELLS_OF_A_SERIES = 1 << 22
 
-Targets = Float[np.ndarray, "targets periods"]  # 1 for the periods that each sum includes
+
+def batches(weights: Float[np.ndarray, " n"], most: float) -> Iterator[slice]:
+    """Consecutive runs that weigh about `most` at most, or else hold one heavier item."""
+    ends, start = np.cumsum(weights), 0
+    while start < len(weights):
+        reach = ends[start] - weights[start] + most
+        stop = max(int(np.searchsorted(ends, reach, "right")), start + 1)
+        yield slice(start, stop)
+        start = stop
 
 
 @dataclass(frozen=True)
@@ -30,116 +45,256 @@ class Timeline:
     params: Float[np.ndarray, "k n"]
     counts: Float[np.ndarray, "n periods"]
     shift: Float[np.ndarray, "n periods"] | None
+    arrivals: innovations.Pgf
+    law: Int[np.ndarray, "n periods"]  # which of `arrivals` each period has
+
+    @classmethod
+    def of(
+        cls, model: Model, params: np.ndarray, counts: np.ndarray, shift: np.ndarray | None
+    ) -> Timeline:
+        own = model.split(params)[1]
+        if shift is not None:
+            # A known period needs no law, so it shares that of the first unknown one.
+            first = np.take_along_axis(shift, np.isnan(counts).argmax(1)[:, None], 1)
+            shift = np.where(np.isnan(counts), shift, first)
+            own = np.repeat(own, counts.shape[1], axis=1)
+            own[0] += shift.ravel()
+        distinct, law = innovations.distinct_laws(own)
+        law = np.broadcast_to(law.reshape(len(counts), -1), counts.shape)
+        return cls(model, params, counts, shift, innovations.Pgf(model.family, distinct), law)
 
     def take(self, rows: Rows) -> Timeline:
         """These series, without the early periods that none of them needs."""
-        counts = self.counts[rows]
-        first = int((counts != 0).any(0).argmax())
-        shift = None if self.shift is None else self.shift[rows, first:]
-        return replace(self, params=self.params[:, rows], counts=counts[:, first:], shift=shift)
+        kept = np.s_[rows, int((self.counts[rows] != 0).any(0).argmax()) :]
+        used, law = np.unique(self.law[kept], return_inverse=True)
+        return replace(
+            self,
+            params=self.params[:, rows],
+            counts=self.counts[kept],
+            shift=None if self.shift is None else self.shift[kept],
+            arrivals=self.arrivals.take(used),
+            law=law.reshape(len(rows), -1),
+        )
 
     @property
     def alphas(self) -> Float[np.ndarray, "lags n"]:
         return self.model.split(self.params)[0]
 
-    def own(self, period: int) -> Float[np.ndarray, "m n"]:
-        """The family's parameters in one period."""
-        own = self.model.split(self.params)[1].copy()
-        if self.shift is not None:
-            own[0] += self.shift[:, period]
-        return own
+    @property
+    def bridged(self) -> Bool[np.ndarray, " n"]:
+        """Where a known count follows an unknown one."""
+        return (np.isnan(self.counts[:, :-1]) & ~np.isnan(self.counts[:, 1:])).any(1)
 
-    def targets(self, steps: int, total: bool) -> Targets:
-        each = np.eye(steps, self.counts.shape[1], self.counts.shape[1] - steps)
-        return each.sum(0, keepdims=True) if total else each
+    @property
+    def lacks_covariates(self) -> Bool[np.ndarray, "n periods"]:
+        return np.isnan(self.counts) & (self.shift is not None and ~(self.shift < np.inf))
+
+    @property
+    def overflows(self) -> Bool[np.ndarray, "n periods"]:
+        return np.isnan(self.counts) & ~np.isfinite(self.arrivals.variance)[self.law]
+
+    @cached_property
+    def cost(self) -> Float[np.ndarray, "n periods"]:
+        """The size of the table, if any, that each period is the first to need."""
+        new = np.diff(self.law, axis=1, prepend=-1) != 0
+        return np.where(new, self.arrivals.cost[self.law], 0)
+
+    @cached_property
+    def standard(self) -> innovations.Pgf:
+        """With covariates, each series' innovations where log mu is 0."""
+        own = self.model.split(self.params)[1]
+        return innovations.Pgf(self.model.family, np.vstack([np.zeros_like(own[0]), own[1:]]))
+
+    @cached_property
+    def origin(self) -> Int[np.ndarray, " n"]:
+        """The last period whose count is known, or -1."""
+        return np.where(np.isnan(self.counts), -1, np.arange(self.counts.shape[1])).max(1)
+
+    @cached_property
+    def load(self) -> Float[np.ndarray, " n"]:
+        """About the most units that any period brings."""
+        size = (self.arrivals.mean + np.sqrt(self.arrivals.variance))[self.law]
+        return 1 + np.nan_to_num(np.fmax(size, self.counts), posinf=0).max(1)
+
+    @cached_property
+    def memory(self) -> Int[np.ndarray, " n"]:
+        """After this many periods, nothing that went before matters."""
+        survival = np.clip(self.alphas.sum(0), 1e-300, 1 - 1e-12)
+        generations = np.ceil(np.log(_NEGLIGIBLE / self.load) / np.log(survival))
+        return max(self.model.lags) * np.minimum(generations, 1 << 30).astype(np.int64)
 
 
-def moments(line: Timeline, targets: Targets) -> Float[np.ndarray, "3 n targets"]:
-    """The mean and variance of each sum, and how far one innovation's tail reaches."""
-    series, periods = line.counts.shape
-    varying = range(periods) if line.shift is not None else range(1)
-    law = innovations.law_of(line.model.family, np.hstack([line.own(t) for t in varying]))
-    first, second, reach = (
-        np.broadcast_to(each.reshape(-1, series, 1), (periods, series, 1))
-        for each in (*law.cumulants[:2], law.high - law.cumulants[0])
-    )
-    result = np.zeros((3, series, len(targets)))
-    later: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    for t in range(periods - 1, -1, -1):
-        mean, variance = np.zeros((2, series, len(targets)))
-        mean += targets[:, t]
-        for lag, alpha in zip(line.model.lags, line.alphas[..., None], strict=True):
-            child_mean, child_variance = later.get(t + lag, (0, 0))
-            mean += alpha * child_mean
-            variance += alpha * (child_variance + (1 - alpha) * child_mean**2)
-        unknown = np.isnan(line.counts[:, t, None])
-        units = np.where(unknown, first[t], line.counts[:, t, None])
-        result[0] += units * mean
-        result[1] += units * variance + np.where(unknown, second[t], 0) * mean**2
-        result[2] = np.maximum(result[2], np.where(unknown, reach[t], 0) * mean)
-        later[t] = mean * unknown, variance * unknown
-        later.pop(t + max(line.model.lags), None)
+class Terms(Protocol):
+    """A way to describe what one unit adds to a sum. Zeros describe a unit that adds nothing."""
+
+    counted: np.ndarray  # a unit that adds 1
+
+    def thinned(self, alpha: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """`unit` with probability alpha, and else nothing."""
+
+    def joined(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """A unit that adds both."""
+
+    def of_known(self, count: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """The share of `count` units, in a form in which independent shares add up."""
+
+    def of_arrivals(self, laws: innovations.Pgf, which: Rows, unit: np.ndarray) -> np.ndarray:
+        """The same for a random number of units."""
+
+
+class Moments:
+    """The mean and the variance."""
+
+    counted = np.array([1.0, 0.0])
+
+    def thinned(self, alpha: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        return alpha * (unit + (1 - alpha) * unit[:, :1] ** 2 * [0, 1])
+
+    def joined(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return one + other
+
+    def of_known(self, count: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        return count * unit
+
+    def of_arrivals(self, laws: innovations.Pgf, which: Rows, unit: np.ndarray) -> np.ndarray:
+        result = laws.mean[which, None] * unit
+        result[:, 1] += laws.variance[which] * unit[:, 0] ** 2
+        return result
+
+
+@dataclass
+class Generating:
+    """A unit's generating function less 1, and the log of a share's, at 1 + `counted`."""
+
+    counted: Complex[np.ndarray, " m"]
+
+    def thinned(self, alpha: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        return alpha * unit
+
+    def joined(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return one + other + one * other
+
+    def of_known(self, count: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        return count * complex_logs.log1p(unit)
+
+    def of_arrivals(self, laws: innovations.Pgf, which: Rows, unit: np.ndarray) -> np.ndarray:
+        return laws.log(which, unit)
+
+
+class _Walk:
+    """Sums of the `span` counts that end in period `end`, each for one of `series`."""
+
+    def __init__(self, line: Timeline, series: Rows, end: Rows, span: int, terms: Terms) -> None:
+        self.line, self.series, self.end, self.terms = line, series, end, terms
+        self.members, self.member = np.unique(series, return_inverse=True)
+        self.open = end - line.origin[series]  # the unknown periods that follow the last known one
+        self.units, self.matters = self._units(span)
+
+    def _units(self, span: int) -> tuple[np.ndarray, np.ndarray]:
+        """For a unit of each series, by its distance from `end`; and whether it can matter."""
+        line, terms, lags = self.line, self.terms, self.line.model.lags
+        counted = np.tile(terms.counted, (len(self.members), 1))
+        alphas, load = line.alphas[:, self.members, None], line.load[self.members]
+        units: list[np.ndarray] = []
+        matters, latest = [], 0
+        for distance in range(self.open.max()):
+            unit = counted if distance < span else None
+            for lag, alpha in zip(lags, alphas, strict=True):
+                if lag <= distance:
+                    child = terms.thinned(alpha, units[distance - lag])
+                    unit = child if unit is None else terms.joined(unit, child)
+            units.append(0 * counted if unit is None else unit)
+            matters.append(np.abs(units[-1].view(float)).max(1) * load > _NEGLIGIBLE)
+            latest = distance if matters[-1].any() else latest
+            if distance >= latest + max(lags):
+                break
+        return np.stack([*units[: latest + 1], 0 * counted]), np.array(matters[: latest + 1])
+
+    def _steady_arrivals(self) -> np.ndarray:
+        """With one law throughout, each sum has only one share more than the one before."""
+        line, shares = self.line, np.zeros_like(self.units)
+        farthest = np.zeros(len(self.members), int)
+        np.maximum.at(farthest, self.member, self.open)
+        for distance, matters in enumerate(self.matters):
+            rows = np.flatnonzero(matters & (farthest > distance))
+            if distance:  # within a total, the units soon stop changing
+                same = (self.units[distance, rows] == self.units[distance - 1, rows]).all(1)
+                shares[distance, rows[same]], rows = shares[distance - 1, rows[same]], rows[~same]
+            if len(rows):
+                shares[distance, rows] = self.terms.of_arrivals(
+                    line.arrivals, line.law[self.members[rows], -1], self.units[distance, rows]
+                )
+        return shares.cumsum(0)[np.minimum(self.open, len(shares)) - 1, self.member]
+
+    def _varying_arrivals(self) -> np.ndarray:
+        line, laws = self.line, self.line.arrivals
+        result = np.zeros_like(self.units[0], shape=(len(self.series), self.units.shape[2]))
+        for distance, matters in enumerate(self.matters):
+            if not len(sums := np.flatnonzero(matters[self.member] & (self.open > distance))):
+                continue
+            law, member = line.law[self.series[sums], self.end[sums] - distance], self.member[sums]
+            if laws.family._divisible and (scaled := laws.cost[law] == 0).any():
+                # A series' shares at one distance are then multiples of the same one.
+                rows, like = np.unique(member[scaled], return_inverse=True)
+                own, unit = self.members[rows], self.units[distance, rows]
+                factor = laws.mean[law[scaled]] / line.standard.mean[own][like]
+                shares = self.terms.of_arrivals(line.standard, own, unit)
+                result[sums[scaled]] += factor[:, None] * shares[like]
+                sums, law, member = sums[~scaled], law[~scaled], member[~scaled]
+            if len(sums):
+                result[sums] += self.terms.of_arrivals(laws, law, self.units[distance, member])
+        return result
+
+    def _add_the_past(self, result: np.ndarray) -> None:
+        """The shares of the known counts, and of the innovations in gaps between them."""
+        line, terms, origin = self.line, self.terms, self.line.origin[self.series]
+        in_gaps: dict[int, np.ndarray] = {}
+        for back in range(origin.max() + 1):
+            in_gaps.pop(back - max(line.model.lags) - 1, None)
+            counts = np.where(origin >= back, line.counts[self.series, origin - back], 0)
+            if not len(sums := np.flatnonzero(counts != 0)):
+                continue
+            series, counts, unit = self.series[sums], counts[sums], np.zeros_like(result[sums])
+            for lag, alpha in zip(line.model.lags, line.alphas[:, series, None], strict=True):
+                if lag > back:
+                    distance = np.clip(self.open[sums] - (lag - back), -1, len(self.units) - 1)
+                    child = self.units[distance, self.member[sums]]
+                    unit = terms.joined(unit, terms.thinned(alpha, child))
+                elif back - lag in in_gaps:
+                    unit = terms.joined(unit, terms.thinned(alpha, in_gaps[back - lag][sums]))
+            result[sums] += terms.of_known(np.nan_to_num(counts)[:, None], unit)
+            if (gap := np.isnan(counts)).any():
+                law = line.law[series[gap], origin[sums[gap]] - back]
+                result[sums[gap]] += terms.of_arrivals(line.arrivals, law, unit[gap])
+                in_gaps[back] = np.zeros_like(result)
+                in_gaps[back][sums[gap]] = unit[gap]
+
+    def total(self) -> np.ndarray:
+        result = self._steady_arrivals() if self.line.shift is None else self._varying_arrivals()
+        self._add_the_past(result)
+        return result
+
+
+def _describe(line: Timeline, series: Rows, end: Rows, span: int, terms: Terms) -> np.ndarray:
+    """Walk the series in batches of like memory, so that none waits for a longer one."""
+    result = np.empty((len(series), len(terms.counted)), terms.counted.dtype)
+    order = np.lexsort((series, line.memory[series]))
+    starts = np.r_[np.flatnonzero(np.diff(series[order], prepend=-1)), len(series)]
+    depth = np.minimum(line.memory[series[order[starts[:-1]]]] + span, line.counts.shape[1])
+    for batch in batches((depth + np.diff(starts)) * result.shape[1], _CELLS_AT_ONCE):
+        sums = order[starts[batch.start] : starts[batch.stop]]
+        result[sums] = _Walk(line, series[sums], end[sums], span, terms).total()
     return result
 
 
-def _multiply_by_arrivals(
-    product: Complex[np.ndarray, "n m"],
-    law: innovations.Pgf,
-    points: np.ndarray,
-    wanted: np.ndarray,
-) -> None:
-    """Skip series and points at which the innovations' factor cannot matter."""
-    rows = np.flatnonzero(wanted & (np.abs(points[:, -1] - 1) + np.abs(points[:, 1] - 1) > 0))
-    if len(rows):
-        alive = np.flatnonzero((np.abs(product[rows]) > _NEGLIGIBLE).any(0))[-1] + 1
-        product[rows, :alive] *= law(rows, points[rows, :alive])
+def moments(line: Timeline, series: Rows, end: Rows, span: int) -> Float[np.ndarray, "sums 2"]:
+    """The mean and variance of the sum of the `span` counts that end in each period `end`."""
+    return _describe(line, series, end, span, Moments())
 
 
-def _sum_pgf(line: Timeline, included: np.ndarray, z: np.ndarray, laws: dict) -> np.ndarray:
-    product = np.ones((len(line.counts), len(z)), complex)
-    later: dict[int, np.ndarray] = {}
-    for t in range(np.flatnonzero(included)[-1], -1, -1):
-        unit = np.broadcast_to(z ** included[t], product.shape)
-        for lag, alpha in zip(line.model.lags, line.alphas[..., None], strict=True):
-            if t + lag in later:
-                unit = unit * (1 + alpha * (later[t + lag] - 1))
-        unknown = np.isnan(line.counts[:, t])
-        if len(rows := np.flatnonzero(line.counts[:, t] > 0)):
-            product[rows] *= unit[rows] ** line.counts[rows, t, None]
-        if unknown.any():
-            key = 0 if line.shift is None else t
-            if key not in laws:
-                laws[key] = innovations.Pgf(line.model.family, line.own(t))
-            _multiply_by_arrivals(product, laws[key], unit, unknown)
-            later[t] = np.where(unknown[:, None], unit, 1)
-        later.pop(t + max(line.model.lags), None)
-    return product
-
-
-def _plain_steps(line: Timeline, steps: int, z: np.ndarray) -> np.ndarray:
-    """INAR(1) with one law throughout: each step needs only one factor more than the last."""
-    series, periods = line.counts.shape
-    origin = periods - 1 - (~np.isnan(line.counts))[:, ::-1].argmax(1)
-    known = ~np.isnan(line.counts[np.arange(series), origin])
-    last = np.where(known, line.counts[np.arange(series), origin], 0)[:, None]
-    gap = np.where(known, periods - 1 - origin, periods) - steps
-    law, alpha = innovations.Pgf(line.model.family, line.own(0)), line.alphas[0][:, None]
-    result = np.empty((series, steps, len(z)), complex)
-    product, unit = np.ones_like(result[:, 0]), np.broadcast_to(z, (series, len(z)))
-    for distance in range(gap.max() + steps):
-        step = distance - gap
-        _multiply_by_arrivals(product, law, unit, step < steps)
-        unit = 1 + alpha * (unit - 1)
-        rows = np.flatnonzero((step >= 0) & (step < steps))
-        result[rows, step[rows]] = product[rows] * unit[rows] ** last[rows]
-    return result
-
-
-def generating_functions(
-    line: Timeline, steps: int, total: bool, z: Complex[np.ndarray, " m"]
-) -> Complex[np.ndarray, "n targets m"]:
-    """Of each of the last `steps` counts, or of their total, at z running from 1 to -1."""
-    if line.model.plain and not total:
-        return _plain_steps(line, steps, z)
-    laws: dict[int, innovations.Pgf] = {}
-    return np.stack([_sum_pgf(line, each, z, laws) for each in line.targets(steps, total)], 1)
+def log_pgf(
+    line: Timeline, series: Rows, end: Rows, span: int, w: Complex[np.ndarray, " m"]
+) -> Complex[np.ndarray, "sums m"]:
+    """The logs of the same sums' generating functions, at 1 + w."""
+    pieces = np.array_split(w, -(-len(w) * line.counts.shape[1] // _CELLS_OF_A_SERIES))
+    return np.hstack([_describe(line, series, end, span, Generating(part)) for part in pieces])

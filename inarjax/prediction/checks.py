@@ -9,18 +9,22 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtrc
 
-from inarjax.errors import one_of, whole_number
+from inarjax.errors import InputError, one_of, whole_number
 from inarjax.estimation.estimates import Estimates
 from inarjax.inference.hypotheses import HypothesisTest, adjust_for_fdr
 from inarjax.likelihood.sample import screen_counts
-from inarjax.models.status import STATUS_NAMES
+from inarjax.models.status import STATUS_NAMES, Status, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, shaped, with_ids
 from inarjax.prediction import correlation
 from inarjax.prediction.correlation import row_means
 from inarjax.prediction.one_step import conditional_moments, conditional_scores, for_each_step
+from inarjax.prediction.outlook import TOO_WIDE
 
 Observations = Float[np.ndarray, "series time"]
+
+MAX_BINS = 1000
+_LAGS_ALWAYS_ALLOWED = 1000  # also on shorter series, so that one call suits any data
 
 
 class Diagnostics:
@@ -35,6 +39,12 @@ class Diagnostics:
 
     def __repr__(self) -> str:
         return f"<Diagnostics: {len(self._panel):,} series>"
+
+    def _warn_of_unfitted(self) -> None:
+        status = self._estimates.status
+        unfitted = np.count_nonzero((status > Status.NOT_CONVERGED) & (status != Status.CONSTANT))
+        detail = "theirs are NaN; the fit's message says why"
+        warn_of("diagnostics", len(status), {"without a fit": unfitted}, detail)
 
     @cached_property
     def _values(self) -> Observations:
@@ -53,6 +63,10 @@ class Diagnostics:
     @cached_property
     def _scores(self) -> dict[str, Observations]:
         log_pmf, below, tail, brier, rps = for_each_step(self._estimates, conditional_scores, 5)
+        wide = np.flatnonzero((np.isnan(rps) & ~np.isnan(log_pmf)).any(1))
+        if len(wide):
+            detail = f"{TOO_WIDE} in some periods, as in {self._panel.name(wide[0])!r}"
+            warn_of("diagnostics", len(self._panel), {"with scores missing": len(wide)}, detail)
         return {
             "log_score": -log_pmf,
             "brier_score": brier,
@@ -92,10 +106,14 @@ class Diagnostics:
         return shaped(self._scores["rps"], self._panel)
 
     def _acf(self, nlags: int, of: str) -> np.ndarray:
+        if whole_number(nlags, "nlags", 0) > max(
+            length := self._panel.shape[1], _LAGS_ALWAYS_ALLOWED
+        ):
+            raise InputError(f"nlags is {nlags:,}, but the data have only {length:,} periods")
         values = (
             self._values if one_of(of, "of", ("residuals", "data")) == "data" else self._residuals
         )
-        return correlation.acf(values, whole_number(nlags, "nlags", 0))
+        return correlation.acf(values, nlags)
 
     def acf(self, nlags: int = 10, *, of: Literal["residuals", "data"] = "residuals") -> Any:
         """Autocorrelations at lags 0 to `nlags`, of the Pearson residuals or of the counts."""
@@ -129,8 +147,10 @@ class Diagnostics:
 
         It is flat at 1 for a calibrated model, and U-shaped where forecasts are too narrow.
         """
+        if whole_number(bins, "bins", 1) > MAX_BINS:
+            raise InputError(f"bins is {bins:,}, above the limit of {MAX_BINS:,}")
         below, width = self._scores["below"], np.maximum(np.exp(-self._scores["log_score"]), 1e-300)
-        inner = np.arange(1, whole_number(bins, "bins", 1)) / bins
+        inner = np.arange(1, bins) / bins
         shares = [row_means(np.clip((edge - below) / width, 0, 1)) for edge in inner]
         none = 0 * row_means(below)
         return shaped(np.diff(np.stack([none, *shares, none + 1], 1)) * bins, self._panel)

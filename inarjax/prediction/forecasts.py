@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,20 @@ from jaxtyping import ArrayLike
 
 from inarjax.errors import InputError, proportion, whole_number
 from inarjax.estimation.estimates import Estimates
+from inarjax.inference.bootstrap import check_replications
 from inarjax.models.paths import generator
 from inarjax.models.pure_calls import as_floats
-from inarjax.models.status import STATUS_NAMES
+from inarjax.models.status import STATUS_NAMES, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, shaped, with_ids
+from inarjax.prediction import caveats
 from inarjax.prediction.continuation import future_covariates, with_newer
-from inarjax.prediction.inversion import Table
-from inarjax.prediction.outlook import Outlook, parameter_draws
+from inarjax.prediction.inversion import Laws
+from inarjax.prediction.outlook import TOO_WIDE, Outlook, Question, Remark, parameter_draws
 from inarjax.theory.truncation import check_tol
 
 MAX_STEPS = 10_000
+MAX_DRAWS = 100_000_000
 
 
 def proportions(values: Any, name: str) -> list[float]:
@@ -28,17 +31,64 @@ def proportions(values: Any, name: str) -> list[float]:
     return list(dict.fromkeys(proportion(value, name) for value in listed))
 
 
+def quantile_columns(quantiles: Any, levels: Any) -> dict[str, float]:
+    """The name and the quantile of each column that these ask for."""
+    wanted = {f"q{q:.12g}": q for q in proportions(quantiles, "quantile")}
+    for level in proportions(levels, "level"):
+        wanted |= {f"lo{level:.12g}": (1 - level) / 2, f"hi{level:.12g}": (1 + level) / 2}
+    return wanted
+
+
 class Forecast:
     """The distribution of each future count, from `Fit.forecast`.
 
     Results have shape (h,) for one series and (series, h) for a panel; after `total()` the last
     axis is gone. As in SciPy, an array argument broadcasts against that shape. A series that
-    cannot be forecast gives NaN, and `message` says why.
+    cannot be forecast gives NaN. `message` says why, and what else to know before trusting one.
     """
 
-    def __init__(self, outlook: Outlook, *, summed: bool = False) -> None:
-        self._outlook, self._summed, self._panel = outlook, summed, outlook.estimates.panel
-        self._tables, self._mean, self._variance, self._remarks = outlook.distributions(summed)
+    def __init__(self, outlook: Outlook, *, steps: Forecast | None = None) -> None:
+        """Given the forecast of the `steps`, this is their total."""
+        self._outlook, self._panel = outlook, outlook.estimates.panel
+        self._summed, self._quiet = steps is not None, False
+        self._mean, self._variance, self._remarks = outlook.overview(self._summed)
+        if steps is not None:
+            rows = {remark.row for remark in self._remarks}
+            shared = (caveats.OUT_OF_RANGE, caveats.DOUBTFUL_FIT)
+            self._remarks[:0] = [
+                remark
+                for remark in steps._remarks
+                if remark.kind in shared
+                or (remark.kind == caveats.MISSING and remark.row not in rows)
+            ]
+
+    def _concerns(self) -> dict[str, set[int]]:
+        """The series that a warning counts, by kind."""
+        kinds = caveats.MISSING, caveats.PARTIAL, caveats.OUT_OF_RANGE, caveats.DOUBTFUL_FIT
+        return {kind: {each.row for each in self._remarks if each.kind == kind} for kind in kinds}
+
+    def _warn(self, rows: set[int]) -> None:
+        """Of these series' concerns, if they have any."""
+        concerns = {kind: found & rows for kind, found in self._concerns().items()}
+        if (first := next((min(found) for found in concerns.values() if found), None)) is not None:
+            detail = self._messages()[first]
+            if not self._panel.single:
+                detail = f"each has a message, such as {self._panel.name(first)!r}: {detail}"
+            counts = {kind: len(found) for kind, found in concerns.items()}
+            warn_of("totals" if self._summed else "forecasts", len(self._panel), counts, detail)
+
+    def _incomplete(self) -> set[int]:
+        concerns = self._concerns()
+        return concerns[caveats.MISSING] | concerns[caveats.PARTIAL]
+
+    def _explain(self, failed: np.ndarray) -> None:
+        """Leave no NaN without a message. `failed` ends in the axes (series, targets)."""
+        failed = failed.reshape(-1, *failed.shape[-2:]).any((0, 2)) if failed.size else failed
+        if rows := set(np.flatnonzero(failed).tolist()) - self._incomplete():
+            text = f"for some of what was asked, {TOO_WIDE}: use the mean and variance"
+            self._remarks += [Remark(row, caveats.PARTIAL, text) for row in sorted(rows)]
+            if not self._quiet:
+                self._warn(rows)
 
     def __repr__(self) -> str:
         what = "total over" if self._summed else "each of"
@@ -49,17 +99,17 @@ class Forecast:
         return (values[..., 0] if self._summed else values).copy()[()]
 
     def _apply(
-        self, method: Callable[[Table, np.ndarray], np.ndarray], values: np.ndarray
+        self, question: Question, values: np.ndarray, answers: tuple[int, ...] = ()
     ) -> np.ndarray:
         """`values` ends in the axes (series, targets)."""
-        result = np.full(values.shape, np.nan)
-        for table in self._tables:
-            result[..., table.rows, :] = method(table, values[..., table.rows, :])
+        result = self._outlook.ask(question, values, self._summed, answers)
+        self._explain(np.isnan(result) & ~np.isnan(values))
         return result
 
-    def _evaluate(
-        self, method: Callable[[Table, np.ndarray], np.ndarray], value: Any, name: str
-    ) -> Any:
+    def _quantiles(self, levels: Sequence[float]) -> np.ndarray:
+        return self._apply(Laws.ppf, np.reshape(levels, (-1, 1, 1)) + np.zeros(self._mean.shape))
+
+    def _evaluate(self, method: Question, value: Any, name: str) -> Any:
         values, own = as_floats(value, name), np.shape(self.mean())
         try:
             full = np.broadcast_shapes(values.shape, own)
@@ -87,20 +137,20 @@ class Forecast:
 
     def pmf(self, k: ArrayLike) -> Any:
         """P(X = k)."""
-        return self._evaluate(Table.probability, k, "k")
+        return self._evaluate(Laws.pmf, k, "k")
 
     def cdf(self, k: ArrayLike) -> Any:
         """P(X <= k)."""
-        return self._evaluate(Table.cdf, k, "k")
+        return self._evaluate(Laws.cdf, k, "k")
 
     def sf(self, k: ArrayLike) -> Any:
         """P(X > k): the chance of exceeding k."""
-        return self._evaluate(Table.sf, k, "k")
+        return self._evaluate(Laws.sf, k, "k")
 
     def ppf(self, q: ArrayLike) -> Any:
         """The smallest whole number k with P(X <= k) >= q."""
         proportions(np.unique(as_floats(q, "quantile")).tolist(), "quantile")
-        return self._evaluate(Table.ppf, q, "q")
+        return self._evaluate(Laws.ppf, q, "q")
 
     def median(self) -> Any:
         """`ppf(0.5)`."""
@@ -108,21 +158,33 @@ class Forecast:
 
     def mode(self) -> Any:
         """The most likely count; the smallest, where several tie."""
-        return self._shaped(self._apply(lambda table, _: table.mode(), self._mean))
+        return self._shaped(self._apply(Laws.mode, self._mean))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """Whole numbers that enclose the count with at least this probability, ends included."""
         outside = (1 - proportion(level, "level")) / 2
-        return self.ppf(outside), self.ppf(1 - outside)
+        low, high = self._quantiles([outside, 1 - outside])
+        return self._shaped(low), self._shaped(high)
 
     def total(self) -> Forecast:
         """The distribution of the sum over the horizon, with its serial dependence."""
-        return self if self._summed else Forecast(self._outlook, summed=True)
+        if self._summed:
+            return self
+        total = Forecast(self._outlook, steps=self)
+        total._warn(total._incomplete() - self._incomplete())
+        return total
 
     def rvs(self, size: int = 1, *, seed: int | np.random.Generator | None = None) -> Any:
         """`size` sample paths, on a new first axis."""
-        able = np.flatnonzero(~np.isnan(self._mean[:, 0]))
-        paths = self._outlook.paths(able, whole_number(size, "size", 1), generator(seed))
+        each = len(self._panel) * self._outlook.steps
+        if whole_number(size, "size", 1) * each > MAX_DRAWS:
+            raise InputError(
+                f"size = {size:,} asks for {size * each:,} counts, above the limit of "
+                f"{MAX_DRAWS:,}: draw them in several calls"
+            )
+        with np.errstate(all="ignore"):
+            paths = self._outlook.paths(size, generator(seed))
+        self._explain(np.isnan(paths))
         return self._shaped(paths.sum(2, keepdims=True) if self._summed else paths)
 
     def _periods(self) -> np.ndarray:
@@ -136,11 +198,15 @@ class Forecast:
         return self._shaped(self._periods())
 
     def _messages(self) -> np.ndarray:
-        messages = np.where(np.isnan(self._mean[:, 0]), self._outlook.estimates.message, "")
+        texts: dict[int, list[str]] = {}
+        for remark in self._remarks:
+            texts.setdefault(remark.row, []).append(remark.text)
+        messages = np.full(len(self._panel), "", object)
+        messages[list(texts)] = ["; ".join(each) for each in texts.values()]
         if self._outlook.draws is not None:
             note = f"simulated: averaged over {self._outlook.copies} draws of the parameters"
-            messages[~np.isnan(self._mean[:, 0])] = note
-        messages[list(self._remarks)] = list(self._remarks.values())
+            made = ~np.isnan(self._mean[:, 0])
+            messages[made] += np.where(messages[made] == "", note, f"; {note}").astype(object)
         return messages
 
     @property
@@ -150,10 +216,12 @@ class Forecast:
 
     @property
     def message(self) -> Any:
-        """Why a series has no forecast, or in what way it is not exact. Otherwise empty."""
+        """Why a series has no forecast, or one that is doubtful or not exact. Otherwise empty."""
         return shaped(self._messages(), self._panel)
 
     def _table(self, quantiles: Any = (0.5, 0.95), levels: Any = ()) -> Columns:
+        wanted = quantile_columns(quantiles, levels)
+        found = self._quantiles(list(wanted.values()))  # first, as it may add to the messages
         series, targets = self._mean.shape
         rows = np.repeat(np.arange(series), targets)
         columns = {
@@ -163,15 +231,8 @@ class Forecast:
             "message": self._messages()[rows],
             "mean": self._mean.ravel(),
             "var": self._variance.ravel(),
+            **{name: values.ravel() for name, values in zip(wanted, found, strict=True)},
         }
-        wanted = {f"q{q:.12g}": q for q in proportions(quantiles, "quantile")}
-        for level in proportions(levels, "level"):
-            wanted |= {f"lo{level:.12g}": (1 - level) / 2, f"hi{level:.12g}": (1 + level) / 2}
-        if wanted:
-            grid = np.array(list(wanted.values()))[:, None, None] + np.zeros(self._mean.shape)
-            columns |= zip(
-                wanted, self._apply(Table.ppf, grid).reshape(len(wanted), -1), strict=True
-            )
         return with_ids(columns, self._panel, rows)
 
     def to_frame(
@@ -208,6 +269,8 @@ def make_forecast(
     if data is not None:
         estimates = with_newer(estimates, data, layout)
     future = future_covariates(estimates, steps, exog, exposure, layout)
-    if whole_number(replications, "replications", 0):
+    if check_replications(estimates, replications, 0):
         draws = parameter_draws(estimates, replications, int(generator(seed).integers(1 << 62)))
-    return Forecast(Outlook(estimates, steps, tol, future, draws))
+    forecast = Forecast(Outlook(estimates, steps, tol, future, draws))
+    forecast._warn(set(range(len(estimates))))
+    return forecast

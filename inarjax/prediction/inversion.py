@@ -1,104 +1,189 @@
-"""From generating functions to tables of probabilities, each series on a support of its own."""
+"""From generating functions to probabilities and quantiles, at a cost set by what is asked.
+
+Each question starts in a narrow window of counts, and moves to a wider or finer one only if it
+must. So its answer does not depend on what else is asked, nor on the far tail.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
-from scipy import fft
+from jaxtyping import Bool, Float, Int
 
+from inarjax.models.innovations import power_of_two
+from inarjax.prediction.windows import CDF, PMF, SUMMED_CDF, LogPgf, Window, footprint
 from inarjax.runtime.schedule import Rows
 
-MAX_CELLS = 1 << 24  # steps times support, for one series
+TOL = 1e-12
+MAX_MEAN = 1e12
+_WIDEST_WINDOW = 1 << 50
+_FIRST_TERMS = 1 << 9
+_MOST_TERMS = {True: 1 << 15, False: 1 << 21}  # by whether the laws are smooth
 _CELLS_AT_ONCE = 1 << 18
+_CERTAIN = 1e-15  # a variance below this leaves one count
+_NO_MASS = 1e-17
+_SMALL_MEAN = 48  # below this, nothing is gained by starting a window above 0
 
-Steps = Float[np.ndarray, "n steps"]
-# (which series, points on the unit circle) -> each step's generating function there
-Pgf = Callable[[Rows, Complex[np.ndarray, " m"]], Complex[np.ndarray, "n steps m"]]
-
-
-class Scores(NamedTuple):
-    """How observed counts sit in their distributions."""
-
-    probability: Steps
-    below: Steps  # P(X < count)
-    tail: Steps  # P(X >= count)
-    brier: Steps
-    rps: Steps
+Values = Float[np.ndarray, " queries"]
+# (a window, the queries that it is for, their rows in it) -> where each answer lies above the
+# window's start; the width, if beyond it. It records the answers itself.
+Answer = Callable[[Window, Rows, Rows], Int[np.ndarray, " queries"]]
 
 
-class Table(NamedTuple):
-    """P(low + j) in `pmf[..., j]`, for some of the series."""
+@dataclass(frozen=True)
+class Laws:
+    """Distributions on the whole numbers. A query is one of them, and a count or a level.
 
-    rows: Rows
-    low: Int[np.ndarray, "n steps"]
-    pmf: Float[np.ndarray, "n steps width"]
-
-    def _at(
-        self, values: np.ndarray, counts: np.ndarray, before: float, beyond: float
-    ) -> np.ndarray:
-        """Look up whole counts, which may have further axes in front."""
-        series, steps, width = self.pmf.shape
-        index = np.nan_to_num(np.clip(counts - self.low, -1, width)).astype(np.int64)
-        found = values[np.arange(series)[:, None], np.arange(steps), np.clip(index, 0, width - 1)]
-        found = np.where(index < 0, before, np.where(index >= width, beyond, found))
-        return np.where(np.isnan(counts), np.nan, found)
-
-    def probability(self, counts: np.ndarray) -> np.ndarray:
-        return self._at(self.pmf, np.floor(counts), 0, 0) * (np.floor(counts) == counts)
-
-    def cdf(self, counts: np.ndarray) -> np.ndarray:
-        return self._at(np.minimum(self.pmf.cumsum(2), 1), np.floor(counts), 0, 1)
-
-    def sf(self, counts: np.ndarray) -> np.ndarray:
-        from_above = np.minimum(self.pmf[..., ::-1].cumsum(2)[..., ::-1], 1)
-        return self._at(from_above, np.floor(counts) + 1, 1, 0)
-
-    def ppf(self, levels: np.ndarray) -> np.ndarray:
-        # Rounding must not move a quantile that the distribution function meets exactly.
-        cdf, flat = self.pmf.cumsum(2)[..., :-1], levels.reshape(-1, *self.low.shape)
-        short = [np.count_nonzero(cdf < level[..., None] - 1e-13, axis=2) for level in flat]
-        return self.low + np.reshape(short, levels.shape)
-
-    def mode(self) -> np.ndarray:
-        return self.low + (self.pmf >= self.pmf.max(2, keepdims=True) - 1e-14).argmax(2)
-
-    def scores(self, counts: Steps) -> Scores:
-        width, probability = self.pmf.shape[2], self.probability(counts)
-        index = counts - self.low
-        rps = ((self.pmf.cumsum(2) - (np.arange(width) >= index[..., None])) ** 2).sum(2)
-        rps += np.maximum(-index, 0) + np.maximum(index - width, 0)
-        brier = 1 - 2 * probability + (self.pmf**2).sum(2)
-        return Scores(probability, self.cdf(counts - 1), self.sf(counts - 1), brier, rps)
-
-
-def invert(pgf: Pgf, mean: Steps, variance: Steps, reach: Steps, tol: float) -> Iterator[Table]:
-    """Tables that each leave out about `tol` at most. Series too wide for that are left out.
-
-    `reach` is a guess at how far above the mean the tail extends. The FFT wraps whatever lies
-    outside a support into it, which moves the mean by that mass times the width, so comparing
-    with the known mean measures it.
+    Attributes:
+        mean: NaN for a law that cannot be inverted. Every answer about it is NaN.
+        smooth: No law has a comb's teeth, such as weight on even counts only.
+        tol: The error allowed in a probability.
     """
-    spread, steps = np.sqrt(np.maximum(variance, 0)), mean.shape[1]
-    depth = np.sqrt(-2 * np.log(tol))
-    low = np.maximum(np.floor(mean - (depth + 1) * spread), 0).astype(np.int64)
-    needed = (mean + np.maximum(depth * spread, reach) + 2 - low).max(1)
-    widths = 2 ** np.ceil(np.log2(np.clip(needed, 8, 2.0**40))).astype(np.int64)
-    while (width := int(widths.min())) * steps <= MAX_CELLS:
-        members, turns = np.flatnonzero(widths == width), np.arange(width // 2 + 1)
-        circle = np.exp(-2j * np.pi * np.arange(width) / width)
-        pieces = -(-len(members) * steps * width // _CELLS_AT_ONCE)
-        for rows in np.array_split(members, min(pieces, len(members))):
-            values = pgf(rows, circle[turns])
-            if low[rows].any():
-                values *= circle[-low[rows][..., None] * turns % width]
-            pmf = fft.irfft(values, width)
-            wrapped = np.abs(pmf @ np.arange(width) + low[rows] - mean[rows]) / width
-            rounding = 4e-15 * (mean[rows] + spread[rows] + steps)
-            good = (wrapped <= tol + rounding).all(1)
-            if good.any():
-                yield Table(rows[good], low[rows[good]], np.maximum(pmf[good], 0))
-            widths[rows] = np.where(good, 1 << 50, 2 * width)
-            low[rows] = np.maximum(low[rows] - width // 2, 0)
+
+    mean: Float[np.ndarray, " n"]
+    variance: Float[np.ndarray, " n"]
+    log_pgf: LogPgf
+    smooth: bool
+    tol: float
+
+    @classmethod
+    def at(cls, counts: Float[np.ndarray, " n"]) -> Laws:
+        """Each with all its weight on one count."""
+        return cls(counts, 0 * counts, lambda laws, w: counts[laws, None] * np.log1p(w), True, TOL)
+
+    @cached_property
+    def certain(self) -> Bool[np.ndarray, " n"]:
+        return (self.variance < _CERTAIN) & ~np.isnan(self.mean)
+
+    @cached_property
+    def _first_windows(self) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+        """Where each law starts, and a width that holds its bulk unless that is far off."""
+        mean, spread = np.nan_to_num(self.mean), np.sqrt(np.nan_to_num(self.variance).clip(0))
+        low, widest = np.where(self.certain, np.round(mean), 0), np.full(len(mean), 256.0)
+        large = (mean > _SMALL_MEAN) & ~self.certain
+        octaves = np.where(large, np.ceil(np.log2(np.maximum(mean, 1)) / 8) * 8, 0)
+        for octave in np.unique(octaves[large]):
+            # Chernoff's bound: P(X <= a) <= G(exp(-t)) exp(t a), for every t > 0.
+            laws, rates = np.flatnonzero(octaves == octave), 2.0 ** -np.arange(-2, octave - 3)
+            logs = self.log_pgf(laws, np.expm1(-rates) + 0j).real
+            bounds = np.nan_to_num((np.log(_NO_MASS) - logs) / rates, posinf=0)
+            low[laws] = np.floor(bounds.max(1)).clip(0)
+            widest[laws] = np.where(
+                low[laws] > 0, np.maximum(128 / rates[bounds.argmax(1)], 256), 256
+            )
+        bulk = np.where(spread > 3 * mean, 0, mean - low + 2 * spread + 2)
+        return low, power_of_two(np.clip(bulk, 8, widest))
+
+    def _ask(
+        self, laws: Rows, widths: np.ndarray, answer: Answer, whole: bool = False
+    ) -> Bool[np.ndarray, " queries"]:
+        """Widen and refine each query's window until it is answered. Returns where that failed."""
+        low, most = self._first_windows[0], _MOST_TERMS[self.smooth and not whole]
+        failed, waiting = np.zeros(len(laws), bool), np.ones(len(laws), bool)
+        terms = np.full(len(laws), _FIRST_TERMS)
+        while waiting.any():
+            if whole or not self.smooth:
+                terms = 2 * widths
+            failed |= waiting & ((terms > most) | (widths > _WIDEST_WINDOW))
+            if not (waiting := waiting & ~failed).any():
+                break
+            width = int(widths[waiting].min())
+            count = int(terms[waiting & (widths == width)].min())
+            batch = np.flatnonzero(waiting & (widths == width) & (terms == count))
+            batch = batch[np.argsort(laws[batch], kind="stable")]
+            distinct, rows = np.unique(laws[batch], return_inverse=True)
+            step = max(_CELLS_AT_ONCE // footprint(width, count), 1)
+            for start in range(0, len(distinct), step):
+                some, own = (
+                    distinct[start : start + step],
+                    slice(*rows.searchsorted([start, start + step])),
+                )
+                window = Window(self.log_pgf, some, low[some], width, count, self.tol, self.smooth)
+                queries, place = batch[own], rows[own] - start
+                found = answer(window, queries, place)
+                beyond, unsure = found >= width, np.zeros(len(found), bool)
+                unsure[~beyond] = window.unsure(place[~beyond], found[~beyond])
+                widths[queries[beyond]], terms[queries[beyond]] = 4 * width, _FIRST_TERMS
+                terms[queries[unsure]], waiting[queries] = 4 * count, beyond | unsure
+        return failed
+
+    def cumulated(
+        self, laws: Rows, counts: Values, orders: tuple[int, ...]
+    ) -> Float[np.ndarray, "orders queries"]:
+        """Each of `PMF`, `CDF` and `SUMMED_CDF` in `orders`, at whole counts."""
+        low, first = (each[laws] for each in self._first_windows)
+        mean, certain = self.mean[laws], self.certain[laws]
+        # Chebyshev's inequality leaves no more than `tol` beyond this.
+        beyond = counts > mean + np.sqrt(self.variance[laws] / self.tol)
+        above = np.where(certain, counts >= low, beyond)
+        plain = {
+            PMF: certain & (counts == low),
+            CDF: above,
+            SUMMED_CDF: np.where(above, counts + 1 - mean, 0),
+        }
+        result = np.array([plain[order] for order in orders], float)
+        unknown = np.isnan(counts + 0 * mean) & ~np.isinf(counts) | np.isnan(mean)
+        asked = np.flatnonzero(~(unknown | certain | above) & (counts >= low))
+        offset = np.minimum(counts[asked] - low[asked], _WIDEST_WINDOW).astype(np.int64)
+
+        def answer(window: Window, queries: Rows, rows: Rows) -> np.ndarray:
+            for values, order in zip(result, orders, strict=True):
+                values[asked[queries]] = window.at(order, rows, offset[queries])
+                if order == SUMMED_CDF:
+                    excess = offset[queries] + 1 - (mean - low)[asked[queries]]
+                    values[asked[queries]] -= self.tol * excess
+            return offset[queries]
+
+        widenings = np.ceil(np.log2(np.maximum((offset + 1) / first[asked], 1)) / 2).astype(int)
+        unknown[asked] = self._ask(laws[asked], first[asked] << 2 * widenings, answer)
+        return np.where(unknown, np.nan, np.maximum(result, 0))
+
+    def pmf(self, laws: Rows, counts: Values) -> Values:
+        whole = np.floor(counts)
+        return np.minimum(self.cumulated(laws, whole, (PMF,))[0], 1) * (whole == counts)
+
+    def cdf(self, laws: Rows, counts: Values) -> Values:
+        found = self.cumulated(laws, np.floor(counts), (CDF,))[0]
+        return np.where(found > 1 - self.tol / 4, 1, found)  # what is left is rounding
+
+    def sf(self, laws: Rows, counts: Values) -> Values:
+        return 1 - self.cdf(laws, counts)
+
+    def _locate(self, laws: Rows, find: Answer, whole: bool = False) -> Values:
+        """The count that `find` picks for each query."""
+        low, first = (each[laws] for each in self._first_windows)
+        result = low + 0 * self.mean[laws]
+        asked = np.flatnonzero(~np.isnan(result) & ~self.certain[laws])
+
+        def answer(window: Window, queries: Rows, rows: Rows) -> np.ndarray:
+            found = find(window, asked[queries], rows)
+            result[asked[queries]] = low[asked[queries]] + found
+            return found
+
+        result[asked[self._ask(laws[asked], first[asked], answer, whole)]] = np.nan
+        return result
+
+    def ppf(self, laws: Rows, levels: Values) -> Values:
+        def find(window: Window, queries: Rows, rows: Rows) -> np.ndarray:
+            # Rounding must not move a quantile that the distribution function meets exactly.
+            level, step = levels[queries] - 5e-13, window.width
+            found = step * (window.at(CDF, rows, np.full(len(rows), step - 1)) < level)
+            inside = np.flatnonzero(found == 0)
+            while (step := step // 2) and len(inside):
+                short = window.at(CDF, rows[inside], found[inside] + step - 1) < level[inside]
+                found[inside] += step * short
+            return found
+
+        return self._locate(laws, find)
+
+    def mode(self, laws: Rows, _: Values) -> Values:
+        def find(window: Window, queries: Rows, rows: Rows) -> np.ndarray:
+            pmf = window.table(PMF)
+            best = pmf.max(1)
+            found = (pmf >= best[:, None] * (1 - 1e-11)).argmax(1)
+            return np.where(1 - pmf.sum(1) > best, window.width, found)[rows]
+
+        return self._locate(laws, find, whole=True)

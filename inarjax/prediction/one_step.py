@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,13 +15,16 @@ from inarjax.likelihood.rowwise import transition_channels
 from inarjax.likelihood.sample import prepare
 from inarjax.likelihood.transitions import every_transition
 from inarjax.models import innovations
-from inarjax.prediction.inversion import Scores, invert
+from inarjax.numerics import complex_logs
+from inarjax.prediction.branching import batches
+from inarjax.prediction.inversion import MAX_MEAN, TOL, Laws
+from inarjax.prediction.scores import Scores, scores
 from inarjax.runtime.schedule import Rows, map_blocks
 
-_TOL = 1e-13
-# The FFT resolves probabilities to about 1e-15, so smaller ones than these are redone in logs.
+# Inversion resolves probabilities to about 1e-13, so smaller ones than these are redone in logs.
 _SMALL_PROBABILITY, _SMALL_TAIL = 1e-6, 1e-9
 _TAIL_TERMS = 64
+_TABLES_AT_ONCE = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -33,63 +37,80 @@ class Steps:
     before: Int[np.ndarray, "n lags"]
     after: Int[np.ndarray, " n"]
 
-    def law(self) -> innovations.Law:
+    @cached_property
+    def arrivals(self) -> tuple[innovations.Pgf, Rows]:
+        """The distinct laws of the innovations, and which one each transition has."""
         distinct, index = innovations.distinct_laws(self.own)
-        return innovations.Law(
-            *(part[..., index] for part in innovations.law_of(self.family, distinct))
-        )
+        return innovations.Pgf(self.family, distinct), index
 
-    def moments(self, law: innovations.Law) -> Float[np.ndarray, "2 n"]:
-        survivors = self.alphas * self.before.T
-        return law.cumulants[:2] + np.stack([survivors, (1 - self.alphas) * survivors]).sum(1)
-
-    def log_pmf(
-        self, law: innovations.Law, rows: Rows, counts: Int[np.ndarray, " rows"]
-    ) -> np.ndarray:
-        params = np.vstack([self.alphas, self.own])[:, rows]
-        return (
-            transition_channels(self.family, params, self.before[rows], counts)[0]
-            - law.log_mass[rows]
-        )
+    def log_pmf(self, rows: Rows, counts: Int[np.ndarray, "rows m"]) -> np.ndarray:
+        each = np.repeat(rows, counts.shape[1])
+        params = np.vstack([self.alphas[:, each], self.own[:, each]])
+        weights = transition_channels(self.family, params, self.before[each], counts.ravel())[0]
+        log_mass = innovations.law_of(self.family, self.own[:, rows]).log_mass
+        return weights.reshape(counts.shape) - log_mass[:, None]
 
 
 def conditional_moments(steps: Steps) -> Float[np.ndarray, "2 n"]:
-    return steps.moments(steps.law())
+    (laws, index), survivors = steps.arrivals, steps.alphas * steps.before.T
+    thinned = np.stack([survivors, (1 - steps.alphas) * survivors]).sum(1)
+    return np.stack([laws.mean, laws.variance])[:, index] + thinned
 
 
-def _far_tail(steps: Steps, law: innovations.Law, rows: Rows) -> np.ndarray:
+def _far_tail(steps: Steps, rows: Rows) -> np.ndarray:
     """The first terms of P(X >= count), then a geometric series for the rest."""
-    counts = steps.after[rows, None] + np.arange(_TAIL_TERMS)
-    logs = steps.log_pmf(law, np.repeat(rows, _TAIL_TERMS), counts.ravel()).reshape(counts.shape)
+    logs = steps.log_pmf(rows, steps.after[rows, None] + np.arange(_TAIL_TERMS))
     ratio = np.nan_to_num(np.minimum(np.exp(logs[:, -1] - logs[:, -2]), 1 - 1e-9))
     return np.exp(logs).sum(1) + np.exp(logs[:, -1]) * ratio / (1 - ratio)
 
 
+def _distinct(keys: Int[np.ndarray, "k n"]) -> tuple[Rows, Rows]:
+    """One column of each kind, in order of the last key, and which of them each column is."""
+    order = np.lexsort(keys)
+    new = np.r_[True, np.diff(keys[:, order]).any(0)]
+    kind = np.empty_like(order)
+    kind[order] = np.cumsum(new) - 1
+    return order[new], kind
+
+
+def _scores_of(steps: Steps, moments: np.ndarray, laws: slice, rows: slice) -> Scores:
+    """For the transitions `rows`, which are those whose innovations follow `laws`."""
+    arrivals = steps.arrivals[0].take(np.arange(laws.start, laws.stop))
+    index, before = steps.arrivals[1][rows] - laws.start, steps.before[rows].T
+    alphas = steps.alphas[:, rows]
+    # Transitions from the same counts under the same parameters have the same distribution.
+    same_alphas = innovations.distinct_laws(alphas)[1]
+    typical, kind = _distinct(np.vstack([before, same_alphas, index]))
+
+    def log_pgf(kinds: Rows, w: np.ndarray) -> np.ndarray:
+        each = typical[kinds]
+        distinct, which = np.unique(index[each], return_inverse=True)
+        values = arrivals.log(distinct, np.tile(w, (len(distinct), 1)))[which]
+        for alpha, units in zip(alphas[:, each], before[:, each], strict=True):
+            some = np.flatnonzero(alpha * units)
+            distinct, which = np.unique(alpha[some], return_inverse=True)
+            values[some] += units[some, None] * complex_logs.log1p(distinct[:, None] * w)[which]
+        return values
+
+    mean, variance = moments[:, rows][:, typical]
+    usable = (mean <= MAX_MEAN) & np.isfinite(variance + arrivals.cost[index[typical]])
+    found = Laws(np.where(usable, mean, np.nan), variance, log_pgf, steps.family.smooth, TOL)
+    return scores(found, kind, steps.after[rows].astype(float))
+
+
 def conditional_scores(steps: Steps) -> Float[np.ndarray, "5 n"]:
     """`Scores`, with the log of the probability in place of the probability."""
-    law, result = steps.law(), np.full((len(Scores._fields), len(steps.after)), np.nan)
-
-    def pgf(rows: Rows, z: np.ndarray) -> np.ndarray:
-        distinct, index = innovations.distinct_laws(steps.own[:, rows])
-        every = np.arange(distinct.shape[1])
-        values = innovations.Pgf(steps.family, distinct)(every, np.tile(z, (len(every), 1)))[index]
-        for alpha, units in zip(steps.alphas[:, rows, None], steps.before[rows].T, strict=True):
-            values *= (1 + alpha * (z - 1)) ** units[:, None]
-        return values[:, None]
-
-    mean, variance = steps.moments(law)[..., None]
-    reach = np.where(law.high < innovations.MAX_TABLE, 0.7 * (law.high - law.cumulants[0]), np.inf)
-    for table in invert(pgf, mean, variance, reach[:, None], _TOL):
-        result[:, table.rows] = np.array(table.scores(steps.after[table.rows, None]))[..., 0]
-    small, far = (
-        np.flatnonzero(~(result[0] > _SMALL_PROBABILITY)),
-        np.flatnonzero(result[2] < _SMALL_TAIL),
-    )
+    (arrivals, index), moments = steps.arrivals, conditional_moments(steps)
+    result = np.empty((len(Scores._fields), len(steps.after)))
+    for laws in batches(np.nan_to_num(arrivals.cost, posinf=0), _TABLES_AT_ONCE):
+        rows = slice(*index.searchsorted([laws.start, laws.stop]))
+        result[:, rows] = _scores_of(steps, moments, laws, rows)
+    small = np.flatnonzero(~(result[0] > _SMALL_PROBABILITY))
     result[0] = np.log(result[0])
     if len(small):
-        result[0, small] = steps.log_pmf(law, small, steps.after[small])
-    if len(far):
-        result[2, far] = _far_tail(steps, law, far)
+        result[0, small] = steps.log_pmf(small, steps.after[small, None])[:, 0]
+    if len(far := np.flatnonzero(result[2] < _SMALL_TAIL)):
+        result[2, far] = _far_tail(steps, far)
     return result
 
 

@@ -1,39 +1,64 @@
-"""What lies ahead of each series: its distributions as tables, and paths drawn from them."""
+"""What lies ahead of each series: its distributions, and paths drawn from them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from functools import partial, reduce
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.inference.bootstrap import refit_replicas
 from inarjax.likelihood.sample import screen_counts
-from inarjax.models.innovations import MAX_TABLE
+from inarjax.models.innovations import law_of
 from inarjax.models.model import Model, log_mu_shift
-from inarjax.models.paths import continue_paths
+from inarjax.models.paths import continue_paths, drawable
 from inarjax.models.status import Status
-from inarjax.prediction import branching
-from inarjax.prediction.branching import Timeline
-from inarjax.prediction.inversion import Table, invert
+from inarjax.numerics import complex_logs
+from inarjax.prediction import branching, caveats
+from inarjax.prediction.branching import Timeline, batches
+from inarjax.prediction.inversion import MAX_MEAN, TOL, Laws
 from inarjax.runtime.schedule import Rows, map_blocks
 
-TOO_WIDE = "the forecast spreads over too many counts to tabulate"
+TOO_WIDE = "the counts spread too widely to resolve"
 _APPROXIMATE = (
     "approximate: a gap within the last lags is bridged without the counts that follow it"
 )
 _FORGOTTEN = 1e-17
+_TABLES_OF_A_SERIES, _TABLES_AT_ONCE = 1 << 25, 1 << 23
+_LAWS_AT_ONCE = 1 << 16
+
+# (laws, which one each query is about, its count or level) -> answers, on the last axis
+Question = Callable[[Laws, Rows, np.ndarray], Any]
 
 
-class Distributions(NamedTuple):
-    tables: list[Table]
+class Remark(NamedTuple):
+    row: int
+    kind: str  # what a warning counts it as; empty if it needs no warning
+    text: str
+
+
+class Overview(NamedTuple):
     mean: Float[np.ndarray, "series targets"]
     variance: Float[np.ndarray, "series targets"]
-    remarks: dict[int, str]
+    remarks: list[Remark]
+
+
+class _Part(NamedTuple):
+    """Some series' distributions. Targets that have the same one share it."""
+
+    rows: Rows
+    laws: Laws
+    law: Int[np.ndarray, "rows targets"]
+    mean: Float[np.ndarray, " laws"]  # also where a law cannot be inverted
+    remarks: list[Remark]
+
+
+def _until_first(faults: Bool[np.ndarray, "n periods"]) -> Bool[np.ndarray, "n periods"]:
+    return ~np.logical_or.accumulate(faults, axis=1)
 
 
 @dataclass(frozen=True)
@@ -47,7 +72,7 @@ class Outlook:
 
     estimates: Estimates
     steps: int
-    tol: float
+    tol: float = TOL
     future: Mapping[str, Float[np.ndarray, "series steps"]] = field(default_factory=dict)
     draws: np.ndarray | None = None
 
@@ -73,20 +98,22 @@ class Outlook:
         counts = np.take_along_axis(values, np.maximum(positions, 0), 1)
         return positions, np.where(positions >= np.maximum(first, 0)[:, None], counts, 0)
 
-    def _timeline(
-        self, model: Model, rows: Rows, params: np.ndarray, remarks: dict[int, str]
-    ) -> tuple[Rows, Timeline]:
-        """The series that can be forecast, each once for every parameter draw."""
-        copies = self.copies
+    def take(self, rows: Rows) -> Outlook:
+        return replace(
+            self,
+            estimates=self.estimates.take(rows),
+            future={name: ahead[rows] for name, ahead in self.future.items()},
+            draws=None if self.draws is None else self.draws[rows],
+        )
+
+    def _timeline(self, model: Model, rows: Rows, params: np.ndarray) -> Timeline:
+        """Of these series, each once for every parameter draw."""
         if self.draws is not None:
             params = (
                 self.draws[rows][..., self.estimates.spec.columns(model)].reshape(-1, model.size).T
             )
         positions, past = self._recent(model, rows, params)
         counts = np.pad(past.astype(float), ((0, 0), (0, self.steps)), constant_values=np.nan)
-        unknown = np.isnan(counts)
-        bridged = (unknown[:, :-1] & ~unknown[:, 1:]).any(1)
-        remarks |= dict.fromkeys(rows[bridged].tolist(), _APPROXIMATE)
         columns = {
             name: np.hstack(
                 [
@@ -96,86 +123,158 @@ class Outlook:
             )
             for name, ahead in self.future.items()
         }
-        each = np.repeat(np.arange(len(rows)), copies)
-        shift, able = log_mu_shift(model, params, columns, each), np.ones(len(rows), bool)
-        if shift is not None:
-            shift = np.where(unknown[each], shift, 0)
-            able = np.max(shift[::copies], axis=1) < np.inf
-            reason = "a covariate or the exposure is missing in a period that the forecast needs"
-            remarks |= dict.fromkeys(rows[~able].tolist(), reason)
-        line = Timeline(model, params, counts[each], shift)
-        return rows[able], line.take(np.flatnonzero(able[each]))
+        each = np.repeat(np.arange(len(rows)), self.copies)
+        return Timeline.of(model, params, counts[each], log_mu_shift(model, params, columns, each))
 
-    def _timelines(self, block: Rows, remarks: dict[int, str]) -> Iterator[tuple[Rows, Timeline]]:
-        for model, members, params in self.estimates.groups(block):
-            rows, line = self._timeline(model, members, params, remarks)
-            if len(rows):
-                yield rows, line
-
-    def _constants(self, block: Rows) -> tuple[Rows, Int[np.ndarray, " n"]]:
+    def _constants(self, block: Rows) -> tuple[Rows, Float[np.ndarray, " n"]]:
         rows = block[self.estimates.status[block] == Status.CONSTANT]
-        values = self.estimates.panel.block(rows)
-        return rows, np.fmax.reduce(values, axis=1, initial=0).astype(np.int64)
+        return rows, np.fmax.reduce(
+            self.estimates.panel.block(rows), axis=1, initial=0, dtype=float
+        )
 
-    def _tabulate(self, total: bool, block: Rows) -> Distributions:
-        targets, copies = 1 if total else self.steps, self.copies
-        mean, variance = np.full((2, len(block), targets), np.nan)
-        found = Distributions([], mean, variance, {})
+    def _by_series(self, values: np.ndarray) -> np.ndarray:
+        """Summed over the parameter draws."""
+        return values.reshape(-1, self.copies, values.shape[1]).sum(1)
+
+    def _part(self, rows: Rows, line: Timeline, total: bool) -> _Part:
+        copies, periods = self.copies, line.counts.shape[1]
+        targets, span = (1, self.steps) if total else (self.steps, 1)
+        # With one law throughout, the steps beyond a series' memory are all alike.
+        memory = line.memory.reshape(-1, copies).max(1) if line.shift is None else targets
+        distinct = np.broadcast_to(np.minimum(memory + 1, targets), len(rows))
+        first = np.cumsum(distinct) - distinct
+        law = first[:, None] + np.minimum(np.arange(targets), distinct[:, None] - 1)
+        series = np.repeat(np.arange(len(rows)), distinct)
+        end = np.arange(len(series)) - first[series] + periods - targets
+
+        # A fault in one period touches only the targets from there on.
+        given = _until_first(self._by_series(line.lacks_covariates) > 0)
+        finite = _until_first(self._by_series(line.overflows) > 0)
+        affordable = self._by_series(line.cost).cumsum(1) <= _TABLES_OF_A_SERIES
+        line.arrivals.forgo(line.law[~np.repeat(affordable, copies, 0) & (line.cost > 0)])
+
+        def each_draw(sums: Rows, draws: Rows) -> tuple[Timeline, Rows, Rows, int]:
+            lines = (series[sums] * copies + draws[:, None]).ravel()
+            return line, lines, np.tile(end[sums], len(draws)), span
+
+        def log_pgf(sums: Rows, w: np.ndarray) -> np.ndarray:
+            if copies == 1:
+                return branching.log_pgf(*each_draw(sums, np.arange(1)), w)
+            mixed = []
+            for batch in batches(np.full(copies, len(sums) * len(w)), 16 * _LAWS_AT_ONCE):
+                logs = branching.log_pgf(*each_draw(sums, np.arange(copies)[batch]), w)
+                logs = logs.reshape(-1, len(sums), len(w))
+                peak = logs.real.max(0)
+                mixed.append(peak + complex_logs.log(complex_logs.exp(logs - peak).sum(0) / copies))
+                mixed = [reduce(complex_logs.logaddexp, mixed)]
+            return mixed[0]
+
+        mean, variance = np.full((2, len(series)), np.nan)
+        if len(sums := np.flatnonzero((given & finite)[series, end])):
+            each = branching.moments(*each_draw(sums, np.arange(copies))).reshape(copies, -1, 2).T
+            mean[sums], variance[sums] = each[0].mean(1), each[1].mean(1) + each[0].var(1)
+        usable = affordable[series, end] & (mean <= MAX_MEAN) & np.isfinite(variance)
+
+        remarks = [Remark(row, "", _APPROXIMATE) for row in rows[line.bridged[::copies]].tolist()]
+        for at in np.flatnonzero(~usable[law].all(1)):
+            target = usable[law[at]].argmin()
+            reason = f"{TOO_WIDE}: fit a simpler model, or forecast fewer steps"
+            if not given[at, end[law[at, target]]]:
+                reason = (
+                    "a covariate or the exposure is missing in a period that the forecast needs"
+                )
+            kind = caveats.MISSING if np.isnan(mean[law[at, 0]]) else caveats.PARTIAL
+            where = f"from step {target + 1} " if target else ""
+            remarks.append(Remark(int(rows[at]), kind, where + reason))
+        smooth = line.model.family.smooth
+        laws = Laws(np.where(usable, mean, np.nan), variance, log_pgf, smooth, self.tol)
+        return _Part(rows, laws, law, mean, remarks)
+
+    def _parts(self, block: Rows, total: bool) -> Iterator[_Part]:
+        """The series that have a forecast, as many at a time as fit in memory."""
         rows, level = self._constants(block)
         if len(rows):
-            low = np.repeat(level[:, None] * (self.steps if total else 1), targets, axis=1)
-            found.tables.append(Table(rows, low, np.ones((*low.shape, 1))))
-            mean[np.searchsorted(block, rows)], variance[np.searchsorted(block, rows)] = low, 0
+            level = level * (self.steps if total else 1)
+            law = np.repeat(np.arange(len(rows))[:, None], 1 if total else self.steps, axis=1)
+            yield _Part(rows, Laws.at(level), law, level, [])
+        for model, rows, params in self.estimates.groups(block):
+            line = self._timeline(model, rows, params)
+            tables = self._by_series(np.nan_to_num(line.cost, posinf=0)).sum(1)
+            weights = tables / _TABLES_AT_ONCE + self.copies * self.steps / _LAWS_AT_ONCE
+            lines = np.arange(len(line.counts)).reshape(-1, self.copies)
+            for batch in batches(weights, 1):
+                yield self._part(rows[batch], line.take(lines[batch].ravel()), total)
 
-        for rows, line in self._timelines(block, found.remarks):
-            each = branching.moments(line, line.targets(self.steps, total))
-            each = each.reshape(3, len(rows), copies, targets)
-            centre, spread = each[0].mean(1), each[1].mean(1) + each[0].var(1)
-            # The innovations' own table must fit too; `invert` skips what reaches too far.
-            reach = np.where(each[2] < MAX_TABLE / 4, each[2] * np.log(self.tol) / -45, np.inf).max(
-                1
-            )
-
-            def pgf(some: Rows, z: np.ndarray, line: Timeline = line) -> np.ndarray:
-                parts = (line.take(some * copies + copy) for copy in range(copies))
-                each = (branching.generating_functions(p, self.steps, total, z) for p in parts)
-                return reduce(np.add, each) / copies
-
-            missed = np.ones(len(rows), bool)
-            for table in invert(pgf, centre, spread, reach, self.tol):
-                missed[table.rows], at = False, np.searchsorted(block, rows[table.rows])
-                mean[at], variance[at] = centre[table.rows], spread[table.rows]
-                found.tables.append(table._replace(rows=rows[table.rows]))
-            found.remarks.update(dict.fromkeys(rows[missed].tolist(), TOO_WIDE))
-        return found
-
-    def distributions(self, total: bool) -> Distributions:
-        """Of each step, or of the total over the steps."""
-        mean, variance = np.empty((2, len(self.estimates), 1 if total else self.steps))
-        found = Distributions([], mean, variance, {})
+    def _run(self, work: Callable[[Rows], Any]) -> list[Any]:
         cost = (self.estimates.panel.lengths + self.steps) * self.copies
-        for rows, block in map_blocks(partial(self._tabulate, total), cost):
-            mean[rows], variance[rows] = block.mean, block.variance
-            found.tables.extend(block.tables)
-            found.remarks.update(block.remarks)
-        return found
+        return [result for _, result in map_blocks(work, cost)]
+
+    def overview(self, total: bool) -> Overview:
+        """The moments of each step, or of the total over the steps, and what to say of them."""
+        estimates = self.estimates
+        mean, variance = np.full((2, len(estimates), 1 if total else self.steps), np.nan)
+
+        def work(block: Rows) -> list[Remark]:
+            remarks, unfitted = [], block
+            for part in self._parts(block, total):
+                mean[part.rows], variance[part.rows] = (
+                    part.mean[part.law],
+                    part.laws.variance[part.law],
+                )
+                remarks, unfitted = remarks + part.remarks, np.setdiff1d(unfitted, part.rows)
+            if total:
+                return remarks
+            found = {
+                caveats.MISSING: ((row, estimates.message[row]) for row in unfitted.tolist()),
+                caveats.OUT_OF_RANGE: caveats.out_of_range(estimates, block, mean[block]),
+                caveats.DOUBTFUL_FIT: caveats.doubtful_fits(estimates, block),
+            }
+            return [Remark(r, kind, text) for kind in found for r, text in found[kind]] + remarks
+
+        return Overview(mean, variance, [remark for each in self._run(work) for remark in each])
+
+    def ask(
+        self, question: Question, values: np.ndarray, total: bool, answers: tuple[int, ...] = ()
+    ) -> np.ndarray:
+        """`values` ends in the axes (series, targets). `answers` are axes to put in front."""
+        result = np.full((*answers, *values.shape), np.nan)
+
+        def work(block: Rows) -> None:
+            for part in self._parts(block, total):
+                asked = values[..., part.rows, :]
+                found = question(
+                    part.laws, np.broadcast_to(part.law, asked.shape).ravel(), asked.ravel()
+                )
+                result[..., part.rows, :] = np.reshape(found, (*answers, *asked.shape))
+
+        if values.size:
+            self._run(work)
+        return result
 
     def paths(
-        self, block: Rows, count: int, rng: np.random.Generator
+        self, count: int, rng: np.random.Generator
     ) -> Float[np.ndarray, "count series steps"]:
-        """Joint draws of the next counts for the series in `block`; NaN for the others."""
+        """Joint draws of the next counts; NaN from a series' first step that cannot be drawn."""
         result = np.full((len(self.estimates), count, self.steps), np.nan)
-        rows, level = self._constants(block)
+        rows, level = self._constants(np.arange(len(self.estimates)))
         result[rows] = level[:, None, None]
         each = -(-count // self.copies)
-        for rows, line in self._timelines(block, {}):
-            start = np.zeros((len(line.counts), each, max(line.model.lags)), np.int64)
-            periods = line.counts.shape[1]
-            drawn = continue_paths(
-                line.model, line.params, start, periods, rng, line.shift, line.counts
-            )
-            drawn = drawn[..., -self.steps :].reshape(len(rows), self.copies, each, self.steps)
-            result[rows] = drawn.swapaxes(1, 2).reshape(len(rows), -1, self.steps)[:, :count]
+        for model, rows, params in self.estimates.groups():
+            line = self._timeline(model, rows, params).take(np.arange(len(rows) * self.copies))
+            wide = ~drawable(model.family, law_of(model.family, line.arrivals.params))[line.law]
+            faults = wide & np.isnan(line.counts) | line.lacks_covariates
+            sound = _until_first(self._by_series(faults) > 0)
+            if not len(able := np.flatnonzero(sound[:, -self.steps])):
+                continue
+            line = line.take((able[:, None] * self.copies + np.arange(self.copies)).ravel())
+            periods, shift = line.counts.shape[1], line.shift
+            if shift is not None:  # what is drawn after a fault is dropped, so any law will do
+                shift = np.where(sound[able, -periods:].repeat(self.copies, 0), shift, shift[:, :1])
+            start = np.zeros((len(line.counts), each, max(model.lags)), np.int64)
+            drawn = continue_paths(model, line.params, start, periods, rng, shift, line.counts)
+            drawn = drawn[..., -self.steps :].reshape(len(able), self.copies, each, self.steps)
+            drawn = drawn.swapaxes(1, 2).reshape(len(able), -1, self.steps)[:, :count]
+            result[rows[able]] = np.where(sound[able, None, -self.steps :], drawn, np.nan)
         return result.swapaxes(0, 1)
 
 
