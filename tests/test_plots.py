@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.stattools import acf
 
 import inarjax as ij
+from inarjax.report import render_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 
@@ -46,3 +47,32 @@ def test_the_sheet_and_the_overview(fit):
 def test_a_panel_needs_a_choice_of_series(fit):
     with pytest.raises(ij.InputError, match="choose one with series="):
         ij.plot.diagnostics(fit)
+
+
+def test_counts_stay_whole_and_above_zero():
+    forecast = ij.fit([0] * 30).forecast(3)
+    (axes,) = ij.plot.forecast(forecast, figure=Figure()).axes
+    assert min(band.get_paths()[0].vertices[:, 1].min() for band in axes.collections) == 0
+    for each in (axes, ij.plot.series([3] * 9, figure=Figure()).axes[0]):
+        low, high = each.get_ylim()
+        ticks = [tick for tick in each.get_yticks() if low <= tick <= high]
+        assert ticks in ([0], [3])
+
+
+def test_lags_are_cut_to_the_series_or_refused(fit):
+    correlations = ij.plot.series(fit, "XI", nlags=10**9, figure=Figure()).axes[1]
+    assert len(correlations.collections[0].get_segments()) == 10
+    with pytest.raises(ij.InputError, match="nlags must be a whole number"):
+        ij.plot.series(fit, "XI", nlags=2.5)
+
+
+def test_the_report_outlives_bad_series_and_tells_its_progress():
+    x = [[0] * 20 + [1, 0, 3, 6], [0] * 23 + [1], [1, 2, 0] * 8, [np.inf] * 24]
+    fit, told = ij.fit(x, trend=True, season=12), []
+    page = render_report(fit, "", [], 52, 2, lambda *stage: told.append(stage))
+    assert told == [(done, 4) for done in range(5)]
+    assert "The season is 12 periods long" in page
+    assert "fit without the trend" in page
+    assert "is infinite" in page
+    (axes,) = ij.plot.forecast(fit.forecast(52), 0, figure=Figure()).axes
+    assert "no count was above 6" in axes.get_xlabel()

@@ -67,9 +67,7 @@ class Forecast:
         kinds = caveats.MISSING, caveats.PARTIAL, caveats.OUT_OF_RANGE, caveats.DOUBTFUL_FIT
         return {kind: {each.row for each in self._remarks if each.kind == kind} for kind in kinds}
 
-    def _warn(self, rows: set[int]) -> None:
-        """Of these series' concerns, if they have any."""
-        concerns = {kind: found & rows for kind, found in self._concerns().items()}
+    def _warn(self, concerns: dict[str, set[int]]) -> None:
         if (first := next((min(found) for found in concerns.values() if found), None)) is not None:
             detail = self._messages()[first]
             if not self._panel.single:
@@ -88,7 +86,7 @@ class Forecast:
             text = f"for some of what was asked, {TOO_WIDE}: use the mean and variance"
             self._remarks += [Remark(row, caveats.PARTIAL, text) for row in sorted(rows)]
             if not self._quiet:
-                self._warn(rows)
+                self._warn({caveats.PARTIAL: rows})
 
     def __repr__(self) -> str:
         what = "total over" if self._summed else "each of"
@@ -171,7 +169,7 @@ class Forecast:
         if self._summed:
             return self
         total = Forecast(self._outlook, steps=self)
-        total._warn(total._incomplete() - self._incomplete())
+        total._warn({caveats.PARTIAL: total._incomplete() - self._incomplete()})
         return total
 
     def rvs(self, size: int = 1, *, seed: int | np.random.Generator | None = None) -> Any:
@@ -272,5 +270,5 @@ def make_forecast(
     if check_replications(estimates, replications, 0):
         draws = parameter_draws(estimates, replications, int(generator(seed).integers(1 << 62)))
     forecast = Forecast(Outlook(estimates, steps, tol, future, draws))
-    forecast._warn(set(range(len(estimates))))
+    forecast._warn(forecast._concerns())
     return forecast
