@@ -44,7 +44,7 @@ class Diagnostics:
         status = self._estimates.status
         unfitted = np.count_nonzero((status > Status.NOT_CONVERGED) & (status != Status.CONSTANT))
         detail = "theirs are NaN; the fit's message says why"
-        warn_of("diagnostics", len(status), {"without a fit": unfitted}, detail)
+        warn_of("diagnostics", len(status), {"without a fit": int(unfitted)}, detail)
 
     @cached_property
     def _values(self) -> Observations:

@@ -81,8 +81,8 @@ class Forecast:
 
     def _explain(self, failed: np.ndarray) -> None:
         """Leave no NaN without a message. `failed` ends in the axes (series, targets)."""
-        failed = failed.reshape(-1, *failed.shape[-2:]).any((0, 2)) if failed.size else failed
-        if rows := set(np.flatnonzero(failed).tolist()) - self._incomplete():
+        somewhere = failed.any((*range(failed.ndim - 2), -1))
+        if rows := set(np.flatnonzero(somewhere).tolist()) - self._incomplete():
             text = f"for some of what was asked, {TOO_WIDE}: use the mean and variance"
             self._remarks += [Remark(row, caveats.PARTIAL, text) for row in sorted(rows)]
             if not self._quiet:

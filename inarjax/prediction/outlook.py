@@ -215,7 +215,8 @@ class Outlook:
         mean, variance = np.full((2, len(estimates), 1 if total else self.steps), np.nan)
 
         def work(block: Rows) -> list[Remark]:
-            remarks, unfitted = [], block
+            remarks: list[Remark] = []
+            unfitted = block
             for part in self._parts(block, total):
                 mean[part.rows], variance[part.rows] = (
                     part.mean[part.law],

@@ -92,7 +92,7 @@ def test_a_narrow_peak_far_from_zero_is_resolved_or_explained():
     with one_warning(r"of 2 series \(1 with values missing\).*too widely"):
         table = forecast.to_frame(quantiles=[0.2, 0.7])
     assert_array_equal(table[["q0.2", "q0.7"]], [[0, stats.poisson(1e5).median()], [0, np.nan]])
-    assert [bool(text) for text in table.message] == [False, True]
+    assert ["too widely" in text for text in table.message] == [False, True]
 
 
 @pytest.mark.parametrize("params", [[3e5, 0.05], [1e-100, 1e-5]])
@@ -134,7 +134,8 @@ def test_scores_of_wide_laws_match_their_sums(family, own):
 def test_draws_invert_a_tail_too_long_to_add_up():
     uniforms, law = np.array([[0.3, 0.9, 0.99, 0.99999]]), stats.nbinom(0.01, 1 / (1 + 1e7))
     found = draw(ij.NegativeBinomial(), np.array([[1e5], [100.0]]), uniforms)
-    assert_allclose(found, law.ppf(uniforms), rtol=1e-6)
+    assert (law.cdf(found - 1) < uniforms + 1e-10).all()
+    assert (law.cdf(found) > uniforms - 1e-10).all()
 
 
 def test_closed_forms_compile_nothing(caplog):
