@@ -2,21 +2,18 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
 from typing import Annotated, Any, is_typeddict
 
 import typer
 
+from inarjax.inputs.options import declared_flags, flag_of
 from inarjax.runtime.options import Flag, declared
 
 
 def _option(panel: str, flag: str, text: str, **settings: Any) -> Any:
     return typer.Option(flag, help=text, rich_help_panel=panel, show_default=False, **settings)
-
-
-def _reading(flag: str, text: str, metavar: str | None = None) -> Any:
-    return _option("Reading the file", flag, text, metavar=metavar)
 
 
 def _model(flag: str, text: str, metavar: str | None = None) -> Any:
@@ -26,7 +23,8 @@ def _model(flag: str, text: str, metavar: str | None = None) -> Any:
 File = Annotated[
     str,
     typer.Argument(
-        metavar="FILE", help="CSV, TSV, Excel, Parquet or R data; - for standard input."
+        metavar="FILE",
+        help="CSV, Excel, Parquet, JSON, Stata or R data; - for standard input.",
     ),
 ]
 Output = Annotated[
@@ -46,58 +44,11 @@ Levels = Annotated[str, typer.Option(metavar="LIST", help="Intervals to report, 
 Seed = Annotated[int | None, typer.Option(help="For repeatable draws.")]
 
 
-def _given(group: Any) -> dict[str, Any]:
-    return {name: value for name, value in asdict(group).items() if value not in (None, [])}
-
-
-@dataclass
-class Reading:
-    id_col: Annotated[
-        list[str] | None, _reading("--id", "A column that names the series. Repeatable.", "COLUMN")
-    ] = None
-    time_col: Annotated[
-        list[str] | None,
-        _reading("--time", "The column of periods. Repeat for year and week.", "COLUMN"),
-    ] = None
-    target_col: Annotated[
-        list[str] | None, _reading("--value", "A column of counts. Repeatable.", "COLUMN")
-    ] = None
-    absent: Annotated[
-        str | None,
-        _reading("--absent", "A period with no row is missing (default) or zero.", "MEANING"),
-    ] = None
-    cumulative: Annotated[bool, _reading("--cumulative", "Difference running totals.")] = False
-    freq: Annotated[
-        str | None, _reading("--freq", "D, B, W, M, Q, Y, 15min or a whole step.", "CODE")
-    ] = None
-    dayfirst: Annotated[
-        bool | None, _reading("--dayfirst/--monthfirst", "How to read 01/02/2024.")
-    ] = None
-    weeks: Annotated[
-        str | None, _reading("--weeks", "Numbered weeks are iso or epi.", "CALENDAR")
-    ] = None
-    decimal: Annotated[str | None, _reading("--decimal", "The decimal mark.", "MARK")] = None
-    missing: Annotated[
-        list[str] | None,
-        _reading("--missing", "A further spelling of missing. Repeatable.", "TEXT"),
-    ] = None
-    sheet: Annotated[
-        str | None, _reading("--sheet", "A sheet or R object, by name or from 1.", "NAME")
-    ] = None
-    encoding: Annotated[str | None, _reading("--encoding", "Such as cp1252.", "NAME")] = None
-    separator: Annotated[
-        str | None, _reading("--separator", "A character, tab or space.", "MARK")
-    ] = None
-    header: Annotated[
-        int | None, _reading("--header", "The line of column names; 0 for none.", "LINE")
-    ] = None
+class Reading(dict[str, Any]):
+    """The options of reading that were typed."""
 
     def arguments(self) -> dict[str, Any]:
-        return (
-            _given(self)
-            if self.cumulative
-            else {k: v for k, v in _given(self).items() if k != "cumulative"}
-        )
+        return dict(self)
 
 
 @dataclass
@@ -111,6 +62,8 @@ class Session:
 
 
 def _flags(group: type) -> dict[str, Flag]:
+    if group is Reading:
+        return {name: flag for name, (_, flag) in declared_flags().items()}
     return {name: option.flag for name, (_, option) in declared(group).items() if option.flag}
 
 
@@ -123,23 +76,25 @@ def _parameters(group: type) -> list[inspect.Parameter]:
         ]
     offered = []
     for name, flag in _flags(group).items():
-        kind, unset = (bool, False) if flag.kind is bool else (flag.kind | None, None)
-        option = _model(f"--{name.replace('_', '-')}", flag.help, flag.metavar)
-        hint: Any = Annotated[kind, option]
-        offered.append(inspect.Parameter(name, keyword, default=unset, annotation=hint))
+        panel = "Reading the file" if group is Reading else "The model"
+        spelling = flag_of(name) + ("/--monthfirst" if name == "dayfirst" else "")
+        option = _option(panel, spelling, flag.help, metavar=flag.metavar)
+        hint: Any = Annotated[flag.kind | None, option]
+        offered.append(inspect.Parameter(name, keyword, default=None, annotation=hint))
     return offered
 
 
 def _gathered(group: type, values: dict[str, Any]) -> Any:
-    """A dataclass of the values, or for a model's options a dict of those that were typed."""
+    """A dataclass of the values, or else a dict of those that were typed."""
     if is_dataclass(group):
         return group(**values)
     parsers = {name: flag.parse for name, flag in _flags(group).items() if flag.parse}
-    return {
+    typed = {
         name: parsers[name](value) if name in parsers else value
         for name, value in values.items()
-        if not (value is None or value is False or value == [])
+        if value is not None and value != []
     }
+    return group(typed)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -151,7 +106,9 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     groups = {
         name: [field for field in _parameters(each.annotation) if field.name not in own]
         for name, each in own.items()
-        if is_dataclass(each.annotation) or is_typeddict(each.annotation)
+        if is_dataclass(each.annotation)
+        or is_typeddict(each.annotation)
+        or each.annotation is Reading
     }
     flat = [
         each.replace(kind=each.KEYWORD_ONLY) for each in own.values() if each.name not in groups

@@ -29,6 +29,10 @@ class Notes:
     def doubt(self, sentence: str) -> None:
         self.add(sentence, doubtful=True)
 
+    def extend(self, other: Notes) -> None:
+        for sentence in other.sentences:
+            self.add(sentence, doubtful=sentence in other.doubts)
+
     def warn(self) -> None:
         if not self.doubts:
             return

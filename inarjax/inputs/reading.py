@@ -37,7 +37,7 @@ def as_panel(data: Any, *, exog: Names = None, **options: Unpack[FileOptions]) -
 
 
 def read(source: Source, *, exog: Names = None, **options: Unpack[FileOptions]) -> Panel:
-    """Read a CSV, TSV, Excel, Parquet or R file, compressed or not.
+    """Read a CSV, TSV, Excel, Parquet, JSON, Stata or R file, compressed or not.
 
     `source` is a path, "-" for standard input, or a file opened in binary mode. `exog` names the
     columns to keep for `fit`'s `exog` and `exposure`, which are then not series. The result's
@@ -65,6 +65,8 @@ def read_covariates(
     """
     chosen, notes = checked({**options, "exog": names}), Notes()
     chosen = replace(chosen, target_col=(), absent="missing", cumulative=False)
+    if chosen.aggregate:
+        chosen = replace(chosen, partial="keep")
     if not (_is_file(source) or _is_frame(source) or isinstance(source, Mapping)):
         raise InputError(f"Covariates must come in a table, not a {type(source).__name__}.")
     return _finish(_from_table(source, chosen, notes, counts=False), notes)
@@ -89,6 +91,9 @@ def _from_table(data: Any, options: Options, notes: Notes, *, counts: bool) -> P
         name = table.names[-1] or "0"
         table = replace(table, names=[*("" if n == name else n for n in table.names[:-1]), name])
         options = replace(options, target_col=(name,))
+    if series and not options.zero:
+        # As in an array, NaN was put there to mean missing.
+        options = replace(options, missing=(*options.missing, ""))
     panel = table_panel(table, options, notes, counts=counts)
     single = series and len(panel) == 1 and len(table.names) <= 2
     return replace(panel, single=single, frame_kind=cast(FrameKind, library_of(data) or "pandas"))

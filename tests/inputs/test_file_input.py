@@ -138,11 +138,11 @@ def read_r(words):
 
 def test_r_dates_are_dates():
     days = r_words([19723.0, 19730.0, 19737.0], class_=["Date"])
-    columns = (days, r_words([1, "NA", 3]))
+    columns = (days, r_words([0, "NA", 3]))
     panel = read_r(
         r_words(columns, names=["when", "n"], class_=["data.frame"], row_names=[1, 2, 3])
     )
-    assert_array_equal(panel.values, [[1, NAN, 3]])
+    assert_array_equal(panel.values, [[0, NAN, 3]])
     assert (panel.time.describe(), panel.time.label(0)) == ("weekly", "2024-01-01")
 
 
@@ -178,7 +178,7 @@ def test_standard_input_and_a_zip(monkeypatch):
         ("t;n\n1;119\n2;2.419\n3;30.526\n", "n", [[119, 2419, 30526]]),
         ("t,n\n1,3.000\n2,12.000\n", "n", [[3, 12]]),
         ("corps,1875,1876,1877\nG,0,2,2\nI,0,0,1\n", "G|I", [[0, 2, 2], [0, 0, 1]]),
-        ("sku,2024-01,2024-02\na,,\nb,1,2\n", "a|b", [[NAN, NAN], [1, 2]]),
+        ("sku,2024-01,2024-02\na,,\nb,0,2\n", "a|b", [[NAN, NAN], [0, 2]]),
         ('id, t, n\n"a, b", 1, 3\n "a, b", 2, 0\nc, 1, 1\nc, 2, 2\n', "a, b|c", [[3, 0], [1, 2]]),
         ("id,t,n\né,1,3\ne\u0301 ,2,0\nb,1,1\nb,2,2\n", "é|b", [[3, 0], [1, 2]]),
         ("id,t,n\n01,1,3\n1,1,0\n01,2,1\n1,2,2\n", "01|1", [[3, 1], [0, 2]]),
@@ -267,7 +267,7 @@ def test_a_large_file_keeps_its_values_and_row_numbers(flaw, quote):
         (b'id,t,n\na,1,3\n"a,2,1\na,3,0\n', "Row 3 opens a quotation mark"),
         (b"id,2024-01,2024-02,2024-01\na,1,2,3\n", r"\(column 4\) repeats"),
         (b"id,t,n\n\xc3\xa9,1,3\n\xe9,2,3\n", "UTF-8, but line 3"),
-        (b'[{"a": 1}]', "JSON"),
+        (b'[{"a": 1}, {"a"', "JSON is damaged"),
         (b"\x89PNG\r\n\x1a\n\0\0\0", "not text"),
         (gzip.compress(b"t,n\n1,3\n")[:-5], "cut short"),
         (b"PAR1\x15\x04", "Parquet"),

@@ -98,7 +98,8 @@ def test_absent_periods_are_missing_or_zero_but_empty_cells_stay_missing():
     with pytest.warns(InputWarning, match="2 periods with no row.*no zero at all") as caught:
         assert_array_equal(as_panel(sparse).values, [[3, NAN, NAN, 1], [2, 5, NAN, 4]])
     assert [warning.filename for warning in caught] == [__file__]
-    assert_array_equal(as_panel(sparse, absent="zero").values, VALUES)
+    with pytest.warns(InputWarning, match="blanks, taken as missing"):
+        assert_array_equal(as_panel(sparse, absent="zero").values, VALUES)
 
 
 def test_running_totals_are_noticed_and_differenced():

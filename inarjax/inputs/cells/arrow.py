@@ -10,6 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+_CODES_AT_ONCE = 1 << 15
+
 
 def from_numpy(values: np.ndarray) -> pa.Array:
     """Numbers, booleans or dates as an Arrow array, with NaN and NaT as nulls."""
@@ -44,6 +46,15 @@ def to_numpy(array: pa.Array, dtype: type[np.number], null: float) -> np.ndarray
         return values
     bits = np.unpackbits(np.frombuffer(valid, np.uint8), count=end, bitorder="little")
     return np.where(bits[array.offset :], values, np.array(null, dtype))
+
+
+def look_up(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """values[codes], in pieces: NumPy first widens the codes, which should stay in the cache."""
+    flat, result = codes.ravel(), np.empty(codes.size, values.dtype)
+    for start in range(0, len(flat), _CODES_AT_ONCE):
+        piece = slice(start, start + _CODES_AT_ONCE)
+        values.take(flat[piece], out=result[piece], mode="clip")
+    return result.reshape(codes.shape)
 
 
 def _bits(flags: np.ndarray) -> pa.Buffer:

@@ -11,8 +11,10 @@ import re
 import unicodedata
 from typing import Any, NamedTuple
 
+from inarjax.inputs.cells.vocabulary import time_part
+
 _MONTH_NAMES = (
-    "january januar janvier janv enero ene janeiro gennaio gen januari jänner",
+    "january januar janvier janv enero ene janeiro gennaio gen januari jänner jän",
     "february februar février févr fév febrero fevereiro fev febbraio februari",
     "march märz mär mrz mars marzo março maart mrt",
     "april avril avr abril abr aprile",
@@ -41,14 +43,26 @@ _CLOCK = re.compile(
 _YEAR_FIRST = re.compile(r"(\d{4})[-/. 年]\s*(\d\d?)[-/. 月]\s*(\d\d?)[.日]?")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])\s*(\d\d?)\2\s*(\d{4}|\d\d)")
 _WEEK_DATE = re.compile(r"(\d{4})-?w(\d\d)-([1-7])")
-_PART = r"(?P<mark>w|wk|week|kw|cw|q|m)\s*(?P<part>\d\d?)"
+_MARK = r"(?P<mark>[^\W\d_]+)\.?[-_ ]?"
+_YEAR = r"(?P<fiscal>fy ?)?(?P<year>\d{4}|(?<=[y' ])\d\d)"
 _PARTS_OF_YEAR = (
-    re.compile(rf"(?P<year>\d{{4}})[-/_:. ]*{_PART}"),
-    re.compile(rf"{_PART}[-/_, ]+(?P<year>\d{{4}})"),
+    re.compile(rf"{_YEAR}[-/_:. ]*{_MARK}(?P<part>\d\d?)"),
+    re.compile(rf"{_MARK}(?P<part>\d\d?)[-/_,.' ]+{_YEAR}"),
+    re.compile(r"(?P<mark>q)(?P<part>\d)[-/](?P<year>\d\d)"),
+    re.compile(r"(?P<part>\d)(?P<mark>q) ?(?P<year>\d{4}|\d\d)"),
     re.compile(r"(?P<year>\d{4})[-/_年](?P<mark>)(?P<part>\d\d?)月?"),
-    re.compile(r"(?P<part>\d\d?)[-/](?P<mark>)(?P<year>\d{4})"),
+    re.compile(r"(?P<part>\d\d?)[-/_](?P<mark>)(?P<year>\d{4})"),
 )
-_NUMBERED = re.compile(r"(d|day|w|wk|week|m|month|t|time|p|period|year|fy|x)[-_ ]?(\d{1,9})")
+_NUMBERED = (
+    re.compile(rf"{_MARK}(?P<part>\d{{1,9}})"),
+    re.compile(rf"(?P<part>\d\d?)\.? ?{_MARK}"),
+)
+_MARKS = {"": "part", "w": "week", "cw": "week", "m": "month", "q": "quarter", "d": "day"}
+_MARKS |= {"p": "time", "x": "time", "fy": "year"}
+# As pandas writes a week, and as people write any stretch of days.
+_RANGE = re.compile(r"(.{8,10}?)(?:/(?=\d{4}-)| - | to | ?\N{EN DASH} ?)(.{8,10})")
+# Also a number, but seldom meant as one.
+MONTH_DOT_YEAR = re.compile(r"(0?[1-9]|[1-4]\d|5[0-3])\.((?:19|20)\d\d)")
 _WORDS = re.compile(r"[^\W\d_]+|\d+")
 
 
@@ -60,11 +74,16 @@ class Time(NamedTuple):
 
     - "number": an int or a float; "numbered", as in "day 3", and "month name": an int
     - "date": a datetime, or a `DayAndMonth`
-    - "month", "quarter", "week", and "part" where the text does not say which: (year, number)
+    - "month", "quarter", "week", "period" of some other calendar, and "part" where the text does
+      not say which: (year, number)
+    - "month and number", as in "Jan 23", where the number is a year or a day: (year, month)
+
+    `unit` is what a numbered period counts, as `time_part` names it.
     """
 
     form: str
     value: Any
+    unit: str | None = None
 
 
 class DayAndMonth(NamedTuple):
@@ -82,21 +101,30 @@ def parse_time(text: str) -> Time | None:
     if len(text) > 80:
         return None
     text = _REMARK.sub("", text)
+    if found := MONTH_DOT_YEAR.fullmatch(text):
+        return Time("part", (int(found[2]), int(found[1])))
     if _NUMBER.fullmatch(text):
         number = int(text) if text.lstrip("+-").isdecimal() else float(text)
         if abs(number) >= 2**61:
             return None
         return Time("number", int(number) if number == int(number) else number)
     if text.rstrip(".") in MONTHS:
-        return Time("month name", MONTHS[text.rstrip(".")])
-    if found := _NUMBERED.fullmatch(text):
-        return Time("numbered", int(found[2]))
+        return Time("month name", MONTHS[text.rstrip(".")], "month")
+    for pattern in _NUMBERED:
+        found = pattern.fullmatch(text)
+        # 3M and 12P are names.
+        if found and (unit := _unit(found["mark"])) and not re.fullmatch(r"\d+[a-z]", text):
+            return Time("numbered", int(found["part"]), unit)
     for pattern in _PARTS_OF_YEAR:
-        if found := pattern.fullmatch(text):
-            form = {"": "part", "q": "quarter", "m": "month"}.get(found["mark"], "week")
-            year, part = int(found["year"]), int(found["part"])
-            valid = 1 <= part <= {"quarter": 4, "month": 12}.get(form, 53) and 1 < year < 9999
-            return Time(form, (year, part)) if valid else None
+        if (found := pattern.fullmatch(text)) and (unit := _unit(found["mark"])):
+            form = "period" if unit == "time" else unit
+            year, part = full_year(found["year"]), int(found["part"])
+            most = {"quarter": 4, "month": 12, "week": 53, "part": 53, "period": 53}.get(form, 0)
+            return Time(form, (year, part)) if 1 <= part <= most and 1 < year < 9999 else None
+    if found := _RANGE.fullmatch(text):
+        first, last = map(parse_time, found.groups())
+        if first and last and first.form == last.form == "date":
+            return first
     if (word := _WORDS.match(text)) and word[0].isalpha() and word[0] not in MONTHS:
         # Only a weekday may precede a date, which rules out most ids at little cost.
         text = _WEEKDAY.sub("", text) if _WEEKDAY.match(text) else ""
@@ -106,6 +134,11 @@ def parse_time(text: str) -> Time | None:
         return None
 
 
+def _unit(mark: str) -> str | None:
+    unit = _MARKS.get(mark) or time_part(mark)
+    return None if unit in ("hour", "date") else unit
+
+
 def _date(text: str) -> Time | None:
     clock = dt.time()
     if found := _CLOCK.search(text):
@@ -113,7 +146,7 @@ def _date(text: str) -> Time | None:
 
     def on(year: str, month: str | int, day: str) -> dt.datetime | None:
         try:
-            return dt.datetime.combine(dt.date(_year(year), int(month), int(day)), clock)
+            return dt.datetime.combine(dt.date(full_year(year), int(month), int(day)), clock)
         except ValueError:
             return None
 
@@ -133,16 +166,16 @@ def _date(text: str) -> Time | None:
         numbers = [word for word in words if word.isdecimal()]
         if len(months) != 1 or len(numbers) != len(words) - 1:
             return None
-        # Jan-20 is how spreadsheets show a month; "Jan 20" and 20-Jan are days without a year.
-        if len(numbers) == 1 and (len(numbers[0]) == 4 or re.fullmatch(r"\D+[-']\d\d", text)):
-            return Time("month", (_year(numbers[0]), months[0]))
+        if len(numbers) == 1 and len(numbers[0]) in (1, 2, 4):
+            form = "month" if len(numbers[0]) == 4 else "month and number"
+            return Time(form, (full_year(numbers[0]), months[0]))
         if len(numbers) == 2:
             year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
             moment = on(year, months[0], day) if len(year) in (2, 4) else None
     return Time("date", moment) if moment else None
 
 
-def _year(digits: str) -> int:
+def full_year(digits: str) -> int:
     """Two digits are read as POSIX does: 69 is 1969 and 68 is 2068."""
     year = int(digits)
     return year if len(digits) > 2 else year + (1900 if year >= 69 else 2000)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from inarjax.errors import InputError
-from inarjax.inputs.cells.periods import Stamps, Where
+from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE, Stamps, Where
 from inarjax.inputs.notes import Notes, counted
 from inarjax.inputs.options import spelled
 from inarjax.panels.timeaxis import MICROSECONDS, TimeAxis, Unit
@@ -28,22 +28,36 @@ _SPELLINGS: dict[tuple[Unit, int], str] = {
     ("month", 12): "y ys ye a year yearly annual",
 }
 _FREQUENCIES = {word: grid for grid, words in _SPELLINGS.items() for word in words.split()}
-_GIVE_FREQ = f"give the frequency with {spelled('freq')}, such as D, W, M or 1"
+_USUAL = {
+    "microsecond": ["h", "15min", "min", "s"],
+    "day": ["M", "4W", "2W", "W", "D"],
+    "business_day": ["B"],
+    "month": ["Y", "Q", "M"],
+}
+
+
+class Uneven(InputError):
+    """The periods lie on no regular grid, as those of single events do not."""
 
 
 def find_axis(
     stamps: Stamps, freq: str | int | None, zone: str | None, where: Where, notes: Notes
 ) -> tuple[TimeAxis, np.ndarray]:
     """The axis, and the position of each stamp on it. `where` takes an index into the stamps."""
+    if freq is None and (weeks := _weeks_from_new_year(stamps)):
+        notes.add("Each year has 52 weeks from 1 January, so they are numbered on from 1960.")
+        stamps = weeks
     step = None
     if freq is not None:
-        unit, step = _parse_freq(freq, stamps)
+        unit, step = parse_freq(freq, stamps)
     else:
         unit = _infer_unit(stamps)
     in_utc = unit == "microsecond" and _is_regular_in_utc(stamps)
     values = stamps.utc if in_utc and stamps.utc is not None else stamps.values
-    units = _count(values, unit, where)
-    _refuse_outlier(units, step, where)
+    units = in_units(values, unit, where)
+    # With the frequency given, the user may well mean a long gap.
+    if far := far_period(units, where, lenient=step is not None):
+        raise Uneven(f"{far}{'' if step else _working_freq(units, unit, 'If the gap is real')}")
     if step is None:
         step = _infer_step(units, unit, stamps.form, where)
     else:
@@ -52,10 +66,10 @@ def find_axis(
     positions = (units - start) // step
     length = int(positions.max()) + 1
     if length > max(10_000, (100 if freq is None else 10_000) * len(units)):
-        raise InputError(
+        raise Uneven(
             f"From {where(int(units.argmin()))} to {where(int(units.argmax()))} there are "
-            f"{length:,} periods, of which only {len(units):,} have a row. If the rows are single "
-            f"events, count them by period first; otherwise {_GIVE_FREQ}."
+            f"{length:,} periods, of which only {len(units):,} have a row."
+            f"{'' if freq else _working_freq(units, unit, 'If that is right')}"
         )
     axis = TimeAxis(unit, start, length, step, zone=(zone or "UTC") if in_utc else None)
     if unit == "month":
@@ -70,7 +84,7 @@ def find_axis(
     return axis, positions
 
 
-def _parse_freq(freq: str | int, stamps: Stamps) -> tuple[Unit, int]:
+def parse_freq(freq: str | int, stamps: Stamps) -> tuple[Unit, int]:
     # To pandas, MS is the start of the month and ms a millisecond.
     text = str(freq).strip().replace("MS", "M").lower()
     found = re.fullmatch(r"([1-9]\d{0,14})?\s*([a-z]*)(?:-[a-z]{3})?", text)
@@ -96,6 +110,17 @@ def _parse_freq(freq: str | int, stamps: Stamps) -> tuple[Unit, int]:
     return grid[0], grid[1] * multiple
 
 
+def _weeks_from_new_year(stamps: Stamps) -> Stamps | None:
+    """Weeks as Stata counts them, of which the last of each year is a day or two longer."""
+    if stamps.form != "date" or len(stamps.values) < 3:
+        return None
+    days, years = stamps.values.astype("M8[D]"), stamps.values.astype("M8[Y]")
+    week, rest = np.divmod((days - years).astype(np.int64), 7)
+    if rest.any() or not 0 < week.max() < 52 or not np.ptp(days.astype(np.int64) % 7):
+        return None
+    return Stamps((years.astype(np.int64) + 10) * 52 + week, "integer")
+
+
 def _infer_unit(stamps: Stamps) -> Unit:
     if stamps.form != "date":
         units: dict[str, Unit] = {"integer": "integer", "year": "year", "week": "day"}
@@ -106,7 +131,7 @@ def _infer_unit(stamps: Stamps) -> Unit:
     days = np.unique(stamps.values.astype("M8[D]"))
     if len(days) == 1:
         return "day" if np.ptp(clocks[-1].astype(np.int64)) == 0 else "microsecond"
-    if _is_monthly(days):
+    if is_monthly(days):
         return "month"
     if len(days) >= 8 and np.is_busday(days).all():
         adjacent = np.diff(np.busday_count(_EPOCH, days)) == 1
@@ -115,7 +140,7 @@ def _infer_unit(stamps: Stamps) -> Unit:
     return "day"
 
 
-def _is_monthly(days: np.ndarray) -> bool:
+def is_monthly(days: np.ndarray) -> bool:
     months = days.astype("M8[M]")
     steps: np.ndarray = np.diff(days.astype(np.int64))
     if len(np.unique(months)) < len(days):
@@ -145,7 +170,7 @@ def _is_regular_in_utc(stamps: Stamps) -> bool:
     return len(local) < len(utc) or np.gcd.reduce(np.diff(utc)) >= np.gcd.reduce(np.diff(local))
 
 
-def _count(values: np.ndarray, unit: Unit, where: Where) -> np.ndarray:
+def in_units(values: np.ndarray, unit: Unit, where: Where) -> np.ndarray:
     if unit == "business_day":
         days = values.astype("M8[D]")
         if (weekend := ~np.is_busday(days)).any():
@@ -158,28 +183,46 @@ def _count(values: np.ndarray, unit: Unit, where: Where) -> np.ndarray:
     return (values.astype(f"M8[{code}]") if code else values).astype(np.int64)
 
 
-def _refuse_outlier(units: np.ndarray, step: int | None, where: Where) -> None:
-    """A few periods far from all the others are a mistyped year, not a gap."""
+def far_period(units: np.ndarray, where: Where, *, lenient: bool) -> str | None:
+    """Names a period so far from all the others that it is more likely mistyped than real."""
     ordered = np.unique(units)
     if len(ordered) < 3:
-        return
+        return None
     gaps = np.diff(ordered)
     widest = int(gaps.argmax())
     usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
     before, after = widest + 1, len(gaps) - widest
-    # With the frequency given, the user may well mean a long gap.
-    limit = max(60, 2 * len(ordered)) if step is None else max(2000, 10 * len(ordered))
+    limit = max(2000, 10 * len(ordered)) if lenient else max(60, 2 * len(ordered))
     if gaps[widest] > limit * usual and min(before, after) <= max(1, len(ordered) // 10):
         pair = ordered[widest : widest + 2]
         stray, nearest = (
             int((units == u).argmax()) for u in (pair if before < after else pair[::-1])
         )
-        remedy = f" If the gap is real, {_GIVE_FREQ}." if step is None else ""
-        raise InputError(
+        return (
             f"The period {where(stray)} lies far from the others: the nearest is "
             f"{where(nearest)}, about {gaps[widest] / usual:,.0f} periods away. Is it mistyped?"
-            f"{remedy}"
         )
+    return None
+
+
+def _working_freq(units: np.ndarray, unit: Unit, condition: str) -> str:
+    """Suggests the longest frequency that keeps the periods apart and most in place, if any."""
+    ordered = np.unique(units)
+    gaps = np.diff(ordered)
+    if unit == "day" and set(gaps.tolist()) <= {28, 35, 42}:
+        return ""  # periods of four and five weeks, which no grid suits
+    for freq in _USUAL.get(unit, [str(np.gcd.reduce(gaps))]):
+        size = int(freq) if freq.isdecimal() else parse_freq(freq, Stamps(ordered, "date"))[1]
+        if unit == "day" and freq == "M":
+            moved, off = ordered.astype("M8[D]").astype("M8[M]").astype(np.int64), gaps < 26
+        else:
+            moved = _snap(ordered, unit, size, str, Notes())
+            off = moved != ordered
+        apart = len(np.unique(moved)) == len(moved) and not far_period(moved, str, lenient=True)
+        dense = np.ptp(moved) / size < 10_000 * len(moved) and (freq != "M" or np.median(gaps) < 40)
+        if apart and dense and off.mean() < 0.3:
+            return f" {condition}, give {spelled('freq', freq)}."
+    return ""
 
 
 def _infer_step(units: np.ndarray, unit: Unit, form: str, where: Where) -> int:
@@ -198,9 +241,10 @@ def _infer_step(units: np.ndarray, unit: Unit, form: str, where: Where) -> int:
     if not slipped and (dense or (step == 1 and unit in ("integer", "year", "month"))):
         return step
     stray = int((units == ordered[on_grid.argmin() if not on_grid.all() else 0]).argmax())
-    raise InputError(
-        f"The periods are not evenly spaced: {where(stray)} is out of step with the others. "
-        f"Correct it, or {_GIVE_FREQ}."
+    raise Uneven(
+        f"The periods are not evenly spaced: {where(stray)} is out of step with the others."
+        f"{_working_freq(units, unit, 'If the date is right')} If they are of unequal "
+        f"length, {GIVE_CONSECUTIVE}."
     )
 
 

@@ -33,10 +33,19 @@ _LOOK_ALIKES = str.maketrans(
 )
 # These digits are footnote marks, which normalisation would join to the number.
 _NOT_DIGITS = re.compile("[\u00b2\u00b3\u00b9\u2070-\u2089\u2460-\u249b]")
+# What publishers put after a figure, or after their mark for none: 7 p, 7*, 7 (e), ": c".
+_FLAGGED = re.compile(
+    r"([+-]?\d(?:[\d.,' ]*\d)?|:)\s*(?:[a-z]{1,3}|\(\w{1,3}\)|\[\w{1,3}\]|[*†‡#¹²³⁰-⁹]+)"
+)
+
+
+def without_flag(text: str) -> str:
+    found = _FLAGGED.fullmatch(text)
+    return found[1] if found else text
 
 
 def looks_like_number(text: str) -> bool:
-    text = _plain(text)
+    text = plain(text)
     return _value(text, ".") is not None or _value(text, ",") is not None
 
 
@@ -56,21 +65,35 @@ def parse_numbers(
     """
     values = np.full(len(texts), np.nan)
     faulty = np.zeros(len(texts), dtype=bool)
-    own_missing = {_plain(text) for text in options.missing}
+    own_missing = {plain(text) for text in options.missing}
+    own_zeros = {plain(text) for text in options.zero if counts}
     own_numbers = {_value(text, ".") for text in own_missing} - {None}
     undecided: dict[str, dict[int, str]] = {".": {}, ",": {}}
     marks_seen = set()  # Decimal marks of numbers that can be read in one way only.
-    for index, text in enumerate(map(_plain, texts)):
+    flagged = False
+    for index, text in enumerate(map(plain, texts)):
         if text in own_missing:
             continue
+        if text in own_zeros:
+            values[index] = 0
+            continue
+        if options.drop_flags and text != (bare := without_flag(text)):
+            notes.add("Dropped the flags after the counts.")
+            text = bare
         if text in MISSING:
-            if text in _DASHES:
-                notes.doubt(f"Read {quoted(text)} as missing. If it means zero, replace it with 0.")
+            if text in _DASHES and counts:
+                zero = spelled("zero", texts[index].strip())
+                notes.doubt(f"Read {quoted(text)} as missing. If it means zero, give {zero}.")
             continue
         point, comma = (
             _value(text, mark) for mark in (options.decimal or ".", options.decimal or ",")
         )
         if point is None and comma is None:
+            if not flagged and (flagged := without_flag(text) != text):
+                notes.doubt(
+                    f"{quoted(text)} is not a number. If it is one with a flag, give "
+                    f"{spelled('drop_flags', True)}."
+                )
             faulty[index] = True
         elif point is None or comma is None:
             values[index] = comma if point is None else point
@@ -116,7 +139,7 @@ def _decide(
     )
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     if not text.isascii() and not _NOT_DIGITS.search(text):
         text = unicodedata.normalize("NFKC", text).translate(_LOOK_ALIKES)
     return text.strip().casefold()

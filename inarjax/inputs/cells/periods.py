@@ -6,14 +6,14 @@ import datetime as dt
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from inarjax.errors import InputError
-from inarjax.inputs.cells.dates import MONTHS, DayAndMonth, Time, parse_time
-from inarjax.inputs.cells.vocabulary import time_part, words_of
+from inarjax.inputs.cells.dates import MONTHS, DayAndMonth, Time, full_year, parse_time
+from inarjax.inputs.cells.vocabulary import is_fiscal, time_part, words_of
 from inarjax.inputs.notes import Notes, listed, quoted
 from inarjax.inputs.options import Options, spelled
 from inarjax.panels.timeaxis import Weeks
@@ -21,82 +21,108 @@ from inarjax.panels.timeaxis import Weeks
 Where = Callable[[int], str]
 """From the index of a text to its spelling and place, such as "'2020-13' (row 5)"."""
 
+PARTS_OF_YEAR = ("week", "month", "quarter", "period")
+GIVE_CONSECUTIVE = f"{spelled('consecutive', True)} takes the periods as following one another"
 _SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
-_SEASON = re.compile(r"(\d{4})[-/\N{EN DASH}](\d\d|\d{4})")
+_SEASON = re.compile(r"(?:fy ?)?(\d{4}|\d\d) ?[-/\N{EN DASH}] ?(\d\d|\d{4})", re.IGNORECASE)
+_FISCAL_YEAR = re.compile(r"fy[-' ]?(\d{4}|\d\d)", re.IGNORECASE)
 _DAY_OR_MONTH = "dayfirst=True / --dayfirst or dayfirst=False / --monthfirst"
 
 
 @dataclass(frozen=True)
-class Stamps:
-    """The periods of those texts that hold one.
+class Labels:
+    """What the texts that hold a period say, before their order has been looked at.
 
     Attributes:
-        indices: Which texts they are.
+        values: By the index of the text, as in `Time`.
+        form: "integer", "year", "date", one of `PARTS_OF_YEAR`, or "label" for any other text.
+        name: The name of their column or columns.
+        example: One of the texts.
+        unit: What integers count, such as "week".
+        year: "given" if it has a column of its own, "fiscal" if it is also said not to be a
+            calendar year, and "span" if it is written like 2023/24, which counts as 2024.
+        from_start: The parts are numbered from the start of that year, not from January.
+        short: Years have two digits and might be days, as in "Jan 23".
+    """
+
+    values: Mapping[int, Any]
+    form: str
+    name: str
+    example: str = ""
+    unit: str | None = None
+    year: str | None = None
+    from_start: bool = False
+    short: bool = False
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """Periods as points in time.
+
+    Attributes:
         values: Integers, or local times as datetime64[us].
         form: "integer", "year", "date", "week", "month" or "quarter".
         utc: The same moments in UTC, if every text gave its offset.
     """
 
-    indices: np.ndarray
     values: np.ndarray
     form: str
     weeks: Weeks | None = None
     utc: np.ndarray | None = None
 
 
-def read_stamps(
-    texts: Sequence[str],
-    name: str,
-    where: Where,
-    options: Options,
-    notes: Notes,
-    *,
-    joined: bool = False,
-) -> Stamps:
+def read_labels(
+    texts: Sequence[str], name: str, options: Options, notes: Notes, *, joined: bool = False
+) -> Labels:
     """Texts that are no period, or not of the prevailing form, are left out.
 
-    `joined` says that the texts come from `join_parts`, where 2020-05 is always a week.
+    `joined` says that the texts come from `read_parts`, where 2020-05 is always a week.
     """
-    if not joined and (seasons := _seasons(texts)):
-        return Stamps(_keys(seasons), np.array(list(seasons.values())), "year")
+    if not joined and len(seasons := season_ends(texts)) > 1:
+        return Labels({i: year - 1 for i, year in seasons.items()}, "year", name)
     times = {i: time for i, text in enumerate(texts) if (time := parse_time(text))}
     forms = Counter(time.form for time in times.values())
     form = forms.most_common(1)[0][0] if forms else "number"
     # Months may be spelled 2020-01 in one row and Feb 2020 in the next.
-    alike = {"part", "month"} if form in ("part", "month") else {form}
-    values = {i: time.value for i, time in times.items() if time.form in alike}
+    months = {"part", "month", "month and number"}
+    alike = months if form in months else {form}
+    times = {i: time for i, time in times.items() if time.form in alike}
+    values = {i: time.value for i, time in times.items()}
+    short = form == "month and number"
     if form == "number":
         form, values = _decode_numbers(values, texts, name, notes)
-    if form == "part" and "month" in forms:
+    if short or (form == "part" and months.intersection(forms) - {"part"}):
         form = "month"
     if form == "part":
         beyond = len({part for _, part in values.values() if part > 12})
-        weekly = joined or beyond > 1 or time_part(name) == "week" or options.weeks
-        form = "unmarked week" if weekly else "month"
-    if form == "date":
-        return _dates(values, where, options, notes)
-    if form.endswith("week"):
-        marked = form == "week" and "w" in texts[next(iter(values))].casefold()
-        return _weeks(values, name, marked, where, options, notes)
-    if form in ("month", "quarter"):
-        size = 3 if form == "quarter" else 1
-        values = {i: (year, part) for i, (year, part) in values.items() if part * size <= 12}
-        months = [(year - 1970) * 12 + (part - 1) * size for year, part in values.values()]
-        return Stamps(_keys(values), np.array(months, "M8[M]").astype("M8[us]"), form)
-    numbers = np.array(list(values.values()), dtype=np.int64)
-    cycle = "month" if form == "month name" else time_part(name)
-    if _runs_into_next_year(numbers, {"month": (12,), "week": (52, 53)}.get(cycle or "", ())):
-        notes.add(f"Numbered {quoted(name)} on through the new year.")
-        numbers = numbers[0] + np.arange(len(numbers))
-    years = time_part(name) == "year" and bool((numbers >= 1000).all())
-    return Stamps(_keys(values), numbers, "year" if years else "integer")
+        # With events, `weeks` may be about the weeks to count them in.
+        weekly = joined or beyond > 1 or time_part(name) == "week"
+        form = "week" if weekly or (options.weeks and not options.aggregate) else "month"
+    if form == "month":
+        values = {i: value for i, value in values.items() if value[1] <= 12}
+    first = next(iter(values), None)
+    example = "" if first is None else texts[first].strip().casefold()
+    if form in (*PARTS_OF_YEAR, "date"):
+        fiscal = "fy" in example and form != "date"
+        year = "fiscal" if fiscal else None
+        return Labels(values, form, name, example, None, year, fiscal, short)
+    unit = (first is not None and times[first].unit) or time_part(name)
+    years = time_part(name) == "year" and all(number >= 1000 for number in values.values())
+    return Labels(values, "year" if years else "integer", name, example, unit)
 
 
-def join_parts(names: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
-    """One text for each row of several time columns, such as "2020-05" from year and week."""
+def read_parts(
+    names: Sequence[str], columns: Sequence[Sequence[str]], options: Options, notes: Notes
+) -> Labels:
+    """`read_labels` for several time columns, such as year and week."""
     parts: dict[str, Sequence[str]] = {}
+    year, from_start = None, False
     for name, texts in zip(names, columns, strict=True):
         part = _part_of(name, texts)
+        if part == "year":
+            texts, year = _years(name, texts)
+        elif not any(text.strip(" .").casefold() in MONTHS for text in texts):
+            from_start |= part == "quarter" or is_fiscal(name) or time_part(name) == "time"
         parts[part] = [_whole_number(text, part) for text in texts]
     if "hour" in parts:
         parts["hour"] = [text if ":" in text else f"{text}:00" for text in parts["hour"]]
@@ -107,31 +133,72 @@ def join_parts(names: Sequence[str], columns: Sequence[Sequence[str]]) -> list[s
         "{year}-{week}",
         "{year}M{month}",
         "{year}Q{quarter}",
+        "{year}P{period}",
         "{year}-{month}-{day}",
         "{year}-{month}-{day} {hour}",
     )
     for template in templates:
         if template.count("{") == len(names) == sum(f"{{{part}}}" in template for part in parts):
             rows = (dict(zip(parts, row, strict=True)) for row in zip(*parts.values(), strict=True))
-            return [template.format(**row) for row in rows]
+            texts = [template.format(**row) for row in rows]
+            labels = read_labels(texts, " ".join(names), options, notes, joined=True)
+            return replace(labels, year=year, from_start=from_start)
+    if options.consecutive:
+        return Labels({}, "label", " ".join(names))
     raise InputError(
         f"Cannot make periods of the columns {listed(names)}. {spelled('time_col')} takes one "
         "column, or year with week, month or quarter, or year, month and day, or date and hour. "
-        "Name the columns so."
+        f"Name the columns so. Or {GIVE_CONSECUTIVE}."
     )
 
 
-def _seasons(texts: Sequence[str]) -> dict[int, int]:
-    """The first years of seasons such as 2010/11, unless any text is rather a month or a week."""
+def as_stamps(labels: Labels, where: Where, options: Options, notes: Notes) -> Stamps:
+    """The labels, in their order, as points in time."""
+    if labels.form == "date":
+        return _dates(dict(labels.values), where, options, notes)
+    if labels.form == "week":
+        return _weeks(labels.values, labels.name, "w" in labels.example, where, options, notes)
+    numbers = np.array(list(labels.values.values()), dtype=np.int64)
+    if labels.form == "period":
+        raise InputError(
+            f"The period {where(next(iter(labels.values)))} is in a calendar of its own. "
+            f"{GIVE_CONSECUTIVE}."
+        )
+    if labels.form in PARTS_OF_YEAR:
+        year, part = numbers.T
+        months = (year - 1970) * 12 + (part - 1) * (3 if labels.form == "quarter" else 1)
+        if labels.from_start and options.year_starts:
+            months -= (1 - options.year_starts) % 12
+        numbers = months.astype("M8[M]").astype("M8[us]")
+    return Stamps(numbers, labels.form)
+
+
+def season_ends(texts: Sequence[str]) -> dict[int, int]:
+    """The last years of seasons such as 2010/11, unless any text is rather a month or a week."""
     pairs = {i: found for i, text in enumerate(texts) if (found := _SEASON.fullmatch(text.strip()))}
     follow = all((int(pair[1]) + 1) % 100 == int(pair[2]) % 100 for pair in pairs.values())
-    return {i: int(pair[1]) for i, pair in pairs.items()} if follow and len(pairs) > 1 else {}
+    return {i: full_year(pair[1]) + 1 for i, pair in pairs.items()} if follow else {}
 
 
-def _runs_into_next_year(numbers: np.ndarray, last_numbers: Sequence[int]) -> bool:
-    """July to June, or weeks 40 to 20, are in order as they stand and must not be sorted."""
-    breaks = np.flatnonzero(np.diff(numbers) != 1)
-    return len(breaks) == 1 and numbers[breaks[0]] in last_numbers and numbers[breaks[0] + 1] == 1
+def part_by_content(name: str, texts: Sequence[str]) -> str | None:
+    """Whether these texts are plainly months or fiscal years, whatever their column is called."""
+    filled = [text for text in texts if text.strip()]
+    years, kind = _years(name, filled)
+    if kind != "given" and 2 * sum(text.isdecimal() and len(text) == 4 for text in years) > len(
+        years
+    ):
+        return "year"
+    months = {text.strip(" .").casefold() for text in filled}
+    return "month" if len(months & set(MONTHS)) > max(1, len(months) / 2) else None
+
+
+def _years(name: str, texts: Sequence[str]) -> tuple[list[str], str]:
+    """A column of years as plain numbers, and their kind as in `Labels`."""
+    ends = season_ends(texts)
+    marked = {i: found for i, t in enumerate(texts) if (found := _FISCAL_YEAR.fullmatch(t.strip()))}
+    years = {i: full_year(found[1]) for i, found in marked.items()} | ends
+    kind = "span" if ends else "fiscal" if marked or is_fiscal(name) else "given"
+    return [str(years.get(i, text.strip())) for i, text in enumerate(texts)], kind
 
 
 def _part_of(name: str, texts: Sequence[str]) -> str:
@@ -144,21 +211,20 @@ def _part_of(name: str, texts: Sequence[str]) -> str:
         return "hour"
     if part not in (None, "time", "date"):
         return str(part)
-    if any(text.strip(" .").casefold() in MONTHS for text in texts):
-        return "month"
-    highest = max((time.value for time in times if time.form == "number"), default=0)
-    return (
-        "year"
-        if highest > 1000
-        else {4: "quarter", 12: "month", 52: "week", 53: "week"}.get(highest, "")
-    )
+    if shown := part_by_content(name, texts):
+        return shown
+    if units := {time.unit for time in times} & {"quarter", "month", "week"}:
+        return str(min(units, key=str))
+    highest = max((time.value for time in times if time.form in ("number", "numbered")), default=0)
+    usual = {4: "quarter", 12: "month", 52: "week", 53: "week"}
+    return "year" if highest > 1000 else usual.get(highest, "period" if part else "")
 
 
 def _whole_number(text: str, part: str) -> str:
     text = text.strip().casefold()
     if part == "month" and text.rstrip(".") in MONTHS:
         return str(MONTHS[text.rstrip(".")])
-    time = parse_time(text.removeprefix("q").removeprefix("kw"))
+    time = parse_time(text)
     return str(time.value) if time and time.form in ("number", "numbered") else text
 
 
@@ -171,10 +237,20 @@ def _decode_numbers(
         return "integer", {}
     middle = sorted(numbers.values())[len(numbers) // 2]
     steps = set(np.diff(sorted(set(whole.values()))).tolist())
-    if 20_000 < middle < 70_000 and (time_part(name) == "date" or {30, 31} <= steps):
+    # Any periods may be called ds, so under that name only their spacing shows dates.
+    dated = time_part(name) == "date" and (name.casefold() != "ds" or min(steps, default=1) == 7)
+    counting = min(steps, default=0) == 1 and min(numbers.values()) in (0, 1) and len(whole) > 9999
+    if 20_000 < middle < 70_000 and not counting and (dated or {30, 31} <= steps):
         notes.add(f"Read the numbers in {quoted(name)} as spreadsheet dates.")
         seconds = {i: round(n * 86_400) for i, n in numbers.items() if 0 < n < 2_000_000}
         return "date", {i: _SPREADSHEET_EPOCH + dt.timedelta(seconds=s) for i, s in seconds.items()}
+    for unit, size in (("s", 1), ("ms", 1000)):
+        days = all(number % (86_400 * size) == 0 for number in numbers.values())
+        if 3e8 < middle / size < 4e9 and (days or (time_part(name) == "date" and 1 not in steps)):
+            notes.add(f"Read the numbers in {quoted(name)} as {unit} since 1970, in UTC.")
+            inside = {i: n / size for i, n in numbers.items() if abs(n / size) < 1e10}
+            epoch = dt.datetime(1970, 1, 1)
+            return "date", {i: epoch + dt.timedelta(seconds=s) for i, s in inside.items()}
     if len(whole) < len(numbers) and 1000 < middle < 3000:
         return _decimal_years(numbers, texts) or ("integer", whole)
     for digits, pattern in ((8, "{}-{}-{}"), (6, "{}-{}")):
@@ -200,8 +276,11 @@ def _decimal_years(
         if all(abs(n * parts - round(n * parts)) < 0.05 for n in numbers.values()):
             split = {i: divmod(round(n * parts), parts) for i, n in numbers.items()}
             return form, {i: (year, part + 1) for i, (year, part) in split.items()}
-    times = {i: parse_time(texts[i].replace(".", "-")) for i in numbers}
-    if all(len(texts[i].strip()) == 7 and time for i, time in times.items()):
+    # Stored as a number, 2020.10 has lost its last digit.
+    times = {i: parse_time(f"{number:.2f}".replace(".", "-")) for i, number in numbers.items()}
+    padded = any(len(texts[i].strip()) == 7 and texts[i].strip()[5] == "0" for i in numbers)
+    widths = (6, 7) if padded else (7,)
+    if all(len(texts[i].strip()) in widths and time for i, time in times.items()):
         return "part", {i: time.value for i, time in times.items() if time}
     return None
 
@@ -220,7 +299,7 @@ def _dates(values: dict[int, Any], where: Where, options: Options, notes: Notes)
             with_, without = (where(list(values)[zoned.index(flag)]) for flag in (True, False))
             raise InputError(f"The time {with_} has a time zone, but {without} has none.")
         utc = local - np.array([moment.utcoffset() for moment in moments], "m8[us]")
-    return Stamps(_keys(values), local, "date", utc=utc)
+    return Stamps(local, "date", utc=utc)
 
 
 def _is_day_first(
@@ -278,7 +357,7 @@ def _weeks(
     """Numbered weeks, in the calendar whose years of 53 weeks the data agree with."""
     year, week = np.array(list(values.values())).T
     calendars: list[Weeks] = [options.weeks] if options.weeks else ["iso", "epi"]
-    if {"epi", "mmwr", "epiweek", "mmwrweek"} & set(words_of(name)):
+    if {"epi", "mmwr"} & set(words_of(name)):
         calendars.reverse()
     days = {c: _first_week(year, c) + 7 * (week - 1) for c in calendars}
     beyond = {c: days[c] >= _first_week(year + 1, c) for c in calendars}
@@ -291,7 +370,10 @@ def _weeks(
             if options.weeks
             else "in one calendar, ISO or US epidemiological, with the other weeks"
         )
-        raise InputError(f"The week {culprit} does not exist {calendar}. Give dates instead.")
+        raise InputError(
+            f"The week {culprit} does not exist {calendar}. If the weeks are fiscal, "
+            f"{GIVE_CONSECUTIVE}."
+        )
     # 2020-W01 is ISO's own notation, so there a missing week 53 is only an absent row.
     chosen = possible[0] if marked else min(possible, key=lambda c: np.ptp(days[c]))
     if len(possible) > 1 and not marked:
@@ -300,7 +382,7 @@ def _weeks(
             f"Took the weeks as {'ISO' if chosen == 'iso' else 'US epidemiological'} weeks. "
             f"If they are not, give {spelled('weeks', other)}."
         )
-    return Stamps(_keys(values), days[chosen].astype("M8[D]").astype("M8[us]"), "week", chosen)
+    return Stamps(days[chosen].astype("M8[D]").astype("M8[us]"), "week", chosen)
 
 
 def _first_week(year: np.ndarray, calendar: Weeks) -> np.ndarray:
@@ -308,7 +390,3 @@ def _first_week(year: np.ndarray, calendar: Weeks) -> np.ndarray:
     fourth = (year - 1970).astype("M8[Y]").astype("M8[D]").astype(np.int64) + 3
     # Day 0 is a Thursday.
     return fourth - (fourth + 3) % 7 if calendar == "iso" else fourth - (fourth + 4) % 7 + 6
-
-
-def _keys(values: Mapping[int, Any]) -> np.ndarray:
-    return np.array(list(values), dtype=np.intp)

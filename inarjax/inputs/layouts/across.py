@@ -8,10 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from inarjax.errors import InputError
-from inarjax.inputs.cells.frequency import find_axis
+from inarjax.inputs.cells.frequency import Uneven
 from inarjax.inputs.cells.kinds import Kind
-from inarjax.inputs.cells.periods import read_stamps
-from inarjax.inputs.layouts import roles, rows
+from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE, read_labels
+from inarjax.inputs.cells.placing import Placement, place
+from inarjax.inputs.cells.vocabulary import is_statistic_name, is_thing_name
+from inarjax.inputs.layouts import events, headings, roles, rows
 from inarjax.inputs.layouts.counts import settle_counts
 from inarjax.inputs.layouts.findings import (
     cell_problem,
@@ -26,10 +28,9 @@ from inarjax.inputs.layouts.keys import series_keys
 from inarjax.inputs.layouts.names import unique_names
 from inarjax.inputs.layouts.roles import Roles
 from inarjax.inputs.notes import Notes, quoted
-from inarjax.inputs.options import Options
+from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.sources.table import Table, find_name
 from inarjax.panels.panel import Panel
-from inarjax.panels.timeaxis import TimeAxis
 
 
 def periods_across(
@@ -43,70 +44,125 @@ def periods_across(
         table = table.take(np.flatnonzero(~blank))
     if not len(table):
         raise InputError("The table has no rows of data.")
-    axis, positions = _heading_periods(table, columns, options, notes)
+    if options.aggregate == "count":
+        raise InputError(f"The periods are columns, which {spelled('aggregate', 'sum')} adds up.")
+    positions, length, axis = _heading_periods(table, columns, options, notes)
     found.values = columns
-    if not found.ids:
-        free = found.free(table)
-        leading = [c for c in free if c < columns[0] and table.kinds[c] != Kind.EMPTY]
-        labels = [c for c in free if roles.could_be_id(table, c)]
-        found.ids = [c for c in labels if c < columns[0]] or labels or leading[:1]
+    if not options.id_col and not found.ids:
+        found.ids = _row_labels(table, found.free(table), columns[0])
     keys = series_keys(table, found.ids) if found.ids else None
-    if keys and options.id_col and len(keys.names) < len(table):
+    # Each row is a series, unless rows of one id are to be added up.
+    series, firsts = np.arange(len(table)), np.arange(len(table))
+    if options.aggregate and options.id_col:
+        series = keys.codes if keys else np.zeros(len(table), dtype=int)
+        firsts = np.unique(series, return_index=True)[1]
+    elif keys and options.id_col and len(keys.names) < len(table):
         raise repeat_error(table, found, keys, keys.codes)
-    report_columns(table, found.free(table), notes, chosen=bool(options.id_col))
-    numbered = [str(row) for row in range(len(table))]
-    names = unique_names([keys.names[code] for code in keys.codes] if keys else numbered, notes)
+    # Beyond the ids, a column of numbers may be a period in a spelling of its own.
+    among = [c for c in found.free(table) if c > columns[0] and table.kinds[c] == Kind.NUMBER]
+    plain = all(is_statistic_name(table.names[c]) for c in among)
+    chosen_columns = bool(options.time_col or (options.id_col and plain))
+    report_columns(table, found.free(table), notes, chosen=chosen_columns)
+    own = [keys.names[code] for code in keys.codes[firsts]] if keys else list(map(str, firsts))
+    names = unique_names(own, notes)
 
-    shape = (len(table), int(positions.max()) + 1)
-    refuse_huge(shape)
+    refuse_huge((len(names), length), table, options)
     exog = [find_name(names, name, "exog", "row") for name in options.exog]
     chosen = [find_name(names, name, "target_col", "row") for name in options.target_col]
-    chosen = chosen or [row for row in range(len(table)) if row not in exog]
+    chosen = chosen or [row for row in range(len(names)) if row not in exog]
     if not chosen:
         raise InputError("Every row is a covariate, which leaves no counts.")
 
     def spread(part: Sequence[int], *, counts: bool) -> tuple[np.ndarray, dict[int, str]]:
-        order = np.unique(part)
+        order = np.flatnonzero(np.isin(series, part))
         taken = table.take(order)
         numbers, faulty = taken.numbers(columns, options, notes, counts=counts)
-        lines = np.searchsorted(order, part)
-        grid = np.full((len(part), shape[1]), np.nan)
-        grid[:, positions] = numbers.T[lines]
+        lines = np.empty(len(names), dtype=int)
+        lines[list(part)] = np.arange(len(part))
+        lines = lines[series[order]]
+        if options.aggregate:
+            cells = np.where(positions < 0, -1, lines[:, None] * length + positions).ravel()
+            add = events.add_up if counts else events.average
+            grid = add(numbers.T.reshape(1, -1), cells, len(part) * length, notes).reshape(
+                -1, length
+            )
+        else:
+            grid = np.full((len(part), length), np.nan)
+            grid[np.ix_(lines, positions)] = numbers.T
         return grid, {
-            series: cell_problem(taken, lines[series], columns[i], int(positions[i]), axis)
-            for series, i in first_faults(faulty.T[lines], None)
+            int(lines[row]): cell_problem(taken, row, columns[i], int(positions[i]), axis)
+            for row, i in first_faults(faulty.T & (positions >= 0), None)
         }
 
     values, problems = spread(chosen, counts=True)
-    values = settle_counts(values, np.isin(np.arange(shape[1]), positions), options, notes)
+    values = settle_counts(values, np.isin(np.arange(length), positions), options, notes)
     covariates = {}
     for name, row in zip(options.exog, exog, strict=True):
         line, faults = spread([row], counts=False)
         if faults:
             raise InputError(f"In the covariate {quoted(name)}, {faults[0]}.")
         covariates[name] = np.broadcast_to(line, values.shape)
-    ids = {name: column[keys.codes[chosen]] for name, column in keys.ids.items()} if keys else {}
+    ids = (
+        {name: column[keys.codes[firsts[chosen]]] for name, column in keys.ids.items()}
+        if keys
+        else {}
+    )
     panel = Panel(values, tuple(names[row] for row in chosen), ids, axis, covariates, problems)
     summarise("table with a row for each series", panel, table, replace(found, values=[]), notes)
     return panel
 
 
+def _row_labels(table: Table, free: list[int], first_period: int) -> list[int]:
+    """The columns that name the rows: those of text, and numbers only as far as needed."""
+    leading = [c for c in free if c < first_period and table.kinds[c] != Kind.EMPTY]
+    labels = [c for c in free if roles.could_be_id(table, c)]
+    labels = [c for c in labels if c < first_period] or labels
+    if labels and len(series_keys(table, labels).names) == len(table):
+        return labels
+    numbers = [c for c in leading if c not in labels and c != table.index]
+    numbers = [c for c in numbers if is_thing_name(table.names[c]) or c == 0]
+    return sorted(labels + numbers) or leading[:1]
+
+
 def _heading_periods(
     table: Table, columns: Sequence[int], options: Options, notes: Notes
-) -> tuple[TimeAxis | None, np.ndarray]:
-    texts = [table.names[column] for column in columns]
-
+) -> Placement:
     def where(index: int) -> str:
-        return f"{quoted(texts[index])} (column {columns[index] + 1})"
+        return f"{quoted(table.names[columns[index]])} (column {columns[index] + 1})"
 
-    stamps = read_stamps(texts, "", where, options, notes)
-    if len(stamps.indices) < len(texts) / 2:
-        notes.doubt("The column names are not periods, so the columns are taken in their order.")
-        return None, np.arange(len(columns))
-    for index in sorted(set(range(len(texts))) - set(stamps.indices.tolist())):
-        raise InputError(f"The column name {where(index)} is not a period like the others.")
-    axis, positions = find_axis(stamps, options.freq, None, where, notes)
-    if len(np.unique(positions)) < len(positions):
-        first, second = first_repeat(positions)
-        raise InputError(f"The period {where(second)} repeats {where(first)}. Remove one.")
-    return axis, positions
+    texts, name = headings.period_texts([table.names[column] for column in columns])
+    labels, codes = read_labels(texts, name, options, notes), np.arange(len(columns))
+    unread = [index for index in range(len(texts)) if index not in labels.values]
+    if len(unread) > len(texts) / 2 or (unread and options.consecutive):
+        if options.freq is not None:
+            raise InputError(
+                f"The column names are not periods, so they have no {spelled('freq')}."
+            )
+        notes.add(
+            "The column names are not periods, so the columns are taken in their order.",
+            doubtful=not options.consecutive,
+        )
+        return Placement(codes, len(columns))
+    in_order = f"{GIVE_CONSECUTIVE}, in the table's order"
+    for index in unread:
+        raise InputError(
+            f"The column name {where(index)} is not a period like the others. {in_order}."
+        )
+    numbers: dict[object, int] = {}
+    same = np.array([numbers.setdefault(value, len(numbers)) for value in labels.values.values()])
+    if len(numbers) < len(columns):
+        if options.consecutive:
+            return Placement(codes, len(columns))
+        first, second = first_repeat(same)
+        raise InputError(
+            f"The period {where(second)} repeats {where(first)}. Remove one, or {in_order}."
+        )
+    summed = f"{spelled('aggregate', 'sum')} adds up the columns of each period"
+    try:
+        placed = place(labels, codes, np.zeros_like(codes), where, options, notes)
+    except Uneven as error:
+        raise InputError(f"{error} If they are the days with events, {summed}.") from None
+    if not options.aggregate and len(np.unique(placed.positions)) < len(columns):
+        first, second = first_repeat(placed.positions)
+        raise InputError(f"{where(second)} is in the period of {where(first)}. {summed}.")
+    return placed

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from inarjax.errors import InputError
-from inarjax.inputs.cells.kinds import Kind
-from inarjax.inputs.layouts import roles
+from inarjax.inputs.cells.kinds import Kind, kind_reader
+from inarjax.inputs.cells.vocabulary import is_statistic_name, name_key, time_part
+from inarjax.inputs.layouts import headings, roles
 from inarjax.inputs.layouts.across import periods_across
 from inarjax.inputs.layouts.down import periods_down
 from inarjax.inputs.layouts.keys import series_keys
@@ -25,33 +24,39 @@ def table_panel(table: Table, options: Options, notes: Notes, *, counts: bool = 
         raise InputError("The table has no rows of data.")
     if not counts:
         options = _for_columns_present(table, options)
-    found = Roles(
-        table.find(options.id_col, "id_col"), table.find(options.time_col, "time_col"), [], []
-    )
-    if (
-        counts
-        and not found.time
-        and (across := roles.period_headings(table, found.free(table), numbers=False))
-    ):
+    table = replace(table, kind_of=kind_reader(options))
+    unkeyed = options.id_col == ("none",) and "none" not in map(name_key, table.names)
+    found = Roles([] if unkeyed else table.find(options.id_col, "id_col"), [], [], [])
+    if counts and (across := headings.named_headings(table, options.time_col)):
+        return periods_across(table, found, across, options, notes)
+    found.time = table.find(options.time_col, "time_col")
+    if counts and not found.time and (across := headings.dated_headings(table, found.free(table))):
         return periods_across(table, found, across, options, notes)
     found.values = table.find(options.target_col, "target_col")
     found.covariates = table.find(options.exog, "exog")
     _refuse_two_roles(table, found)
-    found.ids = found.ids or roles.named(table, found.free(table), "unique_id")
-    found.time = found.time or roles.time_columns(table, found.free(table), bool(found.ids), notes)
-    if counts and not found.values and found.time in ([], [table.index]):
-        across = _undated_headings(table, found, options, notes)
-        if across:
-            return periods_across(table, replace(found, time=[]), across, options, notes)
+    if not options.id_col:
+        found.ids = roles.named(table, found.free(table), "unique_id")
+    guesses = Notes()
+    if not found.time:
+        found.time = roles.time_columns(table, found.free(table), bool(found.ids), options, guesses)
+    # Row numbers, or a first column that counts up, may as well number the series.
+    weak = not options.time_col and all(
+        table.kinds[c] == Kind.NUMBER and not time_part(table.names[c]) for c in found.time
+    )
+    undecided = counts and not found.values and weak
+    if undecided and (across := _undated_headings(table, found, options, notes)):
+        return periods_across(table, replace(found, time=[]), across, options, notes)
+    notes.extend(guesses)
     return periods_down(table, found, options, notes, counts)
 
 
 def _for_columns_present(table: Table, options: Options) -> Options:
     """A table of covariates may do without the ids or the periods that the counts had."""
-    present = {name.strip().casefold() for name in table.names}
+    present = {"none", *(name_key(table.title(c)) for c in range(len(table.names)))}
 
     def kept(names: tuple[str, ...]) -> tuple[str, ...]:
-        return names if any(name.strip().casefold() in present for name in names) else ()
+        return names if any(name_key(name) in present for name in names) else ()
 
     return replace(options, id_col=kept(options.id_col), time_col=kept(options.time_col))
 
@@ -73,22 +78,24 @@ def _refuse_two_roles(table: Table, found: Roles) -> None:
 
 def _undated_headings(table: Table, found: Roles, options: Options, notes: Notes) -> list[int]:
     """The columns of periods of a table with one row a series, headed by numbers or anything."""
-    free = [column for column in found.free(table) if column != table.index]
-    headings = roles.period_headings(table, free, numbers=True)
-    labels = found.ids or [c for c in free if c not in headings and roles.could_be_id(table, c)]
-    years = headings and all(
-        table.names[c].isdecimal() and 1800 < int(table.names[c]) < 2200 for c in headings
-    )
-    if headings and years and (np.abs(np.diff([int(table.names[c]) for c in headings])) == 1).all():
-        return headings
+    free = [c for c in replace(found, time=[]).free(table) if c != table.index]
+    run = headings.period_headings(table, free, dated=False)
+    if headings.are_plainly_periods(table, run, free):
+        return run
+    if found.time not in ([], [table.index]):
+        return []
+    labels = found.ids or [c for c in free if c not in run and roles.could_be_id(table, c)]
+    if not labels and run and run[0] > free[0] and roles.numbers_the_rows(table, free[0]):
+        labels = free[:1]
     if not labels or len(series_keys(table, labels).names) < 0.6 * len(table):
         return []
-    if headings and not options.id_col:
+    if run and not options.id_col:
         notes.doubt(
-            f"Took each row as a series, since {listed([table.names[c] for c in headings], 3)} "
-            f"look like periods. If they are series, name the periods with {spelled('time_col')}."
+            f"Took each row as a series, since {listed([table.names[c] for c in run], 3)} "
+            f"look like periods. If they are series, name them with {spelled('target_col')}."
         )
-    if headings or not options.id_col:
-        return headings
+    if run or not options.id_col:
+        return run
     others = [c for c in free if table.kinds[c] in (Kind.NUMBER, Kind.EMPTY)]
+    others = [c for c in others if not is_statistic_name(table.names[c])]
     return others if len(others) > 1 else []

@@ -9,103 +9,167 @@ import numpy as np
 
 from inarjax.errors import InputError
 from inarjax.inputs.cells.dates import MONTHS
-from inarjax.inputs.cells.kinds import Kind
-from inarjax.inputs.cells.vocabulary import is_unnamed
-from inarjax.inputs.layouts import roles, rows
+from inarjax.inputs.cells.frequency import Uneven
+from inarjax.inputs.cells.kinds import Kind, is_total
+from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE
+from inarjax.inputs.cells.placing import Placement
+from inarjax.inputs.cells.vocabulary import is_attribute_name, is_number_name
+from inarjax.inputs.layouts import events, roles, rows
 from inarjax.inputs.layouts.counts import settle_counts
 from inarjax.inputs.layouts.findings import (
     cell_problem,
+    events_hint,
     first_faults,
     refuse_huge,
     repeat_error,
     report_columns,
     summarise,
 )
-from inarjax.inputs.layouts.keys import SeriesKeys, row_periods, series_keys
+from inarjax.inputs.layouts.keys import RowPeriods, SeriesKeys, place_rows, row_periods, series_keys
 from inarjax.inputs.layouts.names import unique_names
 from inarjax.inputs.layouts.roles import Roles
-from inarjax.inputs.notes import Notes, listed, quoted, row_ranges
+from inarjax.inputs.notes import Notes, counted, listed, quoted, row_ranges
 from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.sources.table import Table, as_texts
 from inarjax.panels.panel import Panel
 
+_FEW_COLUMNS = 30
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 
 def periods_down(table: Table, found: Roles, options: Options, notes: Notes, counts: bool) -> Panel:
     """A wide or long table."""
-    axis = positions = None
+    if options.consecutive and not found.time:
+        found.time = [c for c in found.free(table)[:1] if table.kinds[c] == Kind.TEXT and c == 0]
+    periods = None
     if found.time:
-        locate, dated = row_periods(table, found.time, options, notes)
-        if not dated.all():
-            numeric = [c for c in found.free(table) if table.kinds[c] == Kind.NUMBER]
-            watched = found.values or numeric + found.covariates
-            rows.check_undated(table, dated, found.time, watched, notes)
-            table = table.take(np.flatnonzero(dated))
-        axis, positions = locate()
+        table, periods = dated_rows(table, found, options, notes)
     else:
-        if options.freq is not None and counts:
-            raise InputError(f"{spelled('freq')} needs a column of periods: {spelled('time_col')}.")
+        for name in ("freq", "aggregate", "year_starts") if counts else ():
+            if getattr(options, name) is not None:
+                raise InputError(
+                    f"{spelled(name)} needs a column of periods: {spelled('time_col')}."
+                )
         table = rows.trim_footer(table, notes)
         if not len(table):
             raise InputError("The table has no rows of data.")
 
-    found.ids = found.ids or roles.id_columns(table, found.free(table), positions)
+    codes = None if periods is None else periods.codes
+    if options.aggregate and codes is not None and counts:
+        events.find_columns(table, found, codes, options, notes)
+    elif not options.id_col and not found.ids:
+        found.ids = roles.id_columns(table, found.free(table), codes)
     keys = None
     if found.ids:
-        table, keys, positions = _without_subtotals(table, found, positions, notes)
-    if counts and not found.values:
-        free = [c for c in found.free(table) if not _is_row_numbers(table, c)]
+        table, keys, periods = _without_subtotals(table, found, periods, notes)
+    if counts and not found.values and not options.aggregate:
+        free = [c for c in found.free(table) if not roles.is_row_numbers(table, c)]
         paired = bool(roles.named(table, found.time, "ds"))
         found.values = roles.value_columns(table, free, long=bool(keys), paired=paired)
         _check_values(table, found, notes)
-    if positions is None:
+    if periods is None:
         positions = _row_order(table, keys, found, notes)
-    report_columns(table, found.free(table), notes, chosen=bool(options.target_col) or not counts)
+        placed = Placement(positions, int(positions.max()) + 1)
+    else:
+        series = keys.codes if keys else np.zeros(len(table), dtype=np.int8)
+        try:
+            placed = place_rows(table, found.time, periods, series, options, notes)
+        except Uneven as error:
+            cells = series.astype(np.int64) << 32 | periods.codes
+            if len(np.unique(cells)) < len(cells):
+                raise repeat_error(table, found, keys, cells) from None
+            raise InputError(f"{error} {events_hint(table, found)}") from None
+    chosen = options.target_col or not counts or (options.aggregate == "count" and options.id_col)
+    report_columns(table, found.free(table), notes, chosen=bool(chosen))
+    return lay_out(table, found, keys, placed, options, notes, counts)
 
-    shape = (len(keys.names) if keys else 1, len(axis) if axis else int(positions.max()) + 1)
-    refuse_huge((shape[0] * max(len(found.values), 1), shape[1]))
+
+def dated_rows(
+    table: Table, found: Roles, options: Options, notes: Notes
+) -> tuple[Table, RowPeriods]:
+    """The rows that have a period, and those periods."""
+    periods = row_periods(table, found.time, options, notes)
+    if periods.codes.min() >= 0:
+        return table, periods
+    dated = periods.codes >= 0
+    numeric = [c for c in found.free(table) if table.kinds[c] == Kind.NUMBER]
+    rows.check_undated(
+        table, dated, found.time, found.values or numeric + found.covariates, options, notes
+    )
+    kept = np.flatnonzero(dated)
+    return table.take(kept), periods.take(kept)
+
+
+def lay_out(
+    table: Table,
+    found: Roles,
+    keys: SeriesKeys | None,
+    placed: Placement,
+    options: Options,
+    notes: Notes,
+    counts: bool = True,
+) -> Panel:
+    """The panel of rows whose series and positions are known."""
+    positions, length, axis = placed
+    each = max(len(found.values), 1)
+    shape = (len(keys.names) if keys else 1, length)
+    refuse_huge((shape[0] * each, length), table, options)
     cells = positions
     if keys:
-        cells = keys.codes * shape[1]
+        cells = keys.codes * np.array(length, np.int32 if math.prod(shape) < 2**31 else np.int64)
         cells += positions
-    in_place = len(cells) == math.prod(shape) and bool((cells[1:] > cells[:-1]).all())
-    present = np.full(math.prod(shape), in_place)
-    if not in_place:
-        present[cells] = True
-    if np.count_nonzero(present) < len(table):
-        raise repeat_error(table, found, keys, cells)
+    summed = bool(options.aggregate and found.time)
+    if summed:
+        cells = np.where(positions < 0, -1, cells)
+        sizes = events.count(cells, math.prod(shape))
+        in_place, present = False, sizes > 0
+    else:
+        in_place = len(cells) == math.prod(shape) and bool((cells[1:] > cells[:-1]).all())
+        present = np.full(math.prod(shape), in_place)
+        if not in_place:
+            present[cells] = True
+        if np.count_nonzero(present) < len(table):
+            raise repeat_error(table, found, keys, cells)
 
-    def spread(columns: np.ndarray) -> np.ndarray:
+    def spread(columns: np.ndarray, combine: events.Combine) -> np.ndarray:
         """From one line a column to one line a series, with an id's columns together."""
         grid = columns
-        if not in_place:
+        if summed:
+            grid = combine(columns, cells, len(present), notes)
+        elif not in_place:
             grid = np.full((len(columns), len(present)), np.nan)
             grid[:, cells] = columns
-        return grid.reshape(-1, *shape).swapaxes(0, 1).reshape(-1, shape[1])
+        return grid.reshape(-1, *shape).swapaxes(0, 1).reshape(-1, length)
 
-    each = max(len(found.values), 1)
     problems = {}
-    if counts:
+    if not counts:
+        values = np.full(shape, np.nan)
+    elif options.aggregate == "count":
+        notes.add(f"Counted {counted(int(sizes.sum()), 'row')} by period.")
+        values = np.where(present, sizes, np.nan).reshape(shape)
+    else:
         numbers, faulty = table.numbers(found.values, options, notes)
+        if summed:
+            faulty &= positions >= 0
         for line, row in first_faults(faulty, keys.codes if keys else None):
             series = (int(keys.codes[row]) if keys else 0) * each + line
             problems[series] = cell_problem(
                 table, row, found.values[line], int(positions[row]), axis
             )
-        had_row = np.repeat(present.reshape(shape), each, axis=0) if axis and not in_place else None
-        values = settle_counts(spread(numbers), had_row, options, notes)
-    else:
-        values = np.full(shape, np.nan)
+        values = spread(numbers, events.add_up)
+    if counts:
+        gaps = found.time and not in_place
+        had_row = np.repeat(present.reshape(shape), each, axis=0) if gaps else None
+        values = settle_counts(values, had_row, options, notes)
     covariates = {}
     for name, column in zip(options.exog, found.covariates, strict=True):
-        matrix = spread(_covariate(table, column, options, notes))
+        matrix = spread(_covariate(table, column, options, notes), events.average)
         if len(matrix) == 1:
             covariates[name] = np.broadcast_to(matrix, values.shape)
         else:
             covariates[name] = np.repeat(matrix, each, axis=0)
 
-    headings = [table.title(column) for column in found.values]
+    headings = [table.title(column) for column in found.values] or ["count"] * counts
     names = headings
     if keys:
         names = keys.names if each == 1 else [f"{a} / {b}" for a in keys.names for b in headings]
@@ -117,7 +181,7 @@ def periods_down(table: Table, found: Roles, options: Options, notes: Notes, cou
         covariates,
         problems,
     )
-    if keys and not axis and not present.all() and not covariates:
+    if keys and not found.time and not present.all() and not covariates:
         lengths = np.repeat(np.bincount(keys.codes), each)
         panel = replace(
             panel, values=tuple(row[:n] for row, n in zip(values, lengths, strict=True))
@@ -127,12 +191,12 @@ def periods_down(table: Table, found: Roles, options: Options, notes: Notes, cou
 
 
 def _without_subtotals(
-    table: Table, found: Roles, positions: np.ndarray | None, notes: Notes
-) -> tuple[Table, SeriesKeys, np.ndarray | None]:
+    table: Table, found: Roles, periods: RowPeriods | None, notes: Notes
+) -> tuple[Table, SeriesKeys, RowPeriods | None]:
     """Drop rows that lack an id and are blank or say "Total" in another column."""
     keys = series_keys(table, found.ids)
     if not keys.incomplete.any():
-        return table, keys, positions
+        return table, keys, periods
     lacking = np.flatnonzero(keys.incomplete[keys.codes])
     part = table.take(lacking)
     total = rows.total_rows(part, found.free(table))
@@ -141,20 +205,12 @@ def _without_subtotals(
         rows.report_rows(part, total, "totals", notes)
         rows.report_rows(part, blank, "empty", notes)
         kept = np.delete(np.arange(len(table)), lacking[total | blank])
-        table, positions = table.take(kept), None if positions is None else positions[kept]
+        table, periods = table.take(kept), None if periods is None else periods.take(kept)
         keys = series_keys(table, found.ids)
     if "(blank)" in keys.names:
         nameless = table.rows[keys.codes == keys.names.index("(blank)")].tolist()
         notes.doubt(f"There is no id in {row_ranges(nameless)}: that series is '(blank)'.")
-    return table, keys, positions
-
-
-def _is_row_numbers(table: Table, column: int) -> bool:
-    if column in table.labels:
-        return True
-    if column > 0 or not is_unnamed(table.names[column]):
-        return False
-    return len(table.distinct(column)[0]) == len(table) and len(table.names) > 1
+    return table, keys, periods
 
 
 def _check_values(table: Table, found: Roles, notes: Notes) -> None:
@@ -163,9 +219,16 @@ def _check_values(table: Table, found: Roles, notes: Notes) -> None:
         all(table.kinds[column] == Kind.EMPTY for column in found.values) and not table.typed
     ):
         raise InputError(
-            f"Found no column of counts among {listed(table.names)}. Name it with "
-            f"{spelled('target_col')}, or check {spelled('separator')} and {spelled('header')}."
+            f"Found no column of counts among {listed(table.names)}. "
+            + (
+                events_hint(table, replace(found, values=[]))
+                if found.time
+                else f"Check {spelled('separator')} and {spelled('header')}."
+            )
         )
+    _refuse_labels(table, found)
+    if len(names) > 2 and (totals := [name for name in names if is_total(name)]):
+        notes.doubt(f"Took {listed(totals)} as a series of its own, though it may be their sum.")
     if found.ids and len(names) > 1:
         notes.doubt(
             f"Took each of {listed(names)} as counts, with a series for each id. "
@@ -176,6 +239,31 @@ def _check_values(table: Table, found: Roles, notes: Notes) -> None:
             "Each month is a column, so each is taken as a series of its own. For one monthly "
             "series, reshape the table to columns of year, month and count."
         )
+
+
+def _refuse_labels(table: Table, found: Roles) -> None:
+    """Ids and attributes among a few columns mean that the table is not what it was taken for."""
+    few = found.values if len(found.values) < _FEW_COLUMNS else []
+    if (
+        len(few) == 1
+        and not is_attribute_name(table.names[few[0]])
+        and not is_number_name(table.names[few[0]])
+    ):
+        return
+    labels = [c for c in few if roles.is_label(table, c)]
+    if not labels:
+        return
+    others = [table.title(c) for c in found.values if c not in labels]
+    first, remedies = table.title(labels[0]), []
+    if others and len(table.distinct(labels[0])[0]) < len(table):
+        remedies.append(f"If it tells series apart, give {spelled('id_col', first)}.")
+    if others or not found.time:
+        remedies.append(f"Name the counts, as in {spelled('target_col', (others or [first])[0])}.")
+    if found.time:
+        remedies.append(events_hint(table, replace(found, values=[])))
+    raise InputError(
+        f"The numbers in {quoted(first)} do not look like counts. {' '.join(remedies)}"
+    )
 
 
 def _row_order(table: Table, keys: SeriesKeys | None, found: Roles, notes: Notes) -> np.ndarray:
@@ -193,9 +281,9 @@ def _row_order(table: Table, keys: SeriesKeys | None, found: Roles, notes: Notes
     labels = [c for c in found.free(table)[:1] if c == 0 and table.kinds[c] == Kind.TEXT]
     if labels and len(found.values) > 1:
         raise InputError(
-            f"The column {quoted(table.names[0])} holds text such as {quoted(table.cell(0, 0))}, "
-            f"which is not a period. If each row is a series, name it with {spelled('id_col')}. "
-            "If each row is a period, write the periods as dates or numbers, or remove the column."
+            f"The column {quoted(table.title(0))} holds text such as {quoted(table.cell(0, 0))}, "
+            "which is not a period. If each row is a series, give "
+            f"{spelled('id_col', table.title(0))}. If each row is a period, {GIVE_CONSECUTIVE}."
         )
     if not table.typed:
         blank = table.rows[rows.blank_rows(table)].tolist()

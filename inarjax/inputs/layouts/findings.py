@@ -10,9 +10,9 @@ import numpy as np
 from inarjax.errors import InputError
 from inarjax.inputs.cells.kinds import Kind
 from inarjax.inputs.cells.vocabulary import is_id_name
-from inarjax.inputs.layouts.roles import Roles
+from inarjax.inputs.layouts.roles import Roles, is_label
 from inarjax.inputs.notes import Notes, counted, listed, quoted
-from inarjax.inputs.options import spelled
+from inarjax.inputs.options import PANEL_GB, Options, beyond_limit, spelled
 from inarjax.inputs.sources.table import Table
 from inarjax.panels.panel import Panel
 from inarjax.panels.timeaxis import TimeAxis
@@ -20,13 +20,10 @@ from inarjax.panels.timeaxis import TimeAxis
 if TYPE_CHECKING:
     from inarjax.inputs.layouts.keys import SeriesKeys
 
-# Low enough for int32 to number the cells.
-_MOST_CELLS = 2_000_000_000
-
 
 def summarise(layout: str, panel: Panel, table: Table, found: Roles, notes: Notes) -> None:
     series, periods = panel.shape
-    span = "in the order given"
+    span = "without dates" if found.time else "in the order given"
     if panel.time:
         span = f"{panel.time.describe()}, {panel.time.label(0)} to {panel.time.label(periods - 1)}"
     columns = {"ids": found.ids, "periods": found.time, "counts": found.values if found.ids else []}
@@ -53,12 +50,29 @@ def report_columns(table: Table, columns: list[int], notes: Notes, *, chosen: bo
     notes.add(f"Set aside the {noun} {listed(names, 50)}.", doubtful=doubtful)
 
 
-def refuse_huge(shape: tuple[int, int]) -> None:
-    if math.prod(shape) > _MOST_CELLS:
-        raise InputError(
-            f"{shape[0]:,} series of {shape[1]:,} periods are too many to hold at once. Check "
-            f"{spelled('id_col')} and {spelled('time_col')}, or split the table."
+def refuse_huge(shape: tuple[int, int], table: Table, options: Options) -> None:
+    """A few rows with ids and periods of their own make a vast panel, nearly all of it absent."""
+    limit = options.most_bytes(8 * len(table) * len(table.names), PANEL_GB)
+    if 8 * math.prod(shape) > limit:
+        raise beyond_limit(
+            f"{shape[0]:,} series of {shape[1]:,} periods take {8e-9 * math.prod(shape):.3g} GB,",
+            limit,
+            "Check which columns are the ids and the periods. ",
         )
+
+
+def events_hint(table: Table, found: Roles) -> str:
+    """How to read rows that are single events."""
+    numeric = [c for c in found.free(table) if table.kinds[c] == Kind.NUMBER]
+    summed = found.values or not all(is_label(table, c, events=True) for c in numeric)
+    how = (
+        f"{spelled('aggregate', 'sum')} adds up"
+        if summed
+        else f"{spelled('aggregate', 'count')} counts"
+    )
+    return (
+        f"If the rows are single events, such as order lines or cases, {how} those of each period."
+    )
 
 
 def repeat_error(
@@ -66,17 +80,22 @@ def repeat_error(
 ) -> InputError:
     first, second = first_repeat(cells)
     what = [f"the id {quoted(keys.names[keys.codes[second]])}"] if keys else []
+    one, other = (" ".join(table.cell(row, c) for c in found.time) for row in (first, second))
     if found.time:
-        what.append(f"the period {quoted(' '.join(table.cell(second, c) for c in found.time))}")
+        what.append(
+            f"the period {'of ' + quoted(one) + ' and ' if one != other else ''}{quoted(other)}"
+        )
     others = found.free(table) + (found.values[:-1] if found.time else [])
     differing = [
-        table.names[c] for c in others[:50] if table.cell(first, c) != table.cell(second, c)
+        table.title(c) for c in others[:50] if table.cell(first, c) != table.cell(second, c)
     ]
-    hint = f" They differ in {listed(differing, 5)}." if differing else ""
+    hint = (
+        f" They differ in {listed(differing, 5)}. Name every column that tells series apart with "
+        f"{spelled('id_col')}, and every part of the period with {spelled('time_col')}."
+    )
     return InputError(
-        f"Rows {table.rows[first]} and {table.rows[second]} both have {' and '.join(what)}.{hint} "
-        f"Name every column that tells series apart with {spelled('id_col')}, and every part of "
-        f"the period with {spelled('time_col')}; or add up or remove the repeated rows."
+        f"Rows {table.rows[first]} and {table.rows[second]} both have {' and '.join(what)}."
+        f"{hint if differing else ''} {events_hint(table, found)}"
     )
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,21 +14,16 @@ import pyarrow.compute as pc
 
 from inarjax.errors import InputError
 from inarjax.inputs.cells import arrow
+from inarjax.inputs.cells.bins import whole_hours
 from inarjax.inputs.cells.formulas import unguard
-from inarjax.inputs.cells.frequency import find_axis
-from inarjax.inputs.cells.periods import join_parts, read_stamps
-from inarjax.inputs.layouts.findings import refuse_huge
+from inarjax.inputs.cells.kinds import is_total
+from inarjax.inputs.cells.periods import Labels, read_labels, read_parts
+from inarjax.inputs.cells.placing import Placement, place
+from inarjax.inputs.cells.vocabulary import name_key
+from inarjax.inputs.layouts import rows
 from inarjax.inputs.notes import Notes, quoted
 from inarjax.inputs.options import Options
-from inarjax.inputs.sources.table import (
-    TEXT,
-    Table,
-    as_texts,
-    combine_codes,
-    distinct_rows,
-    look_up,
-)
-from inarjax.panels.timeaxis import TimeAxis
+from inarjax.inputs.sources.table import TEXT, Table, as_texts, combine_codes, distinct_rows
 
 # Padding, a guarding apostrophe, or anything but printable ASCII.
 _UNTIDY = r"^[ ']| $|[^ -~]"
@@ -54,41 +51,100 @@ def series_keys(table: Table, columns: Sequence[int]) -> SeriesKeys:
     return SeriesKeys(codes, names, ids, incomplete)
 
 
-def row_periods(
-    table: Table, columns: Sequence[int], options: Options, notes: Notes
-) -> tuple[Callable[[], tuple[TimeAxis, np.ndarray]], np.ndarray]:
-    """A function that gives the axis and the positions of the dated rows, and which those are.
+class RowPeriods(NamedTuple):
+    """The periods of a table's rows, as codes for `labels`, or -1 where there is none."""
 
-    The axis comes second, so that a spoilt date is named before the gap that it leaves.
-    """
-    levels, codes = distinct_rows([table.distinct(column) for column in columns])
-    parts = [as_texts(values) for values in levels]
+    labels: Labels
+    codes: np.ndarray
+    zone: str | None
+
+    def take(self, chosen: np.ndarray) -> RowPeriods:
+        """Those of some rows, without the labels that only other rows have."""
+        codes = self.codes[chosen]
+        used = np.bincount(codes, minlength=len(self.labels.values)) > 0
+        values = dict(enumerate(self.labels.values[i] for i in np.flatnonzero(used).tolist()))
+        renumbered = arrow.look_up(np.cumsum(used, dtype=np.int32) - 1, codes)
+        return RowPeriods(replace(self.labels, values=values), renumbered, self.zone)
+
+
+def row_periods(table: Table, columns: Sequence[int], options: Options, notes: Notes) -> RowPeriods:
+    found = [_time_levels(table, column, options) for column in columns]
+    levels, codes = distinct_rows(found)
+    unknown = set(map(name_key, options.missing))
+    parts = [
+        ["" if unknown and name_key(t) in unknown else t for t in as_texts(each)] for each in levels
+    ]
     names = [table.names[column] for column in columns]
-    texts = parts[0] if len(columns) == 1 else join_parts(names, parts)
+    if len(columns) == 1:
+        labels = read_labels(parts[0], names[0], options, notes)
+    else:
+        labels = read_parts(names, parts, options, notes)
+    if options.consecutive:
+        # Labels in no known spelling will do, but not the words of a footnote.
+        body = np.unique(codes[: len(rows.trim_footer(table, Notes()))]).tolist()
+        own = {i: tuple(part[i].strip() for part in parts) for i in body}
+        own = {i: label for i, label in own.items() if all(label) and not any(map(is_total, label))}
+        if not set(own) <= set(labels.values):
+            labels = replace(labels, values=own, form="label")
+    # Texts that differ only in spelling are one label.
+    numbers: dict[object, int] = {}
+    known = np.full(len(parts[0]), -1, dtype=np.int32)
+    for index, value in labels.values.items():
+        known[index] = numbers.setdefault(value, len(numbers))
+    if len(numbers) < len(known):
+        codes = arrow.look_up(known, codes)
+    labels = replace(labels, values=dict(enumerate(numbers)))
+    return RowPeriods(labels, codes, getattr(levels[0].type, "tz", None))
+
+
+def place_rows(
+    table: Table,
+    columns: Sequence[int],
+    periods: RowPeriods,
+    series: np.ndarray,
+    options: Options,
+    notes: Notes,
+) -> Placement:
+    """The positions of rows that all have a period."""
+    labels, codes, zone = periods
+    if not labels.values:
+        raise InputError(
+            f"The column {quoted(table.title(columns[0]))} holds no dates or numbered periods."
+        )
 
     def where(index: int) -> str:
-        text = " ".join(part[index].strip() for part in parts)
-        return f"{quoted(text)} (row {table.rows[(codes == index).argmax()]})"
+        row = int((codes == index).argmax())
+        text = " ".join(table.cell(row, column) for column in columns)
+        return f"{quoted(text)} (row {table.rows[row]})"
 
-    stamps = read_stamps(texts, " ".join(names), where, options, notes, joined=len(columns) > 1)
-    known = np.zeros(len(texts), dtype=bool)
-    known[stamps.indices] = True
-    dated = np.ones(len(codes), dtype=bool) if known.all() else known[codes]
+    if list(columns) == [table.index] and _has_gaps(np.array(list(labels.values.values()))):
+        options = replace(options, freq=options.freq or 1)
+    return place(labels, codes, series, where, options, notes, zone)
 
-    def locate() -> tuple[TimeAxis, np.ndarray]:
-        if not known.any():
-            raise InputError(f"The column {quoted(names[0])} holds no dates or numbered periods.")
-        zone = getattr(levels[0].type, "tz", None)
-        freq = options.freq or (
-            1 if list(columns) == [table.index] and _has_gaps(stamps.values) else None
-        )
-        axis, found = find_axis(stamps, freq, zone, lambda i: where(stamps.indices[i]), notes)
-        refuse_huge((1, len(axis)))
-        positions = np.zeros(len(texts), dtype=np.int32)
-        positions[stamps.indices] = found
-        return axis, look_up(positions, codes if known.all() else codes[dated])
 
-    return locate, dated
+def _time_levels(table: Table, column: int, options: Options) -> tuple[pa.Array, np.ndarray]:
+    """`Table.distinct`, without the minutes of events: nearly each has a time of its own."""
+    values = table.data.column(column)
+    if pa.types.is_timestamp(values.type) and options.aggregate:
+        return table.with_column(column, rounded_down(values, options)).distinct(column)
+    hours = whole_hours(options)
+    texts = list(filter(None, as_texts(table.sample.data.column(column)))) if hours else []
+    # Without its AM, PM or offset, a time still has the right day.
+    clock = r"[^:]{6,}[T ]\d\d?:[\d:.]+" + ("" if hours % 24 else r".*")
+    if values.type != TEXT or not texts or not all(re.fullmatch(clock, text) for text in texts):
+        return table.distinct(column)
+    cut = pc.list_element(pc.split_pattern(values, ":", max_splits=1), 0)
+    levels, codes = table.with_column(column, cut).distinct(column)
+    whole = [re.sub(r"(\d[T ]+\d\d?)$", r"\1:00", text) for text in as_texts(levels)]
+    return arrow.from_texts(whole), codes
+
+
+def rounded_down(moments: pa.ChunkedArray, options: Options) -> pa.ChunkedArray:
+    """Timestamps, as coarse as leaves each in its period. Zones are whole quarters of an hour."""
+    if not whole_hours(options):
+        return moments
+    plain = moments.cast(pa.timestamp(moments.type.unit))
+    return pc.floor_temporal(plain, 15 if moments.type.tz else 60, "minute").cast(moments.type)
 
 
 def _has_gaps(numbers: np.ndarray) -> bool:

@@ -8,8 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from inarjax.errors import InputError
-from inarjax.inputs.cells.dates import UNDATED_FORMS, parse_time
+from inarjax.inputs.cells import vocabulary
+from inarjax.inputs.cells.bins import whole_hours
+from inarjax.inputs.cells.dates import parse_time
 from inarjax.inputs.cells.kinds import Kind
+from inarjax.inputs.cells.periods import part_by_content, read_labels
 from inarjax.inputs.cells.vocabulary import is_id_name, is_unnamed, time_part
 from inarjax.inputs.notes import Notes, listed, quoted
 from inarjax.inputs.options import Options, spelled
@@ -21,8 +24,10 @@ _TIME_PARTS = (
     ("year", "week"),
     ("year", "month"),
     ("year", "quarter"),
+    ("year", "time"),
 )
 _SAMPLE_ROWS = 10_000
+_EARLY_COLUMNS = 8
 
 
 @dataclass
@@ -53,37 +58,106 @@ def could_be_id(table: Table, column: int) -> bool:
     return (column < 5 or len(table.names) < 30) and is_id_name(name) and not time_part(name)
 
 
-def time_columns(table: Table, free: Sequence[int], has_ids: bool, notes: Notes) -> list[int]:
+def numbers_the_rows(table: Table, column: int) -> bool:
+    """Whether a first column of numbers is more likely ids, one a row, than counts."""
+    values = _leading_numbers(table.sample, column, _SAMPLE_ROWS)
+    own = len(np.unique(values)) == len(values) and values.min() >= 1000
+    return bool(own) or vocabulary.is_thing_name(table.names[column])
+
+
+def is_row_numbers(table: Table, column: int) -> bool:
+    if column in table.labels:
+        return True
+    if column > 0 or not is_unnamed(table.names[column]):
+        return False
+    return len(table.sample.distinct(column)[0]) == len(table.sample) and len(table.names) > 1
+
+
+def is_label(table: Table, column: int, *, events: bool = False) -> bool:
+    """Whether a column of numbers holds ids or attributes, by its name or its values.
+
+    "order" or "store" may be counts, unless the rows are `events` or the values say otherwise.
+    """
+    name = table.names[column]
+    if vocabulary.is_number_name(name) or vocabulary.is_attribute_name(name):
+        return True
+    serial = vocabulary.is_event_name(name)
+    if events and (serial or vocabulary.is_thing_name(name) or time_part(name)):
+        return True
+    values = _leading_numbers(table.sample, column, _SAMPLE_ROWS)
+    values = values[np.isfinite(values)]
+    if len(values) < 2 or values.min() < 1 or vocabulary.is_quantity_name(name):
+        return False
+    distinct, lowest = len(np.unique(values)), values.min()
+    if serial and distinct > 1 and (np.diff(values) >= 0).all():
+        return True
+    if vocabulary.is_thing_name(name) and lowest >= 1000 and distinct < len(values):
+        return True
+    # Large counts vary by their square root at least, so they do not keep to a few values.
+    return bool(lowest >= 100 and 1 < distinct <= min(0.6 * len(values), np.sqrt(lowest)))
+
+
+def time_columns(
+    table: Table, free: Sequence[int], has_ids: bool, options: Options, notes: Notes
+) -> list[int]:
     """The column or columns of periods among `free`, if any."""
     parts: dict[str, int] = {}
-    for column in free:
-        if table.kinds[column] != Kind.EMPTY and (part := time_part(table.names[column])):
+    shown = {c: _part_shown(table, c) for c in free if table.kinds[c] != Kind.EMPTY}
+    # A calendar year is better than a season beside it.
+    for column in sorted(shown, key=lambda c: shown[c] == "year"):
+        if part := shown[column] or time_part(table.names[column]):
             parts.setdefault(part, column)
+    dates = [c for c in free if table.kinds[c] == Kind.DATE and shown[c] != "year"]
     return (
         named(table, free, "ds")
-        or _dated_columns(table, free, parts)
+        or (_dated_columns(table, dates, parts, options) if dates else _parts(table, parts))
+        or [c for c in free if table.kinds[c] == Kind.DATE][:1]
         or _named_as_time(table, free, parts, has_ids)
+        or _coded_dates(table, free, notes)
         or _counting_columns(table, free, has_ids, notes)
     )
 
 
-def _dated_columns(table: Table, free: Sequence[int], parts: dict[str, int]) -> list[int]:
-    dates = [column for column in free if table.kinds[column] == Kind.DATE]
-    if not dates:
-        complete = (wanted for wanted in _TIME_PARTS if all(part in parts for part in wanted))
-        return [parts[part] for part in next(complete, ())]
+def _part_shown(table: Table, column: int) -> str | None:
+    name = table.names[column]
+    if table.kinds[column] in (Kind.NUMBER, Kind.CODE) and not vocabulary.is_fiscal(name):
+        return None
+    return part_by_content(name, as_texts(table.sample.distinct(column)[0][:100]))
+
+
+def _parts(table: Table, parts: dict[str, int]) -> list[int]:
+    complete = next((each for each in _TIME_PARTS if all(part in parts for part in each)), ())
+    columns = [parts[part] for part in complete]
+    if "time" in complete:
+        # A period number needs its year only if it starts again with each.
+        codes = [table.distinct(column)[1] for column in columns]
+        if len(combine_codes(codes)[1]) == codes[1].max() + 1 and not _starts_again(table, columns):
+            return []
+    return columns
+
+
+def _starts_again(table: Table, columns: Sequence[int]) -> bool:
+    year, number = (_leading_numbers(table.sample, c, _SAMPLE_ROWS) for c in columns)
+    return not (np.diff(number[np.lexsort((number, year))]) >= 0).all()
+
+
+def _dated_columns(
+    table: Table, dates: list[int], parts: dict[str, int], options: Options
+) -> list[int]:
     dates = [column for column in dates if column in table.labels] or dates
     # The start and the end of each week are the same periods; order and delivery dates are not.
-    if len(dates) > 1 and len({len(table.distinct(column)[0]) for column in dates}) > 1:
+    if len(dates) > 1 and (
+        options.aggregate or len({len(table.distinct(column)[0]) for column in dates}) > 1
+    ):
         raise InputError(
-            f"The columns {listed([table.names[c] for c in dates])} all hold dates. Name the "
-            f"one that holds the periods with {spelled('time_col')}."
+            f"The columns {listed([table.title(c) for c in dates])} all hold dates. Name the "
+            f"one that holds the periods, as in {spelled('time_col', table.title(dates[0]))}."
         )
     clock = parts.get("hour", parts.get("time"))
-    if clock is None or table.kinds[clock] == Kind.DATE:
+    if clock is None or table.kinds[clock] == Kind.DATE or whole_hours(options) == 24:
         return dates[:1]
     # An hour beside full timestamps adds nothing.
-    stamps = as_texts(table.distinct(dates[0])[0][:50])
+    stamps = as_texts(table.sample.distinct(dates[0])[0][:50])
     timed = any(":" in text.partition("00:00:00")[0] for text in stamps)
     is_clock = "hour" in parts or ":" in table.cell(0, clock)
     return [dates[0], clock] if is_clock and not timed else dates[:1]
@@ -102,6 +176,22 @@ def _named_as_time(
     return [c for c in free if table.kinds[c] == Kind.TEXT and _is_numbered(table, c)][:1]
 
 
+def _coded_dates(table: Table, free: Sequence[int], notes: Notes) -> list[int]:
+    """An early column of numbers that all spell dates, as 202401 does."""
+    for column in free[:_EARLY_COLUMNS]:
+        name = table.names[column]
+        if table.kinds[column] != Kind.NUMBER or vocabulary.is_thing_name(name):
+            continue
+        texts = [t for t in as_texts(table.sample.distinct(column)[0]) if t[:1].isdecimal()]
+        labels = read_labels(texts, "", Options(), Notes())
+        if labels.form != "integer" and len(labels.values) == len(texts) > 3:
+            notes.doubt(
+                f"Took {quoted(table.title(column))} as the periods, since it spells dates."
+            )
+            return [column]
+    return []
+
+
 def _counting_columns(table: Table, free: Sequence[int], has_ids: bool, notes: Notes) -> list[int]:
     """An index of numbers, or a first column that counts up."""
     levels = [c for c in table.labels if c in free and table.kinds[c] == Kind.NUMBER]
@@ -109,7 +199,7 @@ def _counting_columns(table: Table, free: Sequence[int], has_ids: bool, notes: N
     levels = [
         c
         for c in levels
-        if not _is_mostly_fractional(table, c) or _leading_numbers(table, c, 1)[0] > 1000
+        if not is_mostly_fractional(table, c) or _leading_numbers(table, c, 1)[0] > 1000
     ]
     if levels := [c for c in levels if c != table.index and not is_id_name(table.names[c])]:
         return levels[-1:]
@@ -123,7 +213,7 @@ def _counting_columns(table: Table, free: Sequence[int], has_ids: bool, notes: N
     if first is None or len(free) < 2 or not _is_counter(table, first):
         return []
     if table.names[first]:
-        if is_id_name(table.names[first]):
+        if vocabulary.is_thing_name(name := table.names[first]) or vocabulary.is_number_name(name):
             return []
         notes.doubt(
             f"Took {quoted(table.names[first])} as the periods, since it counts up evenly. "
@@ -145,31 +235,18 @@ def _is_counter(table: Table, column: int) -> bool:
     return even and (not table.typed or numbers[0] > 1000)
 
 
-def period_headings(table: Table, free: Sequence[int], *, numbers: bool) -> list[int]:
-    """The columns whose names are periods: dates, or also numbers such as 2020 and "d_1"."""
-    if not numbers:
-        # Beside a column of dates, names such as 2020-01 are cohorts or part numbers.
-        leading = [c for c in free if c == 0 or time_part(table.names[c])]
-        if any(table.kinds[column] == Kind.DATE for column in leading):
-            return []
-        free = [column for column in free if not table.names[column].isdecimal()]
-    times = {column: parse_time(table.names[column]) for column in free}
-    forms = {column: time.form for column, time in times.items() if time}
-    dated = [column for column, form in forms.items() if form not in UNDATED_FORMS]
-    found = list(forms) if numbers and len(dated) < 2 else dated
-    counted = sum(table.kinds[column] == Kind.NUMBER for column in free)
-    return found if len(found) >= max(2, counted / 2) else []
-
-
 def id_columns(table: Table, free: Sequence[int], periods: np.ndarray | None) -> list[int]:
     """The fewest columns that tell apart the rows of one period, preferring the leftmost."""
     candidates = [column for column in free if could_be_id(table, column)]
     by_name = [column for column in candidates if is_id_name(table.names[column])]
-    if periods is None or np.bincount(periods).max() == 1:
+    if periods is None or periods.max(initial=0) + 1 == len(periods):
         # Nothing shows that ids are needed, so only those that plainly are ids count.
         texts = [c for c in candidates if table.kinds[c] == Kind.TEXT and periods is None]
         plain = [c for c in by_name or texts if _labels_series(table, c, alone=c in by_name)]
         return plain if periods is None else plain[:1]
+    numeric = [c for c in free if table.kinds[c] == Kind.NUMBER and c not in candidates]
+    numbered = [c for c in numeric[:-1] if vocabulary.is_thing_name(table.names[c])]
+    candidates = sorted(candidates + numbered)
     if len(candidates) < 2:
         return candidates
     codes = {column: table.distinct(column)[1] for column in candidates}
@@ -182,7 +259,9 @@ def id_columns(table: Table, free: Sequence[int], periods: np.ndarray | None) ->
     # A column with another value in every row, such as an order number, is no id.
     chosen = [c for c in candidates if codes[c].max() + 1 < len(table)] or candidates
     most = count_rows(chosen)
-    for column in sorted(chosen, key=lambda c: (c in by_name and table.kinds[c] == Kind.TEXT, -c)):
+    for column in sorted(
+        chosen, key=lambda c: (c not in numbered, c in by_name and table.kinds[c] == Kind.TEXT, -c)
+    ):
         fewer = [other for other in chosen if other != column]
         if count_rows(fewer) == most:
             chosen = fewer
@@ -205,7 +284,8 @@ def value_columns(table: Table, free: Sequence[int], *, long: bool, paired: bool
     numeric = plain or numeric
     if len(numeric) < 2:
         return numeric
-    return [c for c in numeric if not _is_mostly_fractional(table, c)] or numeric
+    numeric = [c for c in numeric if not is_label(table, c)] or numeric
+    return [c for c in numeric if not is_mostly_fractional(table, c)] or numeric
 
 
 def _labels_series(table: Table, column: int, *, alone: bool) -> bool:
@@ -222,11 +302,11 @@ def _is_numbered(table: Table, column: int) -> bool:
     """Whether a column holds labels such as "week 1". "P1" and "W1" may be products."""
     texts = as_texts(table.data.column(column).slice(0, 20))
     times = (parse_time(text) for text in texts)
-    wordy = all(text.strip()[:3].isalpha() for text in texts)
+    wordy = all(text.strip()[:2].isalpha() for text in texts)
     return wordy and all(time and time.form in ("numbered", "month name") for time in times)
 
 
-def _is_mostly_fractional(table: Table, column: int) -> bool:
+def is_mostly_fractional(table: Table, column: int) -> bool:
     values = _leading_numbers(table, column, _SAMPLE_ROWS)
     values = values[np.isfinite(values) & (values != 0)]
     return bool(len(values) and (values != np.floor(values)).mean() > 0.5)
@@ -234,7 +314,7 @@ def _is_mostly_fractional(table: Table, column: int) -> bool:
 
 def _leading_numbers(table: Table, column: int, rows: int) -> np.ndarray:
     """The first values of a column, for a look only: an ambiguous number is no error yet."""
-    head = table.take(np.arange(min(rows, len(table))))
+    head = table if rows >= len(table) else table.take(np.arange(rows))
     try:
         return head.numbers([column], Options(), Notes())[0][0]
     except InputError:

@@ -8,8 +8,9 @@ import numpy as np
 
 from inarjax.errors import InputError
 from inarjax.inputs.cells.kinds import Kind, is_total
+from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE
 from inarjax.inputs.notes import Notes, quoted, row_ranges
-from inarjax.inputs.options import spelled
+from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.sources.table import CODED_TEXT, TEXT, Table, as_texts
 
 _LABEL_COLUMNS = 10
@@ -17,7 +18,12 @@ _FOOTER_ROWS = 500
 
 
 def check_undated(
-    table: Table, dated: np.ndarray, time: Sequence[int], values: Sequence[int], notes: Notes
+    table: Table,
+    dated: np.ndarray,
+    time: Sequence[int],
+    values: Sequence[int],
+    options: Options,
+    notes: Notes,
 ) -> None:
     """Notes the rows that have no period, or raise if one of them looks like data."""
     positions = np.flatnonzero(~dated)
@@ -27,6 +33,14 @@ def check_undated(
     counts = np.isin(kinds[list(values)], (Kind.NUMBER, Kind.CODE)).any(axis=0)
     total = total_rows(rest, range(len(rest.names))) & ~blank
     below = positions > np.flatnonzero(dated).max(initial=-1)
+    if options.aggregate:
+        # An event may lack its date, but a date that cannot be read needs a look.
+        counts = (kinds != Kind.EMPTY).sum(axis=0) > (not table.typed and len(kinds) > 1)
+        undated = (kinds[list(time)] == Kind.EMPTY).any(axis=0)
+        undated |= ~matching_rows(rest, time, lambda text: any(map(str.isdigit, text)))
+        undated &= counts & ~total
+        report_rows(rest, undated, "no date, so not counted", notes, doubtful=True)
+        counts, blank = counts & ~undated, blank | undated
     for row in np.flatnonzero(counts & ~total).tolist():
         text = " ".join(rest.cell(row, column) for column in time).strip()
         # Under the table, "Average" or an unlabelled sum is a summary; a bad date is not.
@@ -35,12 +49,18 @@ def check_undated(
                 f"{quoted(text)}, which is not a period like the others" if text else "no period"
             )
             names = " and ".join(quoted(table.title(column)) for column in time)
+            remedy = "Correct it."
+            if not dated.any():
+                remedy = (
+                    f"If that is the column of periods, {GIVE_CONSECUTIVE}, in the table's order."
+                )
+            elif options.aggregate and len(time) == 1:
+                remedy = f"Correct it, or leave such rows out with {spelled('missing', text)}."
             raise InputError(
-                f"Row {rest.rows[row]} has counts, but in {names} it has {fault}. Correct it, or "
-                f"name the column of periods with {spelled('time_col')}."
+                f"Row {rest.rows[row]} has counts, but in {names} it has {fault}. {remedy}"
             )
     other = ~blank & ~total
-    report_rows(rest, blank, "empty", notes)
+    report_rows(rest, blank_rows(rest), "empty", notes)
     report_rows(rest, total, "totals", notes)
     report_rows(rest, other & below & ~counts, "footnotes", notes)
     report_rows(rest, other & (~below | counts), "no period", notes, doubtful=True)

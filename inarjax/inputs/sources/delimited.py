@@ -18,7 +18,6 @@ from inarjax.errors import InputError
 from inarjax.inputs.cells.kinds import Kind, kind_of
 from inarjax.inputs.notes import Notes, quoted, row_ranges
 from inarjax.inputs.options import Options, spelled
-from inarjax.inputs.sources.decoding import as_utf8
 from inarjax.inputs.sources.header import HEAD_ROWS, extent, find_header
 from inarjax.inputs.sources.table import CODED_TEXT, TEXT, Table, numbered, text_columns
 
@@ -36,9 +35,7 @@ _CELLS_AT_ONCE = 1 << 20
 
 
 def read_delimited(data: bytes, options: Options, notes: Notes) -> Table:
-    data = as_utf8(data, options.encoding, notes)
-    if re.match(rb'\s*(?:[\[{]\s*["{\[]|<[!?a-zA-Z][^,;\t\n]*(?:>\s*[<\n]|\?>))', data[:1000]):
-        raise InputError("This is JSON, HTML or XML. Save the table as CSV, Excel or Parquet.")
+    """`data` is UTF-8."""
     separator = _given_separator(options.separator)
     if declared := re.match(rb'"?sep=([ -~\t])"?[,;]*\n', data):
         separator = separator or declared[1].decode()
@@ -64,7 +61,8 @@ def read_delimited(data: bytes, options: Options, notes: Notes) -> Table:
 
     spaced = any(f'{separator} "' in line for line in lines) or separator == " "
     cells = max(len(names), next((len(row) for row in head[skip:] if row), 0))
-    types = _column_types(head[skip:], cells)
+    # Events have numbers and times that hardly repeat, which would be coded for nothing.
+    types = [TEXT] * cells if options.aggregate else _column_types(head[skip:], cells)
     bulk = None if spaced else _read_regular(data, start, split, separator, types, len(names))
     rest, done = (data[start:], 0) if bulk is None else (data[split:], bulk.num_rows)
     batches = _read_any(rest, separator, len(names), skip + 1 + done, notes)

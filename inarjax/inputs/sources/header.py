@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 import statistics
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -10,14 +11,16 @@ from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from inarjax.errors import InputError
+from inarjax.inputs.cells.dates import parse_time
 from inarjax.inputs.cells.formulas import unguard
-from inarjax.inputs.cells.kinds import Kind, kind_of
-from inarjax.inputs.cells.vocabulary import is_id_name, name_key, time_part
+from inarjax.inputs.cells.kinds import Kind, kind_of, kind_reader
+from inarjax.inputs.cells.vocabulary import is_id_name, is_thing_name, name_key, time_part
 from inarjax.inputs.notes import Notes, quoted, row_ranges
 from inarjax.inputs.options import Options, spelled
 
 HEAD_ROWS = 200
 _BODY_ROWS = 20
+_CODED_PERIOD = re.compile(r"(19|20)\d\d(\.?[0-5]\d|[01]\d[0-3]\d)")
 Row = Sequence[str]
 Kinds = Callable[[int], list[Kind]]
 
@@ -39,9 +42,11 @@ def find_header(rows: Sequence[Row], options: Options, notes: Notes) -> Header:
     if not any(map(extent, rows)):
         raise InputError("There is no table: every row is empty.")
 
+    read = kind_reader(options)
+
     @functools.cache
     def kinds(row: int) -> list[Kind]:
-        found = map(kind_of, rows[row][: extent(rows[row])])
+        found = map(read, rows[row][: extent(rows[row])])
         return [Kind.NUMBER if kind == Kind.CODE else kind for kind in found]
 
     names_row: int | None
@@ -94,8 +99,9 @@ def _has_row_names(body: Sequence[Row], names: Row) -> bool:
 
 def _locate(rows: Sequence[Row], kinds: Kinds, options: Options) -> tuple[int, int | None, int]:
     """The table's first row, its row of names if any, and its first row of data."""
+    read = kind_reader(options)
     filled = [i for i in range(len(rows)) if extent(rows[i])]
-    numeric = [i for i in filled if any(kind_of(cell) == Kind.NUMBER for cell in rows[i])]
+    numeric = [i for i in filled if any(read(cell) == Kind.NUMBER for cell in rows[i])]
     width = statistics.median_high(extent(rows[i]) for i in numeric or filled)
     top = _first_row(rows, kinds, filled, numeric, width)
 
@@ -187,7 +193,12 @@ def _is_names(row: Row, kinds: list[Kind], body: list[Kind], below: Sequence[Row
         )
     ):
         return True
-    if _is_periods(row, kinds) or (kinds[0] == Kind.TEXT and is_id_name(row[0])):
+    if _is_periods(row, kinds) or (
+        kinds[0] == Kind.TEXT and (is_id_name(row[0]) or is_thing_name(row[0]))
+    ):
+        return True
+    labels = [parse_time(other[0]) for other in (row, *below)]
+    if kinds[0] == Kind.TEXT and not labels[0] and below and all(labels[1:]):
         return True
     # Part numbers as names: all different, and far longer than any count.
     longest = max((len(cell.strip()) for other in below for cell in other), default=0)
@@ -196,13 +207,20 @@ def _is_names(row: Row, kinds: list[Kind], body: list[Kind], below: Sequence[Row
 
 
 def _is_periods(row: Row, kinds: list[Kind]) -> bool:
-    """Whether a row is mostly dates, years in a run, or 1, 2, 3 and so on."""
+    """Whether a row is mostly dates, also as numbers, or years in a run, or 1, 2, 3 and so on."""
     if kinds.count(Kind.DATE) > max(2, kinds.count(Kind.NUMBER)):
+        return True
+    coded = [cell for cell in row if _CODED_PERIOD.fullmatch(cell.strip())]
+    if len(set(coded)) >= max(3, kinds.count(Kind.NUMBER)):
         return True
     numbers = [int(cell) for cell in row if cell.strip().isdecimal() and len(cell) < 10]
     if len(numbers) < 3 or len(numbers) < kinds.count(Kind.NUMBER):
         return False
-    step = numbers[1] - numbers[0]
-    if abs(step) != 1 or numbers != list(range(numbers[0], numbers[-1] + step, step)):
-        return False
-    return 1500 < numbers[0] < 2200 or (numbers[0] in (0, 1) and len(numbers) > 5)
+    if numbers[0] > numbers[1]:
+        numbers.reverse()
+    steps = {b - a for a, b in pairwise(numbers)}
+    if 20_000 < numbers[0] < 70_000:  # spreadsheet dates
+        return steps in ({1}, {7}) or steps <= {28, 29, 30, 31}
+    if steps == {1} and 1500 < numbers[0] < 2200:
+        return True
+    return len(numbers) > 5 and min(numbers) in (0, 1) and steps - {-11, -51, -52} == {1}

@@ -1,7 +1,8 @@
-"""Read a data frame, matrix, vector or time series from R's .rda and .rds files."""
+"""Read a data frame, matrix, vector, time series or `sts` from R's .rda and .rds files."""
 
 from __future__ import annotations
 
+import datetime as dt
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -21,6 +22,7 @@ from inarjax.inputs.sources.workbooks import choose
 def read_r(data: bytes, options: Options, notes: Notes) -> Table:
     workspace = data.startswith(b"RD")
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _date, "POSIXct": _moment, "ts": _ts}
+    classes |= {"sts": _surveillance, "stsBP": _surveillance, "disProg": _surveillance}
     try:
         with warnings.catch_warnings():
             # It warns of every unknown class and of text with no declared encoding.
@@ -33,7 +35,7 @@ def read_r(data: bytes, options: Options, notes: Notes) -> Table:
     frames = {str(name): _as_frame(value, str(name)) for name, value in objects.items()}
     names = [name for name, frame in frames.items() if frame is not None]
     if not names:
-        raise InputError("The R file holds no data frame, matrix, vector or time series.")
+        raise InputError("The R file holds no data frame, matrix, vector, time series or sts.")
     if options.sheet is None and len(names) > 1:
         raise InputError(f"The R file holds {listed(names)}. Pick one with {spelled('sheet')}.")
     chosen = names[0 if options.sheet is None else choose(names, options.sheet, "object")]
@@ -70,19 +72,46 @@ def _moment(seconds: Any, attributes: Mapping[str, Any]) -> Any:
 
 
 def _ts(values: Any, attributes: Mapping[str, Any]) -> pd.DataFrame:
-    """A time series, dated if it is monthly, quarterly or yearly and otherwise numbered."""
     start, _, frequency = attributes["tsp"]
-    frame = pd.DataFrame(_floats(values))
     names = attributes.get("dimnames", [None, None])
     names = list(names.values())[-1] if isinstance(names, dict) else names[-1]
+    return _series(values, names, _periods(start, frequency, len(values)))
+
+
+def _surveillance(value: Any, attributes: Mapping[str, Any]) -> pd.DataFrame:
+    """The observed counts of an `sts` or `disProg` object of the package surveillance."""
+    slots = value if isinstance(value, dict) else vars(value)
+    counts = slots["observed"]
+    if isinstance(counts, pd.DataFrame):
+        names = counts.columns
+    else:
+        names = getattr(counts, "coords", {}).get(getattr(counts, "dims", [None])[-1])
+        names = names.values if names is not None and counts.ndim == 2 else None
+    frequency, (year, part) = slots.get("freq", [52])[0], slots.get("start", (0, 1))
+    if slots.get("epochAsDate", [False])[0]:
+        days = slots["epoch"]
+        index = pd.Index(days if days.dtype.kind == "M" else _date(days, {}), name="date")
+    elif frequency == 52 and year > 1000:
+        first = dt.date.fromisocalendar(int(year), 1, 1) + dt.timedelta(weeks=int(part) - 1)
+        index = pd.date_range(first, periods=len(counts), freq="7D", name="date")
+    else:
+        index = _periods(year + (part - 1) / frequency, frequency, len(counts))
+    return _series(counts, names, index)
+
+
+def _periods(start: float, frequency: float, length: int) -> pd.Index:
+    """Dates if they are months, quarters or years, and otherwise numbers."""
+    counts = round(start * frequency) + np.arange(length)
+    if start < 1000 or frequency not in (1, 4, 12):
+        return pd.Index(np.arange(1, length + 1), name="time")
+    if frequency == 1:
+        return pd.Index(counts, name="year")
+    months = counts * round(12 / frequency) - 1970 * 12
+    return pd.Index(months.astype("M8[M]").astype("M8[s]"), name="date")
+
+
+def _series(values: Any, names: Any, index: pd.Index) -> pd.DataFrame:
+    frame = pd.DataFrame(_floats(values), index)
     default = ["value"] if frame.shape[1] == 1 else frame.columns + 1
     frame.columns = default if names is None else list(map(str, names))
-    counts = round(start * frequency) + np.arange(len(frame))
-    if start < 1000 or frequency not in (1, 4, 12):
-        frame.index = pd.Index(np.arange(1, len(frame) + 1), name="time")
-    elif frequency == 1:
-        frame.index = pd.Index(counts, name="year")
-    else:
-        months = counts * round(12 / frequency) - 1970 * 12
-        frame.index = pd.Index(months.astype("M8[M]").astype("M8[s]"), name="date")
     return frame.reset_index(allow_duplicates=True)

@@ -7,9 +7,10 @@ millions of rows quick.
 from __future__ import annotations
 
 import difflib
+import re
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +19,7 @@ import pyarrow.compute as pc
 
 from inarjax.errors import InputError
 from inarjax.inputs.cells import arrow
+from inarjax.inputs.cells.arrow import look_up
 from inarjax.inputs.cells.kinds import Kind, kind_of
 from inarjax.inputs.cells.numbers import parse_numbers
 from inarjax.inputs.cells.vocabulary import name_key
@@ -28,7 +30,6 @@ TEXT = pa.large_string()
 CODED_TEXT = pa.dictionary(pa.int32(), TEXT)
 _SAMPLE_ROWS = 2_000
 _MANY_VALUES = 10_000
-_CODES_AT_ONCE = 1 << 15
 # Decimals that no thousands separator could have produced.
 _PLAIN_DECIMAL = r"^-?([0-9]+\.([0-9]{1,2}|[0-9]{4,})|(0|[0-9]{4,})\.[0-9]+)([eE][+-]?[0-9]+)?$"
 
@@ -43,6 +44,7 @@ class Table:
         usual_mark: The decimal mark that the kind of file suggests.
         labels: The columns that hold the levels of a pandas index, which are never counts.
         thinned: Rows other than the last were dropped, so stored codes are out of order.
+        kind_of: What a cell of text looks like.
     """
 
     names: Sequence[str]
@@ -52,6 +54,7 @@ class Table:
     usual_mark: str = "."
     labels: tuple[int, ...] = ()
     thinned: bool = False
+    kind_of: Callable[[str], Kind] = field(default_factory=lambda: kind_of)
 
     @property
     def index(self) -> int | None:
@@ -78,13 +81,24 @@ class Table:
         return replace(self, data=data, rows=numbers, thinned=thinned)
 
     def find(self, names: Sequence[str], option: str) -> list[int]:
-        """The positions of the columns that an option names."""
-        return [find_name(self.names, name, option) for name in names]
+        """The positions of the columns that an option names, by title or as "column 3"."""
+        titles = [self.title(column) for column in range(len(self.names))] if names else []
+
+        def position(name: str) -> int:
+            place = re.fullmatch(r"column (\d{1,9})", name_key(name))
+            if place and name not in titles and 0 < int(place[1]) <= len(titles):
+                return int(place[1]) - 1
+            return find_name(self.names if name in self.names else titles, name, option)
+
+        return list(map(position, names))
 
     def distinct(self, column: int) -> tuple[pa.Array, np.ndarray]:
         """A column's distinct values in order of appearance, and each row's code among them."""
         levels, codes = self._encode([column])
         return levels, codes[0]
+
+    def with_column(self, column: int, values: pa.Array | pa.ChunkedArray) -> Table:
+        return replace(self, data=self.data.set_column(column, str(column), values))
 
     def cell(self, row: int, column: int) -> str:
         return as_texts(self.data.column(column).slice(int(row), 1))[0].strip()
@@ -95,7 +109,7 @@ class Table:
         for type_, columns in self._by_type(range(len(self.names))).items():
             if type_ in (TEXT, CODED_TEXT):
                 levels, codes = self._encode(columns)
-                kinds[columns] = np.array([kind_of(t) for t in as_texts(levels)], np.int8)[codes]
+                kinds[columns] = np.array(list(map(self.kind_of, as_texts(levels))), np.int8)[codes]
             else:
                 kind = Kind.NUMBER if _is_numeric(type_) else Kind.DATE
                 valid = pc.is_valid(self._joined(columns)).cast(pa.int8()).combine_chunks()
@@ -103,14 +117,18 @@ class Table:
         return kinds
 
     @cached_property
+    def sample(self) -> Table:
+        """Rows from all over the table, in their order."""
+        if len(self) <= _SAMPLE_ROWS:
+            return self
+        # Not evenly spaced, which could fall in step with the periods.
+        drawn = np.random.default_rng(0).integers(len(self), size=_SAMPLE_ROWS)
+        return self.take(np.unique(drawn))
+
+    @cached_property
     def census(self) -> np.ndarray:
         """How many cells of each `Kind` each column has, in a sample of the rows."""
-        sample = self
-        if len(self) > _SAMPLE_ROWS:
-            # Not evenly spaced, which could fall in step with the periods.
-            drawn = np.random.default_rng(0).integers(len(self), size=_SAMPLE_ROWS)
-            sample = self.take(np.unique(drawn))
-        kinds = sample.cell_kinds()
+        kinds = self.sample.cell_kinds()
         # Footnotes fill one cell of a row, and may outnumber the data.
         footnote = ((kinds != Kind.EMPTY).sum(axis=0) == 1) & (kinds[0] == Kind.TEXT)
         if len(kinds) > 1 and not self.typed and not footnote.all():
@@ -139,24 +157,37 @@ class Table:
         """These columns as the rows of a float matrix, and which cells hold no number."""
         values = np.empty((len(columns), len(self)))
         faulty = np.zeros(values.shape, dtype=bool)
+        blanks = False
         place = {column: line for line, column in enumerate(columns)}
         for type_, group in self._by_type(columns).items():
             lines = [place[column] for column in group]
             if _is_numeric(type_):
                 floats = _as_floats(self._joined(group)).reshape(len(group), -1)
-                if options.missing:
-                    marks, _ = parse_numbers(options.missing, Options(), Notes())
-                    floats = np.where(np.isin(floats, marks), np.nan, floats)
+                if counts and any(self.data.column(column).null_count for column in group):
+                    blanks = True
+                    if "" in options.zero:
+                        floats = np.where(np.isnan(floats), 0.0, floats)
+                for texts, meaning in ((options.missing, np.nan), (options.zero * counts, 0.0)):
+                    if texts:
+                        marks, _ = parse_numbers(texts, Options(), Notes())
+                        floats = np.where(np.isin(floats, marks), meaning, floats)
                 values[lines] = floats
                 continue
             levels, codes = self._encode(group)
             parsed, bad = self._parse(levels, options, notes, counts)
+            unread = as_texts(levels.filter(arrow.from_numpy(np.isnan(parsed))))
+            blanks |= not all(map(str.strip, unread))
             if len(group) == len(columns):
                 values = look_up(parsed, codes)
             else:
                 values[lines] = look_up(parsed, codes)
             if bad.any():
                 faulty[lines] = bad[codes]
+        if counts and blanks and "" not in options.missing and not (values == 0).any():
+            notes.doubt(
+                "The counts have blanks, taken as missing, but no zero at all. If a blank means "
+                f"zero, as in a pivot table, give {spelled('zero', '')}."
+            )
         return values, faulty
 
     def _parse(
@@ -164,7 +195,9 @@ class Table:
     ) -> tuple[np.ndarray, np.ndarray]:
         values, faulty = np.empty(len(levels)), np.zeros(len(levels), dtype=bool)
         rest = np.arange(len(levels))
-        simple = levels.type == TEXT and options.decimal != "," and not options.missing
+        simple = (
+            levels.type == TEXT and options.decimal != "," and not (options.missing or options.zero)
+        )
         if simple and len(levels) > _MANY_VALUES:
             matches = pc.match_substring_regex(levels, _PLAIN_DECIMAL).cast(pa.int8())
             plain = arrow.to_numpy(matches, np.int8, 0).astype(bool)
@@ -189,7 +222,18 @@ class Table:
         chunks = [chunk for column in columns for chunk in self.data.column(column).chunks]
         return pa.chunked_array(chunks, self.data.column(columns[0]).type)
 
+    @cached_property
+    def _encoded(self) -> dict[int, tuple[pa.Array, np.ndarray]]:
+        return {}
+
     def _encode(self, columns: Sequence[int]) -> tuple[pa.Array, np.ndarray]:
+        if len(columns) > 1:
+            return self._encode_together(columns)
+        if columns[0] not in self._encoded:
+            self._encoded[columns[0]] = self._encode_together(columns)
+        return self._encoded[columns[0]]
+
+    def _encode_together(self, columns: Sequence[int]) -> tuple[pa.Array, np.ndarray]:
         joined = self._joined(columns)
         coded = joined.type == CODED_TEXT
         if not len(joined):
@@ -206,15 +250,6 @@ class Table:
         codes = parts[0] if len(parts) == 1 else np.concatenate(parts)
         levels = whole.dictionary.take(chunks[-1].dictionary) if coded else chunks[-1].dictionary
         return levels, codes.reshape(len(columns), -1)
-
-
-def look_up(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """values[codes], in pieces: NumPy first widens the codes, which should stay in the cache."""
-    flat, result = codes.ravel(), np.empty(codes.size, values.dtype)
-    for start in range(0, len(flat), _CODES_AT_ONCE):
-        piece = slice(start, start + _CODES_AT_ONCE)
-        values.take(flat[piece], out=result[piece], mode="clip")
-    return result.reshape(codes.shape)
 
 
 def text_columns(rows: Sequence[Sequence[str]], width: int) -> pa.Table:
@@ -255,7 +290,9 @@ def find_name(names: Sequence[str], name: str, option: str, what: str = "column"
         return found[0]
     start = f"{spelled(option)} names {quoted(name)}, but"
     if found:
-        raise InputError(f"{start} {len(found)} {what}s have that name. Rename all but one.")
+        places = listed([f"column {i + 1}" for i in found])
+        remedy = f"Give one of {places}" if what == "column" else "Rename all but one"
+        raise InputError(f"{start} {len(found)} {what}s have that name. {remedy}.")
     close = difflib.get_close_matches(name, names[:1000], 1)
     hint = f" Did you mean {quoted(close[0])}?" if close else ""
     raise InputError(f"{start} there is no such {what}.{hint} The {what}s are {listed(names)}.")
