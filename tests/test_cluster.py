@@ -1,7 +1,11 @@
 """Dask, on a cluster of two local processes."""
 
 import os
+import sys
+import threading
+import warnings
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import oracles
@@ -63,6 +67,66 @@ def test_series_split_across_partitions_are_fitted_whole(client, sales):
     results = ij.fit_dask(dd.from_pandas(sales, npartitions=5), id_col="sku", absent="zero")
     assert results.npartitions == 5
     assert_same_fits(results.compute(), sales)
+
+
+@pytest.fixture(scope="module")
+def orders():
+    """A line for each unit sold, at some time in its month; the last month has only begun."""
+    sku, month = (np.repeat(each.ravel(), X[:20].ravel()) for each in np.indices(X[:20].shape))
+    rng = np.random.default_rng(0)
+    starts = (np.datetime64("2020-01") + month).astype("M8[s]")
+    ends = np.where(
+        month == 47, starts + 5 * 86_400, (np.datetime64("2020-02") + month).astype("M8[s]")
+    )
+    frame = pd.DataFrame(
+        {"sku": sku, "ds": starts + (ends - starts) * rng.random(len(sku)), "y": 1}
+    )
+    frame.loc[len(frame)] = {"sku": 3, "ds": pd.NaT, "y": 1}
+    return frame.sample(frac=1, random_state=0)
+
+
+@pytest.mark.parametrize("how", ["sum", "count"])
+def test_events_are_added_up_on_one_grid_and_the_workers_warn(client, orders, how):
+    table = dd.from_pandas(orders, npartitions=3, sort=False)
+    with pytest.warns(ij.InputWarning, match="Left out the last period, 2023-12"):
+        results = ij.fit_dask(table, id_col="sku", aggregate=how, freq="M")
+    with pytest.warns(ij.InputWarning, match="In one partition.*no date"):
+        found = results.compute().sort_values("sku")
+    expected = ij.fit(X[:20, :47]).to_frame()
+    assert_allclose(found[["alpha", "mu", "llf"]], expected[["alpha", "mu", "llf"]], rtol=1e-6)
+
+
+@pytest.fixture
+def local_threads():
+    with dask.config.set({"scheduler": "threads", "dataframe.shuffle.method": "tasks"}):
+        yield
+
+
+def test_local_threads_warn_and_never_change_the_filters(local_threads, sales, monkeypatch):
+    """Two threads that each restore the filters they found can leave one of theirs behind."""
+    changed_by, change = [], warnings.catch_warnings.__enter__
+
+    def watched(self):
+        caller = sys._getframe(1).f_globals["__name__"]
+        if caller.startswith("inarjax") and threading.current_thread() != threading.main_thread():
+            changed_by.append(caller)
+        return change(self)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", watched)
+    results = ij.fit_dask(dd.from_pandas(sales, npartitions=8), id_col="sku")
+    with pytest.warns(ij.InputWarning, match="with no row"):
+        results.compute(num_workers=4)
+    assert not changed_by
+
+
+def test_the_order_of_the_first_rows_dates_a_season(local_threads):
+    weeks = [*range(40, 53), *range(1, 21)]
+    frame = pd.DataFrame(
+        {"unique_id": np.repeat(range(6), 33), "week": weeks * 6, "y": X[:6, :33].ravel()}
+    )
+    results = ij.fit_dask(dd.from_pandas(frame, npartitions=3), time_col="week")
+    found = results.compute().sort_values("unique_id")
+    assert_allclose(found["llf"], ij.fit(X[:6, :33]).llf, rtol=1e-6)
 
 
 def test_the_command_runs_on_a_scheduler(client, sales, tmp_path):

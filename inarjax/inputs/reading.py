@@ -87,7 +87,7 @@ def _from_table(data: Any, options: Options, notes: Notes, *, counts: bool) -> P
     series = not hasattr(type(data), "columns") and not isinstance(data, Mapping)
     if series and not len(table):
         return array_panel([], Options(), notes)
-    if series and counts and not options.target_col:
+    if series and counts and not options.target_col and options.aggregate != "count":
         name = table.names[-1] or "0"
         table = replace(table, names=[*("" if n == name else n for n in table.names[:-1]), name])
         options = replace(options, target_col=(name,))

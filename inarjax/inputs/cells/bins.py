@@ -24,12 +24,16 @@ def bin_stamps(
     """The axis of `freq`, and each stamp's position on it, or -1 if it is left out."""
     freq = str(options.freq or _own_freq(stamps))
     unit, step = parse_freq(freq, stamps)
-    own_unit, own_step = parse_freq(_OWN_FREQ.get(stamps.form, freq), stamps)
-    if (unit != own_unit and unit != "month") or step % (own_step if unit == own_unit else 1):
+    own = _own_freq(stamps)
+    own_unit, own_step = parse_freq(own, stamps)
+    nested = step % own_step == 0 if unit == own_unit else unit == "month"
+    if not nested and stamps.form != "date":
         raise InputError(f"{stamps.form.title()}s do not add up to periods of {freq!r}.")
+    if not nested and own != "D":
+        notes.doubt(f"The dates are weeks or months apart, so many periods of {freq!r} are empty.")
     in_utc = unit == "microsecond" and stamps.utc is not None
     values = stamps.utc if in_utc and stamps.utc is not None else stamps.values
-    if unit == "month" and _own_freq(stamps).startswith("W"):
+    if unit == "month" and own.startswith("W"):
         notes.doubt("Weeks do not add up to months exactly: each went whole into one of them.")
         values = values + np.timedelta64({"iso": 3, "epi": -3, None: 0}[stamps.weeks], "D")
     days = values.astype("M8[D]") if values.dtype.kind == "M" else values
@@ -41,9 +45,10 @@ def bin_stamps(
     grid, shift = _grid(TimeAxis(unit, 0, 0, step), freq, stamps, options)
     bins = (in_units(values, unit, where) - grid.start) // step
     short = unit == "microsecond" or (step == 1 and unit != "month" and (values != days).any())
+    moments = values if short else days.astype("M8[M]") if own == "M" and nested else days
     first, last = int(bins.min()), int(bins.max())
     labelled = replace(grid, start=grid.start + shift, zone=(zone or "UTC") if in_utc else None)
-    for end, (share, unusual) in enumerate(_uncovered(values if short else days, bins, grid)):
+    for end, (share, unusual) in enumerate(_uncovered(moments, bins, grid)):
         if not share:
             continue
         period = f"the {('first', 'last')[end]} period, {labelled.label((first, last)[end])},"
@@ -134,5 +139,6 @@ def _uncovered(values: np.ndarray, bins: np.ndarray, grid: TimeAxis) -> list[tup
     ):
         usual = np.quantile(others, 0.9, method="higher") if others else 0
         unusual = own >= np.quantile(gaps, 0.95, method="higher") and own > usual + 0.02 * length
-        found.append((float(own / length) if own >= gaps.min() else 0.0, bool(unusual)))
+        ordinary = own < gaps.min() or (len(others) > 9 and own <= usual)
+        found.append((0.0 if ordinary else float(own / length), bool(unusual)))
     return found

@@ -61,6 +61,7 @@ _MARKS = {"": "part", "w": "week", "cw": "week", "m": "month", "q": "quarter", "
 _MARKS |= {"p": "time", "x": "time", "fy": "year"}
 # As pandas writes a week, and as people write any stretch of days.
 _RANGE = re.compile(r"(.{8,10}?)(?:/(?=\d{4}-)| - | to | ?\N{EN DASH} ?)(.{8,10})")
+SEASON = re.compile(r"(?:fy ?)?(\d{4}|\d\d) ?[-/\N{EN DASH}] ?(\d{4}|\d\d)", re.IGNORECASE)
 # Also a number, but seldom meant as one.
 MONTH_DOT_YEAR = re.compile(r"(0?[1-9]|[1-4]\d|5[0-3])\.((?:19|20)\d\d)")
 _WORDS = re.compile(r"[^\W\d_]+|\d+")
@@ -115,6 +116,10 @@ def parse_time(text: str) -> Time | None:
         # 3M and 12P are names.
         if found and (unit := _unit(found["mark"])) and not re.fullmatch(r"\d+[a-z]", text):
             return Time("numbered", int(found["part"]), unit)
+    if (found := SEASON.search(text)) and found[0] != text and (end := season_end(found[0])):
+        within = parse_time(text.replace(found[0], str(end)))
+        if within and within.form in ("quarter", "week", "period"):
+            return within
     for pattern in _PARTS_OF_YEAR:
         if (found := pattern.fullmatch(text)) and (unit := _unit(found["mark"])):
             form = "period" if unit == "time" else unit
@@ -132,6 +137,14 @@ def parse_time(text: str) -> Time | None:
         return _date(text) if text else None
     except (ValueError, OverflowError):
         return None
+
+
+def season_end(text: str) -> int | None:
+    """The second year of 2010/11, if it follows the first."""
+    found = SEASON.fullmatch(text)
+    if not found or (int(found[1]) + 1) % 100 != int(found[2]) % 100:
+        return None
+    return full_year(found[1]) + 1
 
 
 def _unit(mark: str) -> str | None:

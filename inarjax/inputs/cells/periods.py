@@ -12,7 +12,15 @@ from typing import Any
 import numpy as np
 
 from inarjax.errors import InputError
-from inarjax.inputs.cells.dates import MONTHS, DayAndMonth, Time, full_year, parse_time
+from inarjax.inputs.cells.dates import (
+    MONTHS,
+    SEASON,
+    DayAndMonth,
+    Time,
+    full_year,
+    parse_time,
+    season_end,
+)
 from inarjax.inputs.cells.vocabulary import is_fiscal, time_part, words_of
 from inarjax.inputs.notes import Notes, listed, quoted
 from inarjax.inputs.options import Options, spelled
@@ -24,8 +32,8 @@ Where = Callable[[int], str]
 PARTS_OF_YEAR = ("week", "month", "quarter", "period")
 GIVE_CONSECUTIVE = f"{spelled('consecutive', True)} takes the periods as following one another"
 _SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
-_SEASON = re.compile(r"(?:fy ?)?(\d{4}|\d\d) ?[-/\N{EN DASH}] ?(\d\d|\d{4})", re.IGNORECASE)
 _FISCAL_YEAR = re.compile(r"fy[-' ]?(\d{4}|\d\d)", re.IGNORECASE)
+_FISCAL_PART = re.compile(r"fy|\d\d[-/]\d\d+\W*[qwp]\d|[qwp]\d+ \d+[-/]\d")
 _DAY_OR_MONTH = "dayfirst=True / --dayfirst or dayfirst=False / --monthfirst"
 
 
@@ -103,7 +111,7 @@ def read_labels(
     first = next(iter(values), None)
     example = "" if first is None else texts[first].strip().casefold()
     if form in (*PARTS_OF_YEAR, "date"):
-        fiscal = "fy" in example and form != "date"
+        fiscal = form != "date" and bool(_FISCAL_PART.search(example))
         year = "fiscal" if fiscal else None
         return Labels(values, form, name, example, None, year, fiscal, short)
     unit = (first is not None and times[first].unit) or time_part(name)
@@ -175,9 +183,10 @@ def as_stamps(labels: Labels, where: Where, options: Options, notes: Notes) -> S
 
 def season_ends(texts: Sequence[str]) -> dict[int, int]:
     """The last years of seasons such as 2010/11, unless any text is rather a month or a week."""
-    pairs = {i: found for i, text in enumerate(texts) if (found := _SEASON.fullmatch(text.strip()))}
-    follow = all((int(pair[1]) + 1) % 100 == int(pair[2]) % 100 for pair in pairs.values())
-    return {i: full_year(pair[1]) + 1 for i, pair in pairs.items()} if follow else {}
+    ends = {
+        i: season_end(t.strip()) or 0 for i, t in enumerate(texts) if SEASON.fullmatch(t.strip())
+    }
+    return ends if all(ends.values()) else {}
 
 
 def part_by_content(name: str, texts: Sequence[str]) -> str | None:

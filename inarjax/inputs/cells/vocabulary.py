@@ -55,7 +55,7 @@ _STATISTICS = _words(
     "share ytd",
 )
 _QUANTITIES = _words(
-    "qty quantity units count cases sold demand menge anzahl stück quantité quantite qté qte",
+    "qty quantity units count cases sales sold demand menge anzahl stück quantité quantite qté qte",
     "cantidad unidades quantidade qtd quantità aantal antal ilość количество 数量 casos",
 )
 

@@ -57,7 +57,7 @@ def periods_across(
         series = keys.codes if keys else np.zeros(len(table), dtype=int)
         firsts = np.unique(series, return_index=True)[1]
     elif keys and options.id_col and len(keys.names) < len(table):
-        raise repeat_error(table, found, keys, keys.codes)
+        raise repeat_error(table, found, keys, keys.codes, options)
     # Beyond the ids, a column of numbers may be a period in a spelling of its own.
     among = [c for c in found.free(table) if c > columns[0] and table.kinds[c] == Kind.NUMBER]
     plain = all(is_statistic_name(table.names[c]) for c in among)

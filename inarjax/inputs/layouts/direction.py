@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from dataclasses import replace
 
+import numpy as np
+
 from inarjax.errors import InputError
+from inarjax.inputs.cells import arrow
+from inarjax.inputs.cells.dates import parse_time
 from inarjax.inputs.cells.kinds import Kind, kind_reader
 from inarjax.inputs.cells.vocabulary import is_statistic_name, name_key, time_part
 from inarjax.inputs.layouts import headings, roles
@@ -14,7 +20,8 @@ from inarjax.inputs.layouts.keys import series_keys
 from inarjax.inputs.layouts.roles import Roles
 from inarjax.inputs.notes import Notes, listed, quoted
 from inarjax.inputs.options import Options, spelled
-from inarjax.inputs.sources.table import Table
+from inarjax.inputs.sources.frames import cell_text
+from inarjax.inputs.sources.table import Table, numbered
 from inarjax.panels.panel import Panel
 
 
@@ -42,8 +49,11 @@ def table_panel(table: Table, options: Options, notes: Notes, *, counts: bool = 
         found.time = roles.time_columns(table, found.free(table), bool(found.ids), options, guesses)
     # Row numbers, or a first column that counts up, may as well number the series.
     weak = not options.time_col and all(
-        table.kinds[c] == Kind.NUMBER and not time_part(table.names[c]) for c in found.time
+        table.kinds[c] != Kind.DATE and not time_part(table.names[c]) for c in found.time
     )
+    if counts and not found.values and (long := _year_a_row(table, found, options)):
+        notes.add("Each row holds a year, so its columns were put end to end.")
+        return table_panel(*long, notes)
     undecided = counts and not found.values and weak
     if undecided and (across := _undated_headings(table, found, options, notes)):
         return periods_across(table, replace(found, time=[]), across, options, notes)
@@ -98,4 +108,36 @@ def _undated_headings(table: Table, found: Roles, options: Options, notes: Notes
         return run
     others = [c for c in free if table.kinds[c] in (Kind.NUMBER, Kind.EMPTY)]
     others = [c for c in others if not is_statistic_name(table.names[c])]
+    stems = Counter(re.sub(r"\d+", "0", table.names[c]) for c in others)
+    stem, size = next(iter(stems.most_common(1)), ("", 0))
+    if size > max(2, len(others) / 2):
+        others = [c for c in others if re.sub(r"\d+", "0", table.names[c]) == stem]
     return others if len(others) > 1 else []
+
+
+def _year_a_row(table: Table, found: Roles, options: Options) -> tuple[Table, Options] | None:
+    """As a long table, one with a column of years and a column for each month or week of them."""
+    if len(found.time) != 1 or found.covariates or not roles.holds_years(table, found.time[0]):
+        return None
+    run = headings.period_headings(table, found.free(table), dated=False)
+    texts, _ = headings.period_texts([table.names[c] for c in run])
+    units = {time.unit for text in texts if (time := parse_time(text))}
+    # Q1 and W1 may as well be series, unless there is a year's worth.
+    whole = {"quarter": [4], "month": [12], "week": [52, 53]}
+    if len(units) != 1 or len(run) not in whole.get(unit := str(units.pop()), ()):
+        return None
+    rows = arrow.from_numpy(np.repeat(np.arange(len(table)), len(run)))
+    within = np.tile(np.arange(len(run)), len(table))
+    cells = [cell_text(cell) for c in run for cell in table.data.column(c).to_pylist()]
+    kept = [c for c in range(len(table.names)) if c not in run and c != table.index]
+    kept = [c for c in kept if c in found.ids + found.time or not is_statistic_name(table.names[c])]
+    columns = [table.data.column(c).take(rows) for c in kept]
+    columns.append(arrow.from_texts(texts).take(arrow.from_numpy(within)))
+    by_row = np.arange(len(cells)).reshape(len(run), -1).T.ravel()
+    columns.append(arrow.from_texts(cells).take(arrow.from_numpy(by_row)))
+    names = [*(table.title(c) for c in kept), unit, "count"]
+    long = Table(
+        names, numbered(columns), np.repeat(table.rows, len(run)), table.typed, table.usual_mark
+    )
+    year = table.title(found.time[0])
+    return long, replace(options, time_col=(year, unit), target_col=("count",))

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from inarjax.errors import InputError
-from inarjax.inputs.cells.dates import MONTHS
 from inarjax.inputs.cells.frequency import Uneven
 from inarjax.inputs.cells.kinds import Kind, is_total
+from inarjax.inputs.cells.numbers import without_flag
 from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE
 from inarjax.inputs.cells.placing import Placement
 from inarjax.inputs.cells.vocabulary import is_attribute_name, is_number_name
@@ -66,7 +66,7 @@ def periods_down(table: Table, found: Roles, options: Options, notes: Notes, cou
         free = [c for c in found.free(table) if not roles.is_row_numbers(table, c)]
         paired = bool(roles.named(table, found.time, "ds"))
         found.values = roles.value_columns(table, free, long=bool(keys), paired=paired)
-        _check_values(table, found, notes)
+        _check_values(table, found, options, notes)
     if periods is None:
         positions = _row_order(table, keys, found, notes)
         placed = Placement(positions, int(positions.max()) + 1)
@@ -77,8 +77,8 @@ def periods_down(table: Table, found: Roles, options: Options, notes: Notes, cou
         except Uneven as error:
             cells = series.astype(np.int64) << 32 | periods.codes
             if len(np.unique(cells)) < len(cells):
-                raise repeat_error(table, found, keys, cells) from None
-            raise InputError(f"{error} {events_hint(table, found)}") from None
+                raise repeat_error(table, found, keys, cells, options) from None
+            raise InputError(f"{error} {events_hint(table, found, options)}") from None
     chosen = options.target_col or not counts or (options.aggregate == "count" and options.id_col)
     report_columns(table, found.free(table), notes, chosen=bool(chosen))
     return lay_out(table, found, keys, placed, options, notes, counts)
@@ -96,6 +96,9 @@ def dated_rows(
     rows.check_undated(
         table, dated, found.time, found.values or numeric + found.covariates, options, notes
     )
+    if not dated.any():
+        name = quoted(table.title(found.time[0]))
+        raise InputError(f"The column {name} holds no dates or numbered periods.")
     kept = np.flatnonzero(dated)
     return table.take(kept), periods.take(kept)
 
@@ -129,7 +132,7 @@ def lay_out(
         if not in_place:
             present[cells] = True
         if np.count_nonzero(present) < len(table):
-            raise repeat_error(table, found, keys, cells)
+            raise repeat_error(table, found, keys, cells, options)
 
     def spread(columns: np.ndarray, combine: events.Combine) -> np.ndarray:
         """From one line a column to one line a series, with an id's columns together."""
@@ -213,20 +216,18 @@ def _without_subtotals(
     return table, keys, periods
 
 
-def _check_values(table: Table, found: Roles, notes: Notes) -> None:
+def _check_values(table: Table, found: Roles, options: Options, notes: Notes) -> None:
     names = [table.names[column] for column in found.values]
     if not names or (
         all(table.kinds[column] == Kind.EMPTY for column in found.values) and not table.typed
     ):
-        raise InputError(
-            f"Found no column of counts among {listed(table.names)}. "
-            + (
-                events_hint(table, replace(found, values=[]))
-                if found.time
-                else f"Check {spelled('separator')} and {spelled('header')}."
-            )
-        )
-    _refuse_labels(table, found)
+        remedy = f"Check {spelled('separator')} and {spelled('header')}."
+        if any(without_flag(cell := table.cell(0, c)) != cell for c in found.free(table)):
+            remedy = f"If the counts carry flags, give {spelled('drop_flags', True)}."
+        elif found.time:
+            remedy = events_hint(table, found, options)
+        raise InputError(f"Found no column of counts among {listed(table.names)}. {remedy}")
+    _refuse_labels(table, found, options)
     if len(names) > 2 and (totals := [name for name in names if is_total(name)]):
         notes.doubt(f"Took {listed(totals)} as a series of its own, though it may be their sum.")
     if found.ids and len(names) > 1:
@@ -234,16 +235,11 @@ def _check_values(table: Table, found: Roles, notes: Notes) -> None:
             f"Took each of {listed(names)} as counts, with a series for each id. "
             f"{spelled('target_col')} picks among them."
         )
-    if sum(name.casefold().rstrip(".") in MONTHS for name in names) >= 12:
-        notes.doubt(
-            "Each month is a column, so each is taken as a series of its own. For one monthly "
-            "series, reshape the table to columns of year, month and count."
-        )
 
 
-def _refuse_labels(table: Table, found: Roles) -> None:
+def _refuse_labels(table: Table, found: Roles, options: Options) -> None:
     """Ids and attributes among a few columns mean that the table is not what it was taken for."""
-    few = found.values if len(found.values) < _FEW_COLUMNS else []
+    few = found.values if len(found.values) < _FEW_COLUMNS and not options.cumulative else []
     if (
         len(few) == 1
         and not is_attribute_name(table.names[few[0]])
@@ -260,7 +256,7 @@ def _refuse_labels(table: Table, found: Roles) -> None:
     if others or not found.time:
         remedies.append(f"Name the counts, as in {spelled('target_col', (others or [first])[0])}.")
     if found.time:
-        remedies.append(events_hint(table, replace(found, values=[])))
+        remedies.append(events_hint(table, found, options))
     raise InputError(
         f"The numbers in {quoted(first)} do not look like counts. {' '.join(remedies)}"
     )

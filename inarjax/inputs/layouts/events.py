@@ -141,7 +141,11 @@ def _ids(table: Table, found: Roles, options: Options, notes: Notes) -> list[int
             f"Any of {listed([table.title(c) for c in (best, *rivals)])} could tell series apart. "
             f"Name one or more, as in {spelled('id_col', name)}, or give {total} for one series."
         )
-    notes.add(f"Made a series for each {quoted(name)}. {total} makes one of all rows.")
+    across = f", adding up across {listed([table.title(c) for c in others])}" if others else ""
+    notes.add(
+        f"Made a series for each {quoted(name)}{across}. {total} makes one of all rows.",
+        doubtful=bool(others),
+    )
     return [best]
 
 

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from inarjax.errors import InputError
+from inarjax.inputs.cells.dates import UNDATED_FORMS, parse_time
 from inarjax.inputs.cells.kinds import Kind
-from inarjax.inputs.cells.vocabulary import is_id_name
+from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE
+from inarjax.inputs.cells.vocabulary import is_id_name, is_quantity_name, time_part
 from inarjax.inputs.layouts.roles import Roles, is_label
 from inarjax.inputs.notes import Notes, counted, listed, quoted
 from inarjax.inputs.options import PANEL_GB, Options, beyond_limit, spelled
@@ -61,22 +63,18 @@ def refuse_huge(shape: tuple[int, int], table: Table, options: Options) -> None:
         )
 
 
-def events_hint(table: Table, found: Roles) -> str:
+def events_hint(table: Table, found: Roles, options: Options) -> str:
     """How to read rows that are single events."""
-    numeric = [c for c in found.free(table) if table.kinds[c] == Kind.NUMBER]
-    summed = found.values or not all(is_label(table, c, events=True) for c in numeric)
-    how = (
-        f"{spelled('aggregate', 'sum')} adds up"
-        if summed
-        else f"{spelled('aggregate', 'count')} counts"
-    )
-    return (
-        f"If the rows are single events, such as order lines or cases, {how} those of each period."
-    )
+    numeric = [c for c in found.free(table) + found.values if table.kinds[c] == Kind.NUMBER]
+    amounts = [table.names[c] for c in numeric[:30] if not is_label(table, c, events=True)]
+    ways = [f"{spelled('aggregate', 'sum')} adds up"] if amounts or options.target_col else []
+    if not options.target_col and not any(map(is_quantity_name, amounts)):
+        ways.append(f"{spelled('aggregate', 'count')} counts")
+    return f"If the rows are single events, {', and '.join(ways)} those of each period."
 
 
 def repeat_error(
-    table: Table, found: Roles, keys: SeriesKeys | None, cells: np.ndarray
+    table: Table, found: Roles, keys: SeriesKeys | None, cells: np.ndarray, options: Options
 ) -> InputError:
     first, second = first_repeat(cells)
     what = [f"the id {quoted(keys.names[keys.codes[second]])}"] if keys else []
@@ -93,9 +91,18 @@ def repeat_error(
         f" They differ in {listed(differing, 5)}. Name every column that tells series apart with "
         f"{spelled('id_col')}, and every part of the period with {spelled('time_col')}."
     )
+    hints = [hint] if differing else []
+    time = parse_time(one) if len(found.time) == 1 and not options.consecutive else None
+    unit = time and (time.unit or time_part(table.names[found.time[0]]))
+    if time and time.form in UNDATED_FORMS and unit in ("week", "month", "quarter"):
+        hints.append(f" If the year is left out, {GIVE_CONSECUTIVE}, in the table's order.")
+    if found.time:
+        hints.append(f" {events_hint(table, found, options)}")
+    else:
+        hints.append(f" {spelled('aggregate', 'sum')} adds up the rows of each id.")
     return InputError(
         f"Rows {table.rows[first]} and {table.rows[second]} both have {' and '.join(what)}."
-        f"{hint if differing else ''} {events_hint(table, found)}"
+        + "".join(hints)
     )
 
 

@@ -19,7 +19,6 @@ from inarjax.inputs.cells.formulas import unguard
 from inarjax.inputs.cells.kinds import is_total
 from inarjax.inputs.cells.periods import Labels, read_labels, read_parts
 from inarjax.inputs.cells.placing import Placement, place
-from inarjax.inputs.cells.vocabulary import name_key
 from inarjax.inputs.layouts import rows
 from inarjax.inputs.notes import Notes, quoted
 from inarjax.inputs.options import Options
@@ -70,10 +69,9 @@ class RowPeriods(NamedTuple):
 def row_periods(table: Table, columns: Sequence[int], options: Options, notes: Notes) -> RowPeriods:
     found = [_time_levels(table, column, options) for column in columns]
     levels, codes = distinct_rows(found)
-    unknown = set(map(name_key, options.missing))
-    parts = [
-        ["" if unknown and name_key(t) in unknown else t for t in as_texts(each)] for each in levels
-    ]
+    parts = [as_texts(values) for values in levels]
+    if options.missing:
+        parts = [["" if rows.is_unknown(text, options) else text for text in t] for t in parts]
     names = [table.names[column] for column in columns]
     if len(columns) == 1:
         labels = read_labels(parts[0], names[0], options, notes)
@@ -107,10 +105,6 @@ def place_rows(
 ) -> Placement:
     """The positions of rows that all have a period."""
     labels, codes, zone = periods
-    if not labels.values:
-        raise InputError(
-            f"The column {quoted(table.title(columns[0]))} holds no dates or numbered periods."
-        )
 
     def where(index: int) -> str:
         row = int((codes == index).argmax())

@@ -15,7 +15,7 @@ from inarjax.inputs.layouts import rows
 from inarjax.inputs.layouts.down import lay_out
 from inarjax.inputs.layouts.keys import place_rows, rounded_down, row_periods, series_keys
 from inarjax.inputs.layouts.roles import Roles
-from inarjax.inputs.notes import Notes
+from inarjax.inputs.notes import Notes, listed
 from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.sources.frames import frame_table
 from inarjax.panels.panel import Panel
@@ -59,8 +59,9 @@ class Calendar:
             list(options.id_col), sort=False, dropna=False, observed=True
         ).ngroup()
         periods = row_periods(table, columns, options, notes)
-        if periods.labels.form == "label":
-            raise InputError("With Dask, the periods must be dates or numbers.")
+        if periods.labels.form == "label" or not periods.labels.values:
+            names = listed(options.time_col)
+            raise InputError(f"With Dask, the periods in {names} must be dates or numbers.")
         dated = np.flatnonzero(periods.codes >= 0)
         try:
             placed = place_rows(

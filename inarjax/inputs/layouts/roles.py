@@ -91,10 +91,13 @@ def is_label(table: Table, column: int, *, events: bool = False) -> bool:
     distinct, lowest = len(np.unique(values)), values.min()
     if serial and distinct > 1 and (np.diff(values) >= 0).all():
         return True
-    if vocabulary.is_thing_name(name) and lowest >= 1000 and distinct < len(values):
-        return True
+    if vocabulary.is_thing_name(name) and distinct < len(values):
+        beside = len(table.names) < 30 and any(map(vocabulary.is_quantity_name, table.names))
+        if beside or lowest >= 1000:
+            return True
     # Large counts vary by their square root at least, so they do not keep to a few values.
-    return bool(lowest >= 100 and 1 < distinct <= min(0.6 * len(values), np.sqrt(lowest)))
+    narrow = lowest >= 1000 and distinct > 4 and np.ptp(values) < np.sqrt(lowest) / 2
+    return bool(narrow or (lowest >= 100 and 1 < distinct <= min(0.6 * len(values), lowest**0.5)))
 
 
 def time_columns(
@@ -118,9 +121,16 @@ def time_columns(
     )
 
 
+def holds_years(table: Table, column: int) -> bool:
+    if not table.names[column]:
+        return 1800 < _leading_numbers(table, column, 1)[0] < 2200
+    return (_part_shown(table, column) or time_part(table.names[column])) == "year"
+
+
 def _part_shown(table: Table, column: int) -> str | None:
     name = table.names[column]
-    if table.kinds[column] in (Kind.NUMBER, Kind.CODE) and not vocabulary.is_fiscal(name):
+    numeric = table.kinds[column] in (Kind.NUMBER, Kind.CODE)
+    if numeric and not vocabulary.is_fiscal(name):
         return None
     return part_by_content(name, as_texts(table.sample.distinct(column)[0][:100]))
 

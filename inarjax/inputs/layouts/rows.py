@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from inarjax.errors import InputError
 from inarjax.inputs.cells.kinds import Kind, is_total
 from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE
+from inarjax.inputs.cells.vocabulary import name_key
 from inarjax.inputs.notes import Notes, quoted, row_ranges
 from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.sources.table import CODED_TEXT, TEXT, Table, as_texts
@@ -38,6 +40,7 @@ def check_undated(
         counts = (kinds != Kind.EMPTY).sum(axis=0) > (not table.typed and len(kinds) > 1)
         undated = (kinds[list(time)] == Kind.EMPTY).any(axis=0)
         undated |= ~matching_rows(rest, time, lambda text: any(map(str.isdigit, text)))
+        undated |= matching_rows(rest, time, lambda text: is_unknown(text, options))
         undated &= counts & ~total
         report_rows(rest, undated, "no date, so not counted", notes, doubtful=True)
         counts, blank = counts & ~undated, blank | undated
@@ -54,6 +57,8 @@ def check_undated(
                 remedy = (
                     f"If that is the column of periods, {GIVE_CONSECUTIVE}, in the table's order."
                 )
+            elif not options.aggregate and not any(map(str.isdigit, text)):
+                remedy = f"Correct it. Undated events are left out by {spelled('aggregate')}."
             elif options.aggregate and len(time) == 1:
                 remedy = f"Correct it, or leave such rows out with {spelled('missing', text)}."
             raise InputError(
@@ -64,6 +69,12 @@ def check_undated(
     report_rows(rest, total, "totals", notes)
     report_rows(rest, other & below & ~counts, "footnotes", notes)
     report_rows(rest, other & (~below | counts), "no period", notes, doubtful=True)
+
+
+def is_unknown(period: str, options: Options) -> bool:
+    """Whether `missing` names this period, or its day."""
+    own, *named = (re.sub(r"[t ]\d\d?:.*", "", name_key(t)) for t in (period, *options.missing))
+    return own in named
 
 
 def trim_footer(table: Table, notes: Notes) -> Table:

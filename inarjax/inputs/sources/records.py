@@ -32,6 +32,8 @@ def read_json(data: bytes, notes: Notes) -> Table:
     content = _parsed(data.decode())
     try:
         frame = _frame(content, notes)
+    except InputError:
+        raise
     except (ValueError, TypeError, AttributeError):
         frame = None
     if frame is None:
