@@ -53,6 +53,8 @@ RIGHT = [
     (f"id,{FISCAL},{FISCAL}|a,{ROW},{ROW}", {"consecutive": True}, [YEAR * 2], None, ""),
     ("id,FY23 Q3,FY23 Q4,FY24 Q1|a,1,2,0", {"year_starts": 10}, [[1, 2, 0]], "2023-04", ""),
     ("id,2022/23 Q4,2023/24 Q1|a,1,0", {"year_starts": 4}, [[1, 0]], "2023-01", ""),
+    (",2023,,,2024|sku,Nov,Dec,Total,Jan|a,1,2,3,0", {}, [[1, 2, 0]], "2023-11", "'Total'"),
+    ("year,2023,2023,2024|month,11,12,1|sku,,,|a,1,2,0", {}, [[1, 2, 0]], "2023-11", ""),
     # What is not a count
     (
         "numeric_ids.csv",
@@ -93,6 +95,13 @@ RIGHT = [
         "",
     ),
     # Events, calendars and spellings
+    (
+        "sku,d|Bolt,2024-01|BOLT,2024-01|Bolt,2024-02",
+        {"aggregate": "count"},
+        [[1, 1], [1, 0]],
+        "2024-01",
+        "look alike",
+    ),
     (
         "order_lines.csv",
         {"aggregate": "sum", "freq": "M"},

@@ -14,18 +14,21 @@ from typing import Any, NamedTuple
 from inarjax.inputs.cells.vocabulary import time_part
 
 _MONTH_NAMES = (
-    "january januar janvier janv enero ene janeiro gennaio gen januari jänner jän",
-    "february februar février févr fév febrero fevereiro fev febbraio februari",
-    "march märz mär mrz mars marzo março maart mrt",
-    "april avril avr abril abr aprile",
-    "may mai mayo maio maggio mag mei",
-    "june juni juin junio junho giugno giu",
-    "july juli juillet juil julio julho luglio lug",
-    "august août agosto ago augustus",
-    "september sept septembre septiembre setembro set settembre",
-    "october oktober okt octobre octubre outubro out ottobre ott",
-    "november novembre noviembre novembro",
-    "december dezember dez décembre déc diciembre dic dezembro dicembre",
+    "january januar janvier janv enero ene janeiro gennaio gen januari jänner jän "
+    "январь янв styczeń sty",
+    "february februar février févr fév febrero fevereiro fev febbraio februari "
+    "февраль фев luty lut",
+    "march märz mär mrz mars marzo março maart mrt marts март мар marzec",
+    "april avril avr abril abr aprile апрель апр kwiecień kwi",
+    "may mai mayo maio maggio mag mei maj май",
+    "june juni juin junio junho giugno giu июнь июн czerwiec cze",
+    "july juli juillet juil julio julho luglio lug июль июл lipiec lip",
+    "august août agosto ago augustus augusti август авг sierpień sie",
+    "september sept septembre septiembre setembro set settembre сентябрь сен wrzesień wrz",
+    "october oktober okt octobre octubre outubro out ottobre ott октябрь окт październik paź",
+    "november novembre noviembre novembro ноябрь ноя listopad lis",
+    "december dezember dez décembre déc diciembre dic dezembro dicembre desember des "
+    "декабрь дек grudzień gru",
 )
 MONTHS = {
     name: number
@@ -50,7 +53,7 @@ _PARTS_OF_YEAR = (
     re.compile(rf"{_MARK}(?P<part>\d\d?)[-/_,.' ]+{_YEAR}"),
     re.compile(r"(?P<mark>q)(?P<part>\d)[-/](?P<year>\d\d)"),
     re.compile(r"(?P<part>\d)(?P<mark>q) ?(?P<year>\d{4}|\d\d)"),
-    re.compile(r"(?P<year>\d{4})[-/_年](?P<mark>)(?P<part>\d\d?)月?"),
+    re.compile(r"(?P<year>\d{4})(?:[-/_年]| / )(?P<mark>)(?P<part>\d\d?)月?"),
     re.compile(r"(?P<part>\d\d?)[-/_](?P<mark>)(?P<year>\d{4})"),
 )
 _NUMBERED = (

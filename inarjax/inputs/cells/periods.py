@@ -15,6 +15,7 @@ from inarjax.errors import InputError
 from inarjax.inputs.cells.dates import (
     MONTHS,
     SEASON,
+    UNDATED_FORMS,
     DayAndMonth,
     Time,
     full_year,
@@ -198,7 +199,7 @@ def part_by_content(name: str, texts: Sequence[str]) -> str | None:
     ):
         return "year"
     months = {text.strip(" .").casefold() for text in filled}
-    return "month" if len(months & set(MONTHS)) > max(1, len(months) / 2) else None
+    return "month" if len(months & set(MONTHS)) > max(2, len(months) / 2) else None
 
 
 def _years(name: str, texts: Sequence[str]) -> tuple[list[str], str]:
@@ -231,10 +232,8 @@ def _part_of(name: str, texts: Sequence[str]) -> str:
 
 def _whole_number(text: str, part: str) -> str:
     text = text.strip().casefold()
-    if part == "month" and text.rstrip(".") in MONTHS:
-        return str(MONTHS[text.rstrip(".")])
     time = parse_time(text)
-    return str(time.value) if time and time.form in ("number", "numbered") else text
+    return str(time.value) if time and time.form in UNDATED_FORMS else text
 
 
 def _decode_numbers(

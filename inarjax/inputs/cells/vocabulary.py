@@ -128,12 +128,13 @@ def is_statistic_name(name: str) -> bool:
 
 
 def is_quantity_name(name: str) -> bool:
-    return bool(_QUANTITIES.intersection(words_of(name)))
+    return any(word in _QUANTITIES or word.endswith(("menge", "anzahl")) for word in words_of(name))
 
 
 def _subject(name: str) -> str:
     words = [word for word in words_of(name) if word not in _NUMBER_WORDS | {"id", "code", "name"}]
-    return words[-1] if words else ""
+    tally = words[:1] in (["anzahl"], ["count"], ["qty"], ["n"], ["of"])  # as in "number of order"
+    return words[-1] if words and not tally else ""
 
 
 def is_unnamed(name: str) -> bool:

@@ -119,7 +119,7 @@ def _row_labels(table: Table, free: list[int], first_period: int) -> list[int]:
     labels = [c for c in labels if c < first_period] or labels
     if labels and len(series_keys(table, labels).names) == len(table):
         return labels
-    numbers = [c for c in leading if c not in labels and c != table.index]
+    numbers = [c for c in free if c not in labels and c != table.index and table.kinds[c]]
     numbers = [c for c in numbers if is_thing_name(table.names[c]) or c == 0]
     return sorted(labels + numbers) or leading[:1]
 

@@ -90,9 +90,10 @@ def _undated_headings(table: Table, found: Roles, options: Options, notes: Notes
     """The columns of periods of a table with one row a series, headed by numbers or anything."""
     free = [c for c in replace(found, time=[]).free(table) if c != table.index]
     run = headings.period_headings(table, free, dated=False)
-    if headings.are_plainly_periods(table, run, free):
+    counter = found.time not in ([], [table.index])
+    if headings.are_plainly_periods(table, run, free, counter=counter):
         return run
-    if found.time not in ([], [table.index]):
+    if counter:
         return []
     labels = found.ids or [c for c in free if c not in run and roles.could_be_id(table, c)]
     if not labels and run and run[0] > free[0] and roles.numbers_the_rows(table, free[0]):

@@ -26,7 +26,7 @@ from inarjax.inputs.layouts.findings import (
     summarise,
 )
 from inarjax.inputs.layouts.keys import RowPeriods, SeriesKeys, place_rows, row_periods, series_keys
-from inarjax.inputs.layouts.names import unique_names
+from inarjax.inputs.layouts.names import doubt_lookalikes, unique_names
 from inarjax.inputs.layouts.roles import Roles
 from inarjax.inputs.notes import Notes, counted, listed, quoted, row_ranges
 from inarjax.inputs.options import Options, spelled
@@ -124,6 +124,7 @@ def lay_out(
     summed = bool(options.aggregate and found.time)
     if summed:
         cells = np.where(positions < 0, -1, cells)
+        doubt_lookalikes(keys.names if keys else (), notes)
         sizes = events.count(cells, math.prod(shape))
         in_place, present = False, sizes > 0
     else:

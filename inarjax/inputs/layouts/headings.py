@@ -107,8 +107,13 @@ def period_headings(table: Table, free: Sequence[int], *, dated: bool) -> list[i
     return run
 
 
-def are_plainly_periods(table: Table, run: Sequence[int], free: Sequence[int]) -> bool:
-    """Whether undated names cannot well be those of series: a run of years, months or weeks."""
+def are_plainly_periods(
+    table: Table, run: Sequence[int], free: Sequence[int], *, counter: bool
+) -> bool:
+    """Whether undated names cannot well be those of series: a run of years, months or weeks.
+
+    Beside a `counter` of rows, which may number the days of each year, years are not enough.
+    """
     if not run:
         return False
     texts, name = period_texts([table.names[column] for column in run])
@@ -117,7 +122,9 @@ def are_plainly_periods(table: Table, run: Sequence[int], free: Sequence[int]) -
         return len(labels.values) == len(run) > 2 and run[0] != free[0]
     numbers = np.array(list(labels.values.values()))
     if len(numbers) > 1 and numbers.min() > 1800 and numbers.max() < 2200:
-        return bool((np.abs(np.diff(numbers)) == 1).all())
+        labelled = any(table.kinds[c] == Kind.TEXT for c in free)
+        bare = not counter and (table.names[run[0]].isdecimal() or run[0] != free[0])
+        return (labelled or bare) and bool((np.abs(np.diff(numbers)) == 1).all())
     wordy = labels.example.strip("0123456789 ._-")[1:] != ""
     return labels.unit in ("week", "month") and wordy and run[0] != free[0]
 

@@ -12,7 +12,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from inarjax.errors import InputError
 from inarjax.inputs.cells import arrow
 from inarjax.inputs.cells.bins import whole_hours
 from inarjax.inputs.cells.formulas import unguard

@@ -79,9 +79,10 @@ def is_label(table: Table, column: int, *, events: bool = False) -> bool:
     "order" or "store" may be counts, unless the rows are `events` or the values say otherwise.
     """
     name = table.names[column]
-    if vocabulary.is_number_name(name) or vocabulary.is_attribute_name(name):
+    # On its own, ID may be Idaho.
+    if vocabulary.is_attribute_name(name) or (vocabulary.is_number_name(name) and name != "ID"):
         return True
-    serial = vocabulary.is_event_name(name)
+    serial = vocabulary.is_event_name(name) or name == "ID"
     if events and (serial or vocabulary.is_thing_name(name) or time_part(name)):
         return True
     values = _leading_numbers(table.sample, column, _SAMPLE_ROWS)
@@ -91,10 +92,9 @@ def is_label(table: Table, column: int, *, events: bool = False) -> bool:
     distinct, lowest = len(np.unique(values)), values.min()
     if serial and distinct > 1 and (np.diff(values) >= 0).all():
         return True
-    if vocabulary.is_thing_name(name) and distinct < len(values):
-        beside = len(table.names) < 30 and any(map(vocabulary.is_quantity_name, table.names))
-        if beside or lowest >= 1000:
-            return True
+    amount = len(table.names) <= 3 and any(map(vocabulary.is_quantity_name, table.names))
+    if amount and vocabulary.is_thing_name(name):
+        return True
     # Large counts vary by their square root at least, so they do not keep to a few values.
     narrow = lowest >= 1000 and distinct > 4 and np.ptp(values) < np.sqrt(lowest) / 2
     return bool(narrow or (lowest >= 100 and 1 < distinct <= min(0.6 * len(values), lowest**0.5)))

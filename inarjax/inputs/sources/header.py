@@ -7,7 +7,7 @@ import re
 import statistics
 from collections import Counter
 from collections.abc import Callable, Sequence
-from itertools import pairwise, takewhile
+from itertools import pairwise, takewhile, zip_longest
 from typing import NamedTuple
 
 from inarjax.errors import InputError
@@ -20,6 +20,7 @@ from inarjax.inputs.options import Options, spelled
 
 HEAD_ROWS = 200
 _BODY_ROWS = 20
+_YEAR = re.compile(r"\s*(19|20)\d\d\s*")
 _CODED_PERIOD = re.compile(r"(19|20)\d\d(\.?[0-5]\d|[01]\d[0-3]\d)")
 Row = Sequence[str]
 Kinds = Callable[[int], list[Kind]]
@@ -49,6 +50,9 @@ def find_header(rows: Sequence[Row], options: Options, notes: Notes) -> Header:
         found = map(read, rows[row][: extent(rows[row])])
         return [Kind.NUMBER if kind == Kind.CODE else kind for kind in found]
 
+    if options.header is None and (stacked := _under_their_years(rows)):
+        notes.add("Took the periods from two rows, of years and of their parts.")
+        return stacked
     names_row: int | None
     if options.header is None:
         top, names_row, skip = _locate(rows, kinds, options)
@@ -88,6 +92,32 @@ def find_header(rows: Sequence[Row], options: Options, notes: Notes) -> Header:
     ):
         names.insert(0, "")
     return Header(names[: max(extent(names), min(width, len(names)))], skip)
+
+
+def _under_their_years(rows: Sequence[Row]) -> Header | None:
+    """Months or weeks under a row of years, each written once or repeated, as pivot tables have."""
+    numeric = (i for i, row in enumerate(rows[:-2]) if any(_YEAR.fullmatch(c) for c in row[1:]))
+    top = next(numeric, None)
+    if top is None or any(kind_of(cell) == Kind.NUMBER for row in rows[:top] for cell in row):
+        return None
+    named = time_part(rows[top + 1][0]) if rows[top + 1] else None
+    names, year, dated = [], "", 0
+    for above, cell in zip_longest(rows[top], rows[top + 1], fillvalue=""):
+        year = above.strip() if _YEAR.fullmatch(above) else "" if above.strip() else year
+        time = parse_time(cell) if year else None
+        unit = time and (time.unit or (named if time.form == "number" else None))
+        if time and unit in ("week", "month", "quarter"):
+            names.append(f"{year}{unit[0].upper()}{time.value:02}")
+            dated += 1
+        else:
+            names.append(cell.strip() or above.strip())
+    if dated < max(3, extent(names) / 2):
+        return None
+    # pandas puts the names of the ids in a row of their own.
+    ids = rows[top + 2][: extent(rows[top + 2])]
+    if not named or len(ids) > len(names) - dated:
+        return Header(names[: extent(names)], top + 2)
+    return Header([*ids, *names[len(ids) : extent(names)]], top + 3)
 
 
 def _has_row_names(body: Sequence[Row], names: Row) -> bool:
