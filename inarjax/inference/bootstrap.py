@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -36,6 +37,17 @@ def check_replications(estimates: Estimates, replications: int, least: int) -> i
     return copies
 
 
+def _without_extrapolation(
+    model: Model, params: Float[np.ndarray, "k n"], sample: Sample
+) -> Sample:
+    """A trend can explode after a series has ended, where what is drawn is dropped anyway."""
+    if (shift := sample.shift(model, params)) is None:
+        return sample
+    highest = np.max(shift, axis=1, where=sample.usable, initial=-np.inf, keepdims=True)
+    beyond = np.isnan(sample.values) & (shift > highest)
+    return replace(sample, covariates=np.where(beyond[:, None], np.nan, sample.covariates))
+
+
 def _can_be_drawn(model: Model, params: Float[np.ndarray, "k n"], sample: Sample) -> Rows:
     """The series whose innovations stay within reach, even where their level is highest."""
     own = model.split(params)[1].copy()
@@ -51,6 +63,7 @@ def _refit(
     spec, rows = estimates.spec, members[block]
     sample = prepare(estimates.panel, rows, model, spec.given)[0]
     params = estimates.params[np.ix_(rows, spec.columns(model))].T
+    sample = _without_extrapolation(model, params, sample)
     refits = np.full((len(rows), copies, model.size), np.nan)
     if not len(able := _can_be_drawn(model, params, sample)):
         return refits

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property, partial
+from itertools import product
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from inarjax.runtime.schedule import Rows, in_chunks
 
 MAX_TABLE = 1 << 22
 _CELLS_AT_ONCE = 1 << 20
+_POWERS_AT_ONCE = 1 << 16
 _BELL_POINTS = 256
 _DIED_OUT = 90.0
 _LAST_PROBE = 2.0**31  # where the search for a window ends, for a family without a formula
@@ -93,14 +95,16 @@ def _polynomial(
     """Horner's rule on blocks of coefficients, each a real matrix product with powers of s."""
     rows, width = coefficients.shape
     block = 1 << (width.bit_length() // 2)
-    blocks = np.pad(coefficients, ((0, 0), (0, -width % block))).reshape(rows, -1, block)
-    powers = np.ones((rows, block + 1, s.shape[1]), complex)
+    blocks = np.hstack([coefficients, np.zeros((rows, -width % block))]).reshape(rows, -1, block)
+    powers = np.empty((block + 1, *s.shape), complex)
+    powers[0] = 1
     for power in range(block):
-        np.multiply(powers[:, power], s, out=powers[:, power + 1])
-    parts = (blocks @ powers[:, :block].view(float)).view(complex)
-    total = parts[:, -1]
+        np.multiply(powers[power], s, out=powers[power + 1])
+    parts = (blocks @ powers[:block].view(float).swapaxes(0, 1)).view(complex)
+    total = parts[:, -1].copy()
     for index in range(parts.shape[1] - 2, -1, -1):
-        total = total * powers[:, block] + parts[:, index]
+        total *= powers[block]
+        total += parts[:, index]
     return total
 
 
@@ -170,21 +174,27 @@ class Pgf:
     def log(self, rows: Rows, w: Complex[np.ndarray, "rows m"]) -> Complex[np.ndarray, "rows m"]:
         """log E[(1 + w)^y] for each of these laws; NaN for one that is too wide."""
         mean, cost = self.mean[rows], self.cost[rows]
-        result = np.where(np.isinf(cost), np.nan, mean)[:, None] * w
         # So near 1 that the next term is below rounding, the function is this straight line.
         farthest = np.abs(w.view(float)).max(1)
         curved = (self.variance[rows] + mean * (1 + mean)) * farthest**2 > 1e-16
-        if len(some := np.flatnonzero(curved & (cost == 0))):
+        if (closed := curved & (cost == 0)).all():
+            return self.family._log_pgf(w, *self.params[:, rows, None])
+        result = np.where(np.isinf(cost), np.nan, mean)[:, None] * w
+        if len(some := np.flatnonzero(closed)):
             result[some] = self.family._log_pgf(w[some], *self.params[:, rows[some], None])
         if len(summed := np.flatnonzero(curved & (cost > 0) & np.isfinite(cost))):
             tables, table_of, place = self._tables
             for index in np.unique(table_of[rows[summed]]):
                 some = summed[table_of[rows[summed]] == index]
-                pmf = tables[index][place[rows[some]]]
-                step = max(_CELLS_AT_ONCE // int(len(some) * pmf.shape[1] ** 0.5), 1)
-                for start in range(0, w.shape[1], step):
-                    points = np.s_[some, start : start + step]
-                    result[points] = self._log_of_table(pmf, rows[some], w[points])
+                # The powers of so many points stay in the cache.
+                points = max(_POWERS_AT_ONCE // int(tables[index].shape[1] ** 0.5), 256)
+                step = max(points // w.shape[1], 1)
+                for first, start in product(
+                    range(0, len(some), step), range(0, w.shape[1], points)
+                ):
+                    laws = rows[few := some[first : first + step]]
+                    piece = np.s_[few, start : start + points]
+                    result[piece] = self._log_of_table(tables[index][place[laws]], laws, w[piece])
         return result
 
     def __call__(

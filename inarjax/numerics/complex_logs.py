@@ -11,6 +11,7 @@ from jaxtyping import Complex
 Numbers = Complex[np.ndarray, "*shape"]
 
 _SMALLEST = 1e-300  # stands for 0, so that a multiple of its log is never NaN
+_LOST = 40.0  # in logs, a term this much smaller cannot change a sum
 
 
 def _joined(real: np.ndarray, imaginary: np.ndarray) -> Numbers:
@@ -20,7 +21,8 @@ def _joined(real: np.ndarray, imaginary: np.ndarray) -> Numbers:
 
 
 def log(z: Numbers) -> Numbers:
-    return _joined(np.log(np.maximum(np.abs(z), _SMALLEST)), np.arctan2(z.imag, z.real))
+    x, y = z.real.copy(), z.imag.copy()
+    return _joined(0.5 * np.log(np.maximum(x * x + y * y, _SMALLEST)), np.arctan2(y, x))
 
 
 def log1p(z: Numbers) -> Numbers:
@@ -51,5 +53,9 @@ def expm1(z: Numbers) -> Numbers:
 
 def logaddexp(a: np.ndarray, b: Numbers) -> Numbers:
     """log(exp(a) + exp(b)), where `a` may be real, and minus infinity."""
-    peak = np.maximum(a.real, b.real)
-    return peak + log((exp if np.iscomplexobj(a) else np.exp)(a - peak) + exp(b - peak))
+    lead = b.real - a.real
+    result = np.where(lead > 0, b, a)
+    if (close := np.abs(lead) < _LOST).any():
+        smaller = np.where(lead > 0, a, b)[close]
+        result[close] += log1p(exp(smaller - result[close]))
+    return result

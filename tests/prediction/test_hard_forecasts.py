@@ -249,6 +249,12 @@ def test_a_series_that_cannot_be_simulated_costs_only_its_own_bootstrap():
     assert np.isnan(ends[1]).all()
 
 
+def test_a_trend_is_not_simulated_past_its_series_end():
+    fit = ij.fit([RISING, X[0]], trend=True)
+    low, high = fit.conf_int(method="bootstrap", replications=39)[0, -1]
+    assert 0 < low < fit.params[0, -1] < high
+
+
 def test_a_backtest_counts_what_it_could_not_score():
     x = X[:3].astype(float)
     x[1, :57] = np.nan
