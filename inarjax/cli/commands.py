@@ -293,13 +293,17 @@ def report(
     """One self-contained HTML page: an overview, the series that need attention, and plots."""
     require("plot")
     with start(session, output, file, table=False) as job:
+        from inarjax.cli.terminal import progress_bar
         from inarjax.prediction.forecasts import horizon
         from inarjax.report import render_report
 
         horizon(h)
         fitted = job.fit(file, reading, family, model)
         title = "INAR report" + ("" if file == "-" else f": {os.path.basename(file)}")
-        page = render_report(fitted, title, fitted._estimates.panel.notes, h, plots).encode()
+        job.note("Checking the fits and drawing the report.")
+        with progress_bar(not job.quiet) as progress:
+            notes = fitted._estimates.panel.notes
+            page = render_report(fitted, title, notes, h, plots, progress).encode()
         if output == "-":
             _print(page)
             return

@@ -226,11 +226,16 @@ class _Walk:
                 )
         return shares.cumsum(0)[np.minimum(self.open, len(shares)) - 1, self.member]
 
-    def _varying_arrivals(self) -> np.ndarray:
+    def _varying_arrivals(self, floor: Float[np.ndarray, " sums"]) -> np.ndarray:
         line, laws = self.line, self.line.arrivals
         result = np.zeros_like(self.units[0], shape=(len(self.series), self.units.shape[2]))
+        alive = np.ones(len(result), bool)
         for distance, matters in enumerate(self.matters):
-            if not len(sums := np.flatnonzero(matters[self.member] & (self.open > distance))):
+            if distance.bit_count() == 1:  # now and then
+                alive = ~(result.real.max(1) < floor)
+            if not len(
+                sums := np.flatnonzero(alive & matters[self.member] & (self.open > distance))
+            ):
                 continue
             law, member = line.law[self.series[sums], self.end[sums] - distance], self.member[sums]
             if laws.family._divisible and (scaled := laws.cost[law] == 0).any():
@@ -269,13 +274,17 @@ class _Walk:
                 in_gaps[back] = np.zeros_like(result)
                 in_gaps[back][sums[gap]] = unit[gap]
 
-    def total(self) -> np.ndarray:
-        result = self._steady_arrivals() if self.line.shift is None else self._varying_arrivals()
+    def total(self, floor: Float[np.ndarray, " sums"]) -> np.ndarray:
+        result = (
+            self._steady_arrivals() if self.line.shift is None else self._varying_arrivals(floor)
+        )
         self._add_the_past(result)
         return result
 
 
-def _describe(line: Timeline, series: Rows, end: Rows, span: int, terms: Terms) -> np.ndarray:
+def _describe(
+    line: Timeline, series: Rows, end: Rows, span: int, terms: Terms, floor: np.ndarray
+) -> np.ndarray:
     """Walk the series in batches of like memory, so that none waits for a longer one."""
     result = np.empty((len(series), len(terms.counted)), terms.counted.dtype)
     order = np.lexsort((series, line.memory[series]))
@@ -283,18 +292,28 @@ def _describe(line: Timeline, series: Rows, end: Rows, span: int, terms: Terms) 
     depth = np.minimum(line.memory[series[order[starts[:-1]]]] + span, line.counts.shape[1])
     for batch in batches((depth + np.diff(starts)) * result.shape[1], _CELLS_AT_ONCE):
         sums = order[starts[batch.start] : starts[batch.stop]]
-        result[sums] = _Walk(line, series[sums], end[sums], span, terms).total()
+        result[sums] = _Walk(line, series[sums], end[sums], span, terms).total(floor[sums])
     return result
 
 
 def moments(line: Timeline, series: Rows, end: Rows, span: int) -> Float[np.ndarray, "sums 2"]:
     """The mean and variance of the sum of the `span` counts that end in each period `end`."""
-    return _describe(line, series, end, span, Moments())
+    return _describe(line, series, end, span, Moments(), np.full(len(series), -np.inf))
 
 
 def log_pgf(
-    line: Timeline, series: Rows, end: Rows, span: int, w: Complex[np.ndarray, " m"]
+    line: Timeline,
+    series: Rows,
+    end: Rows,
+    span: int,
+    w: Complex[np.ndarray, " m"],
+    floor: Float[np.ndarray, " sums"],
 ) -> Complex[np.ndarray, "sums m"]:
-    """The logs of the same sums' generating functions, at 1 + w."""
+    """The logs of the same sums' generating functions, at 1 + w.
+
+    Shares only lower them, so where one is below its `floor` the rest may be left out.
+    """
     pieces = np.array_split(w, -(-len(w) * line.counts.shape[1] // _CELLS_OF_A_SERIES))
-    return np.hstack([_describe(line, series, end, span, Generating(part)) for part in pieces])
+    return np.hstack(
+        [_describe(line, series, end, span, Generating(part), floor) for part in pieces]
+    )

@@ -28,6 +28,7 @@ _APPROXIMATE = (
     "approximate: a gap within the last lags is bridged without the counts that follow it"
 )
 _FORGOTTEN = 1e-17
+_DEAD = -45.0  # a log pgf this far below that of a point mass at the mean is as good as -inf
 _TABLES_OF_A_SERIES, _TABLES_AT_ONCE = 1 << 25, 1 << 23
 _LAWS_AT_ONCE = 1 << 16
 
@@ -158,11 +159,13 @@ class Outlook:
             return line, lines, np.tile(end[sums], len(draws)), span
 
         def log_pgf(sums: Rows, w: np.ndarray) -> np.ndarray:
+            floor = _DEAD + mean[sums] * complex_logs.log1p(w).real.min()
             if copies == 1:
-                return branching.log_pgf(*each_draw(sums, np.arange(1)), w)
+                return branching.log_pgf(*each_draw(sums, np.arange(1)), w, floor)
             mixed = []
             for batch in batches(np.full(copies, len(sums) * len(w)), 16 * _LAWS_AT_ONCE):
-                logs = branching.log_pgf(*each_draw(sums, np.arange(copies)[batch]), w)
+                draws = np.arange(copies)[batch]
+                logs = branching.log_pgf(*each_draw(sums, draws), w, np.tile(floor, len(draws)))
                 logs = logs.reshape(-1, len(sums), len(w))
                 peak = logs.real.max(0)
                 mixed.append(peak + complex_logs.log(complex_logs.exp(logs - peak).sum(0) / copies))
