@@ -55,6 +55,9 @@ RIGHT = [
     ("id,2022/23 Q4,2023/24 Q1|a,1,0", {"year_starts": 4}, [[1, 0]], "2023-01", ""),
     (",2023,,,2024|sku,Nov,Dec,Total,Jan|a,1,2,3,0", {}, [[1, 2, 0]], "2023-11", "'Total'"),
     ("year,2023,2023,2024|month,11,12,1|sku,,,|a,1,2,0", {}, [[1, 2, 0]], "2023-11", ""),
+    ("id,2024-W51,2024-W52,2024-W01,2025-W02|a,1,2,3,0", {}, [[1, 2, 3, 0]], "2024-W51", "New Y"),
+    ("t,n|5,1|6,0|1,2|2,3|3,0|4,1", {}, [[2, 3, 0, 1, 1, 0]], "1", "start again after 6"),
+    ("t,n|5,1|6,0|1,2|2,3|3,0|4,1", {"consecutive": True}, [[1, 0, 2, 3, 0, 1]], None, ""),
     # What is not a count
     (
         "numeric_ids.csv",
@@ -95,6 +98,13 @@ RIGHT = [
         "",
     ),
     # Events, calendars and spellings
+    (
+        "m;n|012.2023;5|012.2023;2-|001.2024;1",
+        {"aggregate": "sum"},
+        [[3, 1]],
+        "2023-12",
+        "1 negative",
+    ),
     (
         "sku,d|Bolt,2024-01|BOLT,2024-01|Bolt,2024-02",
         {"aggregate": "count"},
@@ -148,6 +158,7 @@ QUESTIONS = [
     ("line_list.csv", 'aggregate="count"'),
     ("order_lines.csv", 'aggregate="sum"'),
     ("fiscal_week_53.csv", "consecutive=True"),
+    ("period,n|202312,1|202313,0|202401,2|202402,1", "consecutive=True"),
     ("periods_4_4_5.csv", "consecutive=True"),
     ("id,Jan 30,Jan 31,Feb 1,Feb 2|a,1,2,3,0", "consecutive=True"),
     ("month,n|Dec,1|Jan,0|Feb,2|Dec,3", "consecutive=True"),

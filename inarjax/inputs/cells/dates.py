@@ -66,7 +66,7 @@ _MARKS |= {"p": "time", "x": "time", "fy": "year"}
 _RANGE = re.compile(r"(.{8,10}?)(?:/(?=\d{4}-)| - | to | ?\N{EN DASH} ?)(.{8,10})")
 SEASON = re.compile(r"(?:fy ?)?(\d{4}|\d\d) ?[-/\N{EN DASH}] ?(\d{4}|\d\d)", re.IGNORECASE)
 # Also a number, but seldom meant as one.
-MONTH_DOT_YEAR = re.compile(r"(0?[1-9]|[1-4]\d|5[0-3])\.((?:19|20)\d\d)")
+MONTH_DOT_YEAR = re.compile(r"(0{0,2}[1-9]|0?[1-4]\d|0?5[0-3])\.((?:19|20)\d\d)")
 _WORDS = re.compile(r"[^\W\d_]+|\d+")
 
 

@@ -150,6 +150,8 @@ def _value(text: str, decimal: str) -> float | None:
         return float(text)
     if _NUMBER[decimal].fullmatch(text):
         return float(re.sub(f"[ '_{_OTHER[decimal]}]", "", text).replace(",", "."))
+    if text[:1].isdecimal() and text.endswith("-") and text.count("-") == 1:
+        return _value(f"-{text[:-1]}", decimal)  # as accounting systems write returns
     if _INFINITY.fullmatch(text):
         return -math.inf if text[0] == "-" else math.inf
     return None

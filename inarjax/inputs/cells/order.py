@@ -87,7 +87,7 @@ def with_years_of_weeks(
     A label that moves in some rows gets a second index there: its own plus the number of labels.
     """
     year, week = np.array(list(labels.values.values())).T
-    if labels.year != "given" or steps_of(codes, series).direction(year * 54 + week):
+    if labels.year in ("fiscal", "span") or steps_of(codes, series).direction(year * 54 + week):
         return labels, codes
     for way in (1, -1):
         order = np.argsort(series, kind="stable")[::way]
@@ -146,7 +146,11 @@ def _without_years(
     if options.year_starts != 1:
         cut = _turn(numbers, steps, length) or cut
     if cut and not named and not options.year_starts:
-        if highest not in (4, 12, 13, 52, 53):
+        if highest not in (4, 12, 13, 52, 53) and not options.consecutive:
+            notes.doubt(
+                f"Sorted the periods, which start again after {highest}. {GIVE_CONSECUTIVE}, in "
+                "the table's order.",
+            )
             return labels
         fault = f"The periods start again in the middle of the table, after {highest}."
         return _by_rows(labels, fault, options, f" {spelled('year_starts', 1)} sorts them.")

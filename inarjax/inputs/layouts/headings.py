@@ -126,7 +126,7 @@ def are_plainly_periods(
         bare = not counter and (table.names[run[0]].isdecimal() or run[0] != free[0])
         return (labelled or bare) and bool((np.abs(np.diff(numbers)) == 1).all())
     wordy = labels.example.strip("0123456789 ._-")[1:] != ""
-    return labels.unit in ("week", "month") and wordy and run[0] != free[0]
+    return labels.unit in ("week", "month") and wordy and run[0] != free[0] and len(run) > 2
 
 
 def _families(table: Table, columns: Sequence[int]) -> dict[tuple[str, str], list[int]]:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from inarjax.errors import InputError
+from inarjax.inputs.cells.dates import parse_time
 from inarjax.inputs.cells.kinds import Kind, is_total
 from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE
 from inarjax.inputs.cells.vocabulary import name_key
@@ -59,6 +60,8 @@ def check_undated(
                 )
             elif not options.aggregate and not any(map(str.isdigit, text)):
                 remedy = f"Correct it. Undated events are left out by {spelled('aggregate')}."
+            elif not options.aggregate and parse_time(text):
+                remedy = f"Correct it. In another calendar, {GIVE_CONSECUTIVE}."
             elif options.aggregate and len(time) == 1:
                 remedy = f"Correct it, or leave such rows out with {spelled('missing', text)}."
             raise InputError(
