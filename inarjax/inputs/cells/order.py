@@ -115,10 +115,8 @@ def in_time_order(
     labels: Labels, steps: Steps, where: Where, options: Options, notes: Notes
 ) -> Labels:
     """The labels with their years settled, or of the form "label" if only rows can order them."""
-    if labels.form == "date" and labels.year and options.year_starts:
-        raise InputError(f"{spelled('year_starts')} is for a year with months, quarters or weeks.")
-    if labels.form == "date" and labels.year in ("fiscal", "span"):
-        raise InputError(f"Days cannot be dated by the year in {quoted(labels.name)}. Give dates.")
+    if labels.form == "date" and labels.year:
+        return _days_with_years(labels, where, options)
     if labels.form not in ("integer", *PARTS_OF_YEAR):
         return labels
     values = np.array(list(labels.values.values()), dtype=np.int64)
@@ -129,6 +127,25 @@ def in_time_order(
     if labels.short and (onward == 0).sum() > len(onward) / 2 and set(onward) <= {0, 1, 11}:
         return _by_rows(labels, f"{where(0)} may be a day without its year, or a month.", options)
     return _with_years(labels, year, part, steps, where, options, notes)
+
+
+def _days_with_years(labels: Labels, where: Where, options: Options) -> Labels:
+    """Dates from columns of year, month and day. With events, `year_starts` may be for `freq`."""
+    start = options.year_starts
+    if labels.year == "given" and (options.aggregate or not start):
+        return labels
+    if not start:
+        raise InputError(
+            f"The years in {quoted(labels.name)} need not start in January. Give their first "
+            f"month, as in {spelled('year_starts', 4)}."
+        )
+    days = {}
+    for index, day in labels.values.items():
+        try:
+            days[index] = day.replace(year=day.year - (1 < start <= day.month))
+        except ValueError:
+            raise InputError(f"The day {where(index)} does not exist in that year.") from None
+    return replace(labels, values=days)
 
 
 def _without_years(
