@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,12 +12,13 @@ import numpy as np
 from inarjax.estimation.covariance import add_moment_covariance, change_covariance
 from inarjax.estimation.estimates import ARRAYS, TIE, Estimates
 from inarjax.estimation.specification import Execution, Specification
+from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.model import Model
 from inarjax.models.status import Status
+from inarjax.optimize.maximum import maximise
 from inarjax.optimize.moments import least_squares, sample_moments, yule_walker
 from inarjax.optimize.optimum import Optimum
-from inarjax.optimize.starts import maximise
 from inarjax.panels.panel import Panel
 from inarjax.runtime.schedule import Rows, map_blocks
 
@@ -41,7 +43,7 @@ def _complete_moment_fit(model: Model, sample: Sample, found: Optimum) -> None:
     for row in np.flatnonzero(~inside):
         found.message[row] = model.complaint(found.params[:, row])
     if len(rows := np.flatnonzero(inside)):
-        found.llf[rows] = sample.objective(model)(rows, found.params[:, rows]).value
+        found.llf[rows] = Prepared.of(model, sample)(rows, found.params[:, rows]).value
         found.message[np.isneginf(found.llf)] = "these estimates give the data probability 0"
     add_moment_covariance(model, sample, found)
 
@@ -92,7 +94,10 @@ def estimate(panel: Panel, spec: Specification, execution: Execution) -> Estimat
     """Fit every series. Nothing is raised or warned for one that cannot be fitted."""
     estimates, done = Estimates.empty(spec, _own_copy(panel), len(panel)), 0
     for rows, block in map_blocks(
-        partial(_fit_block, spec, execution.optimizer, panel), panel.lengths, execution.device
+        partial(_fit_block, spec, execution.optimizer, panel),
+        panel.lengths,
+        execution.device,
+        compiled=bool(os.environ.get("C")),
     ):
         for name in ARRAYS:
             getattr(estimates, name)[rows] = getattr(block, name)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from inarjax.estimation.resampling import resample
+from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
 from inarjax.models.status import Status
@@ -30,6 +31,10 @@ def add_moment_covariance(model: Model, sample: Sample, found: Optimum) -> None:
         found.no_error[:, rows] = False
 
 
+def _score_products(model: Model, sample: Sample, params: Vectors) -> Matrices:
+    return Prepared.of(model, sample, score_products=True)(np.arange(len(sample)), params).hessian
+
+
 def _exact_expected(model: Model, sample: Sample, params: Vectors) -> Matrices:
     each = np.full((len(sample), model.size**2), np.nan)
     for rows, _, results in grown(stationary_information, model.family, params.T, DEFAULT_TOL):
@@ -44,7 +49,7 @@ def _simulated_expected(model: Model, sample: Sample, params: Vectors) -> Matric
         copies = -(-SIMULATED_TRANSITIONS // int(sample.usable[row].sum()))
         drawn = resample(model, params[:, row], sample.take(row), copies, np.random.default_rng(0))
         repeated = np.repeat(params[:, row], copies, axis=1)
-        means.append(drawn.objective(model).score_products(np.arange(copies), repeated).mean(-1))
+        means.append(_score_products(model, drawn, repeated).mean(-1))
     return np.stack(means, -1)
 
 
@@ -69,15 +74,15 @@ def change_covariance(cov_type: str, model: Model, sample: Sample, found: Optimu
     if not len(rows := np.flatnonzero(found.status < Status.NOT_CONVERGED)):
         return
     sample, params, cov = sample.take(rows), found.params[:, rows], found.cov[..., rows]
-    objective, every = sample.objective(model), np.arange(len(rows))
     if cov_type == "expected":
         other = (_exact_expected if model.plain else _simulated_expected)(model, sample, params)
     else:
-        other = objective.score_products(every, params)
+        other = _score_products(model, sample, params)
     if cov_type == "sandwich":
         found.cov[..., rows] = linalg.transform(cov, other)
     else:
-        found.cov[..., rows] = _with_information(cov, -objective(every, params).hessian, other)
+        observed = -Prepared.of(model, sample)(np.arange(len(rows)), params).hessian
+        found.cov[..., rows] = _with_information(cov, observed, other)
     for row in rows[np.isnan(found.cov[0, 0, rows])]:
         reason = f"no standard errors: the {cov_type} information is singular or out of reach"
         found.message[row] = "; ".join(filter(None, [found.message[row], reason]))

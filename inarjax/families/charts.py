@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from inarjax.families.parameter import Parameter, Values
 
@@ -54,9 +55,15 @@ class Chart:
     """Coordinates to search in, with edges that are linear in them; by default the parameters.
 
     Holding any one parameter fixed must also be a linear constraint in the coordinates.
+
+    With covariates, the likelihood may jump or kink wherever a period's shift plus
+    `wall_normal` . z equals one of `walls`. Such a chart is entered only after a refused step.
     """
 
     edges: tuple[Edge, ...]
+
+    walls: ClassVar[tuple[float, ...]] = ()
+    wall_normal: ClassVar[tuple[float, ...]] = ()
 
     def to_params(self, *z: Values) -> tuple[Values, ...]:
         return z
@@ -64,7 +71,7 @@ class Chart:
     def from_params(self, *params: Values) -> tuple[Values, ...]:
         return params
 
-    def suits(self, *params: Float[np.ndarray, " series"]) -> Bool[np.ndarray, " series"]:
+    def suits(self, *params: Values) -> Bool[Values, " series"]:
         """Where to use this chart. The last of a family's charts takes what is left."""
         return np.ones(params[0].shape, bool)
 

@@ -17,7 +17,8 @@ from inarjax.families.charts import EDGE_GAP, Chart, Edge, lower_edge, upper_edg
 from inarjax.families.hooks import NEGLIGIBLE
 from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
-from inarjax.numerics.special import deviance, stirling_rest
+from inarjax.numerics.lanes import namespace
+from inarjax.numerics.special import deviance, log, stirling_rest
 
 # On the ridge the supremum has mu = 0. This is about as near as 1 / mu^3 stays a double.
 SMALLEST_MU = 1e-100
@@ -31,7 +32,7 @@ _RIDGE = "mu runs to 0 with phi*log(mu) fixed, which is a proper distribution"
 class _MeanChart(Chart):
     """(mu, phi): at large counts the data pin down mu, which is a straight valley here."""
 
-    def suits(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+    def suits(self, *params: Values) -> Bool[Values, " series"]:
         mu, phi = params
         return (mu > 10) & (mu * phi > 2)
 
@@ -44,7 +45,7 @@ class _NaturalChart(Chart):
 
     def from_params(self, *params: Values) -> tuple[Values, ...]:
         mu, phi = params
-        return phi * np.log(mu), phi
+        return phi * namespace(mu).log(mu), phi
 
     def slope_scale(self, *z: Values) -> Values:
         return z[1]
@@ -67,6 +68,7 @@ class DoublePoisson(Family):
     parameters = (Parameter("mu", 0), Parameter("phi", 0))
     smooth = True
     _start_is_estimator = True
+    _narrow_dispersion = 0.05
     _poisson_at = (1.0,)
 
     def __post_init__(self) -> None:
@@ -74,20 +76,21 @@ class DoublePoisson(Family):
 
     def log_weight(self, y: Array, *params: Array) -> Array:
         mu, phi = params
-        return 0.5 * jnp.log(phi) - stirling_rest(y) - phi * deviance(y, mu)
+        return 0.5 * log(phi) - stirling_rest(y) - phi * deviance(y, mu)
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         return mean, mean / variance
 
-    def _refine_start(self, *params: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _refine_start(self, *params: Values) -> tuple[Values, ...]:
         mu, phi = params
         if self.normalizer != "exact":
             return mu, phi
         # Efron's moments fail as mu phi falls below 1. The constants are a rough fit to the
         # parameters that give these moments exactly, and save about half a Newton step.
-        shrink = np.clip(2.4 * (1 - phi) * np.exp(-2.15 * mu * phi), 0, np.minimum(0.7, 2 * mu))
+        xp = namespace(mu)
+        shrink = xp.clip(2.4 * (1 - phi) * xp.exp(-2.15 * mu * phi), 0, xp.minimum(0.7, 2 * mu))
         phi = phi * (1 - shrink)
-        return np.maximum(mu * np.exp(-0.38 * shrink / (mu * phi)), EDGE_GAP), phi
+        return xp.maximum(mu * xp.exp(-0.38 * shrink / (mu * phi)), EDGE_GAP), phi
 
     def _window(self, *params: Array) -> tuple[Array, Array]:
         mu, phi = params
@@ -107,7 +110,10 @@ class DoublePoisson(Family):
             return jnp.log(_efron_mass(*params))
         return jnp.zeros_like(params[0])
 
-    def _needs_normalizer(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+    def _sums_normalizer(self) -> bool:
+        return self.normalizer == "exact"
+
+    def _needs_normalizer(self, *params: Values) -> Bool[Values, " series"]:
         return np.full(params[0].shape, self.normalizer != "none")
 
     def _moments(self, *params: Array) -> tuple[Array, Array]:
@@ -124,12 +130,12 @@ class DoublePoisson(Family):
     def _nested(self) -> tuple[Family, ...]:
         return (Poisson(),)
 
-    def _diverged(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+    def _diverged(self, *params: Values) -> Bool[Values, " series"]:
         mu, phi = params
         if self.normalizer == "exact":
             return super()._diverged(mu, phi)
         # Either way one count's "probability" is then far above 1 and growing.
-        spike = phi > 1e3 * np.maximum(mu, 1)
+        spike = phi > 1e3 * namespace(mu).maximum(mu, 1)
         return spike | (_efron_mass(mu, phi) < 0.05) if self.normalizer == "efron" else spike
 
 

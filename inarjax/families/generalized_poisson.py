@@ -37,7 +37,7 @@ class _MomentChart(Chart):
         mu, phi = params
         return mu / (1 - phi), 1 / (1 - phi)
 
-    def suits(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+    def suits(self, *params: Values) -> Bool[Values, " series"]:
         # At small counts the valley is wide, and the parameters themselves need fewer steps.
         mu, phi = params
         return mu > 30 * (1 - phi)
@@ -60,7 +60,7 @@ class GeneralizedPoisson(Family):
     smooth = True
     _divisible = True
     _start_is_estimator = True
-    _cuts_support = True
+    _narrow_dispersion = 0.26
     _poisson_at = (0.0,)
 
     def __post_init__(self) -> None:
@@ -69,9 +69,10 @@ class GeneralizedPoisson(Family):
     def log_weight(self, y: Array, *params: Array) -> Array:
         mu, phi = params
         rate = mu + y * phi
-        inside = rate > 0
-        rate = jnp.where(inside, rate, 1.0)
-        return jnp.where(inside, jnp.log(mu) - log(rate) + log_poisson(y, rate), -jnp.inf)
+        # At y = 1 the logarithms of the rate cancel, but near the cut their derivatives would not.
+        safe = jnp.where((rate > 0) & (y != 1), rate, 1.0)
+        rest = jnp.where(y == 1, -rate, log_poisson(y, safe) - log(safe))
+        return jnp.where(rate > 0, log(mu) + rest, -jnp.inf)
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         shrink = (variance / mean) ** -0.5
@@ -90,7 +91,11 @@ class GeneralizedPoisson(Family):
     def _log_normalizer(self, *params: Array) -> Array:
         return self._log_mass(*params) if self.normalizer == "exact" else jnp.zeros_like(params[0])
 
-    def _needs_normalizer(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+    def _mass_window(self, *params: Array) -> tuple[Array, Array]:
+        mu, phi = params
+        return jnp.ones_like(mu), jnp.clip(jnp.ceil(mu / -phi), 0, _HARMLESS_CUT - 1)
+
+    def _needs_normalizer(self, *params: Values) -> Bool[Values, " series"]:
         return _is_cut(*params) & (self.normalizer == "exact")
 
     def _cumulants(self, *params: Array) -> tuple[Array, Array, Array, Array]:

@@ -64,7 +64,15 @@ class SumHooks:
         """What the likelihood subtracts from each log-weight."""
         return self._log_mass(*params)
 
-    def _needs_normalizer(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+    def _sums_normalizer(self) -> bool:
+        """Whether the normaliser, where it is needed, is the sum of the weights."""
+        return True
+
+    def _mass_window(self, *params: Array) -> tuple[Array, Array]:
+        """`_window`, wherever the normaliser is needed."""
+        return self._window(*params)
+
+    def _needs_normalizer(self, *params: Values) -> Bool[Values, " series"]:
         return np.full(params[0].shape, not self.normalized)
 
 
@@ -103,8 +111,9 @@ class SearchHooks:
 
     # `start` solves the moment equations exactly, so it serves as an estimator.
     _start_is_estimator: ClassVar[bool] = False
-    # At low dispersion the weights end at a count that depends on the parameters.
-    _cuts_support: ClassVar[bool] = False
+    # If the law can narrow to a few counts, each set of which can hold a peak of its own:
+    # the dispersion index at which to look for those.
+    _narrow_dispersion: ClassVar[float | None] = None
     # The values of the parameters after the first at which the law is Poisson, if any.
     _poisson_at: ClassVar[tuple[float, ...] | None] = None
 
@@ -114,7 +123,7 @@ class SearchHooks:
         """The CLS estimates, from the CLS mean and variance of the innovations."""
         return self.start(mean, variance)
 
-    def _refine_start(self, *params: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _refine_start(self, *params: Values) -> tuple[Values, ...]:
         """A better place to climb from than these moment estimates, if there is one."""
         return params
 
@@ -133,12 +142,12 @@ class SearchHooks:
         """Simpler families whose fits are worth starting from."""
         return ()
 
-    def _from_nested(self, nested: Family, *params: np.ndarray) -> tuple[Values, ...]:
+    def _from_nested(self, nested: Family, *params: Values) -> tuple[Values, ...]:
         """The parameters at which this family is the given nested one."""
         assert self._poisson_at is not None
         return (params[0], *self._poisson_at)
 
-    def _diverged(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+    def _diverged(self, *params: Values) -> Bool[Values, " series"]:
         """Where the search has run into a pole of an approximate normaliser."""
         return np.zeros(params[0].shape, bool)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
@@ -11,9 +12,11 @@ from jaxtyping import Bool
 
 from inarjax.errors import InputError
 from inarjax.families.base import Family
-from inarjax.families.charts import Chart, box_edges
+from inarjax.families.charts import EDGE_GAP, Chart, box_edges, lower_edge
 from inarjax.families.double_poisson import DoublePoisson
+from inarjax.families.generalized_poisson import GeneralizedPoisson
 from inarjax.families.parameter import Parameter, Values
+from inarjax.numerics.lanes import namespace
 
 INTERCEPT = "intercept"
 _LOWEST = -200.0  # below this, derivatives through exp would overflow
@@ -29,13 +32,34 @@ class _LinkedChart(Chart):
         return level.__array_namespace__().log(level), *rest
 
     def from_params(self, *params: Values) -> tuple[Values, ...]:
-        return self.inner.from_params(np.exp(params[0]), *params[1:])
+        return self.inner.from_params(namespace(*params).exp(params[0]), *params[1:])
 
-    def suits(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
-        return (params[0] > self.least) & self.inner.suits(np.exp(params[0]), *params[1:])
+    def suits(self, *params: Values) -> Bool[Values, " series"]:
+        return (params[0] > self.least) & self.inner.suits(
+            namespace(*params).exp(params[0]), *params[1:]
+        )
 
     def slope_scale(self, *z: Values) -> Values:
         return self.inner.slope_scale(*z)
+
+
+class _CutChart(Chart):
+    """(log mu, log -phi): GP's support loses the count m on the plane log mu - log -phi = log m.
+
+    The likelihood jumps as 1 goes and kinks as 2 goes; later counts fade out smoothly.
+    """
+
+    walls = (0.0, math.log(2))
+    wall_normal = (1.0, -1.0)
+
+    def to_params(self, *z: Values) -> tuple[Values, ...]:
+        return z[0], -namespace(z[1]).exp(z[1])
+
+    def from_params(self, *params: Values) -> tuple[Values, ...]:
+        return params[0], namespace(params[1]).log(-params[1])
+
+    def suits(self, *params: Values) -> Bool[Values, " series"]:
+        return (params[0] < math.log(10)) & (params[1] < -1e-3)
 
 
 class LogLinked(Family):
@@ -57,7 +81,7 @@ class LogLinked(Family):
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         level, *rest = self.base.start(mean, variance)
-        return np.log(level), *rest
+        return namespace(level).log(level), *rest
 
     def _window(self, *params: Array) -> tuple[Array, Array]:
         return self.base._window(*self.unlink(*params))
@@ -68,7 +92,13 @@ class LogLinked(Family):
     def _log_normalizer(self, *params: Array) -> Array:
         return self.base._log_normalizer(*self.unlink(*params))
 
-    def _needs_normalizer(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+    def _sums_normalizer(self) -> bool:
+        return self.base._sums_normalizer()
+
+    def _mass_window(self, *params: Array) -> tuple[Array, Array]:
+        return self.base._mass_window(*self.unlink(*params))
+
+    def _needs_normalizer(self, *params: Values) -> Bool[Values, " series"]:
         return self.base._needs_normalizer(*self.unlink(*params))
 
     def _cumulants(self, *params: Array) -> tuple[Array, Array, Array, Array]:
@@ -107,11 +137,11 @@ class LogLinked(Family):
     def _nested(self) -> tuple[Family, ...]:
         return tuple(map(log_linked, self.base._nested()))
 
-    def _from_nested(self, nested: Family, *params: np.ndarray) -> tuple[Values, ...]:
+    def _from_nested(self, nested: Family, *params: Values) -> tuple[Values, ...]:
         # Every built-in nesting keeps the first parameter as it is.
         return self.base._from_nested(unlinked(nested), *params)
 
-    def _diverged(self, *params: np.ndarray) -> Bool[np.ndarray, " series"]:
+    def _diverged(self, *params: Values) -> Bool[Values, " series"]:
         return self.base._diverged(*self.unlink(*params))
 
 
@@ -131,6 +161,11 @@ class _LinkedDoublePoisson(LogLinked):
     _moments = Family._moments
 
 
+class _LinkedGeneralizedPoisson(LogLinked):
+    def _charts(self, constrained: bool) -> tuple[Chart, ...]:
+        return _CutChart((lower_edge("phi", (0, -1), EDGE_GAP),)), *super()._charts(constrained)
+
+
 def log_linked(family: Family) -> LogLinked:
     first = family.parameters[0]
     if (first.lower, first.upper) != (0, np.inf):
@@ -138,6 +173,8 @@ def log_linked(family: Family) -> LogLinked:
             f"covariates act on a family's first parameter through a log link, so {first.name} "
             f"of {family.name} must have the range (0, inf), not {first}"
         )
+    if isinstance(family, GeneralizedPoisson):
+        return _LinkedGeneralizedPoisson(family)
     return (_LinkedDoublePoisson if family == DoublePoisson() else LogLinked)(family)
 
 

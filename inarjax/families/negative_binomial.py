@@ -12,6 +12,7 @@ from inarjax.families.base import Family
 from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
 from inarjax.numerics import complex_logs
+from inarjax.numerics import special
 from inarjax.numerics.special import SERIES_FROM, log_poisson, stirling_series
 
 
@@ -26,7 +27,7 @@ class Geometric(Family):
 
     def log_weight(self, y: Array, *params: Array) -> Array:
         (mu,) = params
-        return y * jnp.log(mu) - (y + 1) * jnp.log1p(mu)
+        return y * special.log(mu) - (y + 1) * special.log1p(mu)
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         return (mean,)
@@ -56,7 +57,7 @@ class NegativeBinomial(Family):
         excess, stretch = y - mu, 1 + phi * mu
         spread = phi * excess**2 / stretch * _entropy_ratio(phi * excess / stretch)
         gammas = _stirling_error(phi / (1 + y * phi)) - _stirling_error(phi)
-        return log_poisson(y, mu) + spread - 0.5 * jnp.log1p(y * phi) + gammas
+        return log_poisson(y, mu) + spread - 0.5 * special.log1p(y * phi) + gammas
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         return mean, (variance - mean) / mean**2
@@ -83,7 +84,7 @@ def _entropy_ratio(u: Array) -> Array:
     series = jnp.zeros_like(u)
     for n in range(13, -1, -1):
         series = 1 / ((n + 1) * (n + 2)) - near * series
-    return jnp.where(small, series, ((1 + far) * jnp.log1p(far) - far) / far**2)
+    return jnp.where(small, series, ((1 + far) * special.log1p(far) - far) / far**2)
 
 
 def _stirling_error(inverse: Array) -> Array:
@@ -94,5 +95,10 @@ def _stirling_error(inverse: Array) -> Array:
     # x (x + 1) ... (x + 15), with its factors paired from both ends.
     ends = x * (top - 1)
     rising = math.prod(ends + j * (SERIES_FROM - 1 - j) for j in range(SERIES_FROM // 2))
-    stepped = (top - 0.5) * jnp.log(top) - (x - 0.5) * jnp.log(x) - SERIES_FROM - jnp.log(rising)
+    stepped = (
+        (top - 0.5) * special.log(top)
+        - (x - 0.5) * special.log(x)
+        - SERIES_FROM
+        - special.log(rising)
+    )
     return stirling_series(jnp.where(large, inverse, 1 / top)) + jnp.where(large, 0, stepped)

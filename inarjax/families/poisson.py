@@ -7,6 +7,7 @@ from jax import Array
 
 from inarjax.families.base import Family
 from inarjax.families.parameter import Parameter, Values
+from inarjax.numerics.lanes import namespace
 from inarjax.numerics.special import log_poisson
 
 
@@ -33,7 +34,7 @@ class Poisson(Family):
     def _alpha_factor(self, dispersion: Values) -> Values:
         # Thinning lowers the conditional variance, so excess variance pushes alpha down. This is
         # the first-order maximum of the normal approximation to the likelihood.
-        return 1 / (2 - 1 / np.fmax(dispersion, 1))
+        return 1 / (2 - 1 / namespace(dispersion).fmax(dispersion, 1))
 
     def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
         return params[0] * w

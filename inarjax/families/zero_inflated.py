@@ -13,6 +13,7 @@ from inarjax.families.negative_binomial import NegativeBinomial
 from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
 from inarjax.numerics import complex_logs
+from inarjax.numerics.lanes import namespace
 
 _PI = Parameter("pi", 0, 1, includes_lower=True)
 
@@ -75,12 +76,12 @@ class ZeroInflatedNegativeBinomial(_ZeroInflated):
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         # Two moments cannot separate phi from pi, so each explains half of the excess.
-        factor = (1 + np.maximum(variance - mean, 0) / mean**2) ** 0.5
+        factor = (1 + namespace(mean).maximum(variance - mean, 0) / mean**2) ** 0.5
         return mean * factor, factor - 1, 1 - 1 / factor
 
     def _nested(self) -> tuple[Family, ...]:
         return NegativeBinomial(), ZeroInflatedPoisson()
 
-    def _from_nested(self, nested: Family, *params: np.ndarray) -> tuple[Values, ...]:
+    def _from_nested(self, nested: Family, *params: Values) -> tuple[Values, ...]:
         mu, other = params
         return (mu, other, 0.0) if nested == self._base else (mu, 0.0, other)

@@ -18,7 +18,7 @@ from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.model import Model
 from inarjax.models.paths import generator
 from inarjax.models.status import Status, warn_of
-from inarjax.optimize.starts import maximise
+from inarjax.optimize.maximum import maximise
 from inarjax.runtime.schedule import Rows, map_blocks
 
 METHODS = ("wald", "profile", "bootstrap")

@@ -6,25 +6,28 @@ The order is: the value, the k first derivatives, then the upper triangle of the
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float, Int
 
-from inarjax.families.parameter import Values
+from inarjax.families.base import Family
+from inarjax.numerics.interpreter import elementwise
+from inarjax.numerics.lanes import Array, namespace
+
+Derivatives = tuple[Array, list[Array], dict[tuple[int, int], Array]]
 
 
 class Jet(NamedTuple):
     """Channels spread out, with the series on the last axis."""
 
-    value: Float[np.ndarray, " n"]
-    gradient: Float[np.ndarray, "k n"]
-    hessian: Float[np.ndarray, "k k n"]
+    value: Float[Array, " n"]
+    gradient: Float[Array, "k n"]
+    hessian: Float[Array, "k k n"]
 
 
 def upper(size: int) -> list[tuple[int, int]]:
@@ -44,16 +47,10 @@ def hessian_channels(size: int) -> Int[np.ndarray, "k k"]:
     return index
 
 
-def unpack(channels: Float[Values, "channels n"], size: int) -> Jet:
-    return Jet(channels[0], channels[1 : 1 + size], channels[hessian_channels(size)])
-
-
-def differentiate(
-    function: Callable[..., Array], args: Sequence[Array]
-) -> tuple[Array, list[Array], dict[tuple[int, int], Array]]:
+def differentiate(function: Callable[..., Array], args: Sequence[Array]) -> Derivatives:
     """Value, first and second derivatives of an elementwise function, by forward autodiff."""
 
-    def partial(inner: Callable[..., Array], at: int) -> Callable[..., Array]:
+    def by(inner: Callable[..., Array], at: int) -> Callable[..., Array]:
         def derivative(*args: Array) -> Array:
             def along(value: Array) -> Array:
                 return inner(*args[:at], value, *args[at + 1 :])
@@ -63,12 +60,23 @@ def differentiate(
         return derivative
 
     traced_once = jax.jit(function)
-    first = [partial(traced_once, a) for a in range(len(args))]
-    second = {(a, b): partial(first[a], b)(*args) for a, b in upper(len(args))}
+    first = [by(traced_once, a) for a in range(len(args))]
+    second = {(a, b): by(first[a], b)(*args) for a, b in upper(len(args))}
     return traced_once(*args), [derivative(*args) for derivative in first], second
+
+
+def _weight_jets(family: Family, y: Array, *own: Array) -> Derivatives:
+    return differentiate(partial(family.log_weight, y), own)
+
+
+def weight_jets(family: Family, y: Array, own: Sequence[Array]) -> Derivatives:
+    """The log-weights of `y`, with their derivatives in the family's parameters."""
+    return elementwise(_weight_jets, (family,), y, *own)
 
 
 def sum_together(arrays: Sequence[Array], axis: int) -> Sequence[Array]:
     """Several sums in one pass. Taken apart, each would recompute what they have in common."""
+    if namespace(*arrays) is np:
+        return [each.sum(axis) for each in arrays]
     zeros = tuple(jnp.zeros((), each.dtype) for each in arrays)
     return jax.lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(jnp.add, a, b)), (axis,))

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+from jax.tree_util import register_dataclass
 from jaxtyping import Bool, Float, Int, Real
 
-from inarjax.likelihood.objective import Objective
-from inarjax.likelihood.regression import RegressionObjective
 from inarjax.likelihood.several_lags import LAG_WIDTHS
-from inarjax.likelihood.transitions import complete, distinct_transitions, every_transition, lagged
+from inarjax.likelihood.transitions import complete, lagged
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.panels.panel import EXPOSURE, Panel
@@ -20,6 +19,7 @@ from inarjax.runtime.schedule import Rows
 MAX_COUNT = 10_000_000
 
 
+@register_dataclass
 @dataclass(frozen=True)
 class Sample:
     """`usable` marks the periods whose count is explained by the model."""
@@ -44,17 +44,6 @@ class Sample:
             return None
         effect = np.einsum("cn,nct->nt", model.split(params)[2], self.covariates)
         return effect if self.offset is None else effect + self.offset
-
-    def objective(self, model: Model) -> Objective:
-        steps = self.usable[:, max(model.lags) :]
-        if not model.linked:
-            return Objective(model, distinct_transitions(self.values, steps, model.lags))
-        transitions = every_transition(self.values, steps, model.lags)
-        covariates = self.covariates.swapaxes(0, 1)[: len(model.covariates), self.usable]
-        offset = (
-            np.zeros(len(transitions.after)) if self.offset is None else self.offset[self.usable]
-        )
-        return RegressionObjective(model, transitions, covariates, offset)
 
 
 @dataclass(frozen=True)

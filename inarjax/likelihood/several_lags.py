@@ -7,18 +7,19 @@ from one convolution and without dividing by them.
 
 from __future__ import annotations
 
-from functools import cache, partial, reduce
+from collections.abc import Sequence
+from functools import cache, reduce
 from itertools import pairwise
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Float
 
 from inarjax.families.base import Family
-from inarjax.families.hooks import lifted
-from inarjax.likelihood.jets import differentiate, sum_together, upper
+from inarjax.likelihood.jets import sum_together, upper, weight_jets
+from inarjax.numerics.interpreter import elementwise
+from inarjax.numerics.lanes import Array, namespace, repeat
 from inarjax.numerics.special import log
 from inarjax.numerics.summation import leading
 
@@ -31,11 +32,13 @@ Table = Float[Array, "width rows"]
 
 
 def _log_binomials(kept: Float[Array, "width 1"], units: Array, alpha: Array) -> Table:
-    lost = units[None] - kept
-    steps = log(jnp.where(kept > 0, jnp.maximum(lost + 1, 1) / jnp.maximum(kept, 1), 1))
-    survive = jnp.where(kept > 0, kept * jnp.log(alpha)[None], 0)
-    terms = jnp.cumsum(steps, 0) + survive + lost * jnp.log1p(-alpha)[None]
-    return jnp.where(lost >= 0, terms, -jnp.inf)
+    xp, lost = namespace(units), units[None] - kept
+    steps = elementwise(
+        log, (), xp.where(kept > 0, xp.maximum(lost + 1, 1) / xp.maximum(kept, 1), 1)
+    )
+    survive = xp.where(kept > 0, kept * xp.log(alpha)[None], 0)
+    terms = xp.cumsum(steps, 0) + survive + lost * xp.log1p(-alpha)[None]
+    return xp.where(lost >= 0, terms, -xp.inf)
 
 
 def _balancing_tilt(kept: Array, binomials: list[Table], innovation: Table) -> Array:
@@ -44,17 +47,24 @@ def _balancing_tilt(kept: Array, binomials: list[Table], innovation: Table) -> A
     Tilting leaves each product unchanged, and brings those that matter near 1.
     """
 
+    xp = namespace(innovation)
+
     def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         tilt, step = state
         slope = kept * tilt[None]
         supply = sum((each + slope).argmax(0) for each in binomials)
-        return tilt + step * jnp.sign((innovation - slope).argmax(0) - supply), step / 2
+        return tilt + step * xp.sign((innovation - slope).argmax(0) - supply), step / 2
 
-    start = jnp.zeros_like(innovation[0]), jnp.asarray(_STEEPEST / 2, innovation.dtype)
-    return lax.fori_loop(0, 14, halve, start)[0]
+    start = xp.zeros_like(innovation[0]), xp.asarray(_STEEPEST / 2)
+    return repeat(14, halve, start)[0]
 
 
 def _convolve(left: Table, right: Table) -> Table:
+    if namespace(left) is np:
+        total = np.zeros_like(left)
+        for i in np.flatnonzero(left.any(1)):
+            total[i:] += left[i] * right[: len(right) - i]
+        return total
     padded = jnp.concatenate([jnp.zeros_like(right), right])
 
     def add(i: Array, total: Table) -> Table:
@@ -64,32 +74,28 @@ def _convolve(left: Table, right: Table) -> Table:
 
 
 def _scaled(log_terms: Table) -> tuple[Table, Array]:
-    peak = log_terms.max(0)
-    return jnp.exp(log_terms - jnp.where(jnp.isfinite(peak), peak, 0)[None]), peak
+    xp, peak = namespace(log_terms), log_terms.max(0)
+    return xp.exp(log_terms - xp.where(xp.isfinite(peak), peak, 0)[None]), peak
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def lags_kernel(
-    family: Family, width: int, params: Float[Array, "rows k"], counts: Float[Array, "rows 1+lags"]
-) -> Float[Array, "rows channels"]:
-    """The channels of log P, without the normaliser.
-
-    A row of `counts` is the count after, then the count at each lag.
-    """
-    after, *before = counts.T
+def lags_channels(
+    family: Family, width: int, params: Sequence[Array], before: Array, after: Array
+) -> list[Float[Array, "*transitions"]]:
+    """The channels of log P(after | before), without the normaliser. `before` has lags first."""
+    xp, shape = namespace(before, *params), after.shape
+    params, after = [xp.broadcast_to(each, shape).ravel() for each in params], after.ravel()
+    before = before.reshape(len(before), -1)
     lags = len(before)
-    alphas, own = params.T[:lags], tuple(params.T[lags:])
+    alphas, own = params[:lags], params[lags:]
     kept = leading(np.arange(width), after)
     arrivals = after[None] - kept
-    weight, first, second = differentiate(
-        partial(family.log_weight, jnp.maximum(arrivals, 0)), lifted(own)
-    )
-    weight = jnp.where(arrivals >= 0, weight, -jnp.inf)
+    weight, first, second = weight_jets(family, xp.maximum(arrivals, 0), own)
+    weight = xp.where(arrivals >= 0, weight, -xp.inf)
     binomials = [
-        _log_binomials(kept, jnp.maximum(units - 2, 0), alpha)
+        _log_binomials(kept, xp.maximum(units - 2, 0), alpha)
         for units, alpha in zip(before, alphas, strict=True)
     ]
-    tilt = jnp.zeros_like(after)
+    tilt = xp.zeros_like(after)
     if width > _SAFE_UNTILTED:
         tilt = _balancing_tilt(kept, binomials, weight)
     weight, scale = _scaled(weight - kept * tilt[None])
@@ -98,16 +104,16 @@ def lags_kernel(
 
     # An outlier's scores are huge and nearly equal, so only their differences are multiplied.
     common = [0.0] * lags + [value[0] for value in first]
-    first = [value - value[:1] for value in first]
+    first = [xp.broadcast_to(value - value[:1], weight.shape) for value in first]
     factors: dict[tuple[int, ...], Array | float] = {(): 1.0}
     factors |= {(a,): value for a, value in enumerate(first)}
     factors |= {(a, b): value + first[a] * first[b] for (a, b), value in second.items()}
-    table = [jnp.where(weight > 0, weight * each, 0) for each in factors.values()]
+    table = [xp.where(weight > 0, weight * each, 0) for each in factors.values()]
     shifts = range(2 * lags + 1)
-    moved = [jnp.pad(survivors[: width - shift], ((shift, 0), (0, 0))) for shift in shifts]
+    moved = [xp.pad(survivors[: width - shift], ((shift, 0), (0, 0))) for shift in shifts]
     sums = sum_together([each * column for each in moved for column in table], 0)
     overlaps = [
-        jnp.stack(sums[shift * len(table) :][: len(table)]) * jnp.exp(shift * tilt)[None]
+        xp.stack(sums[shift * len(table) :][: len(table)]) * xp.exp(shift * tilt)[None]
         for shift in shifts
     ]
 
@@ -122,7 +128,7 @@ def lags_kernel(
             if unit < orders[-1]:
                 values = [(more - less) * (units - unit) for less, more in pairwise(values)]
             else:
-                chance = jnp.where(units > unit, alphas[lag][None], 0)
+                chance = xp.where(units > unit, alphas[lag][None], 0)
                 values = [(1 - chance) * less + chance * more for less, more in pairwise(values)]
         return values
 
@@ -130,9 +136,9 @@ def lags_kernel(
         column = list(factors).index(tuple(index - lags for index in indices if index >= lags))
         return filtered(tuple(indices.count(lag) for lag in range(lags)))[0][column]
 
-    size, probability = params.shape[1], derivative()
+    size, probability = len(params), derivative()
     scores = [derivative(index) / probability for index in range(size)]
     hessian = [derivative(a, b) / probability - scores[a] * scores[b] for a, b in upper(size)]
     # An underflow is reported as impossible, never as a rough value.
-    value = jnp.where(probability > 1e-280, jnp.log(probability) + scale + sum(scales), -jnp.inf)
-    return jnp.stack([value, *map(jnp.add, scores, common), *hessian], 1)
+    value = xp.where(probability > 1e-280, xp.log(probability) + scale + sum(scales), -xp.inf)
+    return [each.reshape(shape) for each in (value, *map(xp.add, scores, common), *hessian)]

@@ -13,29 +13,31 @@ have no two units to spare, and are read off the table directly.
 from __future__ import annotations
 
 import math
-from functools import partial, reduce
+from functools import cache, reduce
 from operator import add
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Float, Int
 
 from inarjax.families.base import Family
-from inarjax.likelihood.jets import differentiate, sum_together, upper
+from inarjax.likelihood.jets import sum_together, upper, weight_jets
+from inarjax.numerics.interpreter import elementwise
+from inarjax.numerics.lanes import Array, namespace
 from inarjax.numerics.special import log
 
 # Below this, terms lost to underflow could matter.
 _SMALLEST = 1e-250
 
 
+@cache
 def binomial_rows(size: int) -> Float[np.ndarray, "size*size size"]:
     """C(n, k - j) in row n * size + k and column j."""
     ways = np.array([[math.comb(n, i) for i in range(2 * size)] for n in range(size)], float)
     return ways[:, np.arange(size)[:, None] - np.arange(size)].reshape(-1, size)
 
 
+@cache
 def _filters() -> Float[np.ndarray, "3 3 3 3"]:
     """[n, units, order in alpha, shift]: the weight of alpha^n (1 - alpha)^(2 - n) in a filter."""
     filters = np.zeros((3, 3, 3, 3))
@@ -56,65 +58,70 @@ def _innovation_table(
 
     A key lists the parameters differentiated by, counting alpha as 0.
     """
-    counts = np.arange(-2.0, size)[None]
-    log_weight, first, second = differentiate(
-        partial(family.log_weight, jnp.asarray(np.maximum(counts, 0))),
-        [column[:, None] for column in params.T],
-    )
+    xp, counts = namespace(params), np.arange(-2.0, size)[None]
+    own = [column[:, None] for column in params.T]
+    log_weight, first, second = weight_jets(family, xp.asarray(np.maximum(counts, 0)), own)
     peak = log_weight.max(1)
-    weight = jnp.where(counts >= 0, jnp.exp(log_weight - peak[:, None]), 0)
+    weight = xp.where(counts >= 0, xp.exp(log_weight - peak[:, None]), 0)
     factors: dict[tuple[int, ...], Array | float] = {(): 1.0}
     factors |= {(a + 1,): value for a, value in enumerate(first)}
     factors |= {(a + 1, b + 1): value + first[a] * first[b] for (a, b), value in second.items()}
-    return {key: jnp.where(weight > 0, weight * each, 0) for key, each in factors.items()}, peak
+    return {key: xp.where(weight > 0, weight * each, 0) for key, each in factors.items()}, peak
 
 
-@partial(jax.jit, static_argnums=0)
-def table_kernel(
+def _as_written(values: Array) -> Array:
+    return values if namespace(values) is np else lax.optimization_barrier(values)
+
+
+def table_channels(
     family: Family,
-    binomials: Float[Array, "size*size size"],
+    size: int,
     params: Float[Array, "rows k"],
     codes: Int[Array, "rows pairs"],
     times: Int[Array, "rows 2*size+pairs"],
-) -> Float[Array, "rows channels+1"]:
+) -> Float[Array, "channels+1 rows"]:
     """The channels of each row's log-likelihood without the normaliser, then a tally.
 
     `times` counts the transitions from 0 to each count, then from 1, then those in `codes`,
     which are (before - 2) * size + after. The tally counts the transitions that did not
     underflow; where some did, the value is an upper bound.
     """
-    size, alpha, free = binomials.shape[1], params[:, :1], params.shape[1] - 1
+    xp, alpha, free = namespace(params), params[:, :1], params.shape[1] - 1
     tables, peak = _innovation_table(family, params[:, 1:], size)
     mix = [(1 - alpha) ** 2, alpha * (1 - alpha), alpha**2]
     taps = sum(m[..., None, None] * f[None] for m, f in zip(mix, _filters(), strict=True))
-    table = jnp.stack([tables[()], tables[()], *(tables[(a + 1,)] for a in range(free))], 1)
-    forward = jnp.stack([taps[:, :, order] for order in [0, 1] + [0] * free], 2)
+    table = xp.stack([tables[()], tables[()], *(tables[(a + 1,)] for a in range(free))], 1)
+    forward = xp.stack([taps[:, :, order] for order in [0, 1] + [0] * free], 2)
 
     def filtered(units: int) -> Array:
         shifted = (table[..., 2 - shift : size + 2 - shift] for shift in range(units + 1))
         return reduce(add, (forward[:, units, :, s, None] * each for s, each in enumerate(shifted)))
 
     # At alpha = 0 the other units all die: that is row 0 of C, with r taken as 1.
-    log_death = jnp.log1p(-alpha)
-    log_odds = jnp.where(alpha > 0, jnp.log(alpha) - log_death, 0)
-    spare, after = lax.div(codes, jnp.int32(size)), lax.rem(codes, jnp.int32(size))
-    index = jnp.where(alpha > 0, codes, after)
-    tilt = jnp.exp(log_odds * (size / 2 - np.arange(size))[None])[:, None]
-    rows = binomials.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    log_death = xp.log1p(-alpha)
+    log_odds = xp.where(alpha > 0, xp.log(alpha) - log_death, 0)
+    spare, after = (
+        divmod(codes, size)
+        if xp is np
+        else (lax.div(codes, np.int32(size)), lax.rem(codes, np.int32(size)))
+    )
+    index = xp.where(alpha > 0, codes, after)
+    tilt = xp.exp(log_odds * (size / 2 - np.arange(size))[None])[:, None]
+    rows = xp.take(binomial_rows(size), index, 0, mode="clip")
     # XLA's product is fastest four columns at a time, and without the barrier it would move the
     # transposition onto the large factor.
-    columns = jnp.pad(filtered(2) * tilt, ((0, 0), (0, -(free + 2) % 4), (0, 0)))
-    product = lax.optimization_barrier(rows @ columns.swapaxes(1, 2))[..., : free + 2]
-    sums = jnp.concatenate([filtered(0), filtered(1), product.swapaxes(1, 2)], 2)
+    columns = xp.pad(filtered(2) * tilt, ((0, 0), (0, -(free + 2) % 4), (0, 0)))
+    product = _as_written(rows @ columns.swapaxes(1, 2))[..., : free + 2]
+    sums = xp.concatenate([filtered(0), filtered(1), product.swapaxes(1, 2)], 2)
 
     direct, spare = ((0, 0), (2 * size, 0)), spare.astype(params.dtype)
     scale = log_odds * (after.astype(params.dtype) - size / 2) + log_death * spare
-    log_p = log(jnp.maximum(sums[:, 0], _SMALLEST)) + jnp.pad(scale, direct)
+    log_p = elementwise(log, (), xp.maximum(sums[:, 0], _SMALLEST)) + xp.pad(scale, direct)
     # Underflow can strike in the tilted sum, or in the probability itself.
     usable = (times > 0) & (sums[:, 0] > _SMALLEST) & (log_p > math.log(_SMALLEST))
-    value = (times * (jnp.maximum(log_p, math.log(_SMALLEST)) + peak[:, None])).sum(1)
-    inverse = usable / jnp.maximum(sums[:, 0], _SMALLEST)
-    units = jnp.pad(spare + 2, direct, constant_values=1)
+    value = (times * (xp.maximum(log_p, math.log(_SMALLEST)) + peak[:, None])).sum(1)
+    inverse = usable / xp.maximum(sums[:, 0], _SMALLEST)
+    units = xp.pad(spare + 2, direct, constant_values=1)
     scores = [sums[:, 1] * inverse * units, *(sums[:, 2 + a] * inverse for a in range(free))]
     terms = [sums[:, 0] * inverse, *scores, *(scores[a] * scores[b] for a, b in upper(free + 1))]
     tally, *totals = sum_together([times * each for each in terms], 1)
@@ -122,13 +129,13 @@ def table_kernel(
     # Second derivatives of P are needed only summed over the transitions, so they run backwards
     # through C and the filters: three rows, however many parameters there are.
     pull = times * inverse
-    falling = jnp.stack([jnp.ones_like(spare), spare + 2, (spare + 2) * (spare + 1)], 1)
+    falling = xp.stack([xp.ones_like(spare), spare + 2, (spare + 2) * (spare + 1)], 1)
     listed = ((pull[:, None, 2 * size :] * falling) @ rows) * tilt
     pulls = pull[:, None, :size], pull[:, None, size : 2 * size], listed
     back = reduce(
         add,
         (
-            taps[:, units, :, s, None] * jnp.pad(each, ((0, 0), (0, 0), (2 - s, s)))
+            taps[:, units, :, s, None] * xp.pad(each, ((0, 0), (0, 0), (2 - s, s)))
             for units, each in enumerate(pulls)
             for s in range(units + 1)
         ),
@@ -137,4 +144,4 @@ def table_kernel(
         [back[:, key.count(0)] * tables[tuple(filter(None, key))] for key in upper(free + 1)], 1
     )
     hessian = [bend - square for bend, square in zip(bends, totals[free + 1 :], strict=True)]
-    return jnp.stack([value, *totals[: free + 1], *hessian, tally], 1)
+    return xp.stack([value, *totals[: free + 1], *hessian, tally])

@@ -2,111 +2,103 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from inarjax.numerics.lanes import Array, namespace, take
+from inarjax.numerics.ragged import positions, starts_of
 
-def ranges(starts: Int[np.ndarray, " n"], sizes: Int[np.ndarray, " n"]) -> Int[np.ndarray, " _"]:
-    """start, start + 1, ... for each range, end to end."""
-    ends = np.cumsum(sizes)
-    return np.repeat(starts - ends + sizes, sizes) + np.arange(ends[-1] if len(ends) else 0)
-
-
-def sum_ranges(values: np.ndarray, sizes: Int[np.ndarray, " n"]) -> np.ndarray:
-    """Sums along the first axis over consecutive ranges, none of them empty."""
-    if len(values) == len(sizes):
-        return values
-    return np.add.reduceat(values, np.cumsum(sizes) - sizes, axis=0)
+LARGE = 80  # transitions with a count from here on come last in their series
 
 
-@dataclass(frozen=True)
-class Transitions:
+class Transitions(NamedTuple):
     """The transitions of several series, end to end."""
 
-    before: Int[np.ndarray, "total lags"]
-    after: Int[np.ndarray, " total"]
-    times: Int[np.ndarray, " total"]  # how often each was seen
-    sizes: Int[np.ndarray, " series"]
-    starts: Int[np.ndarray, " series"]
-
-    def of(self, rows: Int[np.ndarray, " n"]) -> Int[np.ndarray, " _"]:
-        """The indices of the given series' transitions."""
-        return ranges(self.starts[rows], self.sizes[rows])
-
-    def count(self, values: Shaped[np.ndarray, " total"]) -> Int[np.ndarray, " series"]:
-        """Each series' sum of whole numbers or truth values, one for each transition."""
-        sums, present = np.zeros(len(self.sizes), int), self.sizes > 0
-        sums[present] = np.add.reduceat(values, self.starts[present], dtype=np.int32)
-        return sums
-
-    def total(self, rows: Int[np.ndarray, " n"], terms: Float[np.ndarray, "m _"]) -> np.ndarray:
-        """Sum terms of the given series' transitions, each as often as it was seen."""
-        return sum_ranges((terms * self.times[self.of(rows)]).T, self.sizes[rows]).T
-
-    def only(self, kept: Bool[np.ndarray, " total"]) -> Transitions:
-        if kept.all():
-            return self
-        sizes = self.count(kept) if kept.any() else np.zeros_like(self.sizes)
-        index, starts = np.flatnonzero(kept), np.cumsum(sizes) - sizes
-        return Transitions(self.before[index], self.after[index], self.times[index], sizes, starts)
+    before: Int[Array, "lags total"]
+    after: Int[Array, " total"]
+    times: Shaped[Array, " total"]  # how often each was seen, or its weight
+    regressors: Float[Array, "covariates+1 total"] | None  # the last is the offset
+    starts: Int[Array, " series"]
+    sizes: Int[Array, " series"]
+    steps: Shaped[Array, " series"]  # the sum of `times`
 
 
-def lagged(values: Shaped[Any, "*batch time"], lags: tuple[int, ...]) -> list[Any]:
+def lagged(values: Shaped[Array, "*batch time"], lags: tuple[int, ...]) -> list[Array]:
     """Views of X[t], then of X[t - lag] for each lag, for every t that has them all."""
     first, length = max(lags), values.shape[-1]
     return [values[..., first - lag : max(length, first) - lag] for lag in (0, *lags)]
 
 
-def complete(values: Float[np.ndarray, "series time"], lags: tuple[int, ...]) -> np.ndarray:
+def complete(values: Float[Array, "series time"], lags: tuple[int, ...]) -> Array:
     """Which of the `lagged` steps touch no missing value."""
-    return np.logical_and.reduce(lagged(values == values, lags))
+    return reduce(lambda a, b: a & b, lagged(values == values, lags))
+
+
+def _row_counts(mask: Bool[Array, "series steps"]) -> Int[Array, " series"]:
+    return mask.sum(1, dtype=np.int32)
 
 
 def every_transition(
-    values: Float[np.ndarray, "series time"],
-    usable: Bool[np.ndarray, "series steps"],
+    values: Float[Array, "series time"],
+    usable: Bool[Array, "series steps"],
     lags: tuple[int, ...],
+    regressors: Float[Array, "covariates+1 series steps"] | None = None,
+    weights: Float[Array, "series steps"] | None = None,
 ) -> Transitions:
-    after, *before = (view[usable].astype(np.int32) for view in lagged(values, lags))
-    sizes = usable.sum(1)
+    """Each series' transitions in the order of time."""
+    xp, kept, sizes = namespace(values, usable), positions(usable.ravel()), _row_counts(usable)
+
+    def listed(array: Array) -> Array:
+        return take(array.reshape(*array.shape[:-2], -1), kept)
+
+    after, *before = map(listed, lagged(xp.fmax(values, 0).astype(np.int32), lags))
     return Transitions(
-        np.stack(before, 1), after, np.ones_like(after), sizes, np.cumsum(sizes) - sizes
+        xp.stack(before),
+        after,
+        xp.ones_like(after) if weights is None else listed(weights),
+        None if regressors is None else listed(regressors),
+        starts_of(sizes),
+        sizes,
+        sizes if weights is None else xp.where(usable, weights, 0).sum(1),
     )
 
 
 def distinct_transitions(
-    values: Float[np.ndarray, "series time"],
-    usable: Bool[np.ndarray, "series steps"],
+    values: Float[Array, "series time"],
+    usable: Bool[Array, "series steps"],
     lags: tuple[int, ...],
+    bound: int,
 ) -> Transitions:
-    """Each series' transitions once, with how often it was seen."""
-    gaps = not usable.all()
-    counts = (np.fmax(values, 0) if gaps else values).astype(np.int32)
-    bits = max(int(counts.max()).bit_length(), 1)
-    needed = bits * (len(lags) + 1)
-    if needed > 62:
+    """Each series' transitions once, sorted by the count before. Counts are below `bound`."""
+    xp, bits = namespace(values, usable), (bound - 1).bit_length()
+    if (needed := bits * (len(lags) + 1) + 1) > 62:
         return every_transition(values, usable, lags)
+    gaps = xp is not np or not usable.all()
+    kind = np.int32 if needed < 31 else np.int64
+    counts = (xp.fmax(values, 0) if gaps else values).astype(kind)
     after, *before = lagged(counts, lags)
-    codes = after.astype(np.int32 if needed < 32 else np.int64)
-    for place, view in enumerate(before, start=1):
-        codes |= view.astype(codes.dtype, copy=False) << (place * bits)
+    codes = before[0] << bits
+    codes |= after
+    for place, view in enumerate(before[1:], start=2):
+        codes |= view << (place * bits)
+    if bound > LARGE:
+        codes |= (xp.maximum(after, before[0]) >= LARGE).astype(kind) << (needed - 1)
     if gaps:
-        codes[~usable] = -1
-    codes.sort(axis=1)
+        codes = xp.where(usable, codes, kind(1 << needed))
+    codes = xp.sort(codes, axis=1, stable=False)
 
-    new = np.ones(codes.shape, bool)
-    np.not_equal(codes[:, 1:], codes[:, :-1], out=new[:, 1:])
-    first = np.flatnonzero(new)
-    distinct, times = codes.ravel()[first], np.diff(first, append=codes.size).astype(np.int32)
-    sizes = np.count_nonzero(new, axis=1)
-    if gaps:
-        sizes -= codes[:, 0] < 0
-        distinct, times = distinct[distinct >= 0], times[distinct >= 0]
+    new = xp.concatenate([xp.ones((len(codes), 1), bool), codes[:, 1:] != codes[:, :-1]], 1)
+    first, runs = positions(new.ravel()), _row_counts(new)
+    distinct = take(codes.ravel(), first)
+    times = xp.diff(first, append=xp.asarray([codes.size], first.dtype)).astype(np.int32)
     last, *earlier = (
         ((distinct >> (place * bits)) & ((1 << bits) - 1)).astype(np.int32, copy=False)
         for place in range(len(lags) + 1)
     )
-    return Transitions(np.stack(earlier, 1), last, times, sizes, np.cumsum(sizes) - sizes)
+    # The run of unusable steps that ends a series stays in the list, outside its size.
+    sizes = runs - (codes[:, -1] == 1 << needed)
+    steps = _row_counts(usable) if gaps else np.full(len(codes), codes.shape[1], np.int32)
+    return Transitions(xp.stack(earlier), last, times, None, starts_of(runs), sizes, steps)

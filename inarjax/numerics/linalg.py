@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float
 
-Vectors = Float[np.ndarray, "k n"]
-Matrices = Float[np.ndarray, "k k n"]
+from inarjax.numerics.lanes import Array, add_up, largest, lowest_of, namespace, repeat, shared
+
+Vectors = Float[Array, "k n"]
+Matrices = Float[Array, "k k n"]
 
 _SMALLEST_PIVOT = 1e-13
 
@@ -16,49 +20,115 @@ def identity(size: int) -> Float[np.ndarray, "k k 1"]:
 
 
 def diagonal(matrices: Matrices) -> Vectors:
-    return np.einsum("iin->in", matrices)
+    if namespace(matrices) is np:
+        return np.einsum("iin->in", matrices)
+    return matrices.reshape(-1, matrices.shape[-1])[:: len(matrices) + 1]
 
 
-def apply(matrices: Matrices, vectors: Vectors) -> Vectors:
-    return np.einsum("ijn,jn->in", matrices, vectors)
+def dot(left: Vectors, right: Vectors) -> Float[Array, " n"]:
+    return add_up(left * right)
 
 
-def transform(outer: Matrices, inner: Matrices) -> Matrices:
-    """outer @ inner @ outer.T"""
-    return np.einsum("iln,jln->ijn", np.einsum("ikn,kln->iln", outer, inner), outer)
+def outer(left: Vectors, right: Vectors) -> Matrices:
+    return left[:, None] * right[None]
 
 
-def invert(matrices: Matrices) -> tuple[Matrices, Bool[np.ndarray, " n"]]:
-    """Inverses of symmetric matrices, and which are positive definite; only those are valid."""
-    swept = matrices.copy()
-    definite = np.ones(matrices.shape[-1], bool)
-    for j in range(len(swept)):
-        definite &= swept[j, j] > _SMALLEST_PIVOT * np.abs(matrices[j, j])
-        inverse = 1 / np.where(definite, swept[j, j], 1)
-        column = swept[j] * inverse
-        swept -= swept[j][:, None] * column[None]
-        swept[j], swept[:, j], swept[j, j] = column, column, -inverse
+def apply(matrices: Float[Array, "m k n"], vectors: Vectors) -> Float[Array, "m n"]:
+    if namespace(matrices, vectors) is np:
+        return np.einsum("ijn,jn->in", matrices, vectors)
+    return shared(add_up(matrices * vectors[None], 1))
+
+
+def products(left: Float[Array, "i k n"], right: Float[Array, "j k n"]) -> Float[Array, "i j n"]:
+    """left @ right.T"""
+    if namespace(left, right) is np:
+        return np.einsum("ikn,jkn->ijn", left, right)
+    return shared(add_up(left[:, None] * right[None], 2))
+
+
+def transform(outside: Matrices, symmetric: Matrices) -> Matrices:
+    """outside @ symmetric @ outside.T"""
+    return products(products(outside, symmetric), outside)
+
+
+def _sweep(matrices: Matrices, at: Bool[Array, "k n"], column: Vectors, inverse: Array) -> Matrices:
+    """One step of Gauss-Jordan elimination, on the pivot marked by `at`."""
+    xp = namespace(matrices)
+    border = xp.where(at, -1, column) * inverse[None]
+    rest = xp.where(at[None], border[:, None], matrices - outer(column, border))
+    return xp.where(at[:, None], border[None], rest)
+
+
+def _inverse(matrices: Matrices, pivot_of: Any) -> tuple[Matrices, Bool[Array, " n"]]:
+    xp, order = namespace(matrices), np.arange(len(matrices))[:, None]
+    least = _SMALLEST_PIVOT * xp.abs(diagonal(matrices))
+
+    def eliminate(j: Any, state: tuple[Matrices, Array]) -> tuple[Matrices, Array]:
+        column = state[0][j]
+        pivot = pivot_of(column[j], xp.where(order > j, column, 0))
+        return _sweep(state[0], order == j, column, 1 / pivot), state[1] & (column[j] > least[j])
+
+    swept, definite = repeat(len(matrices), eliminate, (matrices, xp.ones(least.shape[1], bool)))
     return -swept, definite
 
 
-def spectrum(matrices: Matrices) -> tuple[Vectors, Matrices]:
-    """Eigenvalues, and eigenvectors as columns."""
-    values, vectors = np.linalg.eigh(
-        np.moveaxis(np.where(np.isfinite(matrices), matrices, 0), -1, 0)
+def invert(matrices: Matrices) -> tuple[Matrices, Bool[Array, " n"]]:
+    """Inverses of symmetric matrices, and which are positive definite; only those are valid."""
+    return _inverse(matrices, lambda pivot, _: namespace(pivot).where(pivot > 0, pivot, 1))
+
+
+def invert_as_definite(matrices: Matrices) -> Matrices:
+    """Inverses, after adding to the diagonal whatever positive definiteness needs.
+
+    The diagonal should be near 1 in size. The pivots are those of Gill and Murray (1974).
+    """
+    xp = namespace(matrices)
+    bound = xp.maximum(largest(largest(xp.abs(matrices))), 1)
+
+    def pivot_of(pivot: Array, later: Vectors) -> Array:
+        return xp.maximum(xp.maximum(xp.abs(pivot), largest(later**2) / bound), _SMALLEST_PIVOT)
+
+    return _inverse(matrices, pivot_of)[0]
+
+
+def invert_where_curved(matrices: Matrices, limit: Array) -> tuple[Matrices, Matrices, Array]:
+    """A generalised inverse that leaves out the directions whose curvature is below `limit`.
+
+    Also the sum of those unit directions' outer products, and about the least of their curvatures.
+    """
+    xp = namespace(matrices)
+
+    def rest(swept: Matrices, done: Array) -> tuple[Matrices, Vectors]:
+        """For each coordinate, the direction in which the swept ones follow it; and its square."""
+        directions = xp.where(done[None], -swept, identity(len(swept)))
+        return directions, add_up(directions**2, 1)
+
+    def eliminate(_: Any, state: tuple[Matrices, Array]) -> tuple[Matrices, Array]:
+        swept, done = state
+        low, at = lowest_of(xp.where(done, np.inf, -diagonal(swept) / rest(swept, done)[1]))
+        column, curved = apply(swept, at.astype(float)), -low > limit
+        later = _sweep(swept, at, column, 1 / add_up(xp.where(at, column, 0)))
+        return xp.where(curved, later, swept), done | (at & curved)
+
+    swept, done = repeat(len(matrices), eliminate, (matrices, xp.zeros(matrices.shape[1:], bool)))
+    directions, squares = rest(swept, done)
+    scale = xp.where(done, 0, squares**-0.5)
+    units = (directions * scale[:, None]).swapaxes(0, 1)
+    left = xp.where(outer(done, done), 0, swept * outer(scale, scale))
+    # What is left has no diagonal above the limit, so any large entry means a saddle.
+    return (
+        xp.where(outer(done, done), -swept, 0),
+        products(units, units),
+        -largest(largest(abs(left))),
     )
-    return values.T, np.moveaxis(vectors, 0, -1)
-
-
-def from_spectrum(values: Vectors, vectors: Matrices) -> Matrices:
-    return np.einsum("ikn,jkn->ijn", vectors * values[None], vectors)
 
 
 def project_out(projectors: Matrices, normals: Vectors) -> Matrices:
     """Remove one more direction from orthogonal projectors. A zero normal removes none."""
     rest = apply(projectors, normals)
-    square = (rest * rest).sum(0)
-    new = square > 1e-24 * (normals * normals).sum(0)
-    return projectors - rest[:, None] * (rest * np.where(new, 1 / square, 0))[None]
+    square = dot(rest, rest)
+    factor = namespace(rest).where(square > 1e-24 * dot(normals, normals), 1 / square, 0)
+    return projectors - outer(rest, rest * factor[None])
 
 
 def restrict(projectors: Matrices, matrices: Matrices) -> Matrices:

@@ -14,22 +14,33 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
+from inarjax.numerics.interpreter import has_numpy_form
+
 SERIES_FROM = 16
 _FIRST_RESTS = np.array(
     [0.0] + [math.lgamma(n + 1) - n * math.log(n) + n for n in range(1, SERIES_FROM)]
 )
 
 
-def _log_ratio(top: Float[Array, "*#shape"], bottom: Float[Array, "*#shape"] | float) -> Array:
-    """log(top / bottom) for positive doubles, to full relative precision near 1.
+def _log_ratio_in_numpy(excess: np.ndarray, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.copysign(np.log1p(np.abs(excess) / np.minimum(top, bottom)), excess)
+
+
+@has_numpy_form(_log_ratio_in_numpy)
+def _log_ratio(
+    excess: Float[Array, "*#shape"], top: Float[Array, "*#shape"], bottom: Float[Array, "*#shape"]
+) -> Array:
+    """log(top / bottom) for positive doubles. Near 1 it is as precise as `excess`, top - bottom.
 
     XLA calls the C library for each double's logarithm, which then takes most of a kernel's
     time. This is the usual reduction to an atanh series, in operations that XLA vectorises.
     """
     bits = lax.bitcast_convert_type(top / bottom * math.sqrt(2), jnp.int64)
     power = lax.bitcast_convert_type(bits & (0x7FF << 52), jnp.float64)
-    exponent = ((bits >> 52).astype(jnp.int32) - 1023).astype(jnp.float64)
-    s = (top - bottom * power) / (top + bottom * power)
+    # The exponent's bits, written into the last digits of 2^52.
+    exponent = lax.shift_right_logical(bits, np.int64(52)) | (0x433 << 52)
+    exponent = lax.bitcast_convert_type(exponent, jnp.float64) - (2.0**52 + 1023)
+    s = jnp.where(power == 1, excess, top - bottom * power) / (top + bottom * power)
     square, series = s * s, jnp.asarray(1 / 21)
     for odd in range(19, 1, -2):
         series = 1 / odd + square * series
@@ -39,10 +50,17 @@ def _log_ratio(top: Float[Array, "*#shape"], bottom: Float[Array, "*#shape"] | f
 @jax.custom_jvp
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The natural logarithm of positive doubles below 1e308."""
-    return _log_ratio(x, 1.0)
+    return _log_ratio(x - 1, x, 1.0)
+
+
+@jax.custom_jvp
+def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log(1 + x), for x above -1."""
+    return _log_ratio(x, 1 + x, 1.0)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
 def stirling_series(inverse: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -52,6 +70,14 @@ def stirling_series(inverse: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return inverse * (1 / 12 - square * (1 / 360 - square * tail))
 
 
+def _stirling_rest_in_numpy(n: np.ndarray) -> np.ndarray:
+    first = _FIRST_RESTS.take(n.astype(np.intp), mode="clip")
+    if not (large := n >= SERIES_FROM).any():
+        return first
+    return np.where(large, 0.5 * np.log(2 * math.pi * n) + stirling_series(1 / n), first)  # type: ignore[arg-type]
+
+
+@has_numpy_form(_stirling_rest_in_numpy)
 def stirling_rest(n: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
     """log n! - (n log n - n), for whole n below 16 and any real n from there on."""
     large = jnp.maximum(n, SERIES_FROM)
@@ -64,7 +90,7 @@ def stirling_rest(n: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
 @jax.custom_jvp
 def deviance(y: Float[Array, "*#shape"], mean: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
     """y log(y / mean) - y + mean: half the Poisson deviance. Differentiable in `mean` only."""
-    return jnp.where(y > 0, y * _log_ratio(y, mean), 0.0) - (y - mean)
+    return jnp.where(y > 0, y * _log_ratio(y - mean, y, mean), 0.0) - (y - mean)
 
 
 @deviance.defjvp

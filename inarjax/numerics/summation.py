@@ -7,8 +7,10 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Float
+
+from inarjax.numerics.lanes import Array, namespace, possibly, take, until_done
 
 _PROBES = 16
 _HEAD, _OVERLAP, _GAUSS = 32, 8, 64
@@ -17,7 +19,7 @@ _INTEGRAL_FROM = _HEAD - _OVERLAP - 0.5
 
 def leading(nodes: np.ndarray, like: Array) -> Float[Array, "nodes ..."]:
     """`nodes` on a new first axis, ready to broadcast against `like`."""
-    return jnp.asarray(nodes, like.dtype).reshape(-1, *[1] * like.ndim)
+    return np.asarray(nodes, like.dtype).reshape(-1, *[1] * like.ndim)
 
 
 def bracket(
@@ -27,34 +29,37 @@ def bracket(
 
     No such term of a single-peaked sequence lies outside them. Probes rise along the first axis.
     """
-    matters = (values >= (values.max(0) - depth)[None]) & (values > -jnp.inf)
-    first = jnp.where(matters, probes, probes[-1:]).min(0, keepdims=True)
-    last = jnp.where(matters, probes, probes[:1]).max(0, keepdims=True)
-    high = jnp.where(probes > last, probes, probes[-1:]).min(0)
-    return jnp.minimum(jnp.where(probes < first, probes, probes[:1]).max(0), high), high
+    xp = namespace(values)
+    matters = (values >= (values.max(0) - depth)[None]) & (values > -np.inf)
+    first = xp.where(matters, probes, probes[-1:]).min(0, keepdims=True)
+    last = xp.where(matters, probes, probes[:1]).max(0, keepdims=True)
+    high = xp.where(probes > last, probes, probes[-1:]).min(0)
+    return xp.minimum(xp.where(probes < first, probes, probes[:1]).max(0), high), high
 
 
 def narrow_to_peak(
-    log_term: Callable[[Array], Array],
+    log_term: Callable[..., Array],
     low: Float[Array, "*batch"],
     high: Float[Array, "*batch"],
     depth: float,
     enough: int,
+    *given: Array,
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
-    """Probe [low, high] evenly and `bracket` it, until that gains little or `enough` is left."""
+    """Probe [low, high] evenly and `bracket` it, until that gains little or `enough` is left.
 
-    def shrink(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high, going = state
-        probes = jnp.round(
-            low[None] + leading(np.linspace(0, 1, _PROBES), low) * (high - low)[None]
-        )
-        new_low, new_high = bracket(probes, log_term(probes), depth)
+    `log_term` takes the probes, then `given`.
+    """
+
+    def shrink(state: tuple[Array, Array, Array], *given: Array) -> tuple[Array, Array, Array]:
+        low, high, _ = state
+        probes = low[None] + leading(np.linspace(0, 1, _PROBES), low) * (high - low)[None]
+        probes = namespace(probes).round(probes)
+        new_low, new_high = bracket(probes, log_term(probes, *given), depth)
         width = new_high - new_low
-        again = going & (width >= enough) & (width < 0.6 * (high - low))
-        return jnp.where(going, new_low, low), jnp.where(going, new_high, high), again
+        return new_low, new_high, (width >= enough) & (width < 0.6 * (high - low))
 
     state = (low, high, high - low >= enough)
-    return lax.while_loop(lambda state: state[2].any(), shrink, state)[:2]
+    return until_done(lambda state, *_: state[2], shrink, state, *given)[:2]
 
 
 @cache
@@ -77,6 +82,42 @@ def _head_weights() -> Float[np.ndarray, " head"]:
     return weights
 
 
+@cache
+def _long_rule() -> Float[np.ndarray, "2 nodes"]:
+    """Each node's place within the integral, from 0 to 1, and its weight."""
+    points, weights = np.polynomial.legendre.leggauss(_GAUSS)
+    return np.stack([np.r_[np.zeros(_HEAD), points + 1] / 2, np.r_[_head_weights(), weights]])
+
+
+def node_count(low: Float[Array, "*batch"], high: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """How many of `summation_rule`'s nodes matter."""
+    xp = namespace(low, high)
+    return xp.minimum(xp.floor(high) - xp.maximum(xp.floor(low), 1) + 2, _HEAD + _GAUSS)
+
+
+def nodes_at(
+    index: Float[Array, "nodes *#batch"], low: Float[Array, "*batch"], high: Float[Array, "*batch"]
+) -> tuple[Float[Array, "nodes *batch"], Float[Array, "nodes *batch"]]:
+    """The nodes of `summation_rule` with these numbers, and their weights."""
+    xp = namespace(index, low, high)
+    start = xp.maximum(xp.floor(low), 1)[None]
+    whole, short = (
+        xp.where(index > 0, start + index - 1, 0),
+        high[None] - start < _HEAD + _GAUSS - 2,
+    )
+    if not possibly(~short):
+        return whole, xp.ones_like(whole)
+    left, right = (
+        xp.sqrt(xp.sqrt(end))[None]
+        for end in (xp.maximum(low, _INTEGRAL_FROM), xp.maximum(high, _HEAD))
+    )
+    place, weight = take(_long_rule(), index.astype(np.int32))
+    in_head, root = index < _HEAD, left + (right - left) * place
+    cube = root * root * root
+    weight = weight * xp.where(in_head, 1, 2 * (right - left) * cube)
+    return xp.where(short, whole, xp.where(in_head, index, root * cube)), xp.where(short, 1, weight)
+
+
 def summation_rule(
     low: Float[Array, "*batch"], high: Float[Array, "*batch"]
 ) -> tuple[Float[Array, "nodes *batch"], Float[Array, "nodes *batch"]]:
@@ -86,22 +127,7 @@ def summation_rule(
     integrated, by Gauss-Legendre in the fourth root of y, which resolves both a power law near
     the start and a peak far out. f must then accept real y above 23.
     """
-    index = leading(np.arange(_HEAD + _GAUSS), low)
-    start = jnp.maximum(jnp.floor(low), 1)[None]
-    whole = jnp.where(index > 0, start + index - 1, 0)
-
-    points, weights = np.polynomial.legendre.leggauss(_GAUSS)
-    left, right = (
-        jnp.sqrt(jnp.sqrt(end))[None]
-        for end in (jnp.maximum(low, _INTEGRAL_FROM), jnp.maximum(high, _HEAD))
-    )
-    in_head = index < _HEAD
-    root = left + (right - left) * leading(np.r_[np.zeros(_HEAD), points + 1] / 2, low)
-    real, stretch = root**4, 2 * (right - left) * root**3
-    weight = leading(np.r_[_head_weights(), weights], low) * jnp.where(in_head, 1, stretch)
-
-    short = high[None] - start < _HEAD + _GAUSS - 2
-    return jnp.where(short, whole, jnp.where(in_head, index, real)), jnp.where(short, 1, weight)
+    return nodes_at(leading(np.arange(_HEAD + _GAUSS), low), low, high)
 
 
 def log_sum(

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from inarjax.families.base import Family
 from inarjax.families.charts import EDGE_GAP
+from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import lagged
 from inarjax.numerics import linalg
+from inarjax.numerics.lanes import Array, namespace
 
 METHODS = ("cml", "yw", "cls")
 
-Series = Float[np.ndarray, " n"]
+Series = Float[Array, " n"]
 Range = tuple[float, float]
 
 
@@ -23,42 +28,42 @@ class Moments(NamedTuple):
 
     mean: Series
     variance: Series
-    correlations: Float[np.ndarray, "lags n"]
-    between_lags: Float[np.ndarray, "lags lags n"]
+    correlations: Float[Array, "lags n"]
+    between_lags: Float[Array, "lags lags n"]
 
-    def yule_walker(self) -> Float[np.ndarray, "lags n"]:
+    def yule_walker(self) -> Float[Array, "lags n"]:
         inverse, definite = linalg.invert(self.between_lags)
-        return np.where(definite, linalg.apply(inverse, self.correlations), np.nan)
+        return namespace(inverse).where(definite, linalg.apply(inverse, self.correlations), np.nan)
 
-    def innovation(self, alphas: Float[np.ndarray, "lags n"]) -> tuple[Series, Series]:
+    def innovation(self, alphas: Float[Array, "lags n"]) -> tuple[Series, Series]:
         """The innovations' mean and variance that give these moments with those alphas."""
         explained = (alphas * linalg.apply(self.between_lags, alphas)).sum(0)
         thinning = self.mean * (alphas * (1 - alphas)).sum(0)
         return self.mean * (1 - alphas.sum(0)), self.variance * (1 - explained) - thinning
 
 
-def _dot(left: np.ndarray, right: np.ndarray) -> Series:
-    return np.einsum("nt,nt->n", left, right)
+def _dot(left: Array, right: Array) -> Series:
+    return np.einsum("nt,nt->n", left, right) if namespace(left) is np else (left * right).sum(1)
 
 
-def sample_moments(values: Float[np.ndarray, "n time"], lags: tuple[int, ...]) -> Moments:
+def sample_moments(values: Float[Array, "n time"], lags: tuple[int, ...]) -> Moments:
     """With gaps, each autocovariance is scaled up for the pairs that they remove."""
-    seen = values == values
-    gaps = not seen.all()
+    xp, seen = namespace(values), values == values
+    gaps = xp is not np or not seen.all()
     count = seen.sum(1) if gaps else np.full(len(values), values.shape[1])
-    centred = (np.where(seen, values, 0) if gaps else values).astype(float)
+    centred = (xp.where(seen, values, 0) if gaps else values).astype(float)
     mean = centred.sum(1) / count
     centred -= mean[:, None]
     if gaps:
         centred *= seen
     squares = _dot(centred, centred)
-    at = {0: np.ones(len(values))}
+    at = {0: xp.ones(len(values))}
     for lag in {*lags, *(abs(a - b) for a in lags for b in lags)} - {0}:
         at[lag] = _dot(*lagged(centred, (lag,))) / squares
         if gaps:
-            at[lag] *= (count - lag) / np.maximum(np.logical_and(*lagged(seen, (lag,))).sum(1), 1)
-    between = np.array([[at[abs(a - b)] for a in lags] for b in lags])
-    return Moments(mean, squares / (count - 1), np.array([at[lag] for lag in lags]), between)
+            at[lag] *= (count - lag) / xp.maximum(xp.logical_and(*lagged(seen, (lag,))).sum(1), 1)
+    between = xp.array([[at[abs(a - b)] for a in lags] for b in lags])
+    return Moments(mean, squares / (count - 1), xp.array([at[lag] for lag in lags]), between)
 
 
 def yule_walker(family: Family, moments: Moments) -> Float[np.ndarray, "k n"]:
@@ -86,30 +91,46 @@ def least_squares(
 
 
 def start_at(
-    family: Family, moments: Moments, alphas: Float[np.ndarray, "lags n"], dispersion: Range
+    family: Family, moments: Moments, alphas: Float[Array, "lags n"], dispersion: Range
 ) -> Float[np.ndarray, "k n"]:
     """Parameters inside their space that match the moments, given alphas.
 
     The innovations' dispersion index is kept within `dispersion`: from 1 on, no built-in family
     gives an observed count probability 0.
     """
-    mean, variance = moments.innovation(alphas)
-    own = family.start(mean, np.clip(variance, dispersion[0] * mean, dispersion[1] * mean))
+    xp, (mean, variance) = namespace(alphas, moments.mean), moments.innovation(alphas)
+    own = _start(family, mean, xp.clip(variance, dispersion[0] * mean, dispersion[1] * mean))
     inside = [
-        np.clip(np.broadcast_to(value, mean.shape), each.lower + EDGE_GAP, each.upper - EDGE_GAP)
+        xp.clip(xp.broadcast_to(value, mean.shape), each.lower + EDGE_GAP, each.upper - EDGE_GAP)
         for each, value in zip(family.parameters, own, strict=True)
     ]
-    return np.stack([*alphas, *inside])
+    return xp.stack([*alphas, *inside])
 
 
-def slopes_at(
-    arrivals: Float[np.ndarray, "n steps"], covariates: Float[np.ndarray, "n covariates steps"]
-) -> Float[np.ndarray, "covariates n"]:
-    """Starting betas: least squares on centred covariates, relative to the mean innovation.
+def _start(family: Family, mean: Series, variance: Series) -> Sequence[Series]:
+    try:
+        return family.start(mean, variance)
+    except jax.errors.JAXTypeError:
+        # A user's `start` may call NumPy, which cannot be traced, so it is tabulated.
+        powers = np.arange(-80, 97)
+        means, ratios = np.meshgrid(2.0 ** (powers / 4), 2.0 ** (powers / 4), indexing="ij")
+        table = np.broadcast_arrays(
+            means,
+            *(
+                np.ravel(v).reshape(means.shape) if np.ndim(v) else v
+                for v in family.start(means.ravel(), (means * ratios).ravel())
+            ),
+        )
+        place = jnp.round(4 * jnp.log2(jnp.stack([mean, variance / mean]))) - powers[0]
+        row, column = jnp.clip(place, 0, len(powers) - 1).astype(np.int32)
+        return list(jnp.asarray(np.stack(table[1:]))[:, row, column])
 
-    `arrivals` are the counts less their expected survivors, over that mean; 0 where unusable.
-    """
-    inverse, definite = linalg.invert(np.moveaxis(covariates @ covariates.swapaxes(1, 2), 0, -1))
-    slopes = linalg.apply(inverse, np.einsum("nct,nt->cn", covariates, arrivals))
-    # A straight line is a fair guide to an exponential only while the effect is small.
-    return np.where(definite, slopes / np.maximum(np.abs(slopes).sum(0) / 2, 1), 0)
+
+def regressions(lags: tuple[int, ...], sample: Sample) -> Float[Array, "1+lags covariates n"]:
+    """The least-squares slopes of the counts, then of each lag, on centred covariates."""
+    xp, first = namespace(sample.values), max(lags)
+    covariates = sample.covariates[..., first:]
+    inverse, definite = linalg.invert(xp.moveaxis(covariates @ covariates.swapaxes(1, 2), 0, -1))
+    counts = xp.where(sample.usable[:, first:], xp.stack(lagged(sample.values, lags)), 0)
+    products = xp.moveaxis(counts.swapaxes(0, 1).astype(float) @ covariates.swapaxes(1, 2), 0, -1)
+    return xp.where(definite, linalg.products(products, inverse), 0)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,58 +11,60 @@ from jaxtyping import Float
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
 from inarjax.numerics import linalg
-from inarjax.numerics.linalg import Vectors
-from inarjax.optimize.optimum import Optimum
+from inarjax.numerics.lanes import Array, namespace
+from inarjax.numerics.linalg import Matrices, Vectors
+from inarjax.optimize.peak import Peak
 
 
-@dataclass(frozen=True)
-class Scaling:
-    model: Model
-    centre: Float[np.ndarray, "covariates n"]
-    spread: Float[np.ndarray, "covariates n"]
-    offset: Float[np.ndarray, " n"]
+class Scaling(NamedTuple):
+    centre: Float[Array, "covariates n"]
+    spread: Float[Array, "covariates n"]
+    offset: Float[Array, " n"]
 
-    def _matrix(self) -> Float[np.ndarray, "k k n"]:
+    @property
+    def lean(self) -> Float[Array, "covariates n"]:
+        return self.centre / self.spread
+
+    def _matrix(self, model: Model) -> Matrices:
         """d (the user's parameters) / d (the scaled ones)."""
-        size, level = self.model.size, len(self.model.lags)
-        betas = np.arange(size - len(self.centre), size)
-        matrix = np.repeat(linalg.identity(size), len(self.offset), axis=2)
-        matrix[betas, betas] = 1 / self.spread
-        matrix[level, betas] = -self.centre / self.spread
-        return matrix
+        xp, own = (
+            namespace(self.centre),
+            np.zeros((model.size - len(self.centre), len(self.offset))),
+        )
+        factors, leans = (
+            xp.concatenate([own + 1, 1 / self.spread]),
+            xp.concatenate([own, self.lean]),
+        )
+        return linalg.identity(model.size) * factors[None] - linalg.outer(_level(model), leans)
 
-    def scale(self, params: Vectors) -> Vectors:
-        scaled, betas = params.copy(), self.model.split(params)[2]
-        scaled[len(self.model.lags)] += (betas * self.centre).sum(0) + self.offset
-        self.model.split(scaled)[2][:] *= self.spread
-        return scaled
+    def scale(self, model: Model, params: Vectors) -> Vectors:
+        alphas, own, betas = model.split(params)
+        scaled = namespace(params, self.centre).concatenate([alphas, own, betas * self.spread])
+        return scaled + _level(model) * ((betas * self.centre).sum(0) + self.offset)
 
-    def restore(self, found: Optimum) -> Optimum:
-        level, matrix = len(self.model.lags), self._matrix()
-        params = linalg.apply(matrix, found.params)
-        params[level] -= self.offset
-        # The intercept at covariates of 0 inherits the doubt of any slope that leads there.
-        flat = self.model.split(found.flat)[2] & (np.abs(self.centre) > 1e-9 * self.spread)
-        no_error = found.no_error.copy()
-        no_error[level] |= flat.any(0)
-        cov = linalg.transform(matrix, found.cov)
-        return replace(found, params=params, cov=cov, no_error=no_error)
+    def restore(self, model: Model, found: Peak) -> Peak:
+        matrix = self._matrix(model)
+        params = linalg.apply(matrix, found.params) - _level(model) * self.offset
+        return found._replace(params=params, cov=linalg.transform(matrix, found.cov))
 
 
-def standardize(model: Model, sample: Sample, centred: bool) -> tuple[Sample, Scaling]:
+def _level(model: Model) -> Float[np.ndarray, "k 1"]:
+    return np.eye(model.size)[:, len(model.lags), None]
+
+
+def standardize(centred: bool, sample: Sample) -> tuple[Sample, Scaling]:
     """Centring moves the intercept, so it is left out where that is held fixed."""
-    usable, steps = sample.usable[:, None], sample.usable.sum(1)
-    covariates = np.where(usable, sample.covariates, 0)
+    xp, usable, steps = namespace(sample.values), sample.usable[:, None], sample.usable.sum(1)
+    covariates = xp.where(usable, sample.covariates, 0)
     centre = centred * covariates.sum(2) / steps[:, None]
-    size = np.abs(covariates).max(2, initial=0)
-    covariates = np.where(usable, covariates - centre[..., None], 0)
-    spread = np.abs(covariates).max(2, initial=0)
+    size = abs(covariates).max(2, initial=0)
+    covariates = xp.where(usable, covariates - centre[..., None], 0)
+    spread = abs(covariates).max(2, initial=0)
     constant = spread <= 1e-13 * size
-    covariates *= np.where(constant, 0, 1 / spread)[..., None]
-    spread[constant] = 1
-    offset, level = sample.offset, np.zeros(len(sample))
+    covariates *= xp.where(constant, 0, 1 / spread)[..., None]
+    offset, level = sample.offset, xp.zeros(len(sample))
     if offset is not None and centred:
-        level = np.log(np.where(sample.usable, np.exp(offset), 0).sum(1) / steps)
+        level = xp.log(xp.where(sample.usable, xp.exp(offset), 0).sum(1) / steps)
         offset = offset - level[:, None]
     scaled = replace(sample, covariates=covariates, offset=offset)
-    return scaled, Scaling(model, centre.T, spread.T, level)
+    return scaled, Scaling(centre.T, xp.where(constant, 1, spread).T, level)

@@ -1,115 +1,163 @@
-"""From starting values to the best maximum: charts, fixed parameters and restarts."""
+"""Driving climbs to their ends: in NumPy, under a trace, or in compiled rounds.
+
+All three run the same `begin`, `iterate` and `describe`.
+"""
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Float, Int
 
-from inarjax.families.charts import EDGE_GAP
-from inarjax.likelihood.jets import Jet
 from inarjax.likelihood.objective import Objective
-from inarjax.models.status import Status
+from inarjax.likelihood.packing import Packed
+from inarjax.likelihood.prepared import Prepared
+from inarjax.numerics.lanes import Array, choose, stacked, unstacked, until_done
 from inarjax.numerics.linalg import Vectors
-from inarjax.optimize.newton import BETTER, climb
-from inarjax.optimize.optimum import Optimum, describe
+from inarjax.numerics.regions import region
+from inarjax.optimize.newton import Climb, Flags, Numbers, begin, iterate
+from inarjax.optimize.peak import Peak, Summit, describe
 from inarjax.optimize.space import Space
-from inarjax.runtime.schedule import Rows
+from inarjax.runtime.programs import Program, padded
+from inarjax.runtime.schedule import check_for_interrupt
 
-# Between rounds each series takes the chart that suits where it has got to.
-_ROUNDS, _STEPS_IN_A_ROUND = 16, 15
+_POOL = int(os.environ.get("POOL", 256))  # lanes that climb side by side
+_QUEUE = 1 << 14  # starts handed over at once
+_TERMS_IN_A_ROUND = 4e6  # about a tenth of a second, so that an interrupt is soon heard
 
-UNBOUNDED = (
-    "the likelihood is unbounded with this approximate normalizer, so there is no fit: "
-    "use normalizer='exact'"
-)
+
+class Starts(NamedTuple):
+    series: Int[Array, " n"]
+    params: Vectors
+    known: Numbers
+    lean: Float[Array, "covariates n"]
+
+
+def climb_all(
+    space: Space, objective: Objective, data: Packed, starts: Starts, wanted: Flags
+) -> Peak:
+    def advance(climb: Climb) -> Climb:
+        check_for_interrupt()
+        return iterate(space, objective, data, climb)
+
+    end = until_done(lambda climb: climb.going, advance, begin(space, *starts[:3], wanted))
+    return describe(space, Summit.of(end), starts.params, starts.lean)
+
+
+class _Round(NamedTuple):
+    """A pool of lanes, in which each finished climb makes way for the next start in the queue."""
+
+    pool: Float[Array, "width lanes"]
+    places: Int[Array, " lanes"]  # in the queue
+    taken: Int[Array, ""]
+    summits: Float[Array, "queue width"]
+
+
+def _like(space: Space) -> tuple[Starts, Climb]:
+    """One lane, for the shapes and types."""
+    size, one = space.model.size, np.ones(1)
+    starts = Starts(
+        np.zeros(1, np.int32), np.ones((size, 1)), one, np.ones((len(space.model.covariates), 1))
+    )
+    with np.errstate(all="ignore"):
+        return starts, begin(space, *starts[:3], one < 0)
+
+
+def climb_round(
+    space: Space,
+    objective: Objective,
+    state: _Round,
+    data: Packed,
+    queue: Array,
+    count: Array,
+    iterations: Array,
+) -> tuple[_Round, Array]:
+    """Up to `iterations` of the pool; and whether there is more to do."""
+    starts_like, climb_like = _like(space)
+
+    def unfinished(state: _Round) -> Array:
+        return (state.taken < count) | unstacked(state.pool, climb_like).going.any()
+
+    @region
+    def refill(pool: Array, places: Array, taken: Array) -> tuple[Climb, Array, Array]:
+        climb = unstacked(pool, climb_like)
+        offered = taken + (~climb.going).cumsum(dtype=np.int32) - 1
+        enters = ~climb.going & (offered < count)
+        starts = unstacked(jnp.take(queue, offered, 0, mode="clip").T, starts_like)
+        climb = choose(enters, begin(space, *starts[:3], enters), climb)
+        return climb, jnp.where(enters, offered, places), taken + enters.sum(dtype=np.int32)
+
+    def advance(carry: tuple[_Round, Array]) -> tuple[_Round, Array]:
+        state, done = carry
+        climb, places, taken = refill(*state[:3])
+        later = iterate(space, objective, data, climb)
+        ended = jnp.where(climb.going & ~later.going, places, len(queue))
+        summits = state.summits.at[ended].set(stacked(Summit.of(later)).T, mode="drop")
+        return _Round(stacked(later), places, taken, summits), done + 1
+
+    state = lax.while_loop(
+        lambda carry: unfinished(carry[0]) & (carry[1] < iterations), advance, (state, 0)
+    )[0]
+    return state, unfinished(state)
+
+
+def describe_summits(space: Space, tile: int, summits: Array, queue: Array, count: Array) -> Array:
+    starts_like, climb_like = _like(space)
+
+    def one_tile(index: Array, peaks: Array) -> Array:
+        end, start = (
+            lax.dynamic_slice_in_dim(rows, index * tile, tile).T for rows in (summits, queue)
+        )
+        start = unstacked(start, starts_like)
+        found = region(describe)(
+            space, unstacked(end, Summit.of(climb_like)), start.params, start.lean
+        )
+        return lax.dynamic_update_slice_in_dim(peaks, stacked(found), index * tile, 1)
+
+    width = len(stacked(Peak.empty(space.model.size, 1)))
+    return lax.fori_loop(np.int32(0), -(-count // tile), one_tile, jnp.empty((width, len(queue))))
 
 
 @dataclass(frozen=True)
 class Search:
-    """Maximises an objective with the parameters at `fixed` held at their starting values."""
+    """Climbs from starts that are known on the host."""
 
-    objective: Objective
-    fixed: tuple[int, ...] = ()
+    space: Space
+    prepared: Prepared
 
-    def spaces(self) -> list[Space]:
-        model = self.objective.model
-        own = range(len(model.lags), len(model.lags) + len(model.family.parameters))
-        constrained = any(index in own for index in self.fixed)
-        return [Space(model, chart) for chart in model.family._charts(constrained)]
+    def run(self, starts: Starts) -> Peak:
+        objective, data, count = self.prepared.objective, self.prepared.data, len(starts.series)
+        if not self.prepared.compiled:
+            return climb_all(self.space, objective, data, starts, np.ones(count, bool))
+        rows, size = stacked(starts).T, _QUEUE * objective.scale
+        parts = [
+            self._run_queue(rows[first : first + size], size) for first in range(0, count, size)
+        ]
+        return unstacked(np.concatenate(parts, 1), Peak.empty(self.space.model.size, 1))
 
-    def _evaluate(
-        self, space: Space, series: Rows, rows: Rows, z: Vectors, to_beat: np.ndarray
-    ) -> Jet:
-        return space.pull_back(z, self.objective(series[rows], space.to_params(z), to_beat))
-
-    def run(
-        self,
-        series: Rows,
-        start: Vectors,
-        known: Float[np.ndarray, " n"] | float = -np.inf,
-    ) -> Optimum:
-        """Climb from one start for each of the given series."""
-        model, spaces = self.objective.model, self.spaces()
-        found = Optimum.empty(*start.shape)
-        found.params[:] = start
-        known = np.broadcast_to(known, len(series))
-        pending = np.arange(len(series))
-        for _ in range(_ROUNDS):
-            waiting, pending = pending, pending[:0]
-            for space in spaces:
-                own = model.split(found.params[:, waiting])[1]
-                suits = space.chart.suits(*own) | (space is spaces[-1])
-                rows, waiting = waiting[suits], waiting[~suits]
-                if not len(rows):
-                    continue
-                z = space.from_params(found.params[:, rows])
-                fixed = (
-                    space.jacobian(z)[list(self.fixed)] if self.fixed else np.empty((0, *z.shape))
-                )
-                fixed = fixed / np.abs(fixed).max(1, keepdims=True)
-                evaluate = partial(self._evaluate, space, series[rows])
-                end = climb(evaluate, space, z, fixed, known[rows], _STEPS_IN_A_ROUND)
-                found.put(rows, describe(space, end, fixed))
-                pending = np.r_[pending, rows[end.unfinished]]
-            pending = pending[~model.family._diverged(*model.split(found.params[:, pending])[1])]
-            if not len(pending):
-                break
-        # A start beyond an edge is moved onto it, which must not change what is held fixed.
-        held = list(self.fixed)
-        kept = np.isclose(found.params[held], start[held], rtol=1e-7, atol=4 * EDGE_GAP).all(0)
-        found.params[held], found.llf[~kept] = start[held], -np.inf
-        self._discard_failures(found)
-        return found
-
-    def _discard_failures(self, found: Optimum) -> None:
-        model = self.objective.model
-        impossible = ~np.isfinite(found.llf)
-        diverged = model.family._diverged(*model.split(found.params)[1]) & ~impossible
-        failed = np.flatnonzero(impossible | diverged)
-        found.put(failed, Optimum.empty(model.size, len(failed)))
-        found.message[impossible] = "no starting value gives the data a positive probability"
-        found.message[diverged] = UNBOUNDED
-
-    def improve(self, best: Optimum, rows: Rows, start: Vectors) -> None:
-        """Climb from further starts, any number for each series, and keep what is better."""
-        if not len(rows):
-            return
-        known = _score(best)[rows]
-        found = self.run(rows, start, known)
-        score = _score(found)
-        # Take each series' starts in turn, so that ties go to the earlier one.
-        waiting = np.arange(len(rows))
-        while len(waiting):
-            turn = waiting[np.unique(rows[waiting], return_index=True)[1]]
-            wins = turn[score[turn] > _score(best)[rows[turn]] + BETTER]
-            best.put(rows[wins], found.take(wins))
-            waiting = np.setdiff1d(waiting, turn, assume_unique=True)
-
-
-def _score(optimum: Optimum) -> Float[np.ndarray, " n"]:
-    """The log-likelihood, less a little where the point is not known to be a maximum."""
-    doubt = np.where(optimum.status == Status.NOT_CONVERGED, 1e-5, 0)
-    return np.where(np.isnan(optimum.llf), -np.inf, optimum.llf - doubt)
+    def _run_queue(
+        self, rows: Float[np.ndarray, "n width"], size: int
+    ) -> Float[np.ndarray, "width n"]:
+        space, objective, lanes = (
+            self.space,
+            self.prepared.objective,
+            _POOL * self.prepared.objective.scale,
+        )
+        queue, count, like = padded(rows, size), np.int32(len(rows)), _like(space)[1]
+        summits = np.zeros((size, len(stacked(Summit.of(like)))))
+        state = _Round(
+            np.repeat(stacked(like), lanes, 1), np.zeros(lanes, np.int32), np.int32(0), summits
+        )
+        describing = Program(describe_summits, (space, lanes))
+        describing.prepare(summits, queue, count)
+        climbing, more = Program(climb_round, (space, objective), donated=1), True
+        iterations = np.int32(max(_TERMS_IN_A_ROUND / (_POOL * self.prepared.terms), 1))
+        while more:
+            check_for_interrupt()
+            state, more = climbing(state, self.prepared.data, queue, count, iterations)
+        return np.asarray(describing(state.summits, queue, count))[:, :count]

@@ -1,36 +1,36 @@
-"""Conditional maximum likelihood for a block: where to start, and when to start again."""
+"""Where a model's climbs start, and when to start again. It runs in NumPy or under a trace."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Float
 
-from inarjax.families.linked import INTERCEPT, unlinked
-from inarjax.likelihood.sample import Sample
-from inarjax.likelihood.transitions import lagged
+from inarjax.families.linked import unlinked
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics import linalg
+from inarjax.numerics.lanes import Array, namespace
 from inarjax.numerics.linalg import Vectors
-from inarjax.optimize.moments import Moments, Range, sample_moments, slopes_at, start_at
-from inarjax.optimize.optimum import Optimum
-from inarjax.optimize.scaling import standardize
-from inarjax.optimize.search import Search
+from inarjax.optimize.moments import Moments, Range, start_at
+from inarjax.optimize.newton import Flags
+from inarjax.optimize.peak import Peak
 
 Fixed = Mapping[str, Any]  # a parameter's name, and its value for all series or for each
+# (the best peak so far, the best after the opening stages) -> (who tries, a way to get the start)
+Try = Callable[[Peak, Peak], tuple[Flags, Callable[[], Vectors]]]
+Stage = list[Try]  # tries that can climb side by side
 
 _VAGUE_ALPHA = 0.1  # a standard error at which the likelihood may have a second peak
-_LONG = 100
+LONG = 100
 
 
-def _doubtful(
-    found: Optimum, moments: Moments, sample: Sample, lags: int
-) -> Bool[np.ndarray, " n"]:
+def _doubtful(found: Peak, moments: Moments, short: Flags, lags: int) -> Flags:
     """Where one start is not enough.
 
     The same variance can come from much thinning and wild innovations, or from little and tame
@@ -38,26 +38,25 @@ def _doubtful(
     edge, or the series was short and not clearly overdispersed.
     """
     vague = linalg.diagonal(found.cov)[:lags].max(0) > _VAGUE_ALPHA**2
-    tame = (moments.variance < 2 * moments.mean) & (sample.usable.sum(1) < _LONG)
+    tame = (moments.variance < 2 * moments.mean) & short
     return (found.status != Status.OK) | vague | tame
 
 
-def _restarts(model: Model, found: Optimum, moments: Moments) -> Iterator[tuple[Any, Any, Range]]:
+def _restarts(model: Model, found: Peak, moments: Moments) -> Iterator[tuple[Any, Any, Range]]:
     """(which series, the sum of the alphas, the innovations' dispersion index) for each restart."""
-    alpha = np.nan_to_num(found.params[: len(model.lags)].sum(0), nan=0.5)
+    alpha = namespace(found.llf).nan_to_num(found.params[: len(model.lags)].sum(0), nan=0.5)
     tame = moments.variance < 1.2 * moments.mean
     yield (alpha > 0) | tame, 0.0, (0.3, np.inf)
     yield True, 0.5, (0.5, np.inf)
     yield (alpha > 0.4) | tame, 0.9, (1.0, np.inf)
     yield alpha > 0.6, 0.75, (0.3, np.inf)
-    if model.family._cuts_support:
-        # Each length of the support can hold a peak of its own.
+    if least := model.family._narrow_dispersion:
         narrow = moments.variance < 0.8 * moments.mean
         yield narrow, alpha + 0.1 * (1 - alpha), (0.35, 0.35)
-        yield from ((narrow, each, (0.26, 0.26)) for each in (0.1, 0.25, 0.4, 0.55, 0.7))
+        yield from ((narrow, each, (least, least)) for each in (0.1, 0.25, 0.4, 0.55, 0.7))
 
 
-def _simpler(model: Model, with_offset: bool) -> Iterator[Model]:
+def simpler_models(model: Model, with_offset: bool) -> Iterator[Model]:
     """The models one step below this one."""
     if model.covariates:
         family = model.family if with_offset else unlinked(model.family)
@@ -73,139 +72,94 @@ def _simpler(model: Model, with_offset: bool) -> Iterator[Model]:
 
 def _embed(model: Model, simpler: Model, params: Vectors) -> Vectors:
     """The parameters at which `model` is the simpler one."""
-    alphas, own, betas = simpler.split(params)
+    xp, (alphas, own, betas) = namespace(params), simpler.split(params)
     if model.linked and not simpler.linked:
-        own = (np.log(own[0]), *own[1:])
+        own = (xp.log(own[0]), *own[1:])
     elif simpler.family != model.family:
         own = model.family._from_nested(simpler.family, *own)
     by_lag = dict(zip(simpler.lags, alphas, strict=True))
     betas = betas if simpler.covariates else [0.0] * len(model.covariates)
-    return np.stack(
-        np.broadcast_arrays(*(by_lag.get(lag, 0.0) for lag in model.lags), *own, *betas)
+    return xp.stack(
+        xp.broadcast_arrays(*(by_lag.get(lag, 0.0) for lag in model.lags), *own, *betas)
     )
 
 
-class _Maximiser:
-    """Fits one model, after the simpler ones that it starts from."""
+@dataclass(frozen=True)
+class Plan:
+    """The starts for one model.
 
-    def __init__(self, model: Model, sample: Sample, fixed: Fixed) -> None:
-        self.model, self.sample = model, sample
-        self.fixed = {name: value for name, value in fixed.items() if name in model.names}
-        self.moments = sample_moments(sample.values, model.lags)
-        held = tuple(model.names.index(name) for name in self.fixed)
-        self.search = Search(sample.objective(model), held)
+    Attributes:
+        short: The series with fewer than `LONG` transitions.
+        slopes: Of the counts and of each lag on the covariates.
+    """
+
+    model: Model
+    moments: Moments
+    short: Flags
+    slopes: Float[Array, "1+lags covariates n"] | None
+    fixed: Fixed
 
     def with_fixed(self, start: Vectors) -> Vectors:
-        for name, value in self.fixed.items():
-            start[self.model.names.index(name)] = value
-        return start
+        xp, rows = namespace(start), zip(self.model.names, start, strict=True)
+        return xp.stack(xp.broadcast_arrays(*(self.fixed.get(name, row) for name, row in rows)))
 
-    def moment_start(self, alphas: Vectors, dispersion: Range) -> Vectors:
-        names = self.model.split(self.model.names)[0]
-        alphas = np.broadcast_to(alphas, (len(names), len(self.sample))).copy()
-        free = np.array([name not in self.fixed for name in names])
-        for index in np.flatnonzero(~free):
-            alphas[index] = self.fixed[names[index]]
-        room = 0.95 * (1 - alphas[~free].sum(0))
-        alphas[free] /= np.maximum(alphas[free].sum(0) / room, 1)
+    def _from_moments(self, alphas: Any, dispersion: Range) -> Vectors:
+        xp, (names, _, betas) = namespace(self.short), self.model.split(self.model.names)
+        zero = xp.zeros(len(self.short))
+        held = xp.stack([zero + self.fixed.get(name, 0) for name in names])
+        free = np.array([name not in self.fixed for name in names])[:, None] * (alphas + zero)
+        alphas = held + free / xp.maximum(free.sum(0) / (0.95 * (1 - held.sum(0))), 1)
         start = start_at(self.model.family, self.moments, alphas, dispersion)
-        betas = np.zeros((len(self.model.covariates), len(self.sample)))
-        return self.with_fixed(np.concatenate([start, betas]))
+        return self.with_fixed(xp.stack([*start, *[zero] * len(betas)]))
 
     def first_start(self) -> Vectors:
-        model, sample = self.model, self.sample
-        factor = model.family._alpha_factor(self.moments.variance / self.moments.mean)
-        alphas = np.clip(np.nan_to_num(self.moments.yule_walker() * factor), 0.05, 0.9)
-        start = self.moment_start(alphas, (1.0, np.inf))
+        model, moments, xp = self.model, self.moments, namespace(self.short)
+        factor = model.family._alpha_factor(moments.variance / moments.mean)
+        alphas = xp.clip(xp.nan_to_num(moments.yule_walker() * factor), 0.05, 0.9)
+        start = self._from_moments(alphas, (1.0, np.inf))
         if self.fixed:
             return start
         alphas, own, betas = model.split(start)
-        own[:] = model.family._refine_start(*own)
-        if model.covariates:
-            after, *before = lagged(sample.values, model.lags)
-            arrivals = after - np.einsum("ln,lnt->nt", alphas, before)
-            arrivals /= self.moments.innovation(alphas)[0][:, None]
-            first = max(model.lags)
-            arrivals = np.where(sample.usable[:, first:], arrivals - 1, 0)
-            betas[:] = slopes_at(arrivals, sample.covariates[:, : len(betas), first:])
-        return start
+        if self.slopes is not None:
+            # The counts less their expected survivors, relative to the mean innovation. A
+            # straight line is a fair guide to an exponential only while the effect is small.
+            betas = self.slopes[0] - (alphas[:, None] * self.slopes[1:]).sum(0)
+            betas = betas / moments.innovation(alphas)[0]
+            betas = betas / xp.maximum(abs(betas).sum(0) / 2, 1)
+        return xp.stack([*alphas, *model.family._refine_start(*own), *betas])
 
-    def maximise(self, start: Vectors | None, solved: dict[Model, Optimum]) -> Optimum:
-        count, lags = len(self.sample), len(self.model.lags)
-        start = self.first_start() if start is None else self.with_fixed(start)
-        best = self.search.run(np.arange(count), start)
+    def _widened(self, factor: float) -> Vectors:
+        """A fixed parameter may cut the support short of the data; a larger mu extends it."""
+        start, level = list(self.first_start()), len(self.model.lags)
+        start[level] = start[level] + np.log(factor) if self.model.linked else start[level] * factor
+        return self.with_fixed(namespace(self.short).stack(start))
+
+    def opening(self, start: Vectors | None) -> list[Stage]:
+        """The stages that give each series its first peak, from `start` or from the moments."""
+        first = self.first_start if start is None else partial(self.with_fixed, start)
+        stages: list[Stage] = [[lambda best, _: (best.llf != best.llf, first)]]
         for factor in (3, 9, 81) if self.fixed else ():
-            # A fixed parameter may cut the support short of the data; a larger mu extends it.
-            failed, wider = np.flatnonzero(np.isnan(best.llf)), self.first_start()
-            wider[lags] = (
-                wider[lags] + np.log(factor) if self.model.linked else wider[lags] * factor
-            )
-            self.search.improve(best, failed, self.with_fixed(wider)[:, failed])
-        doubtful = _doubtful(best, self.moments, self.sample, lags)
-        if doubtful.any():
-            self._restart(best, doubtful)
-        short = self.sample.usable.sum(1) < _LONG
-        self._match_simpler(best, np.flatnonzero(doubtful | short), solved)
-        return best
+            wider = partial(self._widened, factor)
+            stages.append([lambda best, _, wider=wider: (best.llf != best.llf, wider)])  # type: ignore[misc]
+        return stages
 
-    def _restart(self, best: Optimum, doubtful: Bool[np.ndarray, " n"]) -> None:
-        lags = len(self.model.lags)
-        rows, starts = [], []
-        for which, alpha, dispersion in _restarts(self.model, best, self.moments):
-            rows.append(np.flatnonzero(doubtful & which))
-            starts.append(self.moment_start(np.array(alpha / lags), dispersion)[:, rows[-1]])
-        self.search.improve(best, np.concatenate(rows), np.concatenate(starts, 1))
+    def _doubtful(self, first: Peak) -> Flags:
+        return _doubtful(first, self.moments, self.short, len(self.model.lags))
 
-    def _match_simpler(self, best: Optimum, rows: np.ndarray, solved: dict[Model, Optimum]) -> None:
-        """Climb from each nested model's fit, so that none of them ends above this one."""
-        for simpler in _simpler(self.model, self.sample.offset is not None) if len(rows) else ():
-            known = solved.setdefault(simpler, Optimum.empty(simpler.size, len(self.sample)))
-            if len(new := rows[np.isnan(known.llf[rows])]):
-                below = {key: value.take(new) for key, value in solved.items()}
-                fixed = {
-                    name: np.broadcast_to(v, len(known.llf))[new] for name, v in self.fixed.items()
-                }
-                below[simpler] = _Maximiser(simpler, self.sample.take(new), fixed).maximise(
-                    None, below
-                )
-                for key, value in below.items():
-                    solved.setdefault(key, Optimum.empty(key.size, len(self.sample))).put(
-                        new, value
-                    )
-            worth = rows[~(known.llf[rows] < best.llf[rows] - 2) & np.isfinite(known.llf[rows])]
-            start = self.with_fixed(_embed(self.model, simpler, known.params))
-            self.search.improve(best, worth, start[:, worth])
+    def _restart(self, index: int, _: Peak, first: Peak) -> tuple[Flags, Callable[[], Vectors]]:
+        which, alpha, dispersion = list(_restarts(self.model, first, self.moments))[index]
+        start = partial(self._from_moments, alpha / len(self.model.lags), dispersion)
+        return self._doubtful(first) & which, start
 
+    def restarts(self) -> Stage:
+        count = len(list(_restarts(self.model, Peak.empty(self.model.size, 1), self.moments)))
+        return [partial(self._restart, index) for index in range(count)]
 
-def maximise(
-    model: Model,
-    sample: Sample,
-    fixed: Fixed,
-    start: Vectors | None = None,
-    optimizer: Any = None,
-) -> Optimum:
-    """The maximum for each series of a screened sample, from Yule-Walker or from `start`."""
-    if not model.linked:
-        return _run(_Maximiser(model, sample, fixed), start, optimizer)
-    sample, scaling = standardize(model, sample, centred=INTERCEPT not in fixed)
-    values = np.zeros((model.size, len(sample)))
-    for name, value in fixed.items():
-        values[model.names.index(name)] = value
-    scaled = dict(zip(model.names, scaling.scale(values), strict=True))
-    maximiser = _Maximiser(model, sample, {name: scaled[name] for name in fixed})
-    found = scaling.restore(
-        _run(maximiser, None if start is None else scaling.scale(start), optimizer)
-    )
-    for name in fixed:
-        index = model.names.index(name)
-        found.params[index] = np.where(np.isnan(found.llf), np.nan, values[index])
-    return found
-
-
-def _run(maximiser: _Maximiser, start: Vectors | None, optimizer: Any) -> Optimum:
-    if optimizer is None:
-        return maximiser.maximise(None if start is None else start.copy(), {})
-    from inarjax.optimize.with_optax import maximise_with_optax
-
-    start = maximiser.first_start() if start is None else maximiser.with_fixed(start.copy())
-    return maximise_with_optax(optimizer, maximiser.search, maximiser.sample, start)
+    def from_simpler(
+        self, simpler: Model, solve: Callable[[Model, Flags], Peak], best: Peak, first: Peak
+    ) -> tuple[Flags, Callable[[], Vectors]]:
+        """Climb from a nested model's fit, so that it does not end above this one."""
+        wanted = self._doubtful(first) | self.short
+        known = solve(simpler, wanted)
+        wanted &= ~(known.llf < best.llf - 2) & (known.llf == known.llf)
+        return wanted, lambda: self.with_fixed(_embed(self.model, simpler, known.params))

@@ -19,10 +19,10 @@ from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import lagged
 from inarjax.models.model import Model
 from inarjax.models.pure_calls import padded_size
-from inarjax.models.status import Status
+from inarjax.numerics.lanes import choose
 from inarjax.numerics.linalg import Vectors
-from inarjax.optimize.optimum import Optimum
-from inarjax.optimize.search import Search
+from inarjax.optimize.peak import Ending, Peak
+from inarjax.optimize.search import Search, Starts
 from inarjax.runtime.schedule import in_chunks
 
 MAX_STEPS = 2000
@@ -99,7 +99,7 @@ def optax_kernel(
 
 
 def _descend(optimizer: Any, search: Search, sample: Sample, start: Vectors) -> Vectors:
-    model = search.objective.model
+    model = search.space.model
     first, length = max(model.lags), sample.values.shape[1]
 
     def padded(array: np.ndarray) -> np.ndarray:
@@ -121,20 +121,15 @@ def _descend(optimizer: Any, search: Search, sample: Sample, start: Vectors) -> 
     found = np.empty_like(start)
     for size in np.unique(sizes).tolist():
         rows = np.flatnonzero(sizes == size)
-        kernel = partial(optax_kernel, optimizer, model, size, search.fixed)
+        kernel = partial(optax_kernel, optimizer, model, size, search.space.fixed)
         found[:, rows] = in_chunks(kernel, max(128 // size, 1), *(a[rows] for a in inputs)).T
     return found
 
 
-def maximise_with_optax(optimizer: Any, search: Search, sample: Sample, start: Vectors) -> Optimum:
-    rows = np.arange(len(sample))
-    params = _descend(optimizer, search, sample, start)
-    value = search.objective(rows, params).value
-    found = search.run(rows, params)
-    short = np.flatnonzero(found.llf > value + _LEFT_TO_GAIN)
-    missed = Optimum.empty(len(params), len(short))
-    missed.params[:], missed.llf[:] = params[:, short], value[short]
-    missed.status[:] = Status.NOT_CONVERGED
-    missed.message[:] = "the optimizer stopped short of a maximum; this is its best point"
-    found.put(short, missed)
-    return found
+def maximise_with_optax(optimizer: Any, search: Search, sample: Sample, starts: Starts) -> Peak:
+    params = _descend(optimizer, search, sample, starts.params)
+    value = search.prepared(starts.series, params).value
+    found = search.run(starts._replace(params=params))
+    missed = Peak.empty(*params.shape)._replace(params=params, llf=value)
+    missed.ending[:] = Ending.OPTIMIZER_SHORT
+    return choose(found.llf > value + _LEFT_TO_GAIN, missed, found)

@@ -129,7 +129,7 @@ def for_each_step(
                 own[0] += shift[sample.usable]
             series, period = np.nonzero(sample.usable)
             result[:, rows[series], period] = measure(
-                Steps(model.family, alphas, own, seen.before, seen.after)
+                Steps(model.family, alphas, own, seen.before.T, seen.after)
             )
 
     for _ in map_blocks(work, estimates.panel.lengths):

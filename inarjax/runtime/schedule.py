@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache, partial
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Int
 
 from inarjax.errors import InputError
@@ -23,16 +26,29 @@ T = TypeVar("T")
 Rows = Int[np.ndarray, " rows"]
 Devices = Any  # None, a platform's name, one jax.Device or several
 
-_BLOCK_CELLS = 1_000_000  # observations in a block: enough to hide the cost of Python
+BLOCK_CELLS = 1_000_000  # observations in a block: enough to hide the cost of Python
 _SMALLEST_SHARE = 16  # fewer series than this are not worth a thread
 # CPU chunks are sized for the cache. An accelerator needs far more rows to fill it.
 ACCELERATOR_FACTOR = 64
-_TILES_IN_A_CALL = 48
+_CGROUP = Path("/sys/fs/cgroup")
+_HEARTBEAT = 0.05  # seconds between looks at whether the caller is still waiting
 
-_chunk_factor: ContextVar[int] = ContextVar("chunk_factor", default=1)
+
+@dataclass(frozen=True)
+class _Seat:
+    """What a thread works with."""
+
+    device: Any = None
+    compiled: bool = False
+    abandoned: threading.Event = field(default_factory=threading.Event)
+
+
+_seat: ContextVar[_Seat] = ContextVar("seat", default=_Seat())  # noqa: B039
 
 
 def resolve_devices(device: Devices) -> list[Any]:
+    if device is None:
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
     if device is None:
         return jax.local_devices()
     if isinstance(device, str):
@@ -47,29 +63,75 @@ def resolve_devices(device: Devices) -> list[Any]:
     return devices
 
 
+def current_device() -> Any:
+    return _seat.get().device or resolve_devices(None)[0]
+
+
+def compiling() -> bool:
+    """Whether this thread's job is large enough for compiled programs."""
+    return _seat.get().compiled
+
+
+def tile_scale() -> int:
+    return _factor(current_device())
+
+
+def check_for_interrupt() -> None:
+    """End this thread's work if the caller has stopped waiting for it, as after Ctrl-C."""
+    if _seat.get().abandoned.is_set():
+        raise CancelledError
+
+
+def wait_for(future: Future[T]) -> T:
+    while not future.done():
+        wait([future], _HEARTBEAT)
+        check_for_interrupt()
+    return future.result()
+
+
 def _factor(device: Any) -> int:
     return 1 if device.platform == "cpu" else ACCELERATOR_FACTOR
 
 
+@cache
+def _quota() -> float:
+    """The cores that a container may use, which can be far fewer than it sees."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            allowed, period = map(int, " ".join((_CGROUP / n).read_text() for n in names).split())
+            if allowed > 0:
+                return allowed / period
+    return math.inf
+
+
 def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    seen = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(seen, _quota()))
 
 
 @contextmanager
-def _working_on(device: Any) -> Iterator[None]:
-    """Float64 and the device, for this thread only. Kernels make NaN and -inf on purpose."""
-    token = _chunk_factor.set(_factor(device))
+def own_settings() -> Iterator[None]:
+    """JAX as the package's code expects it, for this thread only. NaN and -inf are on purpose."""
+    with (
+        jax.enable_x64(True),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.transfer_guard("allow"),
+        np.errstate(all="ignore"),
+    ):
+        yield
+
+
+@contextmanager
+def working_on(device: Any, **seat: Any) -> Iterator[None]:
+    token = _seat.set(_Seat(device, **seat))
     try:
-        with (
-            jax.enable_x64(True),
-            jax.default_device(device),
-            jax.debug_nans(False),
-            jax.debug_infs(False),
-            np.errstate(all="ignore"),
-        ):
+        with own_settings(), jax.default_device(device):
             yield
     finally:
-        _chunk_factor.reset(token)
+        _seat.reset(token)
 
 
 def _split(lengths: Int[np.ndarray, " series"], cells: int, workers: int) -> list[Rows]:
@@ -89,16 +151,19 @@ def map_blocks(
     lengths: Int[np.ndarray, " series"],
     device: Devices = None,
     shares: int | None = None,
+    compiled: bool = False,
 ) -> Iterator[tuple[Rows, T]]:
     """Run `work` on blocks that cover every series once, keeping all cores or devices busy.
 
     The number of blocks is a multiple of `shares`, by default the number of threads.
+    `compiled` tells the work that the job is large enough to repay compiling.
     """
     devices = resolve_devices(device)
-    on_cpu = devices[0].platform == "cpu"
+    on_cpu = _factor(devices[0]) == 1
     # On an accelerator one thread prepares while another waits for the device.
     workers = max(_cores(), len(devices)) if on_cpu else 2 * len(devices)
-    blocks = _split(lengths, _BLOCK_CELLS * (1 if on_cpu else 8), shares or workers)
+    blocks = _split(lengths, BLOCK_CELLS * (1 if on_cpu else 8), shares or workers)
+    abandoned = threading.Event()
     free: SimpleQueue[Any] = SimpleQueue()
     for seat in range(workers):
         free.put(devices[seat % len(devices)])
@@ -106,7 +171,7 @@ def map_blocks(
     def run(rows: Rows) -> tuple[Rows, T]:
         seat = free.get()
         try:
-            with _working_on(seat):
+            with working_on(seat, compiled=compiled, abandoned=abandoned):
                 return rows, work(rows)
         finally:
             free.put(seat)
@@ -118,84 +183,24 @@ def map_blocks(
     try:
         yield from pool.map(run, blocks)
     finally:
+        abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-@cache
-def _stored(make: Callable[[int], np.ndarray], size: int, device: Any) -> Array:
-    with jax.enable_x64(True):
-        return jax.device_put(make(size), device)
-
-
-def on_device(make: Callable[[int], np.ndarray], size: int) -> Array:
-    """A constant table, copied to this thread's device only once."""
-    return _stored(make, size, jax.config.jax_default_device)  # type: ignore[attr-defined]
 
 
 def in_chunks(kernel: Callable[..., Array], chunk: int, *arrays: np.ndarray) -> np.ndarray:
     """Apply a jitted kernel to any number of rows, at least one, through one compiled shape."""
-    chunk *= _chunk_factor.get()
+    chunk *= tile_scale()
     count = len(arrays[0])
 
     def piece(array: np.ndarray, start: int) -> np.ndarray:
+        check_for_interrupt()
         if start + chunk <= count:
             return array[start : start + chunk]
         return array[start:].take(np.arange(chunk), axis=0, mode="clip")
 
-    with jax.enable_x64(True):
+    with own_settings():
         parts = [
             np.asarray(kernel(*(piece(array, start) for array in arrays)))
             for start in range(0, count, chunk)
         ]
-    return np.concatenate(parts)[:count]
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def tile_loop(
-    kernel: Callable[..., Array],
-    static: tuple[Hashable, ...],
-    tile: int,
-    tiles: Int[Array, ""],
-    shared: tuple[Array, ...],
-    arrays: tuple[Array, ...],
-) -> Array:
-    def pieces(index: Array | int) -> tuple[Array, ...]:
-        return tuple(lax.dynamic_slice_in_dim(array, index * tile, tile) for array in arrays)
-
-    # Each step fetches the next one's rows. Otherwise XLA fuses the slicing into every loop of
-    # the kernel, and cannot vectorise them.
-    def step(
-        index: Array, state: tuple[Array, tuple[Array, ...]]
-    ) -> tuple[Array, tuple[Array, ...]]:
-        found = kernel(*static, *shared, *state[1])
-        return lax.dynamic_update_slice_in_dim(state[0], found, index * tile, 0), pieces(index + 1)
-
-    first = pieces(0)
-    one = jax.eval_shape(partial(kernel, *static), *shared, *first)
-    results = jnp.zeros((len(arrays[0]), *one.shape[1:]), one.dtype)
-    return lax.fori_loop(0, tiles, step, (results, first))[0]
-
-
-def in_tiles(
-    kernel: Callable[..., Array],
-    static: tuple[Hashable, ...],
-    tile: int,
-    *arrays: np.ndarray,
-    shared: tuple[Array, ...] = (),
-) -> np.ndarray:
-    """Like `in_chunks`, for the kernels where the time goes: kernel(*static, *shared, *rows).
-
-    One call loops over as many tiles as there is work for. A tile's scratch memory stays in the
-    cache, a call's overhead is spread over many tiles, and a few rows cost only one.
-    """
-    tile *= _chunk_factor.get()
-    count, chunk, parts = len(arrays[0]), tile * _TILES_IN_A_CALL, []
-    with jax.enable_x64(True):
-        for start in range(0, count, chunk):
-            rows = min(count - start, chunk)
-            tiles, pieces = -(-rows // tile), [array[start : start + rows] for array in arrays]
-            for index, piece in enumerate(pieces if rows < chunk else ()):
-                pieces[index] = padded = np.zeros((chunk, *piece.shape[1:]), piece.dtype)
-                padded[:rows], padded[rows : tiles * tile] = piece, piece[-1]
-            parts.append(np.asarray(tile_loop(kernel, static, tile, tiles, shared, tuple(pieces))))
     return np.concatenate(parts)[:count]

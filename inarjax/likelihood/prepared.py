@@ -1,0 +1,165 @@
+"""A sample's transitions, packed for the kernels where those will run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from inarjax.likelihood import packing
+from inarjax.likelihood.jets import Jet
+from inarjax.likelihood.objective import Objective
+from inarjax.likelihood.packing import Packed, Survey, Table
+from inarjax.likelihood.sample import Sample
+from inarjax.likelihood.transitions import (
+    LARGE,
+    Transitions,
+    distinct_transitions,
+    every_transition,
+    lagged,
+)
+from inarjax.models.model import Model
+from inarjax.numerics.lanes import Array, namespace, stacked, unstacked
+from inarjax.numerics.linalg import Vectors
+from inarjax.runtime.programs import Program, padded
+from inarjax.runtime.schedule import BLOCK_CELLS, Rows, check_for_interrupt, compiling, tile_scale
+
+_SERIES = BLOCK_CELLS // 64
+_TABLE_PRICE = 20_000  # terms that a table must save in each evaluation of the block
+_TILE, _AT_ONCE = 64, 4096
+
+
+def where_it_lies(function: Callable[..., Any], static: tuple[Hashable, ...], *arrays: Any) -> Any:
+    """`function(*static, *arrays)`: one program if the arrays are on a device, else as it stands."""
+    first = jax.tree.leaves(arrays)[0]
+    if isinstance(first, np.ndarray | jax.core.Tracer):
+        return function(*static, *arrays)
+    return Program(function, static, loops=False)(*arrays)
+
+
+def _largest(lags: tuple[int, ...], sample: Sample) -> Array:
+    """The largest count, and the most survivors that a transition can have."""
+    xp = namespace(sample.values)
+    top = survivors = xp.nanmax(sample.values)
+    if len(lags) > 1:
+        after, *before = lagged(sample.values, lags)
+        survivors = xp.where(sample.usable[:, max(lags) :], xp.minimum(after, sum(before)), 0).max()
+    return xp.stack([top, survivors])
+
+
+def transitions_of(
+    model: Model, bound: int | None, sample: Sample, weights: Array | None = None
+) -> Transitions:
+    """Each once, if a `bound` on the counts is given and the law does not vary in time."""
+    xp, first = namespace(sample.values), max(model.lags)
+    usable, regressors = sample.usable[:, first:], None
+    if bound is not None and not model.linked:
+        return distinct_transitions(sample.values, usable, model.lags, bound)
+    if model.linked:
+        offset = xp.zeros(sample.values.shape) if sample.offset is None else sample.offset
+        covariates = sample.covariates.swapaxes(0, 1)[: len(model.covariates)]
+        regressors = xp.concatenate([covariates, offset[None]])[..., first:]
+    weights = None if weights is None else weights[:, first:]
+    return every_transition(sample.values, usable, model.lags, regressors, weights)
+
+
+def _surveyed(model: Model, bound: int, sample: Sample) -> tuple[Transitions, Survey | None, Array]:
+    found = transitions_of(model, bound, sample)
+    xp, tabled = namespace(found.after), len(model.lags) == 1 and not model.linked
+    terms = xp.minimum(packing.term_counts(found), 64 if len(model.lags) == 1 else 4096) ** min(
+        len(model.lags), 2
+    )
+    return (
+        found,
+        packing.survey(found, sample.values) if tabled else None,
+        terms.sum(dtype=float) / len(found.sizes),
+    )
+
+
+def _to_capacity(scale: int, data: Packed) -> Packed:
+    """Padded to lengths that any block fits in, so that they all share one program."""
+    cells, series = (2 * BLOCK_CELLS, _SERIES + 1) if scale == 1 else (0, 0)
+
+    def along_last(tree: Any, length: int) -> Any:
+        return jax.tree.map(lambda array: padded(array, length, -1), tree)
+
+    each = data.transitions
+    tables = tuple(
+        Table(*(padded(rows, 4 * series) for rows in table[:2]), *along_last(table[2:], series))
+        for table in data.tables
+    )
+    transitions = Transitions(*along_last(each[:4], cells), *along_last(each[4:], series))
+    rest = along_last((data.first, data.count, data.tabled_steps), series)
+    return Packed(transitions, *along_last(data[1:3], cells), *rest[:2], tables, rest[2])
+
+
+def jets_in_tiles(
+    objective: Objective, data: Packed, lanes: Float[Array, "1+k most"], count: Array
+) -> Array:
+    tile, size = _TILE * objective.scale, len(lanes) - 1
+
+    def one_tile(index: Array, results: Array) -> Array:
+        own = lax.dynamic_slice_in_dim(lanes, index * tile, tile, 1)
+        jet = objective(
+            data, own[0].astype(np.int32), own[1:], index * tile + np.arange(tile) < count
+        )
+        return lax.dynamic_update_slice_in_dim(results, stacked(jet), index * tile, 1)
+
+    results = jnp.zeros((1 + size + size**2, lanes.shape[1]))
+    return lax.fori_loop(np.int32(0), -(-count // tile), one_tile, results)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`terms` is about how many one evaluation of a series takes."""
+
+    objective: Objective
+    data: Packed
+    compiled: bool
+    terms: float
+
+    @classmethod
+    def of(cls, model: Model, sample: Sample, score_products: bool = False) -> Prepared:
+        compiled, scale = compiling(), tile_scale() if compiling() else 1
+        top, survivors = (
+            np.asarray(where_it_lies(_largest, (model.lags,), sample)).astype(int).tolist()
+        )
+        bound = LARGE if top < LARGE else 1 << -(-top.bit_length() // 7) * 7
+        transitions, survey, terms = where_it_lies(_surveyed, (model, bound), sample)
+        layout = packing.general_layout(len(model.lags), survivors + 1, compiled)
+        if survey is not None and not score_products:
+            layout = replace(
+                layout, tables=packing.choose_tables(np.asarray(survey.costs), _TABLE_PRICE)
+            )
+        data = where_it_lies(packing.pack, (layout,), transitions, survey)
+        if compiled and isinstance(data.first, np.ndarray):
+            data = _to_capacity(scale, data)
+        return cls(
+            Objective(model, layout, scale, score_products), data, compiled, float(terms) + 30
+        )
+
+    def for_model(self, model: Model) -> Prepared:
+        """For another family on the same transitions."""
+        return replace(self, objective=replace(self.objective, model=model))
+
+    def __call__(self, series: Rows, params: Vectors) -> Jet:
+        with np.errstate(all="ignore"):
+            if not self.compiled:
+                return self.objective(self.data, series, params, np.ones(len(series), bool))
+        lanes, size, parts = np.vstack([series, params]), _AT_ONCE * self.objective.scale, []
+        for first in range(0, len(series), size):
+            check_for_interrupt()
+            own = lanes[:, first : first + size]
+            found = Program(jets_in_tiles, (self.objective,))(
+                self.data, padded(own, size, 1), np.int32(own.shape[1])
+            )
+            parts.append(np.asarray(found)[:, : own.shape[1]])
+        return unstacked(
+            np.concatenate(parts, 1), Jet(params[0], params, params[:, None] * params[None])
+        )

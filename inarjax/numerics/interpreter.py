@@ -1,0 +1,240 @@
+"""Running a traced `jax.numpy` function in NumPy, which for a small job beats compiling it.
+
+The function is traced once, on single numbers. Every value then gets the batch as further axes
+on its right, so one trace serves any shape.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial, reduce
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from inarjax.numerics.lanes import Array, namespace
+
+_CHUNK = 2048
+_tracing = threading.RLock()
+_NUMPY_FORMS: dict[str, Callable[..., Array]] = {}
+
+
+def has_numpy_form(form: Callable[..., Array]) -> Callable[[Callable[..., Array]], Any]:
+    """Name a faster equivalent for a function whose derivative is never traced through."""
+
+    def decorate(function: Callable[..., Array]) -> Any:
+        function.__name__ = f"inarjax_{function.__name__}"
+        _NUMPY_FORMS[function.__name__] = form
+        return jax.jit(function)
+
+    return decorate
+
+
+def _special(name: str) -> Callable[..., Array]:
+    def call(*arrays: Array) -> Array:
+        from scipy import special
+
+        return getattr(special, name)(*arrays)
+
+    return call
+
+
+_RENAMED = {
+    "sub": "subtract", "mul": "multiply", "neg": "negative", "pow": "power", "max": "maximum",
+    "min": "minimum", "eq": "equal", "ne": "not_equal", "lt": "less", "le": "less_equal",
+    "gt": "greater", "ge": "greater_equal", "and": "bitwise_and", "or": "bitwise_or",
+    "not": "invert", "is_finite": "isfinite", "add_any": "add", "copy": "asarray",
+    "stop_gradient": "asarray", "rem": "fmod",
+}  # fmt: skip
+_ALIKE = "add abs sign floor ceil exp expm1 log log1p sqrt square tanh sin cos"
+_ELEMENTWISE = (
+    {name: getattr(np, name) for name in _ALIKE.split()}
+    | {name: getattr(np, other) for name, other in _RENAMED.items()}
+    | {name: _special(name) for name in ("digamma", "erf", "erfc")}
+    | {"lgamma": _special("gammaln"), "logistic": _special("expit")}
+    | {"polygamma": lambda n, x: _special("polygamma")(n.astype(int), x)}
+    | {"rsqrt": lambda x: x**-0.5, "clamp": lambda low, x, high: np.clip(x, low, high)}
+)
+_REDUCTIONS = {f"reduce_{name}": name for name in ("sum", "max", "min", "prod")}
+_REDUCTIONS |= {"reduce_or": "any", "reduce_and": "all"}
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+def _while(equation: Any, rank: int) -> Callable[..., Sequence[Array]]:
+    test, body = (_Program(equation.params[f"{part}_jaxpr"], rank) for part in ("cond", "body"))
+    first = equation.params["cond_nconsts"]
+    second = first + equation.params["body_nconsts"]
+
+    def loop(*values: Array) -> Sequence[Array]:
+        state: Sequence[Array] = values[second:]
+        while (going := test(*values[:first], *state)[0]).any():
+            later = body(*values[first:second], *state)
+            state = [np.where(going, *pair) for pair in zip(later, state, strict=True)]
+        return state
+
+    return loop
+
+
+def _operation(equation: Any, rank: int) -> Callable[..., Any]:
+    """The equation in NumPy, for values with `rank` axes of the batch after their own."""
+    name, params, result = equation.primitive.name, equation.params, equation.outvars[0].aval
+
+    def batch(x: Array) -> tuple[int, ...]:
+        return x.shape[x.ndim - rank :]
+
+    def spread(x: Array) -> Array:
+        own = dict(zip(params["broadcast_dimensions"], x.shape, strict=False))
+        shape = [own.get(axis, 1) for axis in range(result.ndim)]
+        return np.broadcast_to(x.reshape(*shape, *batch(x)), result.shape + batch(x))
+
+    def join(*parts: Array) -> Array:
+        whole = np.broadcast_shapes(*map(batch, parts))
+        alike = [np.broadcast_to(x, x.shape[: result.ndim] + whole) for x in parts]
+        return np.concatenate(alike, params["dimension"])
+
+    if name in _ELEMENTWISE:
+        return _ELEMENTWISE[name]
+    if name in _REDUCTIONS:
+        return lambda x: getattr(x, _REDUCTIONS[name])(params["axes"])
+    match name:
+        case "div" if result.dtype.kind == "f":
+            return np.divide
+        case "round" if params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
+            return np.rint
+        case "integer_pow" if params["y"]:
+            power = params["y"]  # NumPy's own is slow beyond squares
+            return lambda x: reduce(np.multiply, [x if power > 0 else 1 / x] * abs(power))
+        case "select_n" if equation.invars[0].aval.dtype == bool:
+            return lambda which, no, yes: np.where(which, yes, no)
+        case "convert_element_type":
+            return lambda x: x.astype(result.dtype, copy=False)
+        case "broadcast_in_dim":
+            return spread
+        case "squeeze" | "reshape" if not params.get("dimensions") or name == "squeeze":
+            return lambda x: x.reshape(result.shape + batch(x))
+        case "slice":
+            steps = params["strides"] or [None] * result.ndim
+            index = tuple(map(slice, params["start_indices"], params["limit_indices"], steps))
+            return lambda x: x[index]
+        case "concatenate":
+            return join
+        case "while":
+            return _while(equation, rank)
+    raise NotImplementedError(name)
+
+
+class _Program:
+    """A jaxpr as a flat list of NumPy calls, with nothing computed twice or in vain."""
+
+    def __init__(self, closed: Any, rank: int) -> None:
+        self._rank, self._known = rank, {}  # type: ignore[var-annotated]
+        self._slots: list[Any] = [None] * len(closed.jaxpr.invars)
+        self._steps: list[tuple[Any, bool, list[int], list[int]]] = []
+        self._outputs = self._inline(closed, range(len(self._slots)))
+        needed, self._plan = set(self._outputs), []
+        for make, several, inputs, outputs in reversed(self._steps):
+            if needed.intersection(outputs):
+                self._plan.append((make(), several, inputs, outputs, set(inputs) - needed))
+                needed.update(inputs)
+        self._plan.reverse()
+
+    def _constant(self, value: Any, dtype: Any) -> int:
+        value = np.asarray(value, dtype)
+        key = (value.dtype, value.shape, value.tobytes())
+        if key not in self._known:
+            self._known[key] = len(self._slots)
+            self._slots.append(value.reshape(value.shape + (1,) * self._rank))
+        return self._known[key]
+
+    def _inline(self, closed: Any, arguments: Sequence[int]) -> list[int]:
+        jaxpr = closed.jaxpr
+        slot = dict(zip(jaxpr.invars, arguments, strict=True))
+        for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
+            slot[var] = self._constant(value, var.aval.dtype)
+
+        def find(var: Any) -> int:
+            return self._constant(var.val, var.aval.dtype) if type(var) is Literal else slot[var]
+
+        for equation in jaxpr.eqns:
+            outputs = self._add(equation, list(map(find, equation.invars)))
+            slot.update(zip(equation.outvars, outputs, strict=True))
+        return list(map(find, jaxpr.outvars))
+
+    def _add(self, equation: Any, inputs: list[int]) -> list[int]:
+        name, params, result = equation.primitive.name, equation.params, equation.outvars
+        form = _NUMPY_FORMS.get(params.get("name")) if name == "jit" else None
+        if name in _CALLS and not form:
+            return self._inline(params[_CALLS[name]], inputs)
+        if name == "convert_element_type" and equation.invars[0].aval.dtype == params["new_dtype"]:
+            return inputs
+        if name == "iota":
+            aval = result[0].aval
+            return [self._constant(np.indices(aval.shape)[params["dimension"]], aval.dtype)]
+        key = (name, form or tuple(params.items()), *inputs)
+        if key not in self._known:
+            self._known[key] = outputs = [*range(len(self._slots), len(self._slots) + len(result))]
+            self._slots += [None] * len(result)
+            make = (lambda: form) if form else partial(_operation, equation, self._rank)
+            self._steps.append((make, name == "while", inputs, outputs))
+        return self._known[key]
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        slots = [*arguments, *self._slots[len(arguments) :]]
+        for operation, several, inputs, outputs, spent in self._plan:
+            result = operation(*[slots[index] for index in inputs])
+            if several:
+                slots[outputs[0] : outputs[-1] + 1] = result
+            else:
+                slots[outputs[0]] = result
+            for index in spent:
+                slots[index] = None
+        return [slots[index] for index in self._outputs]
+
+
+def _compiled(function: Callable[..., Any], *arrays: Array) -> list[Array]:
+    """For a function that holds an operation with no rule above."""
+    shape = np.broadcast_shapes(*(array.shape for array in arrays))
+    size = math.prod(shape)
+    flat = [np.broadcast_to(array, shape).ravel() for array in arrays]
+    chunks = np.minimum(np.arange(-(-size // _CHUNK) * _CHUNK), size - 1).reshape(-1, _CHUNK)
+    with jax.enable_x64(True), jax.core.eval_context():
+        parts = [jax.tree.leaves(function(*(each[chunk] for each in flat))) for chunk in chunks]
+    return [np.concatenate(part)[:size].reshape(shape) for part in zip(*parts, strict=True)]
+
+
+@cache
+def _traced(function: Callable[..., Any], static: tuple[Hashable, ...], count: int) -> Any:
+    with jax.enable_x64(True), jax.core.eval_context(), jax.numpy_dtype_promotion("standard"):
+        numbers = [jax.ShapeDtypeStruct((), np.float64)] * count
+        return jax.make_jaxpr(partial(function, *static), return_shape=True)(*numbers)
+
+
+@cache
+def _runner(
+    function: Callable[..., Any], static: tuple[Hashable, ...], count: int, rank: int
+) -> Any:
+    with _tracing:
+        closed, shape = _traced(function, static, count)
+    try:
+        run: Any = _Program(closed, rank)
+    except (NotImplementedError, TypeError):
+        run = partial(_compiled, jax.jit(jax.vmap(partial(function, *static))))
+    return run, jax.tree.structure(shape)
+
+
+def elementwise(function: Callable[..., Any], static: tuple[Hashable, ...], *arrays: Array) -> Any:
+    """`function(*static, *arrays)` for a `jax.numpy` function of numbers to a tree of numbers.
+
+    Given NumPy arrays it returns NumPy arrays, which broadcast against those, and compiles nothing.
+    """
+    rank = max(map(np.ndim, arrays))
+    if namespace(*arrays) is not np:
+        return function(*static, *(each[(None,) * (rank - each.ndim)] for each in arrays))
+    run, structure = _runner(function, static, len(arrays), rank)
+    alike = [np.asarray(each, np.float64)[(None,) * (rank - np.ndim(each))] for each in arrays]
+    with np.errstate(all="ignore"):
+        return structure.unflatten(run(*alike))

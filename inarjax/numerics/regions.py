@@ -1,0 +1,54 @@
+"""Compiling a stretch of many small loops as one function.
+
+XLA's processor runtime makes a task of every loop, and hands them from thread to thread, which
+costs more than loops over a few dozen numbers do. It has a mark that prevents this.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_marking: ContextVar[bool] = ContextVar("marking", default=False)
+
+
+@contextmanager
+def marking_regions(on: bool) -> Iterator[None]:
+    token = _marking.set(on)
+    try:
+        yield
+    finally:
+        _marking.reset(token)
+
+
+def region(function: F) -> F:
+    """Mark the function's work, if it is traced within `marking_regions` and no other region."""
+
+    @wraps(function)
+    def marked(*arguments: Any) -> Any:
+        if not _marking.get():
+            return function(*arguments)
+        from jax.experimental.xla_metadata import set_xla_metadata
+
+        with marking_regions(False):
+            closed, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+
+        def call(*inputs: Any) -> Any:
+            # XLA aborts on a marked call that leaves an input unused, so all are handed back.
+            return lax.optimization_barrier((*jax.core.eval_jaxpr(closed.jaxpr, inputs), *inputs))
+
+        call.__name__ = function.__name__
+        first, *rest = jax.jit(call)(*closed.consts)
+        results = lax.optimization_barrier((set_xla_metadata(first, **_MARK), *rest))
+        return jax.tree.structure(shapes).unflatten(results[: len(closed.out_avals)])
+
+    return marked  # type: ignore[return-value]

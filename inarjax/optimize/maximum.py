@@ -1,0 +1,135 @@
+"""Conditional maximum likelihood for a block of series, from the host."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from inarjax.families.linked import INTERCEPT
+from inarjax.likelihood.prepared import Prepared, where_it_lies
+from inarjax.likelihood.sample import Sample
+from inarjax.models.model import Model
+from inarjax.numerics.lanes import put, take
+from inarjax.numerics.linalg import Vectors
+from inarjax.optimize.moments import Moments, regressions, sample_moments
+from inarjax.optimize.newton import Flags
+from inarjax.optimize.optimum import Optimum
+from inarjax.optimize.peak import Ending, Peak
+from inarjax.optimize.scaling import standardize
+from inarjax.optimize.search import Search, Starts
+from inarjax.optimize.space import Space
+from inarjax.optimize.starts import LONG, Fixed, Plan, Stage, simpler_models
+from inarjax.runtime.schedule import compiling, current_device, tile_scale
+
+
+def summarise(lags: tuple[int, ...], regress: bool, sample: Sample) -> tuple[Moments, Flags, Any]:
+    """What the starts need to know of the data."""
+    slopes = regressions(lags, sample) if regress else None
+    return sample_moments(sample.values, lags), sample.usable.sum(1, dtype=np.int32) < LONG, slopes
+
+
+class _Maximiser:
+    """Fits a model, and where they are needed as starts, the models nested in it."""
+
+    def __init__(self, sample: Sample, fixed: Fixed, lean: Vectors) -> None:
+        self._sample, self._fixed, self._lean = sample, fixed, lean
+        self._prepared: dict[Any, Prepared] = {}
+        self._solved: dict[Model, tuple[Peak, Flags]] = {}
+        self._plans: dict[Model, Plan] = {}
+
+    def plan(self, model: Model) -> Plan:
+        if model not in self._plans:
+            static = model.lags, bool(model.covariates)
+            summary = jax.tree.map(np.asarray, where_it_lies(summarise, static, self._sample))
+            fixed = {name: value for name, value in self._fixed.items() if name in model.names}
+            self._plans[model] = Plan(model, *summary, fixed)  # type: ignore[call-arg]
+        return self._plans[model]
+
+    def search(self, model: Model) -> Search:
+        if (key := (model.lags, model.linked, model.covariates)) not in self._prepared:
+            self._prepared[key] = Prepared.of(model, self._sample)
+        held = tuple(index for index, name in enumerate(model.names) if name in self._fixed)
+        return Search(Space(model, held), self._prepared[key].for_model(model))
+
+    def starts(self, model: Model, rows: np.ndarray, params: Vectors, known: np.ndarray) -> Starts:
+        return Starts(
+            rows.astype(np.int32), params, known, self._lean[: len(model.covariates), rows]
+        )
+
+    def _improve(self, model: Model, stage: Stage, wanted: Flags, best: Peak, first: Peak) -> None:
+        tries = [attempt(best, first) for attempt in stage]
+        tries = [(rows, start) for who, start in tries if len(rows := np.flatnonzero(who & wanted))]
+        if not tries:
+            return
+        rows = np.concatenate([rows for rows, _ in tries])
+        params = np.concatenate([start()[:, rows] for rows, start in tries], 1)
+        found = self.search(model).run(self.starts(model, rows, params, best.score[rows]))
+        scores = found.score
+        # Take each series' starts in turn, so that ties go to the earlier one.
+        for turn in np.split(np.arange(len(rows)), np.cumsum([len(own) for own, _ in tries])[:-1]):
+            wins = turn[
+                (scores[turn] > best.to_beat[rows[turn]])
+                | (best.ending[rows[turn]] == Ending.UNTRIED)
+            ]
+            put(best, rows[wins], take(found, wins))
+
+    def solve(self, model: Model, wanted: Flags, start: Vectors | None = None) -> Peak:
+        """The best peaks. Only those of the `wanted` series need be there."""
+        best, done = self._solved.setdefault(
+            model, (Peak.empty(model.size, len(wanted)), wanted & False)
+        )
+        if not (wanted := wanted & ~done).any():
+            return best
+        done |= wanted
+        plan = self.plan(model)
+        for stage in plan.opening(start):
+            self._improve(model, stage, wanted, best, best)
+        first = jax.tree.map(np.copy, best)
+        self._improve(model, plan.restarts(), wanted, best, first)
+        for simpler in simpler_models(model, self._sample.offset is not None):
+            attempt = partial(
+                plan.from_simpler, simpler, lambda m, who: self.solve(m, who & wanted)
+            )
+            self._improve(model, [attempt], wanted, best, first)
+        return best
+
+
+def _sent_over(sample: Sample) -> Sample:
+    """On an accelerator the block goes over once, and is prepared there."""
+    return jax.device_put(sample, current_device()) if compiling() and tile_scale() > 1 else sample
+
+
+def maximise(
+    model: Model, sample: Sample, fixed: Fixed, start: Vectors | None = None, optimizer: Any = None
+) -> Optimum:
+    """The maximum for each series of a screened sample, from Yule-Walker or from `start`."""
+    count, held, scaled = len(sample), fixed, _sent_over(sample)
+    lean, values = np.zeros((0, count)), np.zeros((model.size, count))
+    if model.linked:
+        scaled, scaling = where_it_lies(standardize, (INTERCEPT not in fixed,), scaled)
+        scaling = jax.tree.map(np.asarray, scaling)
+        for name, value in fixed.items():
+            values[model.names.index(name)] = value
+        rows = zip(model.names, scaling.scale(model, values), strict=True)
+        held, lean = {name: row for name, row in rows if name in fixed}, scaling.lean
+        start = None if start is None else scaling.scale(model, start)
+    maximiser = _Maximiser(scaled, held, lean)
+    if optimizer is None:
+        peak = maximiser.solve(model, np.ones(count, bool), start)
+    else:
+        from inarjax.optimize.with_optax import maximise_with_optax
+
+        plan = maximiser.plan(model)
+        start = plan.first_start() if start is None else plan.with_fixed(start)
+        starts = maximiser.starts(model, np.arange(count), start, np.full(count, -np.inf))
+        peak = maximise_with_optax(
+            optimizer, maximiser.search(model), jax.tree.map(np.asarray, scaled), starts
+        )
+    if model.linked:
+        peak = scaling.restore(model, peak)
+        for index in map(model.names.index, fixed):
+            peak.params[index] = np.where(np.isnan(peak.llf), np.nan, values[index])
+    return Optimum.of(Space(model, tuple(sorted(map(model.names.index, fixed)))), peak)

@@ -1,0 +1,172 @@
+"""What kind of point a climb ended on, and the covariance of the estimates there."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from inarjax.models.status import Status
+from inarjax.numerics import linalg
+from inarjax.numerics.lanes import (
+    Array,
+    add_up,
+    choose,
+    largest,
+    lowest_of,
+    namespace,
+    some,
+    until_done,
+)
+from inarjax.numerics.linalg import Matrices, Vectors
+from inarjax.optimize.newton import BETTER, Climb, Flags, Numbers
+from inarjax.optimize.space import Charts, Normals, Space
+from inarjax.optimize.step import keeping, normal_at, sizes, unit_normals
+from inarjax.optimize.walls import Walls
+
+# Information per squared size below which a direction is flat: its standard error would be a
+# hundred times the parameter.
+_FLAT = 1e-4
+_INVOLVED = 1e-3
+# On the log scale a coefficient this large is no more natural than one of this size.
+_HUGE_EFFECT = 8.0
+
+
+class Ending(IntEnum):
+    """Why a lane has no estimates, or what else must be said of them."""
+
+    UNTRIED = 0
+    IMPOSSIBLE = 1
+    UNBOUNDED = 2
+    FOUND = 3
+    SEPARATED = 4
+    OPTIMIZER_SHORT = 5
+
+
+class Summit(NamedTuple):
+    """The part of a finished climb that is needed to describe it."""
+
+    chart: Charts
+    z: Vectors
+    value: Numbers
+    hessian: Matrices
+    converged: Flags
+    walls: Walls | None
+
+    @classmethod
+    def of(cls, climb: Climb) -> Summit:
+        return cls(
+            climb.chart, climb.z, climb.jet.value, climb.jet.hessian, climb.converged, climb.walls
+        )
+
+
+class Peak(NamedTuple):
+    """`cov` is zero along whatever was held, and `no_error` marks those parameters."""
+
+    params: Vectors
+    llf: Numbers
+    cov: Matrices
+    no_error: Bool[Array, "k n"]
+    flat: Bool[Array, "k n"]
+    status: Int[Array, " n"]
+    ending: Int[Array, " n"]
+    chart: Charts
+    edges: Int[
+        Array, " n"
+    ]  # a bit for each of the chart's edges that the message names, then for walls
+
+    @classmethod
+    def empty(cls, size: int, count: int) -> Peak:
+        none, codes = np.zeros((size, count), bool), np.zeros((4, count), np.int32)
+        codes[0] = Status.NOT_CONVERGED
+        blank = np.full((size + 1, count), np.nan)
+        return cls(blank[1:], blank[0], np.zeros((size, size, count)), ~none, none, *codes)
+
+    @property
+    def score(self) -> Numbers:
+        """The log-likelihood, less a little where the point is not known to be a maximum."""
+        xp = namespace(self.llf)
+        doubt = xp.where(self.status == Status.NOT_CONVERGED, 1e-5, 0)
+        return xp.where(xp.isnan(self.llf), -np.inf, self.llf - doubt)
+
+    @property
+    def to_beat(self) -> Numbers:
+        return self.score + BETTER
+
+
+def _hold(state: tuple[Matrices, Array], normals: Normals) -> tuple[Matrices, Array]:
+    at = lowest_of(-1.0 * state[1])[1] & state[1]
+    return linalg.project_out(state[0], normal_at(normals, at)), state[1] & ~at
+
+
+def _spread_of(directions: Matrices, projectors: Matrices) -> Vectors:
+    return add_up(linalg.products(directions, projectors) * directions, 1)
+
+
+def describe(space: Space, end: Summit, start: Vectors, lean: Float[Array, "covariates n"]) -> Peak:
+    """`lean` is how far each slope carries the intercept on the way to covariates of 0."""
+    xp, model, frame = namespace(end.z), space.model, space.frame(end.chart, end.z)
+    size, level, finite = sizes(end.z), len(model.lags), xp.isfinite(end.value)
+    if model.covariates:
+        logs = np.arange(model.size)[:, None] >= model.size - len(lean)
+        logs = logs | ((np.arange(model.size)[:, None] == level) & (end.z < 0))
+        size = xp.where(logs, xp.minimum(size, _HUGE_EFFECT), size)
+    information = xp.where(finite, -end.hessian * linalg.outer(size, size), 0)
+    normals = space.of_edges("normal", end.chart)
+    held = space.slack(end.chart, normals, end.z) == 0
+    named, is_flat = (space.of_edges(name, end.chart) > 0 for name in ("parameters", "flat"))
+    if end.walls is not None:
+        faces, room = end.walls.as_edges(end.z)
+        more = faces, room == 0, faces != 0, room < 0
+        normals, held, named, is_flat = map(
+            xp.concatenate, zip((normals, held, named, is_flat), more, strict=True)
+        )
+    free = keeping([each * size for each in space.fixed_normals(frame)], end.z)
+    normals = unit_normals(normals * size[None], free if space.fixed else None)
+    held &= add_up(abs(normals), 1) > 0
+    free = until_done(lambda state, _: some(state[1]), _hold, (free, held), normals, idles=True)[0]
+    restricted = linalg.restrict(free, information)
+    limit = xp.maximum(_FLAT, 1e-14 * add_up(abs(linalg.diagonal(restricted))))
+    inverse, flat, least = linalg.invert_where_curved(restricted, limit)
+
+    jacobian = readout = space.jacobian(frame) * size[None]
+    if model.covariates:
+        shift = add_up(lean[:, None] * model.split(jacobian)[2])
+        readout = jacobian - (np.arange(model.size) == level)[:, None, None] * shift[None]
+    direction = readout / largest(abs(readout), 1)[:, None]
+    involved, pinned = (
+        _spread_of(direction, flat) > _INVOLVED**2,
+        _spread_of(direction, free) < 1e-13,
+    )
+    named &= held[:, None]
+    # A flat edge pins the parameters down after all where another edge meets it.
+    flat_edge = some(some(named & is_flat[:, None]) & ~pinned)
+    told, fixed_edges = held & (~is_flat | flat_edge), len(space.edges[0])
+    told = xp.concatenate([told[:fixed_edges], some(told[fixed_edges:])[None]])
+
+    reached = end.converged & (least > -100 * limit)
+    status = xp.where(some(held), Status.BOUNDARY, Status.OK)
+    status = xp.where(flat_edge | some(involved), Status.UNIDENTIFIED, status)
+    status = xp.where(reached, status, Status.NOT_CONVERGED)
+    separated = xp.zeros_like(reached)
+    if model.covariates:
+        separated = some(model.split(involved & (abs(end.z) > _HUGE_EFFECT))[2])
+    # A start beyond an edge is moved onto it, which must not change what is held fixed.
+    is_fixed = np.isin(np.arange(model.size), space.fixed)[:, None]
+    kept = ~some(is_fixed & ~(abs(frame.params - start) <= 4e-10 + 1e-7 * abs(start)))
+    found = Peak(
+        params=xp.where(is_fixed, start, frame.params),
+        llf=end.value,
+        cov=linalg.transform(linalg.products(jacobian, free), inverse),
+        no_error=some(named) | involved | pinned | ~reached,
+        flat=involved,
+        status=status.astype(np.int32),
+        ending=xp.where(separated, Ending.SEPARATED, Ending.FOUND).astype(np.int32),
+        chart=end.chart,
+        edges=add_up(told * (1 << np.arange(len(told), dtype=np.int32))[:, None]).astype(np.int32),
+    )
+    possible, diverged = finite & kept, model.family._diverged(*model.split(frame.params)[1])
+    why = xp.where(possible, Ending.UNBOUNDED, Ending.IMPOSSIBLE).astype(np.int32)
+    return choose(possible & ~diverged, found, Peak.empty(model.size, 1)._replace(ending=why))
