@@ -36,6 +36,7 @@ from .theory.information import expected_information as expected_information
 from .theory.information import observed_information as observed_information
 from .theory.information import opg_information as opg_information
 from .theory.loglik import loglik as loglik
+from .theory.mle import mle as mle
 from .theory.process import Process as Process
 from .theory.simulation import sample_path as sample_path
 from .theory.simulation import simulate as simulate

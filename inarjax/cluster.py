@@ -22,6 +22,7 @@ from inarjax.outputs.columns import fit_columns
 from inarjax.panels.panel import Panel
 from inarjax.runtime.extras import require
 from inarjax.runtime.options import lists_options
+from inarjax.runtime.schedule import on_one_thread
 
 if TYPE_CHECKING:
     from inarjax.inputs.layouts.partitions import Calendar
@@ -48,7 +49,8 @@ class _Job:
                 # From a worker, this reaches the client.
                 warn(f"In one partition: {' '.join(notes.doubts)}", InputWarning)
             panel = attach(panel, regressors.given, regressors.exposure, regressors)[0]
-            estimates = estimate(panel, self.spec, self.execution)
+            with on_one_thread():
+                estimates = estimate(panel, self.spec, self.execution)
         else:
             panel = Panel(np.zeros((0, 0)), ids={name: rows[name].to_numpy()[:0] for name in ids})
             estimates = Estimates.empty(self.spec, panel, 0)

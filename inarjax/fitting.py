@@ -8,6 +8,7 @@ from inarjax.estimation.batch import estimate
 from inarjax.estimation.options import FitOptions
 from inarjax.estimation.request import Request
 from inarjax.families import FamilyLike
+from inarjax.models.pure_calls import refuse_tracers
 from inarjax.models.status import announce
 from inarjax.results import Fit
 from inarjax.runtime.options import lists_options
@@ -39,6 +40,7 @@ def fit(data: Any, family: FamilyLike = "poisson", **options: Unpack[FitOptions]
     >>> result.status, result.param_names
     ('ok', ('alpha', 'mu'))
     """
+    refuse_tracers("fit", "inarjax.mle", data, options.get("exog"), options.get("exposure"))
     request = Request.of(FitOptions, options)
     panel, regressors = request.load(data)
     estimates = estimate(panel, request.specify(regressors, family), request.execution)

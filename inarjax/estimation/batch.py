@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,11 +15,12 @@ from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.model import Model
 from inarjax.models.status import Status
+from inarjax.optimize.effort import repays_compiling
 from inarjax.optimize.maximum import maximise
 from inarjax.optimize.moments import least_squares, sample_moments, yule_walker
 from inarjax.optimize.optimum import Optimum
 from inarjax.panels.panel import Panel
-from inarjax.runtime.schedule import Rows, map_blocks
+from inarjax.runtime.schedule import DeviceIds, Rows, map_blocks
 
 
 def point_estimates(
@@ -92,13 +92,14 @@ def _own_copy(panel: Panel) -> Panel:
 
 def estimate(panel: Panel, spec: Specification, execution: Execution) -> Estimates:
     """Fit every series. Nothing is raised or warned for one that cannot be fitted."""
-    estimates, done = Estimates.empty(spec, _own_copy(panel), len(panel)), 0
-    for rows, block in map_blocks(
-        partial(_fit_block, spec, execution.optimizer, panel),
-        panel.lengths,
-        execution.device,
-        compiled=bool(os.environ.get("C")),
-    ):
+    device, done = DeviceIds.of(execution.device), 0
+    estimates = replace(Estimates.empty(spec, _own_copy(panel), len(panel)), device=device)
+    # Moment estimates take one evaluation each, where a search takes about ten.
+    compiled = repays_compiling(
+        spec.models, [*spec.fixed], panel, 1 if spec.method == "cml" else 0.1, device
+    )
+    work = partial(_fit_block, spec, execution.optimizer, panel)
+    for rows, block in map_blocks(work, panel.lengths, device, compiled=compiled):
         for name in ARRAYS:
             getattr(estimates, name)[rows] = getattr(block, name)
         done += len(rows)

@@ -12,7 +12,7 @@ from inarjax.estimation.specification import Specification
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.panels.panel import Panel
-from inarjax.runtime.schedule import Rows
+from inarjax.runtime.schedule import DeviceIds, Rows
 
 TIE = 1e-6  # criteria this close go to the earlier candidate, whatever the rounding
 ARRAYS = ("choice", "params", "cov", "llf", "nobs", "status", "message")
@@ -31,6 +31,7 @@ class Estimates:
     nobs: Int[np.ndarray, " series"]
     status: Int[np.ndarray, " series"]
     message: Shaped[np.ndarray, " series"]
+    device: DeviceIds | None = None  # where later work on the fit runs, if that was chosen
 
     @classmethod
     def empty(cls, spec: Specification, panel: Panel, count: int) -> Estimates:

@@ -11,8 +11,7 @@ from jax import Array
 from inarjax.families.base import Family
 from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
-from inarjax.numerics import complex_logs
-from inarjax.numerics import special
+from inarjax.numerics import complex_logs, special
 from inarjax.numerics.special import SERIES_FROM, log_poisson, stirling_series
 
 

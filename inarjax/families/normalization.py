@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from inarjax.errors import InputError
 from inarjax.families.base import Family
-from inarjax.runtime.schedule import in_chunks
+from inarjax.numerics.interpreter import tabulate
 
 _TOLERANCE = 1e-6
 _COUNTS, _VECTORS = 4096, 8
@@ -20,10 +19,8 @@ _FADED = 25.0  # in logs: a tail this far below the peak holds less than the tol
 _MEANS = np.array([0.3, 1.3, 4.0, 15.0])
 
 
-@partial(jax.jit, static_argnums=0)
-def _log_weights(family: Family, params: Float[Array, "rows k"]) -> Float[Array, "rows counts"]:
-    counts = jnp.broadcast_to(jnp.arange(_COUNTS, dtype=params.dtype), (len(params), _COUNTS))
-    return family.log_weight(counts, *params.T[..., None])
+def _log_weight(family: Family, y: Array, *own: Array) -> Array:
+    return family.log_weight(y, *own)
 
 
 def check_sums(family: Family, params: Float[np.ndarray, "n k"]) -> None:
@@ -35,8 +32,8 @@ def check_sums(family: Family, params: Float[np.ndarray, "n k"]) -> None:
     if not len(params):
         return
     params = params[np.linspace(0, len(params) - 1, _VECTORS).astype(int)]
-    with jax.core.eval_context():
-        logs = in_chunks(partial(_log_weights, family), _VECTORS, params)
+    counts = np.tile(np.arange(_COUNTS), (_VECTORS, 1))
+    logs = tabulate(_log_weight, (family,), counts, *params.T[..., None])[0]
     with np.errstate(over="ignore"):
         sums = np.exp(logs).sum(1)
     faded = logs[:, _COUNTS // 2 :].max(1) < logs[:, 1:].max(1) - _FADED

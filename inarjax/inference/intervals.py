@@ -18,6 +18,7 @@ from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.model import Model
 from inarjax.models.paths import generator
 from inarjax.models.status import Status, warn_of
+from inarjax.optimize.effort import repays_compiling
 from inarjax.optimize.maximum import maximise
 from inarjax.runtime.schedule import Rows, map_blocks
 
@@ -139,7 +140,10 @@ def _unclipped(
             yield model, rows, params.T[..., None] + errors[..., None] * [-z, z]
             continue
         work = partial(_profile, estimates, model, rows, z)
-        for block, ends in map_blocks(work, 2 * estimates.panel.lengths[rows]):
+        # Each parameter is a model of its own, fitted some six times at either end.
+        panel, device = estimates.panel.take(rows), estimates.device
+        compiled = repays_compiling([model], ["profile", *estimates.spec.fixed], panel, 12, device)
+        for block, ends in map_blocks(work, 2 * panel.lengths, device, compiled=compiled):
             yield model, rows[block], ends
 
 

@@ -93,7 +93,7 @@ def _log_factorial(n: Array) -> Array:
     return take(_log_factorials(), n.astype(np.int32))
 
 
-def _log_thinning(kept: Array, lost: Array, moves: _Moves) -> Array:
+def _log_thinning(kept: Array, lost: Array, moves: _Moves, most: float) -> Array:
     xp, before = namespace(kept), moves.before[None]
 
     def from_table() -> Array:
@@ -108,11 +108,11 @@ def _log_thinning(kept: Array, lost: Array, moves: _Moves) -> Array:
         exact = elementwise(log_binomial, (), kept, before, moves.alpha[None])
         return xp.where(before < _TABLED, from_table(), exact)
 
-    return either(before.max() < _TABLED, from_table, with_all_digits)
+    return either(most <= _TABLED or before.max() < _TABLED, from_table, with_all_digits)
 
 
 def _add(
-    family: Family, state: tuple[Sums, _Checks], span: _Span, moves: _Moves
+    family: Family, most: float, state: tuple[Sums, _Checks], span: _Span, moves: _Moves
 ) -> tuple[Sums, _Checks]:
     xp, (sums, checks) = namespace(span.low), state
     before, after = moves.before[None], moves.after[None]
@@ -121,7 +121,7 @@ def _add(
     kept = xp.where(in_band, span.low[None] + index * span.stride[None], xp.where(used, after, 0))
     kept, arrivals, lost = shared((kept, after - kept, before - kept))
     weight, first, second = weight_jets(family, arrivals, moves.own)
-    logs = shared(xp.where(used, weight + _log_thinning(kept, lost, moves), -np.inf))
+    logs = shared(xp.where(used, weight + _log_thinning(kept, lost, moves, most), -np.inf))
 
     # In falling factorials the derivatives in alpha have no cancellation at either end.
     per_kept, per_lost = moves.per_kept[None], moves.per_lost[None]
@@ -132,7 +132,7 @@ def _add(
     later, shares = add_terms(sums, logs, times, [up - down, *first], bends, raw=1)
 
     opening = xp.where(sums.done == 0, logs[0], checks.first)
-    if not possibly(span.stride > 1):
+    if most <= MANY_TERMS or not possibly(span.stride > 1):
         return later, checks._replace(first=opening)
     sign = xp.where(in_band, 1 - 2 * index + 4 * xp.floor(index / 2), 0)
     at_end = in_band & ((index == 0) | (index == span.band[None] - 1))
@@ -142,7 +142,13 @@ def _add(
 
 
 def _sum_band(
-    family: Family, state: tuple[Each, Array], low: Each, high: Each, alone: Each, moves: _Moves
+    family: Family,
+    most: float,
+    state: tuple[Each, Array],
+    low: Each,
+    high: Each,
+    alone: Each,
+    moves: _Moves,
 ) -> tuple[Each, Array]:
     """From a stride, to the channels and the stride to try next: 0 if they can be trusted."""
     stride, xp = state[0], namespace(low)
@@ -152,7 +158,7 @@ def _sum_band(
     start = Sums.empty(1 + len(moves.own), zero), _Checks(zero, zero, zero)
     sums, checks = until_done(
         lambda state, span, _: state[0].done < span.terms,
-        partial(_add, family),
+        partial(_add, family, most),
         start,
         span,
         moves,
@@ -165,8 +171,13 @@ def _sum_band(
     return xp.where(trusted | (stride == 1), 0.0, 1.0), xp.stack(channels)
 
 
-def band_channels(family: Family, params: Sequence[Each], before: Each, after: Each) -> list[Each]:
-    """The channels of log P(after | before) in (alpha, the family's), without the normaliser."""
+def band_channels(
+    family: Family, params: Sequence[Each], before: Each, after: Each, most: float = np.inf
+) -> list[Each]:
+    """The channels of log P(after | before) in (alpha, the family's), without the normaliser.
+
+    Counts are below `most`.
+    """
     xp, shape = namespace(before, *params), after.shape
     before, after, alpha, *own = own_lanes(before, after, *params)
     floored = xp.maximum(alpha, _TINY_ALPHA)
@@ -179,11 +190,11 @@ def band_channels(family: Family, params: Sequence[Each], before: Each, after: E
     # Two derivatives at alpha = 0 reach no further than two survivors.
     high = xp.where(alone, xp.minimum(high, 2), high)
     stride = low + 1
-    if family.smooth:
+    if family.smooth and most > MANY_TERMS:
         rough = partial(elementwise, _rough_term, (family,))
         low, high = narrow_to_peak(rough, low, high, _DEPTH, MANY_TERMS, *moves[:3], *own)
         stride = xp.maximum(xp.floor((high - low) / _ACROSS_A_BAND), 1)
     state = stride, xp.zeros((channel_count(len(params)), *low.shape))
-    attempt = partial(_sum_band, family)
+    attempt = partial(_sum_band, family, most)
     state = until_done(lambda state, *_: state[0] > 0, attempt, state, low, high, alone, moves)
     return list(state[1].reshape(-1, *shape))

@@ -43,12 +43,19 @@ class Objective:
     Attributes:
         scale: Compiled tiles are this many times those that suit a processor.
         score_products: Give the sum of the scores' outer products in place of the Hessian.
+        most: A bound on the counts, if one is known, which leaves out code for larger ones.
     """
 
     model: Model
     layout: Layout
     scale: int = 1
     score_products: bool = False
+    most: float = np.inf
+
+    @classmethod
+    def for_one_series(cls, model: Model, layout: Layout, length: int, most: int) -> Objective:
+        """With the whole series in one tile."""
+        return cls(model, layout, scale=-(-length // _ROWS), most=most)
 
     def _tile(self, rows: int, like: Array) -> int:
         return rows * (_IN_NUMPY if namespace(like) is np else self.scale)
@@ -91,7 +98,7 @@ class Objective:
             own[0] = own[0] + regressors[-1] + add_up(betas * regressors[:-1])
         local, before, after = [*alphas, *own], before.astype(float), after.astype(float)
         if lags == 1:
-            channels = band_channels(model.family, local, before[0], after)
+            channels = band_channels(model.family, local, before[0], after, self.most)
         else:
             channels = lags_channels(model.family, width, local, before, after)
         if self._normalizes_each:
@@ -169,7 +176,7 @@ class Objective:
             hopeless = lost & ~overflow & (at_most < to_beat)
             sums = xp.where(hopeless, -np.inf, xp.where(lost, 0, output[:-1]))
             wanted, redo = wanted & ~hopeless, lost & ~hopeless
-        count = count * xp.stack([*[wanted] * len(layout.groups), redo])
+        count = count * xp.stack([*[wanted] * len(layout.groups), *[redo] * bool(layout.tables)])
         if len(model.lags) == 1:
             kernel = partial(self._general_rows, 0, data, params)
             sums += region(sum_rows)(

@@ -54,7 +54,7 @@ class Table(NamedTuple):
 
 
 class Packed(NamedTuple):
-    """Each series' transitions, as rows in groups. The last group repeats what tables hold."""
+    """Each series' transitions, as rows in groups. A last group repeats what tables hold."""
 
     transitions: Transitions
     row_starts: Int[Array, " rows"]
@@ -113,10 +113,10 @@ def lag_groups(most: int) -> tuple[int, ...]:
     return LAG_WIDTHS[: np.searchsorted(LAG_WIDTHS, most) + 1]
 
 
-def general_layout(lags: int, most: int, compiled: bool) -> Layout:
+def general_layout(lags: int, most: int, grouped: bool) -> Layout:
     if lags > 1:
         return Layout(groups=lag_groups(most))
-    return Layout(row=4, groups=(*_TERM_GROUPS, NOWHERE)) if compiled else Layout(groups=(NOWHERE,))
+    return Layout(row=4, groups=(*_TERM_GROUPS, NOWHERE)) if grouped else Layout(groups=(NOWHERE,))
 
 
 def _table(shape: TableShape, transitions: Transitions, found: Survey, member: Array) -> Table:
@@ -176,13 +176,16 @@ def pack(layout: Layout, transitions: Transitions, found: Survey | None) -> Pack
         ]
         row_starts, sizes = take((row_starts, sizes), xp.argsort(group, stable=True))
     first = starts_of(xp.concatenate(counts)).reshape(-1, series)
+    count = xp.stack(counts)
+    if not tables:
+        return Packed(transitions, row_starts, sizes, first, count, (), tabled)
     spare_starts, spare_sizes, spare = _rows(starts, tabled, layout.row, most)
     return Packed(
         transitions,
         xp.concatenate([row_starts, spare_starts]),
         xp.concatenate([sizes, spare_sizes]),
         xp.concatenate([first, (len(sizes) + starts_of(spare))[None]]),
-        xp.stack([*counts, spare]),
+        xp.concatenate([count, spare[None]]),
         tuple(tables),
-        count_within(transitions.times, starts, tabled) if tables else tabled,
+        count_within(transitions.times, starts, tabled),
     )

@@ -49,11 +49,14 @@ def _balancing_tilt(kept: Array, binomials: list[Table], innovation: Table) -> A
 
     xp = namespace(innovation)
 
+    def peak(values: Table) -> Array:
+        return xp.where(values == values.max(0), kept, np.inf).min(0)
+
     def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         tilt, step = state
         slope = kept * tilt[None]
-        supply = sum((each + slope).argmax(0) for each in binomials)
-        return tilt + step * xp.sign((innovation - slope).argmax(0) - supply), step / 2
+        supply = sum(peak(each + slope) for each in binomials)
+        return tilt + step * xp.sign(peak(innovation - slope) - supply), step / 2
 
     start = xp.zeros_like(innovation[0]), xp.asarray(_STEEPEST / 2)
     return repeat(14, halve, start)[0]

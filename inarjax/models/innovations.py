@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int, Real
 
 from inarjax.families.base import Family
 from inarjax.numerics import complex_logs
-from inarjax.runtime.schedule import Rows, in_chunks
+from inarjax.numerics.interpreter import tabulate
+from inarjax.runtime.schedule import Rows
 
 MAX_TABLE = 1 << 22
 _CELLS_AT_ONCE = 1 << 20
@@ -40,17 +39,12 @@ class Law(NamedTuple):
         return (self.high < _LAST_WHOLE) & (self.high != _LAST_PROBE) & np.isfinite(self.log_mass)
 
 
-@partial(jax.jit, static_argnums=0)
-def law_kernel(family: Family, params: Float[Array, "rows k"]) -> Float[Array, "rows 7"]:
-    own = tuple(params.T)
-    return jnp.stack([*family._window(*own), family._log_mass(*own), *family._cumulants(*own)], 1)
+def _law(family: Family, *own: Array) -> list[Array]:
+    return [*family._window(*own), family._log_mass(*own), *family._cumulants(*own)]
 
 
-@partial(jax.jit, static_argnums=0)
-def log_weight_kernel(
-    family: Family, counts: Float[Array, "rows 16"], params: Float[Array, "rows k"]
-) -> Float[Array, "rows 16"]:
-    return family.log_weight(counts, *params.T[..., None])
+def _log_weight(family: Family, y: Array, *own: Array) -> Array:
+    return family.log_weight(y, *own)
 
 
 def distinct_laws(params: Float[np.ndarray, "k n"]) -> tuple[Float[np.ndarray, "k m"], Rows]:
@@ -60,7 +54,7 @@ def distinct_laws(params: Float[np.ndarray, "k n"]) -> tuple[Float[np.ndarray, "
 
 
 def law_of(family: Family, params: Float[np.ndarray, "k n"]) -> Law:
-    low, high, log_mass, *cumulants = in_chunks(partial(law_kernel, family), 128, params.T).T
+    low, high, log_mass, *cumulants = tabulate(_law, (family,), *params)
     return Law(np.maximum(np.floor(low), 1), np.ceil(high), log_mass, np.stack(cumulants))
 
 
@@ -68,12 +62,8 @@ def log_weights(
     family: Family, counts: Real[np.ndarray, "n m"], params: Float[np.ndarray, "k n"]
 ) -> Float[np.ndarray, "n m"]:
     """The log-pmf plus `Law.log_mass`, at any number of counts for each parameter vector."""
-    rows, width = counts.shape
-    tiles = np.pad(counts.astype(float), ((0, 0), (0, -width % 16))).reshape(-1, 16)
-    own = np.repeat(params.T, len(tiles) // rows, axis=0)
-    return in_chunks(partial(log_weight_kernel, family), 1024, tiles, own).reshape(rows, -1)[
-        :, :width
-    ]
+    rows = max(_POWERS_AT_ONCE // max(counts.shape[1], 1), 1)
+    return tabulate(_log_weight, (family,), counts, *params[..., None], rows=rows)[0]
 
 
 def groups_of_like_width(widths: Int[np.ndarray, " n"]) -> Iterator[tuple[int, Rows]]:

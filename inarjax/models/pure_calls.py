@@ -35,6 +35,14 @@ def _has_tracer(value: Any) -> bool:
     return any(map(is_traced, value if isinstance(value, list | tuple) else [value]))
 
 
+def refuse_tracers(function: str, instead: str, *values: Any) -> None:
+    if any(map(_has_tracer, values)):
+        raise InputError(
+            f"{function} runs on the host, so it cannot be used under jit, vmap or grad: use the "
+            f"pure function {instead} there"
+        )
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The numbers, which are known under `grad` but not under `jit` or `vmap`."""
     value = lax.stop_gradient(value) if is_traced(value) else value

@@ -226,6 +226,18 @@ def _runner(
     return run, jax.tree.structure(shape)
 
 
+def tabulate(
+    function: Callable[..., Any], static: tuple[Hashable, ...], *arrays: np.ndarray, rows: int = 512
+) -> np.ndarray:
+    """`elementwise` on NumPy arrays, `rows` of their first axis at a time, with results stacked."""
+    parts = []
+    for first in range(0, len(arrays[0]), rows):
+        own = [array[first : first + rows] for array in arrays]
+        results = jax.tree.leaves(elementwise(function, static, *own))
+        parts.append(np.stack(np.broadcast_arrays(*own, *results)[len(own) :]))
+    return np.concatenate(parts, 1)
+
+
 def elementwise(function: Callable[..., Any], static: tuple[Hashable, ...], *arrays: Array) -> Any:
     """`function(*static, *arrays)` for a `jax.numpy` function of numbers to a tree of numbers.
 

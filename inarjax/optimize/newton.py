@@ -152,7 +152,7 @@ def _judge(
 
 
 def _next_round(space: Space, climb: Climb, params: Vectors, due: Flags, blocked: Flags) -> Climb:
-    xp, family = namespace(params), space.model.family
+    family = space.model.family
     going = climb.going & ~(due & family._diverged(*space.model.split(params)[1]))
     if space.walled is not None:
         params = space.frame(climb.chart, climb.z).params

@@ -13,7 +13,7 @@ from inarjax.optimize.peak import Ending, Peak
 from inarjax.optimize.space import Space
 
 _STOPPED_SHORT = "the search stopped short of a maximum; this is the best point found"
-_ON_A_WALL = "the maximum is on a kink or a jump, where the support changes in some period"
+ON_A_WALL = "the maximum is on a kink or a jump, where the support changes in some period"
 _SEPARATED = "the covariates separate the periods that have no arrivals from the rest, so "
 _ENDINGS = {
     Ending.IMPOSSIBLE: "no starting value gives the data a positive probability",
@@ -55,7 +55,7 @@ class Optimum:
 def _message(space: Space, peak: Peak, row: int) -> str:
     if peak.ending[row] in _ENDINGS or peak.status[row] == Status.NOT_CONVERGED:
         return _ENDINGS.get(peak.ending[row], _STOPPED_SHORT)
-    reasons = [*(edge.message for edge in space.edges[peak.chart[row]]), _ON_A_WALL]
+    reasons = [*(edge.message for edge in space.edges[peak.chart[row]]), ON_A_WALL]
     parts = [reason for index, reason in enumerate(reasons) if peak.edges[row] >> index & 1]
     if names := [space.model.names[index] for index in np.flatnonzero(peak.flat[:, row])]:
         reason = _SEPARATED if peak.ending[row] == Ending.SEPARATED else ""

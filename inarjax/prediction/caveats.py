@@ -10,6 +10,7 @@ from jaxtyping import Float
 from inarjax.estimation.estimates import Estimates
 from inarjax.likelihood.sample import screen_counts
 from inarjax.models.status import Status
+from inarjax.optimize.optimum import ON_A_WALL
 from inarjax.runtime.schedule import Rows
 
 FAR = 3  # a mean this many times the largest count, or this fraction of the least, is out of range
@@ -58,6 +59,12 @@ def doubtful_fits(estimates: Estimates, block: Rows) -> Iterator[tuple[int, str]
         if regressors.names:
             for row in rows[status == Status.UNIDENTIFIED].tolist():
                 yield row, f"{estimates.message[row]}: fit with fewer covariates"
+            for row in rows[status == Status.BOUNDARY].tolist():
+                if ON_A_WALL in estimates.message[row]:
+                    yield (
+                        row,
+                        f"{ON_A_WALL}, which may rule out any arrival there: fit 'dp' or 'nb'",
+                    )
         name = " + ".join(model.split(model.names)[0])
         for at in np.flatnonzero(persistence > NEAR_ONE):
             text = f"{name} is {persistence[at]:.4g}, so the latest counts hardly fade"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from inarjax.errors import InputError
-from inarjax.estimation.estimates import ARRAYS, Estimates
+from inarjax.estimation.estimates import Estimates
 from inarjax.inputs.reading import as_panel
 from inarjax.inputs.regressors import Columns, as_column, as_columns, dated_columns, is_dated
 from inarjax.likelihood.sample import screen_counts
@@ -82,7 +82,7 @@ def with_newer(estimates: Estimates, data: Any, layout: dict[str, Any]) -> Estim
         status[block[invalid > 0]], message[block[invalid > 0]] = Status.INVALID, why[invalid > 0]
     status[rows < 0], message[rows < 0] = Status.INVALID, "the fit has no series of this name"
     panel = replace(panel, covariates=_extended_covariates(chosen, panel))
-    return Estimates(estimates.spec, panel, *(getattr(chosen, name) for name in ARRAYS))
+    return replace(chosen, panel=panel)
 
 
 def future_covariates(

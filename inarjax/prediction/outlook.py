@@ -210,7 +210,7 @@ class Outlook:
 
     def _run(self, work: Callable[[Rows], Any]) -> list[Any]:
         cost = (self.estimates.panel.lengths + self.steps) * self.copies
-        return [result for _, result in map_blocks(work, cost)]
+        return [result for _, result in map_blocks(work, cost, self.estimates.device)]
 
     def overview(self, total: bool) -> Overview:
         """The moments of each step, or of the total over the steps, and what to say of them."""

@@ -40,7 +40,7 @@ def enable_compilation_cache(path: str | os.PathLike[str] | None = None) -> Path
     if chosen == "off":
         return None
     try:
-        folder = Path(chosen) if chosen else _default_folder()
+        folder = Path(chosen).expanduser() if chosen else _default_folder()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not _is_private(folder):
             return None

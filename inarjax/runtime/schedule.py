@@ -45,8 +45,47 @@ class _Seat:
 
 _seat: ContextVar[_Seat] = ContextVar("seat", default=_Seat())  # noqa: B039
 
+_thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+
+
+@contextmanager
+def on_one_thread() -> Iterator[None]:
+    """For a caller that already has a task running on every core, as Dask does."""
+    token = _thread_limit.set(1)
+    try:
+        yield
+    finally:
+        _thread_limit.reset(token)
+
+
+@dataclass(frozen=True)
+class DeviceIds:
+    """A choice of devices that, unlike the devices, can be pickled with a fit."""
+
+    platform: str
+    ids: tuple[int, ...]
+
+    @classmethod
+    def of(cls, device: Devices) -> DeviceIds | None:
+        if device is None and jax.config.jax_default_device is None:  # type: ignore[attr-defined]
+            return None
+        devices = resolve_devices(device)
+        return cls(devices[0].platform, tuple(each.id for each in devices))
+
+
+def names_accelerator(device: Devices) -> bool:
+    chosen = DeviceIds.of(device)
+    return chosen is not None and chosen.platform != "cpu"
+
 
 def resolve_devices(device: Devices) -> list[Any]:
+    if isinstance(device, DeviceIds):
+        with suppress(RuntimeError):  # a pickled fit may have come to another machine
+            if found := [
+                d for d in jax.local_devices(backend=device.platform) if d.id in device.ids
+            ]:
+                return found
+        device = None
     if device is None:
         device = jax.config.jax_default_device  # type: ignore[attr-defined]
     if device is None:
@@ -105,6 +144,8 @@ def _quota() -> float:
 
 
 def _cores() -> int:
+    if limit := _thread_limit.get():
+        return limit
     seen = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return math.ceil(min(seen, _quota()))
 
@@ -176,8 +217,8 @@ def map_blocks(
         finally:
             free.put(seat)
 
-    if len(blocks) == 1:
-        yield run(blocks[0])
+    if len(blocks) == 1 or workers == 1:
+        yield from map(run, blocks)
         return
     pool = ThreadPoolExecutor(workers, thread_name_prefix="inarjax")
     try:

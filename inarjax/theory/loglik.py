@@ -36,11 +36,13 @@ Reduction = Callable[[Callable[[Array], Array], Array], Array]
 _MOST_WITH_SEVERAL_LAGS = 1 << 13  # a transition then sums over the square of `max_count`
 
 
-def _is_count(x: Any) -> Any:
+def is_count(x: Any) -> Any:
     return ~((x < 0) | (x > MAX_COUNT) | (x.__array_namespace__().floor(x) < x))
 
 
-def _terms(model: Model, size: int, x: Array, exog: Array, offset: Array, params: Array) -> Array:
+def step_terms(
+    model: Model, size: int, x: Array, exog: Array, offset: Array, params: Array
+) -> Array:
     first = max(model.lags)
     usable = ~jnp.isnan(sum(lagged(x, model.lags)) + offset[first:] + exog[first:].sum(1))
     shift = None
@@ -48,13 +50,13 @@ def _terms(model: Model, size: int, x: Array, exog: Array, offset: Array, params
         known = jnp.where(usable[:, None], exog[first:], 0)
         shift = (known * model.split(params)[2][None]).sum(1) + offset[first:]
     terms = log_transitions(model, size, params, x, usable, shift)
-    return terms * (validity(model, params) * jnp.where(_is_count(x).all(), 1, jnp.nan))
+    return terms * (validity(model, params) * jnp.where(is_count(x).all(), 1, jnp.nan))
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _reduce_each(reduction: Reduction, model: Model, size: int, *arrays: Array) -> Array:
     def one(params: Array, x: Array, exog: Array, offset: Array) -> Array:
-        return reduction(partial(_terms, model, size, x, exog, offset), params)
+        return reduction(partial(step_terms, model, size, x, exog, offset), params)
 
     params, x, exog, offset = arrays
     batch = jnp.broadcast_shapes(
@@ -73,12 +75,12 @@ def _reduce_each(reduction: Reduction, model: Model, size: int, *arrays: Array) 
     return result.reshape(batch + result.shape[1:])
 
 
-def _table_size(x: Any, lags: tuple[int, ...], max_count: int | None) -> int:
+def table_size(x: Any, lags: tuple[int, ...], max_count: int | None) -> int:
     bound = None if max_count is None else whole_number(max_count, "max_count", 0)
     if (known := concrete(x)) is None:
         most = MAX_COUNT if len(lags) == 1 else _MOST_WITH_SEVERAL_LAGS
         return whole_number(DEFAULT_MAX_COUNT if bound is None else bound, "max_count", 0, most) + 1
-    if len(bad := np.argwhere(~_is_count(known))):
+    if len(bad := np.argwhere(~is_count(known))):
         index = tuple(bad[0].tolist())
         raise InputError(
             f"x[{', '.join(map(str, index))}] = {known[index]:g} is not a whole number from 0 to "
@@ -100,8 +102,8 @@ class Series:
     exposure: Any = None
     max_count: int | None = None
 
-    def reduce(self, reduction: Reduction, family: FamilyLike, params: Any) -> Array:
-        """Apply `reduction` to each series, with all leading axes broadcast."""
+    def checked(self, family: FamilyLike) -> tuple[Model, Any, Any, Any]:
+        """The model, the counts, the covariates and the log of the exposure."""
         x, lags = as_floats(self.x, "x"), as_lags(self.lags)
         if x.ndim == 0:
             raise InputError("x must have time on its last axis, but is a single number")
@@ -118,7 +120,11 @@ class Series:
         law = as_family(family)
         if self.exog is not None or self.exposure is not None:
             law = log_linked(law)
-        model = Model(law, lags, tuple(f"x{j + 1}" for j in range(exog.shape[-1])))
+        return Model(law, lags, tuple(f"x{j + 1}" for j in range(exog.shape[-1]))), x, exog, offset
+
+    def reduce(self, reduction: Reduction, family: FamilyLike, params: Any) -> Array:
+        """Apply `reduction` to each series, with all leading axes broadcast."""
+        model, x, exog, offset = self.checked(family)
         params = as_params(model, params)
         try:
             np.broadcast_shapes(params.shape[:-1], x.shape[:-1], exog.shape[:-2], offset.shape[:-1])
@@ -126,7 +132,7 @@ class Series:
             raise InputError(
                 f"params {params.shape} and x {x.shape} must have leading axes that broadcast"
             ) from None
-        size = _table_size(x, lags, self.max_count)
+        size = table_size(x, model.lags, self.max_count)
         return _reduce_each(reduction, model, size, params, x, exog, offset)
 
 

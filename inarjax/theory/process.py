@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
@@ -16,8 +13,9 @@ from inarjax.errors import InputError, whole_number
 from inarjax.families import Family, FamilyLike, as_family
 from inarjax.models import innovations
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
-from inarjax.models.pure_calls import as_floats, as_params
-from inarjax.runtime.schedule import Rows, in_chunks
+from inarjax.models.pure_calls import as_floats, as_params, refuse_tracers
+from inarjax.numerics.interpreter import tabulate
+from inarjax.runtime.schedule import Rows
 from inarjax.theory import chain
 from inarjax.theory.sizes import check_cells
 from inarjax.theory.truncation import DEFAULT_TOL, MAX_STATES, check_tol, grown
@@ -27,13 +25,12 @@ Params = Float[np.ndarray, "k n"]
 _EQUATIONS = 200_000  # solved at once
 
 
-@partial(jax.jit, static_argnums=0)
-def moments_kernel(family: Family, params: Float[Array, "rows m"]) -> Float[Array, "rows 2"]:
-    return jnp.stack(family._moments(*params.T), 1)
+def _moments(family: Family, *own: Array) -> tuple[Array, Array]:
+    return family._moments(*own)
 
 
 def _innovation_moments(model: Model, params: Params) -> Float[np.ndarray, "2 n"]:
-    return in_chunks(partial(moments_kernel, model.family), 128, model.split(params)[1].T).T
+    return tabulate(_moments, (model.family,), *model.split(params)[1])
 
 
 def _stationary(family: Family, size: int, doublings: int, params: Array) -> Array:
@@ -105,6 +102,7 @@ class Process:
         *,
         lags: int | Sequence[int] = 1,
     ) -> None:
+        refuse_tracers("Process", "expected_information, loglik or sample_path", params)
         model = Model(as_family(family), as_lags(lags))
         values = as_params(model, params)
         flat = values.reshape(-1, model.size).T.copy()

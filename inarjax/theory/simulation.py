@@ -19,7 +19,7 @@ from inarjax.inputs.regressors import as_column, as_columns
 from inarjax.models.innovations import law_of
 from inarjax.models.model import Model, as_lags, log_mu_shift
 from inarjax.models.paths import continue_paths, generator
-from inarjax.models.pure_calls import as_floats, as_params, concrete, in_float64
+from inarjax.models.pure_calls import as_floats, as_params, concrete, in_float64, refuse_tracers
 from inarjax.panels.panel import EXPOSURE
 from inarjax.theory import chain
 from inarjax.theory.sizes import MAX_LENGTH, MAX_SERIES, check_cells
@@ -104,6 +104,7 @@ def simulate(
     >>> simulate("gp", [0.3, 1.0, 0.5], length=200, n_series=1000, seed=0).shape
     (1000, 200)
     """
+    refuse_tracers("simulate", "inarjax.sample_path", params, seed, exog, exposure, initial)
     values, length = as_floats(params, "params"), whole_number(length, "length", 1, MAX_LENGTH)
     count, rng, law = _series_count(values, n_series), generator(seed), as_family(family)
     lags = as_lags(lags)

@@ -1,0 +1,79 @@
+"""Whether a job repays compiling, judged from its data and from earlier jobs, never from a clock.
+
+The costs are seconds on the machine of docs/performance.md. Only their ratios matter.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import Counter
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from inarjax.errors import one_of
+from inarjax.likelihood.sample import screen_counts
+from inarjax.likelihood.transitions import LARGE, lagged
+from inarjax.models.model import Model
+from inarjax.optimize.starts import LONG, simpler_models
+from inarjax.panels.panel import Panel
+from inarjax.runtime.schedule import Devices, names_accelerator
+
+_COMPILING = 5.0  # one model's programs
+_CALL, _EVALUATION, _TERM, _TABLED_TERM = 0.01, 2e-6, 1.5e-7, 3e-8  # in NumPy
+_EVALUATIONS, _WITH_RESTARTS = 5, 14
+_SAMPLED, _PERIODS = 48, 2000
+# Work that has come again is likely to come several times more.
+_WEIGHT_OF_THE_PAST = 4
+
+_spent: Counter[Hashable] = Counter()
+_lock = threading.Lock()
+
+
+def _related(model: Model) -> set[Model]:
+    return {model}.union(*map(_related, simpler_models(model, with_offset=False)))
+
+
+def _cost_of_series(model: Model, values: np.ndarray) -> float:
+    steps = np.stack(lagged(values[:_PERIODS], model.lags))
+    steps = steps[:, ~np.isnan(steps.sum(0))]
+    repeats = max(len(values) / _PERIODS, 1)
+    evaluations = _WITH_RESTARTS if steps.shape[1] < LONG else _EVALUATIONS
+    if not model.linked:
+        steps, repeats = np.unique(steps, axis=1), np.sqrt(repeats)
+    terms, price = np.minimum(steps[0], steps[1:].sum(0)) + 3, _TERM
+    if len(model.lags) > 1:
+        terms = 8 + 2 * terms + terms**2 / 30
+    else:
+        terms = np.minimum(terms, 100)
+        if not model.linked and steps.shape[1] > 24:
+            price = np.where(steps.max(0) < LARGE, _TABLED_TERM, _TERM)  # type: ignore[assignment]
+    return evaluations * (_EVALUATION + repeats * float(np.sum(terms * price)))
+
+
+def repays_compiling(
+    models: Sequence[Model],
+    fixed: Sequence[str],
+    panel: Panel,
+    copies: float = 1,
+    device: Devices = None,
+) -> bool:
+    """For fitting the models to `copies` of the panel. Otherwise the search runs in NumPy."""
+    choice = one_of(
+        os.environ.get("INARJAX_COMPILE", "auto"), "INARJAX_COMPILE", ("auto", "always", "never")
+    )
+    if choice != "auto" or names_accelerator(device):
+        return choice != "never"
+    rows = np.unique(np.linspace(0, len(panel) - 1, min(len(panel), _SAMPLED)).astype(int))
+    with np.errstate(all="ignore"):
+        sample = screen_counts(panel, rows)[0]
+    each = np.mean([_cost_of_series(models[0], values) for values in sample]) if len(rows) else 0
+    programs = len(set().union(*map(_related, models)))
+    # Nested models are cheaper than the one that needs them, but no quicker to compile.
+    cost = (_CALL + each * len(panel) * copies) * (len(models) + programs) / 2
+    key = (tuple(models), tuple(fixed))
+    with _lock:
+        earlier = _spent[key]
+        _spent[key] += cost  # type: ignore[assignment]
+    return cost + _WEIGHT_OF_THE_PAST * earlier >= _COMPILING * programs

@@ -1,0 +1,240 @@
+"""The maximum-likelihood estimator as a pure, differentiable function."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import ArrayLike, Bool, Float, Int
+
+from inarjax.errors import InputError
+from inarjax.families import FamilyLike
+from inarjax.likelihood.sample import Sample
+from inarjax.likelihood.transitions import complete
+from inarjax.models.model import Model
+from inarjax.models.pure_calls import as_floats, concrete, is_traced, padded_size
+from inarjax.models.status import Status
+from inarjax.optimize.space import Space
+from inarjax.optimize.traced import maximise_traced
+from inarjax.runtime.schedule import own_settings
+from inarjax.theory.loglik import Series, is_count, step_terms, table_size
+
+
+class Estimate(NamedTuple):
+    """What `mle` returns: a `Fit`'s attributes of these names, with the status as a code."""
+
+    params: Float[Array, "*batch k"]
+    cov: Float[Array, "*batch k k"]
+    llf: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+
+class _Inputs(NamedTuple):
+    """What the estimates have derivatives in. Time is the first axis of each."""
+
+    weights: Float[Array, " time"]
+    exog: Float[Array, "time covariates"]
+    exposure: Float[Array, " time"]
+
+
+class _Found(NamedTuple):
+    """`cov` is 0 along whatever is held on an edge, so a derivative keeps to that edge."""
+
+    params: Float[Array, " k"]
+    cov: Float[Array, "k k"]
+    llf: Float[Array, ""]
+
+
+class _Verdict(NamedTuple):
+    status: Int[Array, ""]
+    no_error: Bool[Array, " k"]
+    on_a_wall: Bool[Array, ""]
+
+
+class _Problem(NamedTuple):
+    model: Model
+    size: int  # counts are below this
+    with_exposure: bool
+    precision: Any  # the caller's
+
+
+def _wide(tree: Any) -> Any:
+    return jax.tree.map(lambda array: jnp.asarray(array, np.float64), tree)
+
+
+@partial(jax.jit, static_argnums=0)
+def _search(problem: _Problem, x: Array, inputs: _Inputs) -> tuple[_Found, _Verdict]:
+    model, (weights, exog, exposure) = problem.model, inputs
+    offset, first = jnp.log(jnp.maximum(exposure, 0)), min(max(model.lags), len(x))
+    usable = jnp.pad(complete(x, model.lags), (first, 0)) & ~jnp.isnan(offset + exog.sum(1))
+    wrong = (jnp.isinf(offset + abs(exog).sum(1)) & (x >= 0)) | (~(weights >= 0) & usable)
+    invalid = (wrong | ~is_count(x) | (x >= problem.size) | jnp.isinf(weights)).any()
+    constant = (jnp.nanmax(x) == jnp.nanmin(x)) & ((x == x).sum() > 1)
+    status = jnp.where((usable & (weights > 0)).sum() < model.size, Status.TOO_SHORT, Status.OK)
+    status = jnp.where(invalid, Status.INVALID, jnp.where(constant, Status.CONSTANT, status))
+    status = status.astype(np.int32)
+    able = status[None] == Status.OK
+    sample = Sample(
+        jnp.where(able, x, np.nan)[None],
+        (usable & able)[None],
+        exog.T[None],
+        offset[None] if problem.with_exposure else None,
+    )
+    peak = jax.tree.map(
+        lambda each: each[..., 0], maximise_traced(model, sample, weights[None], problem.size, able)
+    )
+    status = jnp.where(able[0], peak.status, status)
+    return _Found(peak.params, peak.cov, peak.llf), _Verdict(
+        status, peak.no_error, peak.edges >> len(Space(model).edges[0]) > 0
+    )
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _influence(problem: _Problem, field: str, x: Array, inputs: _Inputs, found: _Found) -> _Found:
+    """The derivatives of the solution in one input, by the implicit function theorem.
+
+    Each period's input reaches only its own term, so one tangent of ones serves all periods.
+    """
+    model, first = problem.model, max(problem.model.lags)
+
+    def terms(params: Array, inputs: _Inputs) -> Array:
+        logs = step_terms(model, problem.size, x, inputs.exog, jnp.log(inputs.exposure), params)
+        return jnp.pad(logs * inputs.weights[first:], (first, 0))
+
+    def jets(params: Array, inputs: _Inputs) -> tuple[Array, ...]:
+        return tuple(
+            f(params, inputs) for f in (terms, jax.jacfwd(terms), jax.jacfwd(jax.jacfwd(terms)))
+        )
+
+    def shifted(by: Array) -> tuple[Array, ...]:
+        return jets(found.params, inputs._replace(**{field: getattr(inputs, field) + by[None]}))
+
+    direct = jax.jacfwd(shifted)(jnp.zeros(getattr(inputs, field).shape[1:]))
+    third = jax.jacfwd(lambda params: jets(params, inputs)[2].sum(0))(found.params)
+    params = jnp.einsum("ab,tb...->at...", found.cov, direct[1])
+    hessian = jnp.einsum("tab...->abt...", direct[2]) + jnp.tensordot(third, params, 1)
+    return _Found(
+        params, jnp.einsum("ac,cd...,db->ab...", found.cov, hessian, found.cov), direct[0]
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(problem: _Problem, x: Array, inputs: _Inputs) -> tuple[_Found, _Verdict]:
+    with own_settings():
+        found, verdict = _search(problem, _wide(x), _wide(inputs))
+        return jax.tree.map(lambda each: each.astype(problem.precision), found), verdict
+
+
+@partial(_solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(problem: _Problem, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    # Reverse mode runs after the scope has closed, where float64 may be refused. So Jacobians are
+    # taken inside it, and only their products with the tangents are left to JAX.
+    if not isinstance(tangents[0], SymbolicZero):
+        raise InputError("mle has no derivative in the counts: use weights, exog or exposure")
+    found, verdict = _solve(problem, *primals)
+    change = jax.tree.map(jnp.zeros_like, found)
+    for field, tangent in zip(_Inputs._fields, tangents[1], strict=True):
+        if isinstance(tangent, SymbolicZero):
+            continue
+        with own_settings():
+            slopes = _influence(problem, field, *_wide((*primals, found)))
+            # A wall moves with the covariates, which the theorem knows nothing of.
+            sound = jnp.where(verdict.on_a_wall & (field != "weights"), np.nan, 1.0)
+            slopes = jax.tree.map(
+                lambda each, sound=sound: (each * sound).astype(problem.precision), slopes
+            )
+        parts = (jnp.tensordot(each, tangent, tangent.ndim) for each in slopes)
+        change = _Found(*map(jnp.add, change, parts))
+    return (found, verdict), (
+        change,
+        jax.tree.map(lambda each: np.zeros(each.shape, jax.dtypes.float0), verdict),
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _estimate(problem: _Problem, x: Array, *inputs: Array) -> Estimate:
+    def one(x: Array, *inputs: Array) -> Estimate:
+        found, (status, no_error, _) = _solve(problem, x, _Inputs(*inputs))
+        return Estimate(
+            found.params,
+            jnp.where(no_error[:, None] | no_error[None], np.nan, found.cov),
+            found.llf,
+            status,
+        )
+
+    def flat(*arrays: Array) -> tuple[Array, ...]:
+        return tuple(one(*arrays))
+
+    return Estimate(
+        *jnp.vectorize(flat, signature="(t),(t),(t,c),(t)->(k),(k,k),(),()")(x, *inputs)
+    )
+
+
+def mle(
+    family: FamilyLike,
+    x: Float[ArrayLike, "*#batch time"],
+    *,
+    max_count: int | None = None,
+    lags: int | Sequence[int] = 1,
+    exog: Float[ArrayLike, "*#batch time covariates"] | None = None,
+    exposure: Float[ArrayLike, "*#batch time"] | None = None,
+    weights: Float[ArrayLike, "*#batch time"] | None = None,
+) -> Estimate:
+    """The conditional maximum-likelihood estimates: `fit`'s search, as a pure function.
+
+    It works under `jit`, `vmap` and sharding. `params`, `cov` and `llf` have derivatives in
+    `weights`, `exog` and `exposure`; a maximum on an edge stays on it.
+
+    Args:
+        family: A name such as "gp", or a `Family`.
+        x: Counts, with time on the last axis. NaN is missing.
+        max_count: A static bound on the counts, used where `x` is traced (255 by default). A
+            series that passes it is invalid.
+        lags: As in `fit`.
+        exog: Covariates of log mu. With these or an exposure, an intercept replaces mu.
+        exposure: A known factor on mu.
+        weights: A factor, 0 or more, on the log-probability of each period's count.
+
+    Returns:
+        A named tuple of `params`, `cov`, `llf` and `status`. The status is 0 for ok, 1 boundary,
+        2 unidentified, 3 not_converged, 5 constant, 6 too_short and 7 invalid.
+    """
+    given, wide = (x, exog, exposure, weights), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    traced = any(
+        map(
+            is_traced, jax.tree.leaves([each for each in given if not isinstance(each, np.ndarray)])
+        )
+    )
+    precision = np.float64 if wide or not traced else np.float32
+    with own_settings():
+        model, counts, *_ = Series(x, lags, exog, exposure).checked(family)
+        size, length = table_size(counts, model.lags, max_count), counts.shape[-1]
+        if (known := concrete(counts)) is not None:
+            size = padded_size(int(np.fmax.reduce(known, None, initial=0)) + 1)
+    defaults = {
+        "x": None,
+        "weights": np.ones(length),
+        "exog": np.zeros((length, 0)),
+        "exposure": np.ones(length),
+    }
+    arrays = []
+    for (name, default), value in zip(defaults.items(), (x, weights, exog, exposure), strict=True):
+        value = default if value is None else value if is_traced(value) else as_floats(value, name)
+        arrays.append(value.astype(precision) if is_traced(value) else value)
+    if arrays[1].shape[-1:] != (length,):
+        raise InputError(f"weights must be (..., {length}), not {arrays[1].shape}")
+    arrays[2] = arrays[2][:, None] if arrays[2].ndim == 1 else arrays[2]
+    problem = _Problem(model, size, exposure is not None, precision)
+    if traced or wide:
+        return _estimate(problem, *arrays)
+    with own_settings():
+        return jax.tree.map(
+            lambda each: each if is_traced(each) else np.asarray(each)[()],
+            _estimate(problem, *arrays),
+        )
