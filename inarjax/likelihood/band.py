@@ -44,7 +44,7 @@ _HALVES_AGREE = 1e-6
 _END_NEGLIGIBLE = 1e-13
 # Far below rounding, yet its square is a double: the derivatives at alpha = 0 need that.
 _TINY_ALPHA = 1e-60
-_TABLED = 1024  # below this, differences of log-factorials lose less than 1e-12
+_TABLED = 2048  # below this, differences of log-factorials lose less than 1e-11
 
 
 class _Moves(NamedTuple):
@@ -94,7 +94,7 @@ def _log_factorial(n: Array) -> Array:
 
 
 def _log_thinning(kept: Array, lost: Array, moves: _Moves, most: float) -> Array:
-    xp, before = namespace(kept), moves.before[None]
+    before = moves.before[None]
 
     def from_table() -> Array:
         return (
@@ -105,8 +105,7 @@ def _log_thinning(kept: Array, lost: Array, moves: _Moves, most: float) -> Array
         )
 
     def with_all_digits() -> Array:
-        exact = elementwise(log_binomial, (), kept, before, moves.alpha[None])
-        return xp.where(before < _TABLED, from_table(), exact)
+        return elementwise(log_binomial, (), kept, before, moves.alpha[None])
 
     return either(most <= _TABLED or before.max() < _TABLED, from_table, with_all_digits)
 

@@ -145,8 +145,8 @@ class Objective:
             return table_channels(self.model.family, shape.size, take(params, lane).T, codes, times)
 
         first, count = take(table[2:], series[None])
-        tile = shape.tile * (16 if namespace(params) is np else self.scale)
-        return sum_rows(kernel, channel_count(len(params)) + 1, tile, first, count * wanted)
+        tile = int(os.environ.get('TT',shape.tile)) * (16 if namespace(params) is np else self.scale)
+        return region(sum_rows)(kernel, channel_count(len(params)) + 1, tile, first, count * wanted)
 
     def __call__(
         self,

@@ -9,25 +9,28 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from inarjax.likelihood.several_lags import LAG_WIDTHS
-from inarjax.likelihood.transitions import LARGE, Transitions
+from inarjax.likelihood.transitions import LEVELS, Transitions, level_of
 from inarjax.numerics.lanes import Array, namespace, take
-from inarjax.numerics.ragged import NOWHERE, count_within, placed, ranges, spread, starts_of
+from inarjax.numerics.ragged import NOWHERE, count_within, placed, ranges, spread, starts_of, totals_by
 
 # Rows are grouped by their number of terms, because a tile costs as much as its longest.
 _TERM_GROUPS = (1, 2, 4, 16)
+_OVERHEAD = 1  # of a transition in the general kernel, in terms
 
 
 class TableShape(NamedTuple):
-    size: int  # counts are below this
+    size: int  # one of the `LEVELS`, which counts are below
     pairs: int  # distinct transitions in a row; a series with more takes several rows
     tile: int  # rows computed together
     cost: float  # of a row, in terms of the general kernel
 
 
 SHAPES = (
-    TableShape(24, 64, 32, 75),
-    TableShape(40, 80, 16, 130),
-    TableShape(LARGE, 96, 8, 280),
+    TableShape(24, 64, 8, 90),
+    TableShape(40, 80, 4, 160),
+    TableShape(80, 96, 2, 330),
+    TableShape(80, 192, 2, 520),
+    TableShape(256, 96, 2, 1100),
 )
 
 
@@ -66,11 +69,11 @@ class Packed(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """Of each series' transitions between small counts: their number, and what they would cost."""
+    """For each table shape, the transitions that it could take, and what the series would cost."""
 
-    small: Int[Array, " series"]
-    direct: Int[Array, " series"]  # those from 0 and 1, which come first
-    costs: Float[Array, "1+shapes series"]  # in the general kernel, then in each table
+    taken: Int[Array, "shapes series"]
+    rows: Int[Array, "shapes series"]
+    costs: Float[Array, "1+shapes series"]  # the first is without a table
 
 
 def term_counts(transitions: Transitions) -> Int[Array, " total"]:
@@ -78,20 +81,22 @@ def term_counts(transitions: Transitions) -> Int[Array, " total"]:
     return namespace(before).minimum(before, transitions.after) + 1
 
 
-def _table_rows(shape: TableShape, small: Array, direct: Array) -> Array:
-    return namespace(small).maximum(-((direct - small) // shape.pairs), 1)
-
-
-def survey(transitions: Transitions, values: Float[Array, "series time"]) -> Survey:
-    xp, before, starts = namespace(values), transitions.before[0], transitions.starts
-    small = count_within(xp.maximum(before, transitions.after) < LARGE, starts, transitions.sizes)
-    direct = count_within(before < 2, starts, small)
-    largest = xp.max(values, axis=1, where=values < LARGE, initial=0)
-    costs = [count_within(term_counts(transitions), starts, small) + 2.0 * small]
-    for shape in SHAPES:
-        rows = _table_rows(shape, small, direct)
-        costs.append(xp.where(largest < shape.size, rows * shape.cost, np.inf))
-    return Survey(small, direct, xp.stack(costs))
+def survey(transitions: Transitions) -> Survey:
+    xp, before, starts = namespace(transitions.after), transitions.before[0], transitions.starts
+    kinds, seen = 2 * (len(LEVELS) + 1), transitions.times > 0
+    runs = xp.diff(starts, append=xp.asarray([len(before)], starts.dtype))
+    kind = spread(xp.arange(len(starts)) * kinds, runs, len(before))
+    kind += 2 * level_of(xp.maximum(before, transitions.after)) + (before > 1)
+    number, terms = (
+        totals_by(len(starts) * kinds, kind, values).reshape(len(starts), -1, 2).T.cumsum(1)
+        for values in (seen, seen * (term_counts(transitions) + _OVERHEAD))
+    )
+    levels = np.array([LEVELS.index(shape.size) for shape in SHAPES])
+    pairs, prices = (np.array([getattr(s, name) for s in SHAPES])[:, None] for name in ("pairs", "cost"))
+    rows, terms = xp.maximum(xp.ceil(number[1, levels] / pairs), 1), terms.sum(0)
+    rest = terms[-1] - terms[levels]
+    costs = xp.concatenate([terms[-1:], rows * prices + rest + _OVERHEAD * 4 * (rest > 0)])
+    return Survey(number[:, levels].sum(0).astype(np.int32), rows.astype(np.int32), costs)
 
 
 def choose_tables(
@@ -119,27 +124,25 @@ def general_layout(lags: int, most: int, grouped: bool) -> Layout:
     return Layout(row=4, groups=(*_TERM_GROUPS, NOWHERE)) if grouped else Layout(groups=(NOWHERE,))
 
 
-def _table(shape: TableShape, transitions: Transitions, found: Survey, member: Array) -> Table:
-    xp, (size, pairs, *_), total = namespace(member), shape, len(transitions.after)
-    count = xp.where(member, _table_rows(shape, found.small, found.direct), 0)
-    direct, listed = found.direct * member, (found.small - found.direct) * member
-    rows = int(count.sum()) if xp is np else len(member) + total // pairs
-    first, width = starts_of(count), 2 * size + pairs
-
-    def codes_at(index: Array) -> Array:
-        return take(transitions.before[0], index) * size + take(transitions.after, index)
-
-    source = ranges(transitions.starts, direct, total)
-    target = spread(first * 2 * size, direct, total) + codes_at(source)
+def _table(shape: TableShape, transitions: Transitions, taken: Array, count: Array) -> Table:
+    """Of each series' first `taken` transitions, in `count` rows."""
+    xp, (size, pairs, *_), total = namespace(taken), shape, len(transitions.after)
+    rows, width = int(count.sum()) if xp is np else len(count) + total // pairs, 2 * size + pairs
+    first, source = starts_of(count), ranges(transitions.starts, taken, total)
+    codes = take(transitions.before[0], source) * size + take(transitions.after, source)
+    # Those from 0 and 1 have their own places in the first row. The rest follow, row after row.
+    listed = codes >= 2 * size
+    running = xp.concatenate([xp.zeros(1, np.int32), listed.cumsum(dtype=np.int32)])
+    order = running[:-1] - spread(take(running, starts_of(taken)), taken, total)
+    place = xp.where(listed, order + (order // pairs + 1) * (2 * size), codes)
+    target = spread(first * width, taken, total) + place
     if xp is not np:
         target = xp.where(source == NOWHERE, NOWHERE, target)
-    dense = placed(rows * 2 * size, target, take(transitions.times, source))
-    source = ranges(transitions.starts + direct, listed, total)
-    target = ranges(first * pairs, listed, total)
-    codes = placed(rows * pairs, target, codes_at(source) - 2 * size)
-    times = placed(rows * pairs, target, take(transitions.times, source))
-    times = xp.concatenate([dense.reshape(rows, width - pairs), times.reshape(rows, pairs)], 1)
-    return Table(codes.reshape(rows, pairs), times, first, count)
+    codes, times = (
+        placed(rows * width, target, each).reshape(rows, width)
+        for each in (codes - 2 * size, take(transitions.times, source))
+    )
+    return Table(codes[:, 2 * size :], times, first, count)
 
 
 def _rows(starts: Array, sizes: Array, length: int, most: int) -> tuple[Array, Array, Array]:
@@ -156,9 +159,10 @@ def pack(layout: Layout, transitions: Transitions, found: Survey | None) -> Pack
     if found is not None and layout.tables:
         options = np.array([0, *(1 + SHAPES.index(shape) for shape in layout.tables)])
         choice = found.costs[options].argmin(0)
-        tabled = xp.where(choice > 0, found.small, 0)
         for index, shape in enumerate(layout.tables, start=1):
-            tables.append(_table(shape, transitions, found, choice == index))
+            taken, rows = (each[SHAPES.index(shape)] * (choice == index) for each in found[:2])
+            tables.append(_table(shape, transitions, taken, rows))
+            tabled = tabled + taken
 
     most = len(transitions.after) // layout.row + series
     row_starts, sizes, count = _rows(starts + tabled, transitions.sizes - tabled, layout.row, most)

@@ -18,7 +18,7 @@ from inarjax.likelihood.objective import Objective
 from inarjax.likelihood.packing import Packed, Survey, Table
 from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import (
-    LARGE,
+    
     Transitions,
     distinct_transitions,
     every_transition,
@@ -77,7 +77,7 @@ def _surveyed(model: Model, bound: int, sample: Sample) -> tuple[Transitions, Su
     )
     return (
         found,
-        packing.survey(found, sample.values) if tabled else None,
+        packing.survey(found) if tabled else None,
         terms.sum(dtype=float) / len(found.sizes),
     )
 
@@ -130,7 +130,7 @@ class Prepared:
         top, survivors = (
             np.asarray(where_it_lies(_largest, (model.lags,), sample)).astype(int).tolist()
         )
-        bound = LARGE if top < LARGE else 1 << -(-top.bit_length() // 7) * 7
+        bound = 1 << (13 if top < 1 << 13 else 24) if len(model.lags) == 1 else top + 1
         transitions, survey, terms = where_it_lies(_surveyed, (model, bound), sample)
         layout = packing.general_layout(len(model.lags), survivors + 1, compiled)
         if survey is not None and not score_products:

@@ -23,18 +23,27 @@ from jaxtyping import Float, Int
 from inarjax.families.base import Family
 from inarjax.likelihood.jets import sum_together, upper, weight_jets
 from inarjax.numerics.interpreter import elementwise
-from inarjax.numerics.lanes import Array, namespace
+from inarjax.numerics.lanes import Array, namespace, shared
 from inarjax.numerics.special import log
 
 # Below this, terms lost to underflow could matter.
 _SMALLEST = 1e-250
+_LARGEST_SIDE = 128
 
 
 @cache
-def binomial_rows(size: int) -> Float[np.ndarray, "size*size size"]:
-    """C(n, k - j) in row n * size + k and column j."""
-    ways = np.array([[math.comb(n, i) for i in range(2 * size)] for n in range(size)], float)
-    return ways[:, np.arange(size)[:, None] - np.arange(size)].reshape(-1, size)
+def _binomials(size: int) -> Float[np.ndarray, " size*2*size"]:
+    """C(n, size - 1 - m) at n * 2 * size + m."""
+    return np.array([[math.comb(n, i) if i >= 0 else 0 for i in range(size - 1, -size - 1, -1)] for n in range(size)], float).ravel()
+
+
+def _binomial_rows(size: int, units: Array, after: Array) -> Float[Array, "rows pairs size"]:
+    """C(units, after - j) in column j. Each row is a stretch of one small table."""
+    starts = (units * (2 * size) + (size - 1) - after).astype(np.int32)
+    if namespace(starts) is np:
+        return np.lib.stride_tricks.sliding_window_view(_binomials(size), size)[starts]
+    numbers = lax.GatherDimensionNumbers((2,), (), (0,))
+    return lax.gather(_binomials(size), shared(starts)[..., None], numbers, (size,), mode="promise_in_bounds")
 
 
 @cache
@@ -61,16 +70,25 @@ def _innovation_table(
     xp, counts = namespace(params), np.arange(-2.0, size)[None]
     own = [column[:, None] for column in params.T]
     log_weight, first, second = weight_jets(family, xp.asarray(np.maximum(counts, 0)), own)
+    log_weight = shared(log_weight)
     peak = log_weight.max(1)
     weight = xp.where(counts >= 0, xp.exp(log_weight - peak[:, None]), 0)
     factors: dict[tuple[int, ...], Array | float] = {(): 1.0}
     factors |= {(a + 1,): value for a, value in enumerate(first)}
     factors |= {(a + 1, b + 1): value + first[a] * first[b] for (a, b), value in second.items()}
-    return {key: xp.where(weight > 0, weight * each, 0) for key, each in factors.items()}, peak
+    return shared({key: xp.where(weight > 0, weight * each, 0) for key, each in factors.items()}), peak
 
 
-def _as_written(values: Array) -> Array:
-    return values if namespace(values) is np else lax.optimization_barrier(values)
+def _product(left: Array, right: Array) -> Array:
+    """left @ right, in pieces that are small enough for XLA to write a fast loop for."""
+    xp, (_, rows, inner), columns = namespace(left), left.shape, right.shape[2]
+    if xp is np or max(rows, inner, columns) <= _LARGEST_SIDE:
+        return shared(left @ right)
+    if rows > _LARGEST_SIDE:
+        return xp.concatenate([_product(half, right) for half in shared(xp.split(left, 2, 1))], 1)
+    if columns > _LARGEST_SIDE:
+        return xp.concatenate([_product(left, half) for half in shared(xp.split(right, 2, 2))], 2)
+    return add(*map(_product, shared(xp.split(left, 2, 2)), shared(xp.split(right, 2, 1))))
 
 
 def table_channels(
@@ -100,37 +118,34 @@ def table_channels(
     # At alpha = 0 the other units all die: that is row 0 of C, with r taken as 1.
     log_death = xp.log1p(-alpha)
     log_odds = xp.where(alpha > 0, xp.log(alpha) - log_death, 0)
-    spare, after = (
-        divmod(codes, size)
-        if xp is np
-        else (lax.div(codes, np.int32(size)), lax.rem(codes, np.int32(size)))
-    )
-    index = xp.where(alpha > 0, codes, after)
+    spare = xp.floor((codes + 0.5) * (1 / size))
+    after = codes - spare * size
     tilt = xp.exp(log_odds * (size / 2 - np.arange(size))[None])[:, None]
-    rows = xp.take(binomial_rows(size), index, 0, mode="clip")
-    # XLA's product is fastest four columns at a time, and without the barrier it would move the
-    # transposition onto the large factor.
-    columns = xp.pad(filtered(2) * tilt, ((0, 0), (0, -(free + 2) % 4), (0, 0)))
-    product = _as_written(rows @ columns.swapaxes(1, 2))[..., : free + 2]
-    sums = xp.concatenate([filtered(0), filtered(1), product.swapaxes(1, 2)], 2)
+    rows = shared(_binomial_rows(size, xp.where(alpha > 0, spare, 0), after))
+    # XLA's product is fastest four columns at a time.
+    columns = xp.pad(shared(filtered(2) * tilt), ((0, 0), (0, -(free + 2) % 4), (0, 0)))
+    product = _product(rows, shared(columns.swapaxes(1, 2)))[..., : free + 2]
+    parts = shared([filtered(0), filtered(1), product.swapaxes(1, 2)])
+    sums = xp.concatenate(parts, 2)
 
-    direct, spare = ((0, 0), (2 * size, 0)), spare.astype(params.dtype)
-    scale = log_odds * (after.astype(params.dtype) - size / 2) + log_death * spare
-    log_p = elementwise(log, (), xp.maximum(sums[:, 0], _SMALLEST)) + xp.pad(scale, direct)
+    direct, times = ((0, 0), (2 * size, 0)), shared(times.astype(float))
+    scale = xp.pad(shared(log_odds * (after - size / 2) + log_death * spare), direct)
+    scale, units, sums = shared((scale, xp.pad(shared(spare + 2), direct, constant_values=1), sums))
+    floored = xp.maximum(sums[:, 0], _SMALLEST)
+    log_p = shared(elementwise(log, (), floored) + scale)
     # Underflow can strike in the tilted sum, or in the probability itself.
-    usable = (times > 0) & (sums[:, 0] > _SMALLEST) & (log_p > math.log(_SMALLEST))
-    value = (times * (xp.maximum(log_p, math.log(_SMALLEST)) + peak[:, None])).sum(1)
-    inverse = usable / xp.maximum(sums[:, 0], _SMALLEST)
-    units = xp.pad(spare + 2, direct, constant_values=1)
-    scores = [sums[:, 1] * inverse * units, *(sums[:, 2 + a] * inverse for a in range(free))]
-    terms = [sums[:, 0] * inverse, *scores, *(scores[a] * scores[b] for a, b in upper(free + 1))]
-    tally, *totals = sum_together([times * each for each in terms], 1)
+    usable = xp.where((floored > _SMALLEST) & (log_p > math.log(_SMALLEST)), 1.0, 0.0)
+    value = shared(times * (xp.maximum(log_p, math.log(_SMALLEST)) + peak[:, None]))
+    inverse = usable / floored
+    scores = shared([sums[:, 1] * inverse * units, *(sums[:, 2 + a] * inverse for a in range(free))])
+    terms = [usable, *scores, *(scores[a] * scores[b] for a, b in upper(free + 1))]
+    value, tally, *totals = sum_together([value, *(times * each for each in terms)], 1)
 
     # Second derivatives of P are needed only summed over the transitions, so they run backwards
     # through C and the filters: three rows, however many parameters there are.
-    pull = times * inverse
-    falling = xp.stack([xp.ones_like(spare), spare + 2, (spare + 2) * (spare + 1)], 1)
-    listed = ((pull[:, None, 2 * size :] * falling) @ rows) * tilt
+    pull = shared(times * inverse)
+    falling = [pull[:, 2 * size :] * each for each in (1, spare + 2, (spare + 2) * (spare + 1))]
+    listed = _product(shared(xp.stack(shared(falling), 1)), rows) * tilt
     pulls = pull[:, None, :size], pull[:, None, size : 2 * size], listed
     back = reduce(
         add,
@@ -140,6 +155,7 @@ def table_channels(
             for s in range(units + 1)
         ),
     )
+    back = shared(back)
     bends = sum_together(
         [back[:, key.count(0)] * tables[tuple(filter(None, key))] for key in upper(free + 1)], 1
     )

@@ -11,7 +11,9 @@ from jaxtyping import Bool, Float, Int, Shaped
 from inarjax.numerics.lanes import Array, namespace, take
 from inarjax.numerics.ragged import positions, starts_of
 
-LARGE = 80  # transitions with a count from here on come last in their series
+# A series' transitions are listed by the first of these that both their counts are below.
+LEVELS = (24, 40, 80, 256)
+_LEVEL_OF = np.searchsorted(LEVELS, np.arange(LEVELS[-1] + 1), "right").astype(np.int8)
 
 
 class Transitions(NamedTuple):
@@ -35,6 +37,10 @@ def lagged(values: Shaped[Array, "*batch time"], lags: tuple[int, ...]) -> list[
 def complete(values: Float[Array, "series time"], lags: tuple[int, ...]) -> Array:
     """Which of the `lagged` steps touch no missing value."""
     return reduce(lambda a, b: a & b, lagged(values == values, lags))
+
+
+def level_of(counts: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+    return take(_LEVEL_OF, counts)
 
 
 def _row_counts(mask: Bool[Array, "series steps"]) -> Int[Array, " series"]:
@@ -72,9 +78,9 @@ def distinct_transitions(
     lags: tuple[int, ...],
     bound: int,
 ) -> Transitions:
-    """Each series' transitions once, sorted by the count before. Counts are below `bound`."""
+    """Each series' transitions once, sorted by level and by the count before. Counts are below `bound`."""
     xp, bits = namespace(values, usable), (bound - 1).bit_length()
-    if (needed := bits * (len(lags) + 1) + 1) > 62:
+    if (needed := bits * (len(lags) + 1) + 3) > 62:
         return every_transition(values, usable, lags)
     gaps = xp is not np or not usable.all()
     kind = np.int32 if needed < 31 else np.int64
@@ -84,8 +90,8 @@ def distinct_transitions(
     codes |= after
     for place, view in enumerate(before[1:], start=2):
         codes |= view << (place * bits)
-    if bound > LARGE:
-        codes |= (xp.maximum(after, before[0]) >= LARGE).astype(kind) << (needed - 1)
+    if len(lags) == 1:
+        codes |= xp.maximum(*lagged(level_of(counts), lags)).astype(kind) << (2 * bits)
     if gaps:
         codes = xp.where(usable, codes, kind(1 << needed))
     codes = xp.sort(codes, axis=1, stable=False)
@@ -94,11 +100,13 @@ def distinct_transitions(
     first, runs = positions(new.ravel()), _row_counts(new)
     distinct = take(codes.ravel(), first)
     times = xp.diff(first, append=xp.asarray([codes.size], first.dtype)).astype(np.int32)
+    if gaps:
+        times = xp.where(distinct == 1 << needed, 0, times)
     last, *earlier = (
         ((distinct >> (place * bits)) & ((1 << bits) - 1)).astype(np.int32, copy=False)
         for place in range(len(lags) + 1)
     )
-    # The run of unusable steps that ends a series stays in the list, outside its size.
+    # The run of unusable steps that ends a series stays in the list, outside its size and seen 0 times.
     sizes = runs - (codes[:, -1] == 1 << needed)
     steps = _row_counts(usable) if gaps else np.full(len(codes), codes.shape[1], np.int32)
     return Transitions(xp.stack(earlier), last, times, None, starts_of(runs), sizes, steps)

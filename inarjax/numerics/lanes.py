@@ -19,6 +19,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int, Shaped
 
+from inarjax.numerics.regions import stored
+
 Array = Any  # NumPy's or JAX's
 State = TypeVar("State")
 
@@ -46,7 +48,7 @@ def shared(tree: State) -> State:
     """
     if namespace(*jax.tree.leaves(tree)) is np:
         return tree
-    return jax.tree.map(lambda values: values / jnp.where(values == values, 1.0, 2.0), tree)
+    return jax.tree.map(stored, tree)
 
 
 def either(test: Bool[Array, ""], this: Callable[[], State], other: Callable[[], State]) -> State:

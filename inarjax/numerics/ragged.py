@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int, Shaped
 
-from inarjax.numerics.lanes import Array, namespace, take
+from inarjax.numerics.lanes import Array, namespace, shared, take
+from inarjax.numerics.regions import region
 
 NOWHERE = 2**31 - 1  # an index past the end of any array
 
@@ -55,6 +56,12 @@ def count_within(values: Int[Array, " m"], starts: Array, sizes: Array) -> Int[A
     return take(running, starts + sizes) - take(running, starts)
 
 
+def totals_by(length: int, index: Int[Array, " m"], values: Shaped[Array, " m"]) -> Float[Array, " length"]:
+    if namespace(index, values) is np:
+        return np.bincount(index, values, length)
+    return jnp.zeros(length).at[index].add(values.astype(float), mode="drop")
+
+
 def placed(length: int, index: Int[Array, " m"], values: Shaped[Array, " m"]) -> Array:
     """Zeros, with the values at these distinct places."""
     if namespace(index, values) is not np:
@@ -94,12 +101,23 @@ def sum_rows(
     ends = count.cumsum(dtype=np.int32)
     offsets, total = first - ends + count, ends[-1]
 
+    @region
+    def locate(index: Array) -> tuple[Array, Array]:
+        place = jnp.minimum(index * tile + np.arange(tile, dtype=np.int32), total - 1)
+        # A binary search for the first segment that ends after each place.
+        segment = jnp.zeros(tile, np.int32)
+        powers = (len(ends) - 1).bit_length()
+
+        def halve(done: Array, segment: Array) -> Array:
+            further = segment + (np.int32(1) << (powers - 1 - done))
+            return jnp.where(take(ends, further - 1) <= place, further, segment)
+
+        segment = lax.fori_loop(np.int32(0), np.int32(powers), halve, segment)
+        return shared((take(offsets, segment) + place, lax.rem(segment, np.int32(lanes))))
+
     def add_tile(index: Array, sums: Array) -> Array:
-        wanted = index * tile + np.arange(tile, dtype=np.int32)
-        place = jnp.minimum(wanted, total - 1)
-        segment = jnp.searchsorted(ends, place, "right")
-        lane = lax.rem(segment, np.int32(lanes))
-        values = kernel(take(offsets, segment) + place, lane)
-        return sums.at[jnp.where(wanted < total, lane, lanes)].add(values.T, mode="drop")
+        rows, lane = locate(index)
+        used = index * tile + np.arange(tile, dtype=np.int32) < total
+        return sums.at[jnp.where(used, lane, lanes)].add(shared(kernel(rows, lane)).T, mode="drop")
 
     return lax.fori_loop(np.int32(0), -(-total // tile), add_tile, jnp.zeros((lanes, channels))).T

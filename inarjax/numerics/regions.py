@@ -19,6 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _marking: ContextVar[bool] = ContextVar("marking", default=False)
+_within: ContextVar[bool] = ContextVar("within", default=False)
 
 
 @contextmanager
@@ -35,12 +36,15 @@ def region(function: F) -> F:
 
     @wraps(function)
     def marked(*arguments: Any) -> Any:
-        if not _marking.get():
+        if not _marking.get() or _within.get():
             return function(*arguments)
         from jax.experimental.xla_metadata import set_xla_metadata
 
-        with marking_regions(False):
+        token = _within.set(True)
+        try:
             closed, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+        finally:
+            _within.reset(token)
 
         def call(*inputs: Any) -> Any:
             # XLA aborts on a marked call that leaves an input unused, so all are handed back.
@@ -52,3 +56,15 @@ def region(function: F) -> F:
         return jax.tree.structure(shapes).unflatten(results[: len(closed.out_avals)])
 
     return marked  # type: ignore[return-value]
+
+
+@jax.jit
+def _identity(values: Any) -> Any:
+    return lax.optimization_barrier(values)
+
+
+def stored(values: Any) -> Any:
+    """An array that is written to memory, so that XLA joins nothing before it to anything after."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(_identity(values), inlineable="false")

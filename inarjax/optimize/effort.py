@@ -14,7 +14,7 @@ import numpy as np
 
 from inarjax.errors import one_of
 from inarjax.likelihood.sample import screen_counts
-from inarjax.likelihood.transitions import LARGE, lagged
+from inarjax.likelihood.transitions import LEVELS, lagged
 from inarjax.models.model import Model
 from inarjax.optimize.starts import LONG, simpler_models
 from inarjax.panels.panel import Panel
@@ -48,7 +48,7 @@ def _cost_of_series(model: Model, values: np.ndarray) -> float:
     else:
         terms = np.minimum(terms, 100)
         if not model.linked and steps.shape[1] > 24:
-            price = np.where(steps.max(0) < LARGE, _TABLED_TERM, _TERM)  # type: ignore[assignment]
+            price = np.where(steps.max(0) < LEVELS[-1], _TABLED_TERM, _TERM)  # type: ignore[assignment]
     return evaluations * (_EVALUATION + repeats * float(np.sum(terms * price)))
 
 

@@ -20,9 +20,9 @@ from inarjax.runtime.schedule import current_device, wait_for, working_on
 _AS_ONE_FUNCTION = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _PROCESSOR_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,constant_folding",
 }
 import os
 
@@ -34,7 +34,7 @@ _lock = threading.Lock()
 
 
 def padded(array: Any, length: int, axis: int = 0) -> jax.Array:
-    """On this thread's device, with zeros after it up to `length`, or to a power of two beyond."""
+    """On this thread's device, with anything after it up to `length`, or to a power of two beyond."""
     shape, have = list(array.shape), array.shape[axis]
     shape[axis] = length if have <= length else 1 << (have - 1).bit_length()
     if isinstance(array, jax.Array):
@@ -43,7 +43,7 @@ def padded(array: Any, length: int, axis: int = 0) -> jax.Array:
         )
     # Aligned memory reaches a processor without a copy, and its untouched pages cost nothing.
     size = int(np.prod(shape)) * array.itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
     memory = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(array.dtype).reshape(shape)
     memory[tuple(map(slice, array.shape))] = array
     return jax.device_put(memory, current_device(), may_alias=True)
