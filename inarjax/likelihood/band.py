@@ -36,6 +36,7 @@ from inarjax.numerics.special import deviance, log, log1p, log_binomial
 from inarjax.numerics.summation import narrow_to_peak
 
 MANY_TERMS = 64  # from here on, finding the band costs less than it saves
+MODERATE = 256  # a program for counts below this is quicker to compile without that search
 _ACROSS_A_BAND = 36
 _DEPTH = 36.0
 # The odd and the even terms are each the rule at step 2h, whose error is at least the square
@@ -131,7 +132,7 @@ def _add(
     later, shares = add_terms(sums, logs, times, [up - down, *first], bends, raw=1)
 
     opening = xp.where(sums.done == 0, logs[0], checks.first)
-    if most <= MANY_TERMS or not possibly(span.stride > 1):
+    if most <= MODERATE or not possibly(span.stride > 1):
         return later, checks._replace(first=opening)
     sign = xp.where(in_band, 1 - 2 * index + 4 * xp.floor(index / 2), 0)
     at_end = in_band & ((index == 0) | (index == span.band[None] - 1))
@@ -189,11 +190,14 @@ def band_channels(
     # Two derivatives at alpha = 0 reach no further than two survivors.
     high = xp.where(alone, xp.minimum(high, 2), high)
     stride = low + 1
-    if family.smooth and most > MANY_TERMS:
+    if family.smooth and most > MODERATE:
         rough = partial(elementwise, _rough_term, (family,))
         low, high = narrow_to_peak(rough, low, high, _DEPTH, MANY_TERMS, *moves[:3], *own)
         stride = xp.maximum(xp.floor((high - low) / _ACROSS_A_BAND), 1)
     state = stride, xp.zeros((channel_count(len(params)), *low.shape))
     attempt = partial(_sum_band, family, most)
-    state = until_done(lambda state, *_: state[0] > 0, attempt, state, low, high, alone, moves)
+    if most <= MODERATE:
+        state = attempt(state, low, high, alone, moves)
+    else:
+        state = until_done(lambda state, *_: state[0] > 0, attempt, state, low, high, alone, moves)
     return list(state[1].reshape(-1, *shape))

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from inarjax.families.base import Family
-from inarjax.numerics.interpreter import elementwise
+from inarjax.numerics.interpreter import elementwise, is_plain
 from inarjax.numerics.lanes import Array, namespace
 
 Derivatives = tuple[Array, list[Array], dict[tuple[int, int], Array]]
@@ -72,6 +72,10 @@ def _weight_jets(family: Family, y: Array, *own: Array) -> Derivatives:
 def weight_jets(family: Family, y: Array, own: Sequence[Array]) -> Derivatives:
     """The log-weights of `y`, with their derivatives in the family's parameters."""
     return elementwise(_weight_jets, (family,), y, *own)
+
+
+def has_plain_weights(family: Family) -> bool:
+    return is_plain(_weight_jets, (family,), 1 + len(family.parameters))
 
 
 def sum_together(arrays: Sequence[Array], axis: int) -> Sequence[Array]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from inarjax.likelihood.band import band_channels
-from inarjax.likelihood.jets import Jet, channel_count, hessian_channels, upper
+from inarjax.likelihood.jets import Jet, channel_count, has_plain_weights, hessian_channels, upper
 from inarjax.likelihood.normalizer import normalizer_channels
 from inarjax.likelihood.packing import Layout, Packed, Table, TableShape
 from inarjax.likelihood.several_lags import lags_channels
@@ -22,11 +21,8 @@ from inarjax.numerics.linalg import Vectors, outer
 from inarjax.numerics.ragged import sum_rows
 from inarjax.numerics.regions import region
 
-_ROWS, _NORMALIZERS, _LAG_TERMS = (
-    int(os.environ.get("ROWS", 16)),
-    64,
-    1024,
-)  # in a tile that suits a processor's cache
+# What a tile holds, to suit a processor's cache: rows, normalisers, and terms for several lags.
+_ROWS, _NORMALIZERS, _LAG_TERMS = 16, 64, 1024
 _IN_NUMPY = 512  # times as many hide the cost of Python
 
 
@@ -56,6 +52,10 @@ class Objective:
     def for_one_series(cls, model: Model, layout: Layout, length: int, most: int) -> Objective:
         """With the whole series in one tile."""
         return cls(model, layout, scale=-(-length // _ROWS), most=most)
+
+    @property
+    def fits_regions(self) -> bool:
+        return self.scale == 1 and has_plain_weights(self.model.family)
 
     def _tile(self, rows: int, like: Array) -> int:
         return rows * (_IN_NUMPY if namespace(like) is np else self.scale)
@@ -145,7 +145,7 @@ class Objective:
             return table_channels(self.model.family, shape.size, take(params, lane).T, codes, times)
 
         first, count = take(table[2:], series[None])
-        tile = int(os.environ.get('TT',shape.tile)) * (16 if namespace(params) is np else self.scale)
+        tile = shape.tile * (32 if namespace(params) is np else self.scale)
         return region(sum_rows)(kernel, channel_count(len(params)) + 1, tile, first, count * wanted)
 
     def __call__(

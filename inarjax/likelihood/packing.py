@@ -11,7 +11,15 @@ from jaxtyping import Float, Int
 from inarjax.likelihood.several_lags import LAG_WIDTHS
 from inarjax.likelihood.transitions import LEVELS, Transitions, level_of
 from inarjax.numerics.lanes import Array, namespace, take
-from inarjax.numerics.ragged import NOWHERE, count_within, placed, ranges, spread, starts_of, totals_by
+from inarjax.numerics.ragged import (
+    NOWHERE,
+    count_within,
+    placed,
+    ranges,
+    spread,
+    starts_of,
+    totals_by,
+)
 
 # Rows are grouped by their number of terms, because a tile costs as much as its longest.
 _TERM_GROUPS = (1, 2, 4, 16)
@@ -92,7 +100,9 @@ def survey(transitions: Transitions) -> Survey:
         for values in (seen, seen * (term_counts(transitions) + _OVERHEAD))
     )
     levels = np.array([LEVELS.index(shape.size) for shape in SHAPES])
-    pairs, prices = (np.array([getattr(s, name) for s in SHAPES])[:, None] for name in ("pairs", "cost"))
+    pairs, prices = (
+        np.array([getattr(s, name) for s in SHAPES])[:, None] for name in ("pairs", "cost")
+    )
     rows, terms = xp.maximum(xp.ceil(number[1, levels] / pairs), 1), terms.sum(0)
     rest = terms[-1] - terms[levels]
     costs = xp.concatenate([terms[-1:], rows * prices + rest + _OVERHEAD * 4 * (rest > 0)])

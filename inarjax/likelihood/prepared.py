@@ -13,12 +13,12 @@ from jax import lax
 from jaxtyping import Float
 
 from inarjax.likelihood import packing
+from inarjax.likelihood.band import MODERATE
 from inarjax.likelihood.jets import Jet
 from inarjax.likelihood.objective import Objective
 from inarjax.likelihood.packing import Packed, Survey, Table
 from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import (
-    
     Transitions,
     distinct_transitions,
     every_transition,
@@ -40,7 +40,7 @@ def where_it_lies(function: Callable[..., Any], static: tuple[Hashable, ...], *a
     first = jax.tree.leaves(arrays)[0]
     if isinstance(first, np.ndarray | jax.core.Tracer):
         return function(*static, *arrays)
-    return Program(function, static, loops=False)(*arrays)
+    return Program(function, static)(*arrays)
 
 
 def _largest(lags: tuple[int, ...], sample: Sample) -> Array:
@@ -82,9 +82,9 @@ def _surveyed(model: Model, bound: int, sample: Sample) -> tuple[Transitions, Su
     )
 
 
-def _to_capacity(scale: int, data: Packed) -> Packed:
+def _to_capacity(data: Packed) -> Packed:
     """Padded to lengths that any block fits in, so that they all share one program."""
-    cells, series = (2 * BLOCK_CELLS, _SERIES + 1) if scale == 1 else (0, 0)
+    cells, series = 2 * BLOCK_CELLS, _SERIES + 1
 
     def along_last(tree: Any, length: int) -> Any:
         return jax.tree.map(lambda array: padded(array, length, -1), tree)
@@ -139,9 +139,10 @@ class Prepared:
             )
         data = where_it_lies(packing.pack, (layout,), transitions, survey)
         if compiled and isinstance(data.first, np.ndarray):
-            data = _to_capacity(scale, data)
+            data = _to_capacity(data)
+        most = MODERATE if compiled and top < MODERATE else np.inf
         return cls(
-            Objective(model, layout, scale, score_products), data, compiled, float(terms) + 30
+            Objective(model, layout, scale, score_products, most), data, compiled, float(terms) + 30
         )
 
     def for_model(self, model: Model) -> Prepared:
@@ -156,7 +157,7 @@ class Prepared:
         for first in range(0, len(series), size):
             check_for_interrupt()
             own = lanes[:, first : first + size]
-            found = Program(jets_in_tiles, (self.objective,))(
+            found = Program(jets_in_tiles, (self.objective,), regions=self.objective.fits_regions)(
                 self.data, padded(own, size, 1), np.int32(own.shape[1])
             )
             parts.append(np.asarray(found)[:, : own.shape[1]])

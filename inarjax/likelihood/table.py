@@ -34,7 +34,13 @@ _LARGEST_SIDE = 128
 @cache
 def _binomials(size: int) -> Float[np.ndarray, " size*2*size"]:
     """C(n, size - 1 - m) at n * 2 * size + m."""
-    return np.array([[math.comb(n, i) if i >= 0 else 0 for i in range(size - 1, -size - 1, -1)] for n in range(size)], float).ravel()
+    return np.array(
+        [
+            [math.comb(n, i) if i >= 0 else 0 for i in range(size - 1, -size - 1, -1)]
+            for n in range(size)
+        ],
+        float,
+    ).ravel()
 
 
 def _binomial_rows(size: int, units: Array, after: Array) -> Float[Array, "rows pairs size"]:
@@ -43,7 +49,9 @@ def _binomial_rows(size: int, units: Array, after: Array) -> Float[Array, "rows 
     if namespace(starts) is np:
         return np.lib.stride_tricks.sliding_window_view(_binomials(size), size)[starts]
     numbers = lax.GatherDimensionNumbers((2,), (), (0,))
-    return lax.gather(_binomials(size), shared(starts)[..., None], numbers, (size,), mode="promise_in_bounds")
+    return lax.gather(
+        _binomials(size), shared(starts)[..., None], numbers, (size,), mode="promise_in_bounds"
+    )
 
 
 @cache
@@ -76,7 +84,9 @@ def _innovation_table(
     factors: dict[tuple[int, ...], Array | float] = {(): 1.0}
     factors |= {(a + 1,): value for a, value in enumerate(first)}
     factors |= {(a + 1, b + 1): value + first[a] * first[b] for (a, b), value in second.items()}
-    return shared({key: xp.where(weight > 0, weight * each, 0) for key, each in factors.items()}), peak
+    return shared(
+        {key: xp.where(weight > 0, weight * each, 0) for key, each in factors.items()}
+    ), peak
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -137,7 +147,9 @@ def table_channels(
     usable = xp.where((floored > _SMALLEST) & (log_p > math.log(_SMALLEST)), 1.0, 0.0)
     value = shared(times * (xp.maximum(log_p, math.log(_SMALLEST)) + peak[:, None]))
     inverse = usable / floored
-    scores = shared([sums[:, 1] * inverse * units, *(sums[:, 2 + a] * inverse for a in range(free))])
+    scores = shared(
+        [sums[:, 1] * inverse * units, *(sums[:, 2 + a] * inverse for a in range(free))]
+    )
     terms = [usable, *scores, *(scores[a] * scores[b] for a, b in upper(free + 1))]
     value, tally, *totals = sum_together([value, *(times * each for each in terms)], 1)
 

@@ -14,7 +14,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from inarjax.numerics.lanes import Array, namespace
 
@@ -157,7 +156,7 @@ class _Program:
             slot[var] = self._constant(value, var.aval.dtype)
 
         def find(var: Any) -> int:
-            return self._constant(var.val, var.aval.dtype) if type(var) is Literal else slot[var]
+            return self._constant(var.val, var.aval.dtype) if hasattr(var, "val") else slot[var]
 
         for equation in jaxpr.eqns:
             outputs = self._add(equation, list(map(find, equation.invars)))
@@ -224,6 +223,11 @@ def _runner(
     except (NotImplementedError, TypeError):
         run = partial(_compiled, jax.jit(jax.vmap(partial(function, *static))))
     return run, jax.tree.structure(shape)
+
+
+def is_plain(function: Callable[..., Any], static: tuple[Hashable, ...], count: int) -> bool:
+    """Whether a function of `count` numbers holds only the simple operations known here."""
+    return isinstance(_runner(function, static, count, 1)[0], _Program)
 
 
 def tabulate(

@@ -42,10 +42,7 @@ def possibly(mask: Bool[Array, "..."]) -> bool:
 
 
 def shared(tree: State) -> State:
-    """Floats to compute once, however many things use them.
-
-    XLA repeats cheap arithmetic in each of its users, but never a division.
-    """
+    """Arrays to compute once. XLA would repeat cheap arithmetic in everything that uses them."""
     if namespace(*jax.tree.leaves(tree)) is np:
         return tree
     return jax.tree.map(stored, tree)

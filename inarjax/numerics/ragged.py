@@ -56,7 +56,9 @@ def count_within(values: Int[Array, " m"], starts: Array, sizes: Array) -> Int[A
     return take(running, starts + sizes) - take(running, starts)
 
 
-def totals_by(length: int, index: Int[Array, " m"], values: Shaped[Array, " m"]) -> Float[Array, " length"]:
+def totals_by(
+    length: int, index: Int[Array, " m"], values: Shaped[Array, " m"]
+) -> Float[Array, " length"]:
     if namespace(index, values) is np:
         return np.bincount(index, values, length)
     return jnp.zeros(length).at[index].add(values.astype(float), mode="drop")

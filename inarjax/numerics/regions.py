@@ -13,7 +13,9 @@ from functools import wraps
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,8 +40,6 @@ def region(function: F) -> F:
     def marked(*arguments: Any) -> Any:
         if not _marking.get() or _within.get():
             return function(*arguments)
-        from jax.experimental.xla_metadata import set_xla_metadata
-
         token = _within.set(True)
         try:
             closed, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
@@ -64,7 +64,10 @@ def _identity(values: Any) -> Any:
 
 
 def stored(values: Any) -> Any:
-    """An array that is written to memory, so that XLA joins nothing before it to anything after."""
-    from jax.experimental.xla_metadata import set_xla_metadata
-
+    """An array to compute once and write to memory, however many things use it."""
+    if not _marking.get():
+        # XLA repeats cheap arithmetic in each of its users, but never a division.
+        return (
+            values / jnp.where(values == values, 1.0, 2.0) if values.dtype.kind == "f" else values
+        )
     return set_xla_metadata(_identity(values), inlineable="false")

@@ -12,6 +12,7 @@ from inarjax.families.linked import INTERCEPT
 from inarjax.likelihood.prepared import Prepared, where_it_lies
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
+from inarjax.models.pure_calls import padded_size
 from inarjax.numerics.lanes import put, take
 from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.moments import Moments, regressions, sample_moments
@@ -43,7 +44,7 @@ class _Maximiser:
     def plan(self, model: Model) -> Plan:
         if model not in self._plans:
             static = model.lags, bool(model.covariates)
-            summary = jax.tree.map(np.asarray, where_it_lies(summarise, static, self._sample))
+            summary = _fetched(where_it_lies(summarise, static, self._sample), self._lean.shape[1])
             fixed = {name: value for name, value in self._fixed.items() if name in model.names}
             self._plans[model] = Plan(model, *summary, fixed)  # type: ignore[call-arg]
         return self._plans[model]
@@ -98,8 +99,23 @@ class _Maximiser:
 
 
 def _sent_over(sample: Sample) -> Sample:
-    """On an accelerator the block goes over once, and is prepared there."""
-    return jax.device_put(sample, current_device()) if compiling() and tile_scale() > 1 else sample
+    """On an accelerator the block goes over once, and is prepared there.
+
+    It is padded to one of a few sizes, with missing periods and empty series.
+    """
+    if not (compiling() and tile_scale() > 1):
+        return sample
+    rows, periods = (padded_size(size) - size for size in sample.values.shape)
+
+    def grown(array: np.ndarray) -> np.ndarray:
+        widths = [(0, rows), *[(0, 0)] * (array.ndim - 2), (0, periods)]
+        return np.pad(array, widths, constant_values=np.nan if array is sample.values else 0)
+
+    return jax.device_put(jax.tree.map(grown, sample), current_device())
+
+
+def _fetched(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda array: np.asarray(array)[..., :count], tree)
 
 
 def maximise(
@@ -110,7 +126,7 @@ def maximise(
     lean, values = np.zeros((0, count)), np.zeros((model.size, count))
     if model.linked:
         scaled, scaling = where_it_lies(standardize, (INTERCEPT not in fixed,), scaled)
-        scaling = jax.tree.map(np.asarray, scaling)
+        scaling = _fetched(scaling, count)
         for name, value in fixed.items():
             values[model.names.index(name)] = value
         rows = zip(model.names, scaling.scale(model, values), strict=True)
@@ -125,9 +141,8 @@ def maximise(
         plan = maximiser.plan(model)
         start = plan.first_start() if start is None else plan.with_fixed(start)
         starts = maximiser.starts(model, np.arange(count), start, np.full(count, -np.inf))
-        peak = maximise_with_optax(
-            optimizer, maximiser.search(model), jax.tree.map(np.asarray, scaled), starts
-        )
+        on_host = jax.tree.map(lambda array: np.asarray(array)[:count], scaled)
+        peak = maximise_with_optax(optimizer, maximiser.search(model), on_host, starts)
     if model.linked:
         peak = scaling.restore(model, peak)
         for index in map(model.names.index, fixed):

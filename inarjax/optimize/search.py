@@ -5,7 +5,6 @@ All three run the same `begin`, `iterate` and `describe`.
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,7 +25,7 @@ from inarjax.optimize.space import Space
 from inarjax.runtime.programs import Program, padded
 from inarjax.runtime.schedule import check_for_interrupt
 
-_POOL = int(os.environ.get("POOL", 256))  # lanes that climb side by side
+_POOL = 256  # lanes that climb side by side
 _QUEUE = 1 << 14  # starts handed over at once
 _TERMS_IN_A_ROUND = 4e6  # about a tenth of a second, so that an interrupt is soon heard
 
@@ -149,13 +148,13 @@ class Search:
             _POOL * self.prepared.objective.scale,
         )
         queue, count, like = padded(rows, size), np.int32(len(rows)), _like(space)[1]
-        summits = np.zeros((size, len(stacked(Summit.of(like)))))
+        summits = padded(np.empty((0, len(stacked(Summit.of(like))))), size)
         state = _Round(
             np.repeat(stacked(like), lanes, 1), np.zeros(lanes, np.int32), np.int32(0), summits
         )
-        describing = Program(describe_summits, (space, lanes))
+        describing = Program(describe_summits, (space, lanes), regions=objective.scale == 1)
         describing.prepare(summits, queue, count)
-        climbing, more = Program(climb_round, (space, objective), donated=1), True
+        climbing, more = Program(climb_round, (space, objective), 1, objective.fits_regions), True
         iterations = np.int32(max(_TERMS_IN_A_ROUND / (_POOL * self.prepared.terms), 1))
         while more:
             check_for_interrupt()

@@ -5,28 +5,28 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 
 from inarjax.numerics.regions import marking_regions
 from inarjax.runtime.schedule import current_device, wait_for, working_on
 
-# XLA's processor runtime would run each small loop as a task of its own, on any of its threads,
-# which costs more than the loops do. So a program is marked to be compiled as one function.
-_AS_ONE_FUNCTION = {"xla_cpu_small_call": "true", "inlineable": "false"}
-_PROCESSOR_OPTIONS = {
+# Regions rest on XLA's internals, which abort where they are displeased. So they are used only
+# with the releases of jaxlib that they were tested on; with others the programs are just slower.
+_TESTED_JAXLIB = ("0.10.",)
+_FOR_REGIONS = {
+    # A region can hold no scatter, library call or parallel task, nor an input left unused.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,constant_folding",
 }
-import os
-
-_PROCESSOR_OPTIONS |= eval(os.environ.get("XO", "{}"))
 _ALIGNMENT = 64
 
 _programs: dict[Hashable, Future[Any]] = {}
@@ -53,36 +53,29 @@ def padded(array: Any, length: int, axis: int = 0) -> jax.Array:
 class Program:
     """`function(*static, *arrays)`, compiled for this thread's device.
 
-    The first `donated` arguments may be overwritten.
+    The first `donated` arguments may be overwritten. `regions` allows those of
+    `numerics.regions`, for a function that holds only plain arithmetic and loops.
     """
 
     function: Callable[..., Any]
     static: tuple[Hashable, ...] = ()
     donated: int = 0
-    loops: bool = True
+    regions: bool = False
 
     def _compile(self, device: Any, shapes: tuple[Any, ...]) -> Any:
-        tuned = device.platform == "cpu" and self.loops
-        import time
+        def lowered(regions: bool) -> Any:
+            function = partial(self.function, *self.static)
+            with marking_regions(regions):
+                return jax.jit(function, donate_argnums=range(self.donated)).lower(*shapes)
 
-        t = time.thread_time()
-        with marking_regions(tuned):
-            function = jax.jit(
-                partial(self.function, *self.static), donate_argnums=range(self.donated)
-            )
-            lowered = function.lower(*shapes)
-        t2 = time.perf_counter()
-        t = time.thread_time() - t
-        c = lowered.compile(_PROCESSOR_OPTIONS if tuned else None)
-        if os.environ.get("V"):
-            print(
-                self.function.__name__,
-                "trace",
-                round(t, 2),
-                "compile",
-                round(time.perf_counter() - t2, 2),
-            )
-        return c
+        if (
+            self.regions
+            and device.platform == "cpu"
+            and jaxlib.__version__.startswith(_TESTED_JAXLIB)
+        ):
+            with suppress(jax.errors.JaxRuntimeError):  # an option that this XLA does not know
+                return lowered(True).compile(_FOR_REGIONS)
+        return lowered(False).compile()
 
     def prepare(self, *arrays: Any) -> Future[Any]:
         """Start compiling for arrays like these, unless that has begun."""
