@@ -22,7 +22,7 @@ from inarjax.cli.options import (
     Session,
     with_groups,
 )
-from inarjax.cli.terminal import progress_bar, until_pipe_closes
+from inarjax.cli.terminal import until_pipe_closes
 from inarjax.errors import InputError, one_of, whole_number
 from inarjax.estimation.options import (
     ChoiceOptions,
@@ -34,6 +34,7 @@ from inarjax.estimation.options import (
 )
 from inarjax.outputs import writing
 from inarjax.runtime.extras import require
+from inarjax.runtime.progress import waiting
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -270,9 +271,7 @@ def backtest(
         asked = split(quantiles, "--quantiles", float), split(levels, "--levels", float)
         panel, regressors, request = job.read(file, reading, model)
         spec = request.specify(regressors, family or "poisson")
-        with progress_bar(not job.quiet) as progress:
-            execution = request.changed(progress=progress).execution
-            result = run_backtest(panel, spec, h, n_windows, step_size, *asked, execution)
+        result = run_backtest(panel, spec, h, n_windows, step_size, *asked, request.execution)
         job.write(result._columns if by == "forecast" else result._scores(by))
 
 
@@ -293,7 +292,6 @@ def report(
     """One self-contained HTML page: an overview, the series that need attention, and plots."""
     require("plot")
     with start(session, output, file, table=False) as job:
-        from inarjax.cli.terminal import progress_bar
         from inarjax.prediction.forecasts import horizon
         from inarjax.report import render_report
 
@@ -301,7 +299,7 @@ def report(
         fitted = job.fit(file, reading, family, model)
         title = "INAR report" + ("" if file == "-" else f": {os.path.basename(file)}")
         job.note("Checking the fits and drawing the report.")
-        with progress_bar(not job.quiet) as progress:
+        with waiting("Drawing the report") as progress:
             notes = fitted._estimates.panel.notes
             page = render_report(fitted, title, notes, h, plots, progress).encode()
         if output == "-":

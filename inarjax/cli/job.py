@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from inarjax.cli.options import Reading, Session
-from inarjax.cli.terminal import progress_bar, show_table, tell, until_pipe_closes
+from inarjax.cli.terminal import show_table, tell, until_pipe_closes
 from inarjax.errors import FitWarning, InputError, InputWarning
 from inarjax.estimation.options import FitOptions
 from inarjax.outputs import writing
+from inarjax.runtime import progress
 from inarjax.runtime.cache import drop_unreadable, enable_compilation_cache
 
 if TYPE_CHECKING:
@@ -60,8 +61,7 @@ class Job:
         else:
             panel, regressors, request = self.read(file, reading, model)
             spec = request.specify(regressors, family or "poisson")
-            with progress_bar(not self.quiet) as progress:
-                fit = Fit(estimate(panel, spec, request.changed(progress=progress).execution))
+            fit = Fit(estimate(panel, spec, request.execution))
             with warnings.catch_warnings(action="ignore", category=FitWarning):  # the tally follows
                 announce(panel, fit._estimates.status, fit._estimates.message)
             self.note(f"Fitted {tally(fit._estimates.status)}.")
@@ -83,7 +83,11 @@ def start(
     job = Job([each for each in inputs if each], output, session.quiet)
     writing.check_destination(output, job.inputs, table=table)
     folder = None if session.no_cache else enable_compilation_cache()
-    with warnings.catch_warnings(record=True) as caught, until_pipe_closes():
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        until_pipe_closes(),
+        progress.hidden(job.quiet),
+    ):
         warnings.simplefilter("ignore", InputWarning)  # the notes say all that these would
         warnings.simplefilter("always", FitWarning)
         yield job

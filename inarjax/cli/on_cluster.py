@@ -6,13 +6,14 @@ import errno
 import os
 import secrets
 import shutil
+import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from inarjax.cli.job import Job
 from inarjax.cluster import fit_dask
-from inarjax.errors import InputError
+from inarjax.errors import InputError, InputWarning
 from inarjax.outputs.writing import reason_for
 from inarjax.runtime.extras import require
 
@@ -65,6 +66,7 @@ def fit_on_cluster(
     # within: nothing can be renamed onto a mount point, or on Windows onto any folder.
     hidden = f".{secrets.token_hex(6)}-{folder.name}"
     unfinished = (folder if folder.exists() else folder.parent) / hidden
+    warnings.simplefilter("default", InputWarning)  # no notes come back to say the same
     with ExitStack() as stack:
         if scheduler is not None:
             try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,11 +16,12 @@ from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.model import Model
 from inarjax.models.status import Status
-from inarjax.optimize.effort import repays_compiling
+from inarjax.optimize.effort import effort_for
 from inarjax.optimize.maximum import maximise
 from inarjax.optimize.moments import least_squares, sample_moments, yule_walker
 from inarjax.optimize.optimum import Optimum
 from inarjax.panels.panel import Panel
+from inarjax.runtime import progress
 from inarjax.runtime.schedule import DeviceIds, Rows, map_blocks
 
 
@@ -95,14 +97,16 @@ def estimate(panel: Panel, spec: Specification, execution: Execution) -> Estimat
     device, done = DeviceIds.of(execution.device), 0
     estimates = replace(Estimates.empty(spec, _own_copy(panel), len(panel)), device=device)
     # Moment estimates take one evaluation each, where a search takes about ten.
-    compiled = repays_compiling(
+    effort = effort_for(
         spec.models, [*spec.fixed], panel, 1 if spec.method == "cml" else 0.1, device
     )
     work = partial(_fit_block, spec, execution.optimizer, panel)
-    for rows, block in map_blocks(work, panel.lengths, device, compiled=compiled):
-        for name in ARRAYS:
-            getattr(estimates, name)[rows] = getattr(block, name)
-        done += len(rows)
-        if execution.progress:
-            execution.progress(done, len(panel))
+    blocks = map_blocks(work, panel.lengths, device, label="Fitting", **effort._asdict())
+    with progress.hidden(execution.progress is not None), closing(blocks):
+        for rows, block in blocks:
+            for name in ARRAYS:
+                getattr(estimates, name)[rows] = getattr(block, name)
+            done += len(rows)
+            if execution.progress:
+                execution.progress(done, len(panel))
     return estimates

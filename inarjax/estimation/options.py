@@ -10,8 +10,7 @@ from typing import Annotated, Any, Literal
 from inarjax.errors import InputError
 from inarjax.inputs.options import FileOptions
 from inarjax.runtime.options import Flag, Option
-
-Progress = Callable[[int, int], None]  # series done, series in all
+from inarjax.runtime.progress import Progress
 
 
 def split(text: str, flag: str = "", kind: Callable[[str], Any] = str) -> list[Any]:
@@ -96,7 +95,12 @@ class ModelOptions(FileOptions, total=False):
         ),
     ]
     progress: Annotated[
-        Progress | None, Option(None, "Called with the number of series done and the total.")
+        Progress | Literal[False] | None,
+        Option(
+            None,
+            "Called with the number of series done and the total, in place of the line that "
+            "shows a long wait in a terminal or notebook. False only hides that.",
+        ),
     ]
 
 

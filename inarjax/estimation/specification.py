@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Int
 
-from inarjax.estimation.options import Progress
 from inarjax.inputs.regressors import Regressors
 from inarjax.models.model import Model
+from inarjax.runtime.progress import Progress
 from inarjax.runtime.schedule import Devices
 
 
@@ -62,4 +62,4 @@ class Execution:
 
     optimizer: Any = None
     device: Devices = None
-    progress: Progress | None = None
+    progress: Progress | Literal[False] | None = None

@@ -6,6 +6,7 @@ from inarjax.errors import InputError
 from inarjax.families.base import Family
 from inarjax.families.double_poisson import DoublePoisson
 from inarjax.families.generalized_poisson import GeneralizedPoisson
+from inarjax.families.linked import unlinked
 from inarjax.families.negative_binomial import Geometric, NegativeBinomial
 from inarjax.families.normalization import check_typical_sums
 from inarjax.families.parameter import Parameter
@@ -55,6 +56,10 @@ def _check_definition(family: Family) -> None:
 def claims_normalized(family: Family) -> bool:
     """Whether only a user's word says that the weights add up to 1."""
     return family.normalized and type(family) not in BUILT_IN.values()
+
+
+def is_built_in(family: Family) -> bool:
+    return type(unlinked(family)) in BUILT_IN.values()
 
 
 def as_family(family: FamilyLike, others: tuple[str, ...] = ()) -> Family:

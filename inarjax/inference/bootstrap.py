@@ -17,7 +17,7 @@ from inarjax.likelihood.sample import MAX_COUNT, Sample, prepare
 from inarjax.models.innovations import law_of
 from inarjax.models.model import Model
 from inarjax.models.paths import drawable
-from inarjax.optimize.effort import repays_compiling
+from inarjax.optimize.effort import effort_for
 from inarjax.runtime.schedule import Rows, map_blocks
 
 Refits = Float[np.ndarray, "n copies k"]
@@ -89,7 +89,9 @@ def refit_replicas(
     for model, members, _ in estimates.groups():
         work = partial(_refit, estimates, model, members, copies, seed)
         panel, device = estimates.panel.take(members), estimates.device
-        compiled = repays_compiling([model], [*estimates.spec.fixed], panel, copies, device)
+        effort = effort_for([model], [*estimates.spec.fixed], panel, copies, device)
         # A fixed split, so that a seed gives the same draws on any machine.
-        for block, refits in map_blocks(work, copies * panel.lengths, device, 1, compiled):
+        for block, refits in map_blocks(
+            work, copies * panel.lengths, device, 1, effort.compiled, "Bootstrapping"
+        ):
             yield model, members[block], refits

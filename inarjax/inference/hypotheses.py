@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import chdtrc, ndtr
 
 from inarjax.errors import InputError, one_of
 from inarjax.estimation.batch import estimate
@@ -118,7 +118,11 @@ def dispersion_test(
         np.concatenate(each)[order] for each in zip(*parts, strict=True)
     )
     announce(panel, status, message)
-    pvalue = {"over": ndtr(-z), "under": ndtr(z), "two-sided": 2 * ndtr(-np.abs(z))}[alternative]
+    pvalue = {
+        "over": scipy.special.ndtr(-z),
+        "under": scipy.special.ndtr(z),
+        "two-sided": 2 * scipy.special.ndtr(-np.abs(z)),
+    }[alternative]
     columns = {"status": STATUS_NAMES[status], "message": message, "nobs": nobs}
     columns |= {"dispersion_index": index, "statistic": z, "pvalue": pvalue}
     return HypothesisTest(f"Dispersion test ({alternative})", panel, columns)
@@ -127,7 +131,9 @@ def dispersion_test(
 def _mixture_pvalue(statistic: Series, weights: dict[int, float]) -> Series:
     """The tail of a mixture of chi-squared laws, weighted by degrees of freedom."""
     tail = sum(
-        weight * chdtrc(degrees, statistic) for degrees, weight in weights.items() if degrees
+        weight * scipy.special.chdtrc(degrees, statistic)
+        for degrees, weight in weights.items()
+        if degrees
     )
     return np.where(statistic == 0, 1.0, tail)
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import ndtri
 
 from inarjax.errors import InputError, one_of, proportion
 from inarjax.estimation.estimates import Estimates
@@ -18,7 +18,7 @@ from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.model import Model
 from inarjax.models.paths import generator
 from inarjax.models.status import Status, warn_of
-from inarjax.optimize.effort import repays_compiling
+from inarjax.optimize.effort import effort_for
 from inarjax.optimize.maximum import maximise
 from inarjax.runtime.schedule import Rows, map_blocks
 
@@ -127,7 +127,7 @@ def _percentiles(refits: Refits, alpha: float) -> Intervals:
 def _unclipped(
     estimates: Estimates, alpha: float, method: str, replications: int, seed: int | None
 ) -> Iterator[tuple[Model, Rows, Intervals]]:
-    z = -float(ndtri(alpha / 2))
+    z = -float(scipy.special.ndtri(alpha / 2))
     if method == "bootstrap":
         copies = check_replications(estimates, replications, int(np.ceil(2 / alpha)) - 1)
         root = int(generator(seed).integers(1 << 62))
@@ -142,8 +142,10 @@ def _unclipped(
         work = partial(_profile, estimates, model, rows, z)
         # Each parameter is a model of its own, fitted some six times at either end.
         panel, device = estimates.panel.take(rows), estimates.device
-        compiled = repays_compiling([model], ["profile", *estimates.spec.fixed], panel, 12, device)
-        for block, ends in map_blocks(work, 2 * panel.lengths, device, compiled=compiled):
+        effort = effort_for([model], ["profile", *estimates.spec.fixed], panel, 12, device)
+        for block, ends in map_blocks(
+            work, 2 * panel.lengths, device, label="Profiling", **effort._asdict()
+        ):
             yield model, rows[block], ends
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from html import escape
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.specification import Specification
@@ -109,7 +109,7 @@ def _one_series(estimates: Estimates, alpha: float) -> tuple[list[Table], list[s
     for name, at in zip(model.names, estimates.spec.columns(model), strict=True):
         value, error = estimates.params[0, at], estimates.bse[0, at]
         z = value / error if error > 0 else np.nan
-        tests = f"{z:.3f}", f"{2 * ndtr(-abs(z)):.3f}"
+        tests = f"{z:.3f}", f"{2 * scipy.special.ndtr(-abs(z)):.3f}"
         rows.append((name, number(value), number(error), *tests, *map(number, ends[at])))
     header = ("", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
     notes = [estimates.message[0]] if estimates.message[0] else []
@@ -121,11 +121,14 @@ def panel_tables(estimates: Estimates) -> list[Table]:
     families, names = family_names(estimates), estimates.spec.names
     present = np.unique(estimates.status)
     counts, spread = [], []
+    # Any value would do for a parameter that is not identified, however absurd.
+    arbitrary = (estimates.status == Status.UNIDENTIFIED)[:, None] & np.isnan(estimates.bse)
+    identified = np.where(arbitrary & bool(estimates.spec.regressors), np.nan, estimates.params)
     for family in dict.fromkeys(families):
         own = families == family
         tallies = np.bincount(estimates.status[own], minlength=len(Status))[present]
         counts.append((family, *(f"{count:,}" for count in tallies)))
-        for name, values in zip(names, estimates.params[own].T, strict=True):
+        for name, values in zip(names, identified[own].T, strict=True):
             if len(known := values[np.isfinite(values)]):
                 quantiles = np.quantile(known, [0, 0.25, 0.5, 0.75, 1])
                 spread.append((family, name, *map(number, quantiles)))

@@ -13,6 +13,7 @@ from inarjax.inputs.layouts.arrays import array_panel
 from inarjax.inputs.notes import Notes
 from inarjax.inputs.options import TABLE_OPTIONS, FileOptions, Names, Options, checked
 from inarjax.panels.panel import FrameKind, Panel
+from inarjax.runtime.progress import waiting
 
 Source = str | os.PathLike[str] | IO[bytes]
 
@@ -32,7 +33,9 @@ def as_panel(data: Any, *, exog: Names = None, **options: Unpack[FileOptions]) -
         return data
     data = _stacked_if_indexed(data)
     if _is_file(data) or _is_frame(data) or _is_columns(data, chosen):
-        return _finish(_from_table(data, chosen, notes, counts=True), notes)
+        with waiting("Reading"):
+            panel = _from_table(data, chosen, notes, counts=True)
+        return _finish(panel, notes)
     return _finish(array_panel(data, chosen, notes), notes)
 
 

@@ -53,9 +53,11 @@ class Objective:
         """With the whole series in one tile."""
         return cls(model, layout, scale=-(-length // _ROWS), most=most)
 
-    @property
-    def fits_regions(self) -> bool:
-        return self.scale == 1 and has_plain_weights(self.model.family)
+    def program(self, function: Callable[..., Any], *static: Hashable, donated: int = 0) -> Program:
+        """A compiled function whose only foreign code is this objective's family."""
+        family = self.model.family
+        regions = self.scale == 1 and (is_built_in(family) or has_plain_weights(family))
+        return Program(function, static, donated, regions, storable=is_built_in(family))
 
     def _tile(self, rows: int, like: Array) -> int:
         return rows * (_IN_NUMPY if namespace(like) is np else self.scale)
@@ -156,7 +158,7 @@ class Objective:
         wanted: Bool[Array, " n"],
         to_beat: Float[Array, " n"] | float = -np.inf,
     ) -> Jet:
-        """The jets of the `wanted` lanes. Values certainly below `to_beat` may come back as -inf."""
+        """The `wanted` lanes' jets. Values certainly below `to_beat` may come back as -inf."""
         model, layout, xp = self.model, self.layout, namespace(params, series)
         betas = len(model.covariates)
         size = model.size - betas

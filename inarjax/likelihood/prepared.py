@@ -36,7 +36,7 @@ _TILE, _AT_ONCE = 64, 4096
 
 
 def where_it_lies(function: Callable[..., Any], static: tuple[Hashable, ...], *arrays: Any) -> Any:
-    """`function(*static, *arrays)`: one program if the arrays are on a device, else as it stands."""
+    """`function(*static, *arrays)`: one program if the arrays are on a device."""
     first = jax.tree.leaves(arrays)[0]
     if isinstance(first, np.ndarray | jax.core.Tracer):
         return function(*static, *arrays)

@@ -78,7 +78,7 @@ def distinct_transitions(
     lags: tuple[int, ...],
     bound: int,
 ) -> Transitions:
-    """Each series' transitions once, sorted by level and by the count before. Counts are below `bound`."""
+    """Each series' transitions once, by level and count before. Counts are below `bound`."""
     xp, bits = namespace(values, usable), (bound - 1).bit_length()
     if (needed := bits * (len(lags) + 1) + 3) > 62:
         return every_transition(values, usable, lags)
@@ -106,7 +106,7 @@ def distinct_transitions(
         ((distinct >> (place * bits)) & ((1 << bits) - 1)).astype(np.int32, copy=False)
         for place in range(len(lags) + 1)
     )
-    # The run of unusable steps that ends a series stays in the list, outside its size and seen 0 times.
+    # The unusable steps that end a series stay in the list, outside its size and seen 0 times.
     sizes = runs - (codes[:, -1] == 1 << needed)
     steps = _row_counts(usable) if gaps else np.full(len(codes), codes.shape[1], np.int32)
     return Transitions(xp.stack(earlier), last, times, None, starts_of(runs), sizes, steps)

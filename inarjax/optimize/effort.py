@@ -9,6 +9,7 @@ import os
 import threading
 from collections import Counter
 from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,9 @@ from inarjax.optimize.starts import LONG, simpler_models
 from inarjax.panels.panel import Panel
 from inarjax.runtime.schedule import Devices, names_accelerator
 
-_COMPILING = 5.0  # one model's programs
-_CALL, _EVALUATION, _TERM, _TABLED_TERM = 0.01, 2e-6, 1.5e-7, 3e-8  # in NumPy
+_COMPILING = 8.0  # one model's programs
+_WORTH_THREADS = 0.4  # below this, threads spend more on the interpreter's lock than they gain
+_CALL, _EVALUATION, _TERM, _TABLED_TERM = 0.01, 3e-6, 2.5e-7, 5e-8  # in NumPy
 _EVALUATIONS, _WITH_RESTARTS = 5, 14
 _SAMPLED, _PERIODS = 48, 2000
 # Work that has come again is likely to come several times more.
@@ -29,6 +31,13 @@ _WEIGHT_OF_THE_PAST = 4
 
 _spent: Counter[Hashable] = Counter()
 _lock = threading.Lock()
+
+
+class Effort(NamedTuple):
+    """For `map_blocks`: whether to compile or to search in NumPy; 1 for no threads."""
+
+    compiled: bool
+    shares: int | None
 
 
 def _related(model: Model) -> set[Model]:
@@ -52,19 +61,19 @@ def _cost_of_series(model: Model, values: np.ndarray) -> float:
     return evaluations * (_EVALUATION + repeats * float(np.sum(terms * price)))
 
 
-def repays_compiling(
+def effort_for(
     models: Sequence[Model],
     fixed: Sequence[str],
     panel: Panel,
     copies: float = 1,
     device: Devices = None,
-) -> bool:
-    """For fitting the models to `copies` of the panel. Otherwise the search runs in NumPy."""
+) -> Effort:
+    """For fitting the models to `copies` of the panel."""
     choice = one_of(
         os.environ.get("INARJAX_COMPILE", "auto"), "INARJAX_COMPILE", ("auto", "always", "never")
     )
     if choice != "auto" or names_accelerator(device):
-        return choice != "never"
+        return Effort(choice != "never", None)
     rows = np.unique(np.linspace(0, len(panel) - 1, min(len(panel), _SAMPLED)).astype(int))
     with np.errstate(all="ignore"):
         sample = screen_counts(panel, rows)[0]
@@ -76,4 +85,5 @@ def repays_compiling(
     with _lock:
         earlier = _spent[key]
         _spent[key] += cost  # type: ignore[assignment]
-    return cost + _WEIGHT_OF_THE_PAST * earlier >= _COMPILING * programs
+    compiled = cost + _WEIGHT_OF_THE_PAST * earlier >= _COMPILING * programs
+    return Effort(compiled, None if each * len(panel) * copies > _WORTH_THREADS else 1)

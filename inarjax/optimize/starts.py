@@ -149,7 +149,9 @@ class Plan:
     def _restart(self, index: int, _: Peak, first: Peak) -> tuple[Flags, Callable[[], Vectors]]:
         which, alpha, dispersion = list(_restarts(self.model, first, self.moments))[index]
         start = partial(self._from_moments, alpha / len(self.model.lags), dispersion)
-        return self._doubtful(first) & which, start
+        # After a rare large order, the next count is either its survivors or a new order.
+        lumpy = self.short & (self.moments.variance > 2 * self.moments.mean**2) & (index == 0)
+        return (self._doubtful(first) | lumpy) & which, start
 
     def restarts(self) -> Stage:
         count = len(list(_restarts(self.model, Peak.empty(self.model.size, 1), self.moments)))

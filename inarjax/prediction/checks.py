@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import chdtrc
 
 from inarjax.errors import InputError, one_of, whole_number
 from inarjax.estimation.estimates import Estimates
@@ -130,7 +130,7 @@ class Diagnostics:
         count = np.count_nonzero(~np.isnan(self._residuals), axis=1)
         pairs = np.where(count > nlags, count, np.nan)[:, None] - np.arange(1, nlags + 1)
         statistic = count * (count + 2) * (squares / pairs).sum(1)
-        return {"statistic": statistic, "pvalue": chdtrc(nlags - fitted, statistic)}
+        return {"statistic": statistic, "pvalue": scipy.special.chdtrc(nlags - fitted, statistic)}
 
     def ljung_box(self, nlags: int = 10) -> HypothesisTest:
         """Test the residuals for autocorrelation, with a degree of freedom less for each alpha."""

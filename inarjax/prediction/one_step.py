@@ -132,6 +132,6 @@ def for_each_step(
                 Steps(model.family, alphas, own, seen.before.T, seen.after)
             )
 
-    for _ in map_blocks(work, estimates.panel.lengths, estimates.device):
+    for _ in map_blocks(work, estimates.panel.lengths, estimates.device, label="Checking"):
         pass
     return result

@@ -210,7 +210,10 @@ class Outlook:
 
     def _run(self, work: Callable[[Rows], Any]) -> list[Any]:
         cost = (self.estimates.panel.lengths + self.steps) * self.copies
-        return [result for _, result in map_blocks(work, cost, self.estimates.device)]
+        return [
+            result
+            for _, result in map_blocks(work, cost, self.estimates.device, label="Forecasting")
+        ]
 
     def overview(self, total: bool) -> Overview:
         """The moments of each step, or of the total over the steps, and what to say of them."""

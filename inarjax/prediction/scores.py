@@ -11,8 +11,8 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import ellipj, ellipkm1
 
 from inarjax.prediction.inversion import Laws, Values
 from inarjax.prediction.windows import CDF, PMF, SUMMED_CDF
@@ -39,8 +39,8 @@ def _rule(octaves: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     periodic, so that the midpoint rule converges geometrically.
     """
     finest = 2.0**-octaves
-    step = ellipkm1(finest**2) / count
-    sn, cn, dn, _ = ellipj(step * (np.arange(count // 2) + 0.5), 1 - finest**2)
+    step = scipy.special.ellipkm1(finest**2) / count
+    sn, cn, dn, _ = scipy.special.ellipj(step * (np.arange(count // 2) + 0.5), 1 - finest**2)
     nodes, relative = finest * sn / cn, step * dn / (sn * cn)
     nodes = np.r_[nodes, finest / nodes[::-1]]
     return nodes, nodes * np.r_[relative, relative[::-1]]

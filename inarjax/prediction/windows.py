@@ -13,9 +13,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Complex, Float, Int
-from scipy import fft
-from scipy.special import erfc
 
 from inarjax.numerics import complex_logs
 from inarjax.runtime.schedule import Rows
@@ -34,7 +33,7 @@ _CELLS_AT_ONCE = 1 << 18
 
 
 def _filter(terms: int, middle: float) -> Float[np.ndarray, " terms"]:
-    return erfc(13 * (np.arange(terms) / terms - middle)) / 2
+    return scipy.special.erfc(13 * (np.arange(terms) / terms - middle)) / 2
 
 
 def footprint(width: int, terms: int) -> int:
@@ -104,7 +103,7 @@ class Window:
 
     def table(self, order: int) -> Float[np.ndarray, "n width"]:
         if order not in self._tables:
-            damped = fft.irfft(self._spectrum * (-1 / self._w) ** order, self._size)
+            damped = scipy.fft.irfft(self._spectrum * (-1 / self._w) ** order, self._size)
             self._tables[order] = damped[:, : self.width] * self._undamped(np.arange(self.width))
         return self._tables[order]
 

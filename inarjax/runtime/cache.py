@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import os
 import platform
 import re
+import secrets
+from functools import cache
 from pathlib import Path
 
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
+_enabled: list[Path] = []
 
 
 def _default_folder() -> Path:
@@ -27,7 +31,8 @@ def _is_private(folder: Path) -> bool:
 def enable_compilation_cache(path: str | os.PathLike[str] | None = None) -> Path | None:
     """Store compiled programs on disk, so that later processes start faster.
 
-    This sets JAX's own cache, for the whole process, and works best before the first fit.
+    A later process then neither traces nor compiles the search for a built-in family. This also
+    sets JAX's own cache, for the whole process, and works best before the first fit.
 
     Args:
         path: The folder. By default INARJAX_CACHE, or else `inarjax` in the user's cache folder.
@@ -52,6 +57,7 @@ def enable_compilation_cache(path: str | os.PathLike[str] | None = None) -> Path
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()
+    _enabled[:] = [folder]
     return folder
 
 
@@ -61,3 +67,52 @@ def drop_unreadable(folder: Path, warning: str) -> None:
         for entry in folder.glob(f"{found[1]}-*"):
             with contextlib.suppress(OSError):
                 entry.unlink()
+
+
+@cache
+def _surroundings() -> str:
+    """All that a stored program depends on besides its own description."""
+    import jax
+    import jaxlib
+
+    package = sorted(Path(__file__).parents[1].rglob("*.py"))
+    source = hashlib.sha256(b"".join(file.read_bytes() for file in package)).hexdigest()
+    processor = platform.processor() or platform.node()
+    with contextlib.suppress(OSError):
+        processor = str(
+            re.findall(r"(?m)^(?:flags|Features)\s*:.*", Path("/proc/cpuinfo").read_text())[:1]
+        )
+    versions = platform.python_version(), jax.__version__, jaxlib.__version__
+    return repr((source, processor, platform.machine(), versions, os.environ.get("XLA_FLAGS")))
+
+
+def _seal(description: str, content: bytes = b"") -> bytes:
+    return hashlib.sha256(f"{_surroundings()}{description}".encode() + content).digest()
+
+
+def _entry(description: str) -> Path:
+    return _enabled[0] / f"program-{_seal(description).hex()}"
+
+
+def fetch(description: str) -> bytes | None:
+    """What was stored under this description, by this code on such a machine, if it is whole."""
+    with contextlib.suppress(OSError):
+        if _enabled and _is_private(_enabled[0]):
+            stored = _entry(description).read_bytes()
+            if stored[:32] == _seal(description, stored[32:]):
+                return stored[32:]
+    return None
+
+
+def is_enabled() -> bool:
+    return bool(_enabled)
+
+
+def store(description: str, content: bytes) -> None:
+    partial = _enabled[0] / f".{secrets.token_hex(8)}"
+    with contextlib.suppress(OSError):
+        try:
+            partial.write_bytes(_seal(description, content) + content)
+            partial.replace(_entry(description))
+        finally:
+            partial.unlink(missing_ok=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
@@ -15,6 +16,7 @@ import jaxlib
 import numpy as np
 
 from inarjax.numerics.regions import marking_regions
+from inarjax.runtime import cache
 from inarjax.runtime.schedule import current_device, wait_for, working_on
 
 # Regions rest on XLA's internals, which abort where they are displeased. So they are used only
@@ -34,7 +36,7 @@ _lock = threading.Lock()
 
 
 def padded(array: Any, length: int, axis: int = 0) -> jax.Array:
-    """On this thread's device, with anything after it up to `length`, or to a power of two beyond."""
+    """On this thread's device, with anything after it up to `length`, or a power of two."""
     shape, have = list(array.shape), array.shape[axis]
     shape[axis] = length if have <= length else 1 << (have - 1).bit_length()
     if isinstance(array, jax.Array):
@@ -55,12 +57,14 @@ class Program:
 
     The first `donated` arguments may be overwritten. `regions` allows those of
     `numerics.regions`, for a function that holds only plain arithmetic and loops.
+    A `storable` program is described in full by the `repr` of `static`, and is kept in the cache.
     """
 
     function: Callable[..., Any]
     static: tuple[Hashable, ...] = ()
     donated: int = 0
     regions: bool = False
+    storable: bool = False
 
     def _compile(self, device: Any, shapes: tuple[Any, ...]) -> Any:
         def lowered(regions: bool) -> Any:
@@ -77,6 +81,32 @@ class Program:
                 return lowered(True).compile(_FOR_REGIONS)
         return lowered(False).compile()
 
+    def _load_or_compile(self, device: Any, shapes: tuple[Any, ...]) -> Any:
+        if not (self.storable and cache.is_enabled()):
+            return self._compile(device, shapes)
+        from jax.experimental import serialize_executable
+
+        name = self.function.__qualname__
+        description = repr(
+            (
+                name,
+                self.static,
+                shapes,
+                device.id,
+                device.device_kind,
+                device.client.platform_version,
+            )
+        )
+        if stored := cache.fetch(description):
+            with suppress(jax.errors.JaxRuntimeError):
+                return serialize_executable.deserialize_and_load(
+                    *pickle.loads(stored), device.client, [device]
+                )
+        program = self._compile(device, shapes)
+        with suppress(jax.errors.JaxRuntimeError, ValueError):
+            cache.store(description, pickle.dumps(serialize_executable.serialize(program)))
+        return program
+
     def prepare(self, *arrays: Any) -> Future[Any]:
         """Start compiling for arrays like these, unless that has begun."""
         device, (leaves, structure) = current_device(), jax.tree.flatten(arrays)
@@ -92,7 +122,7 @@ class Program:
         def build() -> None:
             try:
                 with working_on(device):
-                    future.set_result(self._compile(device, shapes))
+                    future.set_result(self._load_or_compile(device, shapes))
             except BaseException as error:
                 del _programs[key]
                 future.set_exception(error)

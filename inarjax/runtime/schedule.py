@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -21,6 +21,7 @@ from jax import Array
 from jaxtyping import Int
 
 from inarjax.errors import InputError
+from inarjax.runtime.progress import waiting
 
 T = TypeVar("T")
 Rows = Int[np.ndarray, " rows"]
@@ -193,11 +194,13 @@ def map_blocks(
     device: Devices = None,
     shares: int | None = None,
     compiled: bool = False,
-) -> Iterator[tuple[Rows, T]]:
+    label: str = "Working",
+) -> Generator[tuple[Rows, T], None, None]:
     """Run `work` on blocks that cover every series once, keeping all cores or devices busy.
 
     The number of blocks is a multiple of `shares`, by default the number of threads.
     `compiled` tells the work that the job is large enough to repay compiling.
+    `label` is shown if it takes long.
     """
     devices = resolve_devices(device)
     on_cpu = _factor(devices[0]) == 1
@@ -217,12 +220,12 @@ def map_blocks(
         finally:
             free.put(seat)
 
-    if len(blocks) == 1 or workers == 1:
-        yield from map(run, blocks)
-        return
-    pool = ThreadPoolExecutor(workers, thread_name_prefix="inarjax")
+    pool, done = ThreadPoolExecutor(workers, thread_name_prefix="inarjax"), 0
     try:
-        yield from pool.map(run, blocks)
+        with waiting(label) as advance:
+            for rows, result in (pool.map if min(workers, len(blocks)) > 1 else map)(run, blocks):
+                advance(done := done + len(rows), len(lengths))
+                yield rows, result
     finally:
         abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
@@ -239,7 +242,7 @@ def in_chunks(kernel: Callable[..., Array], chunk: int, *arrays: np.ndarray) -> 
             return array[start : start + chunk]
         return array[start:].take(np.arange(chunk), axis=0, mode="clip")
 
-    with own_settings():
+    with own_settings(), waiting("Working"):
         parts = [
             np.asarray(kernel(*(piece(array, start) for array in arrays)))
             for start in range(0, count, chunk)
