@@ -38,6 +38,20 @@ def paper_series(data_file):
     }
 
 
+@pytest.fixture(autouse=True)
+def _no_earlier_jobs():
+    """Whether a job is compiled depends on those before it, which another test must not be."""
+    from inarjax.optimize import effort
+
+    effort._spent.clear()
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Make the search run compiled, however small the job."""
+    monkeypatch.setenv("INARJAX_COMPILE", "always")
+
+
 def pytest_configure(config):
     # Most of the suite's time is compilation, which workers and later runs can share.
     import jax

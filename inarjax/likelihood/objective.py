@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from inarjax.families import is_built_in
 from inarjax.likelihood.band import band_channels
 from inarjax.likelihood.jets import Jet, channel_count, has_plain_weights, hessian_channels, upper
 from inarjax.likelihood.normalizer import normalizer_channels
@@ -20,6 +22,7 @@ from inarjax.numerics.lanes import Array, add_up, namespace, possibly, take
 from inarjax.numerics.linalg import Vectors, outer
 from inarjax.numerics.ragged import sum_rows
 from inarjax.numerics.regions import region
+from inarjax.runtime.programs import Program
 
 # What a tile holds, to suit a processor's cache: rows, normalisers, and terms for several lags.
 _ROWS, _NORMALIZERS, _LAG_TERMS = 16, 64, 1024

@@ -130,7 +130,11 @@ class Prepared:
         top, survivors = (
             np.asarray(where_it_lies(_largest, (model.lags,), sample)).astype(int).tolist()
         )
-        bound = 1 << (13 if top < 1 << 13 else 24) if len(model.lags) == 1 else top + 1
+        bound = (
+            1 << (13 if top < 1 << 13 else 24)
+            if len(model.lags) == 1
+            else 1 << max(top.bit_length(), 9)
+        )
         transitions, survey, terms = where_it_lies(_surveyed, (model, bound), sample)
         layout = packing.general_layout(len(model.lags), survivors + 1, compiled)
         if survey is not None and not score_products:
@@ -157,7 +161,7 @@ class Prepared:
         for first in range(0, len(series), size):
             check_for_interrupt()
             own = lanes[:, first : first + size]
-            found = Program(jets_in_tiles, (self.objective,), regions=self.objective.fits_regions)(
+            found = self.objective.program(jets_in_tiles, self.objective)(
                 self.data, padded(own, size, 1), np.int32(own.shape[1])
             )
             parts.append(np.asarray(found)[:, : own.shape[1]])

@@ -22,7 +22,7 @@ from inarjax.numerics.regions import region
 from inarjax.optimize.newton import Climb, Flags, Numbers, begin, iterate
 from inarjax.optimize.peak import Peak, Summit, describe
 from inarjax.optimize.space import Space
-from inarjax.runtime.programs import Program, padded
+from inarjax.runtime.programs import padded
 from inarjax.runtime.schedule import check_for_interrupt
 
 _POOL = 256  # lanes that climb side by side
@@ -152,9 +152,9 @@ class Search:
         state = _Round(
             np.repeat(stacked(like), lanes, 1), np.zeros(lanes, np.int32), np.int32(0), summits
         )
-        describing = Program(describe_summits, (space, lanes), regions=objective.scale == 1)
+        describing = objective.program(describe_summits, space, lanes)
         describing.prepare(summits, queue, count)
-        climbing, more = Program(climb_round, (space, objective), 1, objective.fits_regions), True
+        climbing, more = objective.program(climb_round, space, objective, donated=1), True
         iterations = np.int32(max(_TERMS_IN_A_ROUND / (_POOL * self.prepared.terms), 1))
         while more:
             check_for_interrupt()

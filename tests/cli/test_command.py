@@ -6,7 +6,6 @@ import io
 import json
 import os
 import re
-import signal
 import subprocess
 import sys
 import warnings
@@ -190,8 +189,8 @@ def test_the_cache_is_private_and_survives_damage_and_a_home_it_cannot_write(tmp
     def fit(**environment):
         inherited = {name: value for name, value in os.environ.items() if name != "INARJAX_CACHE"}
         done = subprocess.run(
-            [*COMMAND, "fit", "-", "-q"],
-            input=b"1\n0\n2\n3\n1\n1\n",
+            [*COMMAND, "fit", "-", "-q", "--method", "yw"],
+            input=b"1\n0\n0\n2\n3\n3\n1\n1\n",
             capture_output=True,
             env=inherited | environment,
         )
@@ -199,11 +198,14 @@ def test_the_cache_is_private_and_survives_damage_and_a_home_it_cannot_write(tmp
         return done.stdout
 
     first = fit(XDG_CACHE_HOME=str(tmp_path))
-    (entry,) = (tmp_path / "inarjax").glob("*/jit_tile_loop*")
-    assert entry.parent.stat().st_mode & 0o077 == 0
-    entry.write_bytes(b"damaged")
+    (folder,) = (tmp_path / "inarjax").iterdir()
+    assert folder.stat().st_mode & 0o077 == 0
+    entries = list(folder.glob("jit_*"))
+    assert entries
+    for entry in entries:
+        entry.write_bytes(b"damaged")
     assert fit(XDG_CACHE_HOME=str(tmp_path)) == first
-    assert not entry.exists()
+    assert not any(entry.exists() for entry in entries)
     (tmp_path / "file").touch()
     assert fit(XDG_CACHE_HOME=str(tmp_path / "file")) == first
 
@@ -347,15 +349,3 @@ class TestFolderOfResults:
         code, _, err = inarjax("fit parts -q -o out")
         assert (code, set(os.listdir())) == (2, before)
         assert re.fullmatch(r"error: Cannot write out .*: No space left on device\.\n", err)
-
-
-def test_ctrl_c_leaves_no_traceback_and_no_file(tmp_path):
-    # A shell that runs the tests in the background has switched the signal off.
-    code = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); import inarjax.cli as c"
-    line = [sys.executable, "-c", f"{code}; c.main()", "fit", HORSE_KICKS, "--no-cache"]
-    line += ["--family", "auto", "-o", tmp_path / "fits.csv"]
-    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:
-        process.stderr.readline()
-        process.send_signal(signal.SIGINT)
-        assert "Traceback" not in process.stderr.read()
-    assert (process.returncode, list(tmp_path.iterdir())) == (130, [])

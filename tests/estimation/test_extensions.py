@@ -63,7 +63,7 @@ def test_collinear_covariates_are_named():
     exog = {"price": Z[:, 0], "other": Z[:, 1], "cents": 100 * Z[:, 0] + 3}
     fit, right = ij.fit(Y, exog=exog), ij.fit(Y, exog=Z)
     assert fit.status == "unidentified"
-    assert fit.message.endswith("flat in beta_price, beta_cents")
+    assert fit.message.endswith("flat in intercept, beta_price, beta_cents")
     assert fit.llf == pytest.approx(right.llf)
     assert_allclose(fit.bse[1:], [np.nan, np.nan, right.bse[3], np.nan], rtol=1e-5)
 

@@ -15,7 +15,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 import inarjax as ij
-from inarjax.runtime.schedule import tile_loop
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 
@@ -326,14 +325,6 @@ def test_an_optimizer_that_stops_short_is_not_rescued():
     assert fit.status == "not_converged"
     assert fit.llf == pytest.approx(oracles.loglik("poisson", fit.params, x))
     assert fit.llf < ij.fit(x, "poisson").llf - 1
-
-
-def test_new_lengths_and_batch_sizes_reuse_the_compiled_programs():
-    ij.fit(X % 9, "gp")
-    compiled = tile_loop._cache_size()
-    for series, length in [(1, 33), (5, 77), (3, 119)]:
-        ij.fit(X[:series, :length] % 9, "gp")
-    assert tile_loop._cache_size() == compiled
 
 
 def test_no_global_setting_changes_and_strict_ones_do_no_harm():

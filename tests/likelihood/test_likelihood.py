@@ -14,10 +14,13 @@ from numpy.testing import assert_allclose
 import inarjax as ij
 from inarjax.families import as_family
 from inarjax.families.linked import log_linked
-from inarjax.likelihood import rowwise
+from inarjax.likelihood import packing
+from inarjax.likelihood.band import band_channels
+from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import complete
 from inarjax.models.model import Model
+from inarjax.runtime.schedule import working_on
 
 SMALL = [0, 0, 1, 3, 2, 2, 0, 4, 1, 1, 2, 0]
 MEDIUM = [21, 30, 17, 44, 38, 1, 0, 25]
@@ -60,15 +63,16 @@ CASES = {
 }
 
 
-def kernel_jet(family, params, x, lags=(1,), exog=None):
+def kernel_jet(family, params, x, lags=(1,), exog=None, compiled=False):
     family, values = as_family(family), np.array([x], float)
     names = () if exog is None else tuple("ab"[: exog.shape[1]])
     usable = np.pad(complete(values, lags), ((0, 0), (max(lags), 0)))
     covariates = np.empty((1, 0, len(x))) if exog is None else exog.T[None]
     model = Model(log_linked(family) if names else family, lags, names)
-    with np.errstate(all="ignore"):
-        objective = Sample(values, usable, covariates).objective(model)
-        jet = objective(np.array([0]), np.array(params)[:, None])
+    with working_on(jax.devices()[0], compiled=compiled):
+        jet = Prepared.of(model, Sample(values, usable, covariates))(
+            np.array([0]), np.array(params)[:, None]
+        )
     return [part[..., 0] for part in jet]
 
 
@@ -104,6 +108,36 @@ def test_value_gradient_and_hessian_match_mpmath(case):
             assert_allclose(found, right, rtol=1e-8, atol=1e-8, err_msg=jet.__name__)
 
 
+def use_tables(monkeypatch, shapes):
+    survey = packing.survey
+
+    def favouring_tables(transitions):
+        found = survey(transitions)
+        return found._replace(costs=found.costs + 1e9 * np.eye(len(found.costs), 1))
+
+    monkeypatch.setattr(packing, "survey", favouring_tables)
+    monkeypatch.setattr(packing, "choose_tables", lambda *_: shapes)
+
+
+PLAIN = {name: case for name, case in CASES.items() if len(case) == 3}
+
+
+@pytest.mark.parametrize("case", PLAIN.values(), ids=PLAIN)
+def test_the_table_kernel_matches_mpmath(case, monkeypatch):
+    use_tables(monkeypatch, packing.SHAPES[-1:] if max(case[2]) > 20 else packing.SHAPES[:1])
+    for found, right in zip(kernel_jet(*case), oracles.exact_jet(*case), strict=True):
+        assert_allclose(found, right, rtol=1e-8, atol=1e-8)
+
+
+def test_the_compiled_kernels_match_mpmath(monkeypatch):
+    use_tables(monkeypatch, packing.SHAPES[-1:])
+    x = [*SMALL, *MEDIUM, *LARGE, *OUTLIER[:-1], 2100, 2300, 2200]
+    for params in ([0.3, 30.0, 0.7], [0.0, 30.0, 0.7], [0.9, 2.0, 0.1]):
+        expected = oracles.exact_jet("gp", params, x)
+        for found, right in zip(kernel_jet("gp", params, x, compiled=True), expected, strict=True):
+            assert_allclose(found, right, rtol=1e-8, atol=1e-8)
+
+
 @given(
     x=st.lists(st.integers(0, 300) | st.integers(0, 9), min_size=2, max_size=12),
     alpha=st.floats(0, 0.99),
@@ -117,7 +151,9 @@ def test_kernels_match_the_brute_force_sum(x, alpha, mu, spread, family):
 
 
 @pytest.mark.parametrize("alpha", [0.0, 0.3, 1e-12])
-def test_a_few_large_counts_among_many_small_ones(alpha):
+@pytest.mark.parametrize("tables", [(), *zip(packing.SHAPES)], ids=str)
+def test_a_few_large_counts_among_many_small_ones(alpha, tables, monkeypatch):
+    use_tables(monkeypatch, tables)
     x = np.random.default_rng(0).poisson(6, 40)
     x[[5, 6, 20]] = 80, 300, 79
     case = ("gp", [alpha, 3.0, 0.4], x.tolist())
@@ -137,17 +173,17 @@ def test_a_few_large_counts_among_many_small_ones(alpha):
         ("zip", [0.9, 300.0, 0.3], 2_500),
     ],
 )
-def test_the_band_matches_the_full_sum(family, params, level):
+def test_the_band_matches_the_full_sum(family, params, level, monkeypatch):
     rng = np.random.default_rng(1)
     x = np.round(level + rng.normal(size=40) * 3 * level**0.5)
     # A crash, a spike, and a fall to just what thinning alone would leave.
     x[10], x[20], x[30] = level // 10, level * 1.5, np.round(x[29] * params[0])
-    before, after = x[:-1].astype(int), x[1:].astype(int)
-    local, most = np.tile(params, (len(after), 1)), np.minimum(before, after - 1)
-    spans = np.stack([before, after, 0 * most, most, 1 + 0 * most], 1).astype(float)
+    inputs = as_family(family), np.array(params)[:, None], x[:-1], x[1:]
     with np.errstate(all="ignore"):
-        banded = rowwise._one_lag(as_family(family), local, before, after)
-        full = rowwise._sum_in_full(as_family(family), local, spans)
+        banded = np.array(band_channels(*inputs)).T
+        # A program for moderate counts looks for no band, and so adds every term.
+        monkeypatch.setattr("inarjax.likelihood.band.MODERATE", 10**6)
+        full = np.array(band_channels(*inputs, most=10**6)).T
     assert np.abs(banded[:, 0] - full[:, 0]).sum() < 1e-9
     assert_allclose(banded, full, rtol=1e-7, atol=1e-9)
     assert_allclose(kernel_jet(family, params, x)[0], oracles.loglik(family, params, x), rtol=1e-10)

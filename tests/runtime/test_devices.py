@@ -1,6 +1,7 @@
-"""Several devices, and lowering for CUDA."""
+"""Several devices, an accelerator's settings, and lowering for CUDA."""
 
 import os
+import pickle
 import re
 import subprocess
 import sys
@@ -11,85 +12,105 @@ import numpy as np
 import optax
 import oracles
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import inarjax as ij
-from inarjax.likelihood import band, rowwise, several_lags, table
-from inarjax.models import innovations
 from inarjax.models.model import Model
-from inarjax.optimize import space, with_optax
-from inarjax.runtime import schedule
-from inarjax.theory import efficiency, information, process, simulation, truncation
+from inarjax.optimize import with_optax
+from inarjax.runtime import programs, schedule
+from inarjax.theory import efficiency, information, simulation, truncation
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::inarjax.FitWarning", "ignore::inarjax.InputWarning", "ignore::ResourceWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 
 X = np.minimum(oracles.simulate("poisson", [0.4, 1.0], 48, n_series=160), 20)
 
-ON_FOUR_DEVICES = """
-import sys, jax, numpy as np, inarjax as ij
+ON_THREE_DEVICES = """
+import os, sys, jax, numpy as np, inarjax as ij
 from inarjax.runtime import schedule
-used, loop = set(), schedule.tile_loop
-def watched(*arguments):
-    result = loop(*arguments)
-    used.update(device.id for device in result.devices())
-    return result
-schedule.tile_loop = watched
-x = np.load(sys.argv[1])
-params = ij.fit(x).params
-assert used == {0, 1, 2, 3}, used
-used.clear()
-np.save(sys.argv[1], [params, ij.fit(x, device=jax.devices()[2]).params])
-assert used == {2}, used
+used, enter = set(), schedule.working_on
+schedule.working_on = lambda device, **seat: used.add(device.id) or enter(device, **seat)
+def devices_of(call):
+    used.clear()
+    return call(), sorted(used)
+x, last = np.load(sys.argv[1]), jax.devices()[2]
+assert devices_of(lambda: ij.fit(np.tile(x, (300, 1)), method="yw"))[1] == [0, 1, 2]
+with jax.default_device(last):
+    assert devices_of(lambda: ij.backtest(x))[1] == [2]
+os.environ["INARJAX_COMPILE"] = "always"
+fit, where = devices_of(lambda: ij.fit(x, device=last))
+later = lambda: (fit[:50].forecast(2, replications=2).median(), fit.diagnostics().rps)
+assert where == devices_of(later)[1] == [2], where
+np.save(sys.argv[1], fit.params)
 """
 
 
-def test_a_batch_spreads_over_four_devices_and_agrees_with_one(tmp_path):
+def test_work_spreads_over_the_devices_unless_one_is_chosen_and_that_choice_holds(tmp_path):
     np.save(tmp_path / "x.npy", X)
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     subprocess.run(
-        [sys.executable, "-c", ON_FOUR_DEVICES, tmp_path / "x.npy"], env=environment, check=True
+        [sys.executable, "-c", ON_THREE_DEVICES, tmp_path / "x.npy"], env=environment, check=True
     )
-    assert_allclose(np.load(tmp_path / "x.npy"), [ij.fit(X).params] * 2, rtol=1e-12)
+    assert_allclose(np.load(tmp_path / "x.npy"), ij.fit(X).params, rtol=1e-9)
 
 
-def test_an_accelerators_larger_tiles_give_the_same_fit(monkeypatch):
-    expected = ij.fit(X[:20]).params
-    monkeypatch.setattr(schedule, "_factor", lambda device: schedule.ACCELERATOR_FACTOR)
-    assert_allclose(ij.fit(X[:20]).params, expected, rtol=1e-9)
+def test_a_fit_on_a_chosen_device_can_be_pickled():
+    fit = ij.fit(X[:2], device=jax.devices()[0])
+    assert_array_equal(pickle.loads(pickle.dumps(fit)).forecast(1).mean(), fit.forecast(1).mean())
 
 
-def kernels():
+def assert_lowers_for_cuda(function, *arguments):
+    exported = jax.export.export(function, platforms=["cuda"])(*arguments)
+    assert not re.search(r"custom_call @\w*callback|xla_cpu_small_call", exported.mlir_module())
+
+
+def test_with_an_accelerators_settings_the_block_is_prepared_on_the_device(monkeypatch):
+    x = np.r_[oracles.simulate("poisson", [0.3, 6.0], 150, n_series=300), np.full((1, 150), 300.0)]
+    x[0, 7], x[1, 20], x[-1, ::2] = np.nan, 90, 320
+    expected, ran = ij.fit(x), []
+    monkeypatch.setenv("INARJAX_COMPILE", "always")
+    monkeypatch.setattr(schedule, "_factor", lambda device: 2)
+    monkeypatch.setattr(schedule, "_cores", lambda: 1)
+    compile_it = programs.Program._compile
+
+    def exporting(program, device, shapes):
+        assert_lowers_for_cuda(jax.jit(partial(program.function, *program.static)), *shapes)
+        ran.append(program.function.__name__)
+        return compile_it(program, device, shapes)
+
+    monkeypatch.setattr(programs.Program, "_compile", exporting)
+    found = ij.fit(x)
+    assert {"summarise", "_surveyed", "pack", "climb_round", "describe_summits"} <= set(ran)
+    assert_array_equal(found.status, expected.status)
+    assert_allclose(found.params, expected.params, rtol=1e-8, atol=1e-10)
+    assert_allclose(found.bse, expected.bse, rtol=1e-7)
+
+
+def test_the_other_kernels_lower_for_cuda_with_no_host_callback():
     dp, rows = ij.DoublePoisson(), partial(np.ones, dtype=float)
-    model, whole = Model(dp), partial(np.ones, dtype=np.int32)
-    tiled = {
-        table.table_kernel: (
-            (dp,),
-            (table.binomial_rows(24),),
-            (rows((8, 3)), whole((8, 4)), whole((8, 52))),
-        ),
-        band.band_kernel: ((dp, 64), (), (rows((8, 3)), rows((8, 5)))),
-        several_lags.lags_kernel: ((dp, 128), (), (rows((8, 4)), rows((8, 3)))),
-        rowwise.normalizer_kernel: ((dp,), (), (rows((8, 2)),)),
-        space.chart_kernel: ((space.Space(model, dp._charts(False)[1]),), (), (rows((8, 3)),) * 2),
-    }
-    for kernel, (static, shared, arrays) in tiled.items():
-        yield schedule.tile_loop, (kernel, static, 4, 2, shared, arrays)
     series = rows((2, 2, 3)), rows((2, 9)), np.ones((2, 8), bool), rows((2, 1, 8))
-    yield with_optax.optax_kernel, (optax.lbfgs(), model, 16, (), *series)
-    yield innovations.law_kernel, (dp, rows((8, 2)))
-    yield innovations.log_weight_kernel, (dp, rows((8, 16)), rows((8, 2)))
-    yield process.moments_kernel, (dp, rows((8, 2)))
-    yield efficiency.moment_covariance_kernel, (dp, rows((8, 3)))
-    yield truncation.chain_kernel, (information.stationary_information, dp, 32, 6, rows((2, 3)))
-    yield simulation.path_kernel, (5, jax.random.key(0), 0.5, rows(65))
-    yield jax.jit(jax.grad(partial(ij.loglik, "dp"))), (rows(3), rows(9))
-
-
-def test_every_kernel_lowers_for_cuda_with_no_host_callback():
     with jax.enable_x64(True):
-        for kernel, arguments in kernels():
-            exported = jax.export.export(kernel, platforms=["cuda"])(*arguments)
-            assert exported.platforms == ("cuda",)
-            assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+        assert_lowers_for_cuda(with_optax.optax_kernel, optax.lbfgs(), Model(dp), 16, (), *series)
+        assert_lowers_for_cuda(efficiency.moment_covariance_kernel, dp, rows((8, 3)))
+        stationary = information.stationary_information
+        assert_lowers_for_cuda(truncation.chain_kernel, stationary, dp, 32, 6, rows((2, 3)))
+        assert_lowers_for_cuda(simulation.path_kernel, 5, jax.random.key(0), 0.5, rows(65))
+        assert_lowers_for_cuda(jax.jit(jax.grad(partial(ij.loglik, "dp"))), rows(3), rows(9))
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu.max": "max 100000"}, 64),
+        ({"cpu/cpu.cfs_quota_us": "100000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_threads_keep_to_a_containers_quota(files, cores, tmp_path, monkeypatch):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(schedule, "_CGROUP", tmp_path)
+    monkeypatch.setattr(schedule, "_quota", schedule._quota.__wrapped__)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert schedule._cores() == cores

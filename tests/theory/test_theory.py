@@ -10,6 +10,7 @@ from scipy import stats
 
 import inarjax as ij
 from inarjax.families import as_family
+from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
 
@@ -52,8 +53,10 @@ def test_expected_information_is_the_mean_observed_information(family, params):
     series, length = 40, 800
     x = ij.simulate(family, params, length=length, n_series=series, seed=1).astype(float)
     usable = np.arange(length) + np.zeros((series, 1)) > 0
-    objective = Sample(x, usable, np.empty((series, 0, length))).objective(Model(as_family(family)))
     with np.errstate(all="ignore"):
+        objective = Prepared.of(
+            Model(as_family(family)), Sample(x, usable, np.empty((series, 0, length)))
+        )
         observed = -objective(np.arange(series), np.tile(params, (series, 1)).T).hessian / (
             length - 1
         )

@@ -1,0 +1,113 @@
+"""`mle`: the estimator as a pure function."""
+
+import os
+import re
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import inarjax as ij
+
+pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
+
+STATUSES = np.array(["ok", "boundary", "unidentified", "not_converged", ""])
+STATUSES = np.append(STATUSES, ["constant", "too_short", "invalid"])
+X = oracles.simulate("poisson", [0.4, 1.5], 60)[0].astype(float)
+Z = np.cos(np.arange(60.0))[:, None]
+
+
+def assert_is_the_fit(found, fit):
+    assert_array_equal(STATUSES[found.status], fit.status)
+    assert_allclose(found.llf, fit.llf, atol=1e-4, rtol=0)
+    ok = fit.status == "ok"
+    assert_allclose(found.params[ok], fit.params[ok], rtol=1e-4, atol=1e-6)
+    assert_allclose(found.cov[ok], fit.cov[ok], rtol=1e-3, atol=1e-8)
+
+
+def test_under_jit_and_vmap_it_is_the_fit_on_edges_and_bad_series_too():
+    rng = np.random.default_rng(0)
+    x = rng.poisson(rng.gamma(0.5, rng.uniform(0.2, 3, (60, 1)), (60, 25))).astype(float)
+    x[0] = [1, 2, 2, 3, 2, 1, 1, 2, 1, 1, 1, 2, 1, 2, 1, 2, 2, 1, 2, 3, 1, 2, 2, 3, 2]  # two peaks
+    x[1], x[2, 2:], x[3, 4], x[4, 9], x[2, :2] = 3, np.nan, -1, np.nan, (1, 2)
+    estimator = jax.jit(jax.vmap(partial(ij.mle, "gp", max_count=31)))
+    assert_is_the_fit(jax.tree.map(np.asarray, estimator(x)), ij.fit(x, "gp"))
+    x[5, 5] = 32
+    assert (STATUSES[estimator(x).status[5]], np.isnan(estimator(x).llf[5])) == ("invalid", True)
+    exported = jax.export.export(estimator, platforms=["cuda"])(x)
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+
+
+def test_it_reaches_the_fit_of_car_parts(data_file):
+    x = np.asarray(ij.read(data_file("carparts.csv")).values[::10], float)
+    found = jax.jit(jax.vmap(partial(ij.mle, "gp", max_count=63)))(x)
+    assert_allclose(found.llf, ij.fit(x, "gp").llf, atol=1e-4, rtol=0)
+
+
+def test_its_derivatives_are_those_of_refitting():
+    def estimate(weights, exog):
+        return ij.mle("poisson", X, exog=exog, weights=weights)[:3]
+
+    rng, ones = np.random.default_rng(1), np.ones(60)
+    with jax.enable_x64(True):
+        assert_allclose(estimate(ones, Z)[0], ij.fit(X, exog=Z).params, atol=1e-7)
+        for change in ((rng.normal(size=60), 0 * Z), (0 * ones, rng.normal(size=Z.shape))):
+            slopes = jax.jvp(estimate, (ones, Z), change)[1]
+            up, down = (estimate(ones + h * change[0], Z + h * change[1]) for h in (1e-3, -1e-3))
+            for slope, above, below in zip(slopes, up, down, strict=True):
+                assert_allclose(slope, (above - below) / 2e-3, rtol=1e-3, atol=2e-5)
+
+
+def test_reverse_mode_works_at_32_bits_and_keeps_to_an_edge():
+    x = np.array([0, 5, 1, 6, 0, 4, 1, 7] * 3)
+    influence = jax.jacrev(lambda w: ij.mle("poisson", x, weights=w).params)(jnp.ones(24))
+    # At alpha = 0, mu is the weighted mean of all counts but the first.
+    assert_allclose(influence, [[0] * 24, [0, *(x[1:] - x[1:].mean()) / 23]], atol=1e-6)
+
+
+SHARDED = """
+import jax, numpy as np, inarjax as ij
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+x = ij.simulate("poisson", [0.4, 1.5], length=30, n_series=8, seed=0)
+rows = NamedSharding(Mesh(np.array(jax.devices()), ["series"]), PartitionSpec("series"))
+found = jax.jit(jax.vmap(lambda x: ij.mle("poisson", x, max_count=15)))(jax.device_put(x, rows))
+assert {shard.data.shape for shard in found.llf.addressable_shards} == {(4,)}
+np.testing.assert_allclose(found.llf, ij.fit(x).llf, atol=1e-4)
+"""
+
+
+def test_sharded_series_are_fitted_where_they_lie():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-W", "ignore", "-c", SHARDED], env=environment, check=True)
+
+
+def test_a_users_family_whose_start_calls_numpy():
+    class Geometric(ij.Family):
+        name, parameters, normalized = "odds", (ij.Parameter("odds", 0),), True
+
+        def log_weight(self, y, odds):
+            return y * jnp.log(odds) - (y + 1) * jnp.log1p(odds)
+
+        def start(self, mean, variance):
+            return (np.asarray(mean),)
+
+    assert_allclose(ij.mle(Geometric(), X).params, ij.fit(X, "geometric").params, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("call", "instead"),
+    [
+        (lambda v: ij.fit(v), "inarjax.mle"),
+        (lambda v: ij.simulate("poisson", v, length=5), "inarjax.sample_path"),
+        (lambda v: ij.Process("poisson", [v[0], v[1]]), "expected_information"),
+    ],
+)
+def test_the_host_functions_name_the_pure_one(call, instead):
+    with pytest.raises(ij.InputError, match=instead):
+        jax.jit(call)(np.array([0.5, 1.0]))
