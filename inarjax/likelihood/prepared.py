@@ -95,8 +95,9 @@ def _to_capacity(data: Packed) -> Packed:
         for table in data.tables
     )
     transitions = Transitions(*along_last(each[:4], cells), *along_last(each[4:], series))
-    rest = along_last((data.first, data.count, data.tabled_steps), series)
-    return Packed(transitions, *along_last(data[1:3], cells), *rest[:2], tables, rest[2])
+    starts, sizes = along_last((data.row_starts, data.row_sizes), cells)
+    first, count, steps = along_last((data.first, data.count, data.tabled_steps), series)
+    return Packed(transitions, starts, sizes, first, count, tables, steps)
 
 
 def jets_in_tiles(

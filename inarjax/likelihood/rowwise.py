@@ -29,7 +29,7 @@ def transition_channels(
         for first in range(0, len(members), _TERMS_AT_ONCE // width):
             check_for_interrupt()
             rows = members[first : first + _TERMS_AT_ONCE // width]
-            own, earlier, later = params[:, rows], before[rows].T * 1.0, after[rows] * 1.0
+            own, earlier, later = list(params[:, rows]), before[rows].T * 1.0, after[rows] * 1.0
             with np.errstate(all="ignore"):
                 if one_lag:
                     result[:, rows] = band_channels(family, own, earlier[0], later)

@@ -13,6 +13,7 @@ from inarjax.likelihood.several_lags import LAG_WIDTHS
 from inarjax.likelihood.transitions import complete, lagged
 from inarjax.models.model import Model
 from inarjax.models.status import Status
+from inarjax.numerics.lanes import Array
 from inarjax.panels.panel import EXPOSURE, Panel
 from inarjax.runtime.schedule import Rows
 
@@ -24,10 +25,10 @@ MAX_COUNT = 10_000_000
 class Sample:
     """`usable` marks the periods whose count is explained by the model."""
 
-    values: Float[np.ndarray, "n time"]
-    usable: Bool[np.ndarray, "n time"]
-    covariates: Float[np.ndarray, "n covariates time"]
-    offset: Float[np.ndarray, "n time"] | None = None
+    values: Float[Array, "n time"]
+    usable: Bool[Array, "n time"]
+    covariates: Float[Array, "n covariates time"]
+    offset: Float[Array, "n time"] | None = None
 
     def __len__(self) -> int:
         return len(self.values)

@@ -22,7 +22,7 @@ class Transitions(NamedTuple):
     before: Int[Array, "lags total"]
     after: Int[Array, " total"]
     times: Shaped[Array, " total"]  # how often each was seen, or its weight
-    regressors: Float[Array, "covariates+1 total"] | None  # the last is the offset
+    regressors: Float[Array, "covariates+1 total"]  # the last is the offset; None without a link
     starts: Int[Array, " series"]
     sizes: Int[Array, " series"]
     steps: Shaped[Array, " series"]  # the sum of `times`

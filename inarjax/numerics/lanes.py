@@ -106,9 +106,14 @@ def unstacked(matrix: Float[Array, "width n"], like: State) -> State:
     """The inverse of `stacked`, for a tree like this one but for its number of lanes."""
     leaves, structure = jax.tree.flatten(like)
     ends = list(accumulate((math.prod(leaf.shape[:-1]) for leaf in leaves), initial=0))
-    return structure.unflatten(
-        matrix[start:end].reshape(*leaf.shape[:-1], matrix.shape[1]).astype(leaf.dtype, copy=False)
-        for leaf, (start, end) in zip(leaves, pairwise(ends), strict=True)
+    return jax.tree.unflatten(
+        structure,
+        (
+            matrix[start:end]
+            .reshape(*leaf.shape[:-1], matrix.shape[1])
+            .astype(leaf.dtype, copy=False)
+            for leaf, (start, end) in zip(leaves, pairwise(ends), strict=True)
+        ),
     )
 
 

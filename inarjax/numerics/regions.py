@@ -53,7 +53,7 @@ def region(function: F) -> F:
         call.__name__ = function.__name__
         first, *rest = jax.jit(call)(*closed.consts)
         results = lax.optimization_barrier((set_xla_metadata(first, **_MARK), *rest))
-        return jax.tree.structure(shapes).unflatten(results[: len(closed.out_avals)])
+        return jax.tree.unflatten(jax.tree.structure(shapes), results[: len(closed.out_avals)])
 
     return marked  # type: ignore[return-value]
 

@@ -86,4 +86,4 @@ def effort_for(
         earlier = _spent[key]
         _spent[key] += cost  # type: ignore[assignment]
     compiled = cost + _WEIGHT_OF_THE_PAST * earlier >= _COMPILING * programs
-    return Effort(compiled, None if each * len(panel) * copies > _WORTH_THREADS else 1)
+    return Effort(bool(compiled), None if each * len(panel) * copies > _WORTH_THREADS else 1)

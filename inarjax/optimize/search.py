@@ -109,10 +109,10 @@ def describe_summits(space: Space, tile: int, summits: Array, queue: Array, coun
     starts_like, climb_like = _like(space)
 
     def one_tile(index: Array, peaks: Array) -> Array:
-        end, start = (
+        end, rows = (
             lax.dynamic_slice_in_dim(rows, index * tile, tile).T for rows in (summits, queue)
         )
-        start = unstacked(start, starts_like)
+        start = unstacked(rows, starts_like)
         found = region(describe)(
             space, unstacked(end, Summit.of(climb_like)), start.params, start.lean
         )

@@ -99,8 +99,9 @@ class Program:
         )
         if stored := cache.fetch(description):
             with suppress(jax.errors.JaxRuntimeError):
+                content, inputs, outputs = pickle.loads(stored)
                 return serialize_executable.deserialize_and_load(
-                    *pickle.loads(stored), device.client, [device]
+                    content, inputs, outputs, device.client, [device]
                 )
         program = self._compile(device, shapes)
         with suppress(jax.errors.JaxRuntimeError, ValueError):
@@ -115,8 +116,8 @@ class Program:
             if key in _programs:
                 return _programs[key]
             future = _programs[key] = Future()
-        shapes = structure.unflatten(
-            jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves
+        shapes = jax.tree.unflatten(
+            structure, (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         )
 
         def build() -> None:

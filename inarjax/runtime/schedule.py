@@ -95,8 +95,8 @@ def resolve_devices(device: Devices) -> list[Any]:
         try:
             return jax.local_devices(backend=device)
         except RuntimeError:
-            found = ", ".join(sorted({each.platform for each in jax.local_devices()}))
-            raise InputError(f"device={device!r} is not available; JAX has: {found}") from None
+            known = ", ".join(sorted({each.platform for each in jax.local_devices()}))
+            raise InputError(f"device={device!r} is not available; JAX has: {known}") from None
     devices = list(device) if isinstance(device, Sequence) else [device]
     if not devices or not all(isinstance(each, jax.Device) for each in devices):
         raise InputError(f"device must be a platform such as 'cpu', or JAX devices, not {device!r}")

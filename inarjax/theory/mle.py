@@ -223,10 +223,10 @@ def mle(
         "exog": np.zeros((length, 0)),
         "exposure": np.ones(length),
     }
-    arrays = []
+    arrays: list[Any] = []
     for (name, default), value in zip(defaults.items(), (x, weights, exog, exposure), strict=True):
         value = default if value is None else value if is_traced(value) else as_floats(value, name)
-        arrays.append(value.astype(precision) if is_traced(value) else value)
+        arrays.append(jnp.asarray(value, precision) if is_traced(value) else value)
     if arrays[1].shape[-1:] != (length,):
         raise InputError(f"weights must be (..., {length}), not {arrays[1].shape}")
     arrays[2] = arrays[2][:, None] if arrays[2].ndim == 1 else arrays[2]
