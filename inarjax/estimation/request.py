@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 from inarjax.errors import InputError, one_of, whole_number
+from inarjax.estimation.methods import check_method
 from inarjax.estimation.options import FitOptions
 from inarjax.estimation.specification import Execution, Specification
 from inarjax.families import DEFAULT_CANDIDATES, Family, FamilyLike, as_family
@@ -84,8 +85,7 @@ class Request:
             given=tuple(range(1, hold_back + 1)),
             regressors=regressors,
         )
-        if method != "cml":
-            _check_moment_method(spec)
+        check_method(spec)
         return spec
 
 
@@ -128,18 +128,3 @@ def _checked_fixed(fixed: Any, models: Sequence[Model]) -> dict[str, float]:
         if sum(fixed.get(name, 0) for name in model.split(model.names)[0]) >= 1:
             raise InputError("the fixed alphas must add up to less than 1")
     return {name: float(value) for name, value in fixed.items()}
-
-
-def _check_moment_method(spec: Specification) -> None:
-    model = spec.models[0]
-    obstacles = {
-        "family='auto'": len(spec.models) > 1,
-        "covariates or an exposure": model.linked,
-        "lags other than [1]": model.lags != (1,) or bool(spec.given),
-        "fixed parameters": bool(spec.fixed),
-        f"cov_type={spec.cov_type!r}": spec.cov_type != "observed",
-        f"the {model.family.name} family": not model.family._start_is_estimator,
-    }
-    for obstacle, present in obstacles.items():
-        if present:
-            raise InputError(f"method={spec.method!r} is not supported with {obstacle}: use 'cml'")

@@ -60,6 +60,11 @@ class Regressors:
         if repeated := [name for name, times in Counter(self.names).items() if times > 1]:
             raise InputError(f"two covariates are called {min(repeated)!r}: rename one")
 
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Regressors:
+        """From `asdict`, after a round trip through JSON. Older files lack the newer fields."""
+        return cls(**{**stored, "given": tuple(stored["given"])})
+
     def __bool__(self) -> bool:
         return bool(self.names) or self.exposure is not None
 

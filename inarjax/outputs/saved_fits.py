@@ -160,9 +160,7 @@ def _family(stored: dict[str, Any], own: Sequence[Family]) -> Family:
 
 
 def _specification(header: dict[str, Any], own: Sequence[Family]) -> Specification:
-    regressors = Regressors(
-        **{**header["regressors"], "given": tuple(header["regressors"]["given"])}
-    )
+    regressors = Regressors.from_dict(header["regressors"])
     families = (_family(stored, own) for stored in header["families"])
     lags = as_lags(header["lags"])
     models = tuple(
