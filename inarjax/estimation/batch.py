@@ -5,10 +5,12 @@ from __future__ import annotations
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from inarjax.estimation.coupled import fit_together, screened
+from inarjax.joint.crew import LocalCrew
 from inarjax.estimation.covariance import add_moment_covariance, change_covariance
 from inarjax.estimation.estimates import ARRAYS, TIE, Estimates
 from inarjax.estimation.specification import Execution, Specification
@@ -22,7 +24,7 @@ from inarjax.optimize.moments import least_squares, sample_moments, yule_walker
 from inarjax.optimize.optimum import Optimum
 from inarjax.panels.panel import Panel
 from inarjax.runtime import progress
-from inarjax.runtime.schedule import DeviceIds, Rows, map_blocks
+from inarjax.runtime.schedule import DeviceIds, Rows, blocks_of, map_blocks, map_items, resolve_devices
 
 
 def point_estimates(
@@ -65,12 +67,7 @@ def _fit_model(
             _complete_moment_fit(model, sample, found)
         elif spec.cov_type != "observed":
             change_covariance(spec.cov_type, model, sample, found)
-        columns = spec.columns(model)
-        cov = np.where(found.no_error[:, None] | found.no_error[None], np.nan, found.cov)
-        block.params[np.ix_(good, columns)] = found.params.T
-        block.cov[np.ix_(good, columns, columns)] = np.moveaxis(cov, -1, 0)
-        block.llf[good], block.status[good] = found.llf, found.status
-        block.message[good] = found.message
+        return block.with_found(model, good, found)
     return block
 
 
@@ -92,10 +89,33 @@ def _own_copy(panel: Panel) -> Panel:
         return replace(panel, values=panel.values.astype(np.float32))
 
 
+def _estimate_together(estimates: Estimates, execution: Execution) -> Estimates:
+    spec, panel = estimates.spec, estimates.panel
+    # Prepared data stay on their device from one step to the next.
+    device, searches = resolve_devices(execution.device)[:1], 0.1 if spec.pool else 3
+    effort = effort_for(spec.models, [*spec.fixed, *spec.shared], panel, searches, execution.device)
+    blocks = blocks_of(panel.lengths, device, effort.shares)
+    parts = list(map_items(partial(screened, spec, panel), blocks, device))
+    for rows, part in zip(blocks, parts, strict=True):
+        estimates.put(rows, part.origin.estimates)
+    if taking_part := [index for index, part in enumerate(parts) if len(part.sample)]:
+        with progress.hidden(execution.progress is not None), progress.waiting("Fitting"):
+            crew = LocalCrew([parts[index] for index in taking_part], device, effort.compiled)
+            done, common = fit_together(spec, crew)
+        for index, block in zip(taking_part, cast(LocalCrew, done).blocks, strict=True):
+            estimates.put(blocks[index], block)
+        estimates = replace(estimates, common=common)
+    if execution.progress:
+        execution.progress(len(panel), len(panel))
+    return estimates
+
+
 def estimate(panel: Panel, spec: Specification, execution: Execution) -> Estimates:
     """Fit every series. Nothing is raised or warned for one that cannot be fitted."""
     device, done = DeviceIds.of(execution.device), 0
     estimates = replace(Estimates.empty(spec, _own_copy(panel), len(panel)), device=device)
+    if spec.coupled:
+        return _estimate_together(estimates, execution)
     # Moment estimates take one evaluation each, where a search takes about ten.
     effort = effort_for(
         spec.models, [*spec.fixed], panel, 1 if spec.method == "cml" else 0.1, device
@@ -104,8 +124,7 @@ def estimate(panel: Panel, spec: Specification, execution: Execution) -> Estimat
     blocks = map_blocks(work, panel.lengths, device, label="Fitting", **effort._asdict())
     with progress.hidden(execution.progress is not None), closing(blocks):
         for rows, block in blocks:
-            for name in ARRAYS:
-                getattr(estimates, name)[rows] = getattr(block, name)
+            estimates.put(rows, block)
             done += len(rows)
             if execution.progress:
                 execution.progress(done, len(panel))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
@@ -11,11 +11,14 @@ from jaxtyping import Float, Int, Shaped
 from inarjax.estimation.specification import Specification
 from inarjax.models.model import Model
 from inarjax.models.status import Status
+from inarjax.optimize.optimum import Optimum
 from inarjax.panels.panel import Panel
 from inarjax.runtime.schedule import DeviceIds, Rows
 
 TIE = 1e-6  # criteria this close go to the earlier candidate, whatever the rounding
 ARRAYS = ("choice", "params", "cov", "llf", "nobs", "status", "message")
+# By name: the panel's value, its standard error, and the series' standard deviation about it.
+Common = Mapping[str, tuple[float, float, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,7 @@ class Estimates:
     status: Int[np.ndarray, " series"]
     message: Shaped[np.ndarray, " series"]
     device: DeviceIds | None = None  # where later work on the fit runs, if that was chosen
+    common: Common = field(default_factory=dict)
 
     @classmethod
     def empty(cls, spec: Specification, panel: Panel, count: int) -> Estimates:
@@ -54,6 +58,21 @@ class Estimates:
     def take(self, rows: Rows) -> Estimates:
         arrays = {name: getattr(self, name)[rows] for name in ARRAYS}
         return replace(self, panel=replace(self.panel.take(rows), single=False), **arrays)
+
+    def with_found(self, model: Model, rows: Rows, found: Optimum) -> Estimates:
+        """With this model's estimates for some of the series."""
+        new = replace(self, **{name: getattr(self, name).copy() for name in ARRAYS})
+        columns = self.spec.columns(model)
+        cov = np.where(found.no_error[:, None] | found.no_error[None], np.nan, found.cov)
+        new.params[np.ix_(rows, columns)] = found.params.T
+        new.cov[np.ix_(rows, columns, columns)] = np.moveaxis(cov, -1, 0)
+        new.llf[rows], new.status[rows], new.message[rows] = found.llf, found.status, found.message
+        new.choice[:] = self.spec.models.index(model)
+        return new
+
+    def put(self, rows: Rows, block: Estimates) -> None:
+        for name in ARRAYS:
+            getattr(self, name)[rows] = getattr(block, name)
 
     @property
     def bse(self) -> Float[np.ndarray, "series k"]:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from inarjax.likelihood.sample import Sample
+from inarjax.models.level import level_terms
 from inarjax.models.model import Model
 from inarjax.models.paths import continue_paths
 
@@ -22,11 +23,17 @@ def resample(
     typical = np.round(np.nanmean(sample.values, axis=1, keepdims=True))
     first = np.where(np.isnan(sample.values[:, :depth]), typical, sample.values[:, :depth])
     history = np.repeat(first.astype(np.int64)[:, None], copies, axis=1)
-    shift = sample.shift(model, params)
+    shift, feedback = sample.log_factors(model, params), None
     if shift is not None:
         usual = shift.mean(1, where=sample.usable, keepdims=True)
-        shift = np.where(np.isfinite(shift), shift, usual)[:, depth:]
-    paths = continue_paths(model, params, history, length - depth, rng, shift)
+        to_come = (np.arange(length) >= depth) & ~np.isnan(sample.values + shift)
+        shift = np.where(np.isfinite(shift), shift, usual)
+        if model.levels:
+            known = np.where(np.arange(length) < depth, sample.values, np.nan)
+            shift, feedback = level_terms(model, params, known, shift, to_come)
+            feedback = feedback.take(slice(None), slice(depth, None))
+        shift = shift[:, depth:]
+    paths = continue_paths(model, params, history, length - depth, rng, shift, feedback=feedback)
     repeated = sample.take(np.repeat(np.arange(count), copies))
     values = np.concatenate([history, paths], 2).reshape(-1, length).astype(np.float32)
     values[np.isnan(repeated.values)] = np.nan

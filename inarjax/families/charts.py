@@ -29,6 +29,7 @@ class Edge:
     message: str
     flat: bool = False
     steep: float = math.inf
+    idle: tuple[str, ...] = ()  # parameters that have no effect on this edge
 
 
 def lower_edge(name: str, normal: tuple[float, ...], bound: float) -> Edge:

@@ -84,6 +84,14 @@ class GeneralizedPoisson(Family):
         # The conditional mean identifies only mu / (1 - phi), so mu is Yule-Walker's.
         return yule_walker[0], 1 - yule_walker[0] / mean
 
+    def _at_mean(self, *params: Values) -> tuple[Values, ...]:
+        mean, phi = params
+        return mean * (1 - phi), phi
+
+    def _by_mean(self, *params: Values) -> tuple[Values, ...]:
+        mu, phi = params
+        return mu / (1 - phi), phi
+
     def _log_mass(self, *params: Array) -> Array:
         counts = leading(np.arange(_HARMLESS_CUT), params[0])
         return jnp.where(_is_cut(*params), log_sum(self.log_weight(counts, *lifted(params))), 0)
@@ -126,6 +134,18 @@ class GeneralizedPoisson(Family):
             slope = phi * grown - (1 - phi)
             v -= miss * slope / (slope * slope - 0.5 * phi * miss * bend)
         return mu * v
+
+    def _draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
+        # Everyone who descends from Poisson(mu) founders, with Poisson(phi) children each.
+        mu, phi = np.broadcast_arrays(*params)
+        total = rng.poisson(mu)
+        alive = np.flatnonzero(total)
+        generation, phi = total.flat[alive], phi.flat[alive]
+        while len(alive):
+            generation = rng.poisson(phi * generation)
+            total.flat[alive] += generation
+            alive, generation, phi = (each[generation > 0] for each in (alive, generation, phi))
+        return total
 
     def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mu, phi = params

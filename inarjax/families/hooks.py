@@ -82,6 +82,17 @@ class ForecastHooks(SumHooks):
     # `_log_pgf` is proportional to the first parameter, so periods can share its values.
     _divisible: ClassVar[bool] = False
 
+    # The same, when the parameters are those of `_at_mean`.
+    _divisible_at_mean: ClassVar[bool] = False
+
+    def _at_mean(self, *params: Values) -> tuple[Values, ...]:
+        """The parameters, from those for a moving level: the mean, and what then stays the same."""
+        return params
+
+    def _by_mean(self, *params: Values) -> tuple[Values, ...]:
+        """The inverse of `_at_mean`."""
+        return params
+
     def _cumulants(self, *params: Array) -> tuple[Array, Array, Array, Array]:
         """The first four cumulants of the pmf that adds up to 1."""
         return cumulants_of(*self._rule(*params))
@@ -96,6 +107,10 @@ class ForecastHooks(SumHooks):
 
     def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
         """log E[(1 + w)^y] for complex |1 + w| <= 1. Large counts need w's digits near 0."""
+        raise NotImplementedError
+
+    def _draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
+        """One draw for each parameter vector. Needed where the law is divisible."""
         raise NotImplementedError
 
     def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

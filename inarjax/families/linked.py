@@ -23,7 +23,7 @@ _LOWEST = -200.0  # below this, derivatives through exp would overflow
 
 
 @dataclass(frozen=True)
-class _LinkedChart(Chart):
+class LinkedChart(Chart):
     inner: Chart
     least: float  # the lowest intercept that it suits
 
@@ -65,14 +65,15 @@ class _CutChart(Chart):
 class LogLinked(Family):
     """`base`, taking log mu in place of mu. Make one with `log_linked`."""
 
+    levels = 0  # see `Moving`
+
     def __init__(self, base: Family) -> None:
         parameters = (Parameter(INTERCEPT), *base.parameters[1:])
         inherited = ("name", "normalized", "smooth", "_divisible", "_poisson_at")
         vars(self).update({key: getattr(base, key) for key in inherited}, parameters=parameters)
         self.base = base
 
-    @staticmethod
-    def unlink(level: Values, *rest: Values) -> tuple[Values, ...]:
+    def unlink(self, level: Values, *rest: Values) -> tuple[Values, ...]:
         xp = level.__array_namespace__()
         return xp.exp(xp.where(level > _LOWEST, level, _LOWEST)), *rest
 
@@ -113,6 +114,9 @@ class LogLinked(Family):
     def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
         return self.base._log_pgf(w, *self.unlink(*params))
 
+    def _draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
+        return self.base._draw(rng, *self.unlink(*params))
+
     def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.base._mean_and_variance(*self.unlink(*params))
 
@@ -124,7 +128,7 @@ class LogLinked(Family):
                 replace(e, parameters=tuple(INTERCEPT if n == first else n for n in e.parameters))
                 for e in chart.edges
             )
-            return _LinkedChart(edges, chart, least)
+            return LinkedChart(edges, chart, least)
 
         return tuple(map(relabelled, self.base._charts(constrained=True)))
 

@@ -47,6 +47,7 @@ class NegativeBinomial(Family):
     normalized = True
     smooth = True
     _start_is_estimator = True
+    _divisible_at_mean = True
     _poisson_at = (0.0,)
 
     def log_weight(self, y: Array, *params: Array) -> Array:
@@ -69,6 +70,19 @@ class NegativeBinomial(Family):
         mu, phi = params
         return mu, mu * (1 + phi * mu)
 
+    def _draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
+        mu, phi = params[0], np.maximum(params[1], 1e-100)
+        return rng.poisson(np.minimum(rng.gamma(1 / phi, mu * phi), 1e18))
+
+    def _at_mean(self, *params: Values) -> tuple[Values, ...]:
+        # The variance is then mean (1 + phi), and the law is divisible.
+        mean, phi = params
+        return mean, phi / mean
+
+    def _by_mean(self, *params: Values) -> tuple[Values, ...]:
+        mu, phi = params
+        return mu, phi * mu
+
     def _nested(self) -> tuple[Family, ...]:
         return Poisson(), Geometric()
 
@@ -76,6 +90,7 @@ class NegativeBinomial(Family):
         return params[0], float(isinstance(nested, Geometric))
 
 
+@special.differentiated_once
 def _entropy_ratio(u: Array) -> Array:
     """((1 + u) log(1 + u) - u) / u^2."""
     small = jnp.abs(u) < 0.05
@@ -86,6 +101,7 @@ def _entropy_ratio(u: Array) -> Array:
     return jnp.where(small, series, ((1 + far) * special.log1p(far) - far) / far**2)
 
 
+@special.differentiated_once
 def _stirling_error(inverse: Array) -> Array:
     """The error of Stirling's formula at x = 1 / inverse, stepping small x up to the series."""
     large = inverse <= 1 / SERIES_FROM

@@ -39,5 +39,8 @@ class Poisson(Family):
     def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
         return params[0] * w
 
+    def _draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
+        return rng.poisson(params[0])
+
     def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return params[0], params[0]

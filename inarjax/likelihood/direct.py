@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from inarjax.families.base import Family
+from inarjax.families.moving import Moving
 from inarjax.likelihood.transitions import lagged
 from inarjax.models.model import Model
 from inarjax.numerics.special import log_binomial
@@ -97,3 +98,27 @@ def log_transitions(
         terms = lax.map(jax.checkpoint(lambda row: one(*row)), inputs, batch_size=at_once)
     terms = jnp.where(usable, terms - model.family._log_normalizer(*local.T), 0)
     return terms * jnp.where(jnp.minimum(before.sum(1), after) < size, 1, jnp.nan)
+
+
+def level_shift(
+    model: Model,
+    params: Float[Array, " k"],
+    values: Float[Array, " time"],
+    covariates: Float[Array, "time covariates"],
+    offset: Float[Array, " time"],
+) -> Float[Array, " time"]:
+    """What the moving levels add to the intercept in each period. See `models.level`."""
+    assert isinstance(model.family, Moving)
+    _, own, betas = model.split(params)
+    law, weights, discounts = model.family.parts(own)
+    seen = ~jnp.isnan(values + offset + covariates.sum(1))
+    logs = (jnp.where(seen[:, None], covariates, 0) * betas[None]).sum(1)
+    pairs = jnp.stack([jnp.where(seen, values, 0), jnp.exp(logs + jnp.where(seen, offset, 0))], 1)
+
+    def step(sums: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
+        counts, factors = sums
+        moved = (weights * counts / jnp.where(factors > 0, factors, 1)).sum()
+        return jnp.where(period[0], discounts[None] * sums + period[1][:, None], sums), moved
+
+    moved = lax.scan(step, jnp.zeros((2, model.levels)), (seen, pairs))[1]
+    return jnp.log1p(moved * jnp.exp(-law[0]))

@@ -29,7 +29,7 @@ _ROWS, _NORMALIZERS, _LAG_TERMS = 16, 64, 1024
 _IN_NUMPY = 512  # times as many hide the cost of Python
 
 
-def _own_channels(size: int, first: int) -> list[int]:
+def own_channels(size: int, first: int) -> list[int]:
     """Where a jet in the parameters from `first` on stands among the channels of all `size`."""
     second = hessian_channels(size)[first:, first:][np.triu_indices(size - first)]
     return [0, *range(1 + first, 1 + size), *second.tolist()]
@@ -60,6 +60,7 @@ class Objective:
         """A compiled function whose only foreign code is this objective's family."""
         family = self.model.family
         regions = self.scale == 1 and (is_built_in(family) or has_plain_weights(family))
+        regions &= not self.model.levels  # a region holds no matrix product
         return Program(function, static, donated, regions, storable=is_built_in(family))
 
     def _tile(self, rows: int, like: Array) -> int:
@@ -83,7 +84,7 @@ class Objective:
     def _less(self, channels: Sequence[Array], normalizers: Array | None) -> list[Array]:
         result, lags = list(channels), len(self.model.lags)
         if normalizers is not None:
-            places = _own_channels(lags + len(self.model.family.parameters), lags)
+            places = own_channels(lags + len(self.model.family.parameters), lags)
             for place, value in zip(places, normalizers, strict=True):
                 result[place] = result[place] - value
         return result

@@ -15,8 +15,9 @@ from jaxtyping import Float
 from inarjax.likelihood import packing
 from inarjax.likelihood.band import MODERATE
 from inarjax.likelihood.jets import Jet
+from inarjax.likelihood.moving import History, MovingObjective
 from inarjax.likelihood.objective import Objective
-from inarjax.likelihood.packing import Packed, Survey, Table
+from inarjax.likelihood.packing import Layout, Packed, Survey, Table
 from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import (
     Transitions,
@@ -25,6 +26,7 @@ from inarjax.likelihood.transitions import (
     lagged,
 )
 from inarjax.models.model import Model
+from inarjax.models.pure_calls import padded_size
 from inarjax.numerics.lanes import Array, namespace, stacked, unstacked
 from inarjax.numerics.linalg import Vectors
 from inarjax.runtime.programs import Program, padded
@@ -121,7 +123,7 @@ class Prepared:
     """`terms` is about how many one evaluation of a series takes."""
 
     objective: Objective
-    data: Packed
+    data: Any  # `Packed`, or a `History` for a model with a level
     compiled: bool
     terms: float
 
@@ -131,6 +133,9 @@ class Prepared:
         top, survivors = (
             np.asarray(where_it_lies(_largest, (model.lags,), sample)).astype(int).tolist()
         )
+        most = MODERATE if compiled and top < MODERATE else np.inf
+        if model.levels:
+            return cls._with_level(model, sample, score_products, most)
         bound = (
             1 << (13 if top < 1 << 13 else 24)
             if len(model.lags) == 1
@@ -145,10 +150,21 @@ class Prepared:
         data = where_it_lies(packing.pack, (layout,), transitions, survey)
         if compiled and isinstance(data.first, np.ndarray):
             data = _to_capacity(data)
-        most = MODERATE if compiled and top < MODERATE else np.inf
         return cls(
             Objective(model, layout, scale, score_products, most), data, compiled, float(terms) + 30
         )
+
+    @classmethod
+    def _with_level(cls, model: Model, sample: Sample, score_products: bool, most: float) -> Prepared:
+        compiled = compiling() and len(model.lags) == 1
+        data = History.of(model.lags, jax.tree.map(np.asarray, sample))
+        if compiled:
+            longer = padded_size(len(data.after)) - len(data.after)
+            axes = zip(data, (0, 1, 0, 0, 0), strict=True)
+            data = History(*(np.insert(a, [a.shape[at]] * longer, 0, at) for a, at in axes))
+            data = jax.tree.map(lambda array: padded(array, 1, -1), data)
+        objective = MovingObjective(model, Layout(), tile_scale(), score_products, most)
+        return cls(objective, data, compiled, 10.0 * len(data.after))
 
     def for_model(self, model: Model) -> Prepared:
         """For another family on the same transitions."""

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int, Real
 
 from inarjax.likelihood.several_lags import LAG_WIDTHS
 from inarjax.likelihood.transitions import complete, lagged
+from inarjax.models.level import level_terms
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics.lanes import Array
@@ -39,12 +40,18 @@ class Sample:
         offset = None if self.offset is None else self.offset[rows]
         return Sample(self.values[rows], self.usable[rows], self.covariates[rows], offset)
 
-    def shift(self, model: Model, params: Float[np.ndarray, "k n"]) -> np.ndarray | None:
+    def log_factors(self, model: Model, params: Float[np.ndarray, "k n"]) -> np.ndarray | None:
         """What covariates and exposure add to the intercept in each period, if there are any."""
         if not model.linked:
             return None
         effect = np.einsum("cn,nct->nt", model.split(params)[2], self.covariates)
         return effect if self.offset is None else effect + self.offset
+
+    def shift(self, model: Model, params: Float[np.ndarray, "k n"]) -> np.ndarray | None:
+        """The same, with what a moving level adds."""
+        if (logs := self.log_factors(model, params)) is None or not model.levels:
+            return logs
+        return level_terms(model, params, self.values, logs)[0]
 
 
 @dataclass(frozen=True)

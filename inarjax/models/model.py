@@ -44,8 +44,13 @@ class Model:
 
     @property
     def linked(self) -> bool:
-        """Whether log mu varies in time, with covariates or an exposure."""
+        """Whether log mu varies in time, with covariates, an exposure or a level."""
         return isinstance(self.family, LogLinked)
+
+    @property
+    def levels(self) -> int:
+        """How many moving levels the mean follows."""
+        return self.family.levels if isinstance(self.family, LogLinked) else 0
 
     @property
     def plain(self) -> bool:
@@ -104,11 +109,11 @@ def log_mu_shift(
     model: Model, params: Float[np.ndarray, "k n"], covariates: Mapping[str, np.ndarray], rows: Rows
 ) -> Float[np.ndarray, "n time"] | None:
     """What covariates and exposure add to the intercept in each period; None if there are none."""
-    if not model.linked:
-        return None
     effects = zip(model.covariates, model.split(params)[2], strict=True)
     terms = [beta[:, None] * covariates[name][rows] for name, beta in effects]
     if EXPOSURE in covariates:
         with np.errstate(divide="ignore", invalid="ignore"):
             terms.append(np.log(covariates[EXPOSURE][rows]))
+    if not terms:
+        return None
     return np.maximum(np.sum(terms, axis=0), -1e300)  # an exposure of 0 means no innovations

@@ -8,9 +8,11 @@ from jaxtyping import Bool, Float, Int
 from inarjax.errors import InputError
 from inarjax.families.base import Family
 from inarjax.models import innovations
+from inarjax.models.level import Feedback
 from inarjax.models.model import Model
 
 MAX_SPREAD = 1 << 24  # counts that are added up one by one
+_HIGHEST_MEAN, _GRID = 1e12, 0.03  # the grid is of square roots
 _FIRST_PIECE, _WIDEST_PIECE, _STRIDED_PIECE = 1 << 10, 1 << 20, 1 << 14
 
 
@@ -83,6 +85,37 @@ def draw(
     return result.reshape(uniforms.shape)
 
 
+def _draw_at_means(
+    family: Family,
+    own: Float[np.ndarray, "m n"],
+    means: Float[np.ndarray, "n paths"],
+    rng: np.random.Generator,
+) -> Int[np.ndarray, "n paths"]:
+    """One innovation for each mean. The paths of an explosive model stop growing at a ceiling."""
+    means = np.clip(means, 1e-80, _HIGHEST_MEAN)
+    result = np.empty(means.shape, np.int64)
+    if (direct := family._divisible & family._has_pgf(*own)).any():
+        result[direct] = family._draw(rng, np.log(means[direct]), *own[1:, direct, None])
+    if direct.all():
+        return result
+    means, own = means[~direct], own[:, ~direct]
+    if means.shape[1] > 1:
+        # Each law costs a table, so paths share those at a grid of means, keeping their own mean
+        # on average. That adds less than a thousandth to the variance.
+        below = np.floor(np.sqrt(means) / _GRID)
+        up = rng.random(means.shape) * (2 * below + 1) < means / _GRID**2 - below**2
+        means = np.maximum((_GRID * (below + up)) ** 2, 1e-80)
+    order = np.argsort(means, axis=1)
+    local = np.repeat(own, means.shape[1], axis=1)
+    local[0] = np.log(np.take_along_axis(means, order, 1)).ravel()
+    drawn = np.empty(means.shape, np.int64)
+    np.put_along_axis(
+        drawn, order, draw(family, local, rng.random((means.size, 1))).reshape(means.shape), 1
+    )
+    result[~direct] = drawn
+    return result
+
+
 def continue_paths(
     model: Model,
     params: Float[np.ndarray, "k n"],
@@ -91,15 +124,20 @@ def continue_paths(
     rng: np.random.Generator,
     shift: Float[np.ndarray, "n steps"] | None = None,
     known: Float[np.ndarray, "n steps"] | None = None,
+    feedback: Feedback | None = None,
 ) -> Int[np.ndarray, "n paths steps"]:
     """The next counts after `history`, whose last entry is the latest.
 
     `shift` is what covariates and exposure add to the intercept at each step. Steps at which
-    `known` is not NaN take that count.
+    `known` is not NaN take that count. A moving level needs its `feedback`.
     """
     alphas, own, _ = model.split(params)
     series, paths, depth = history.shape
-    if shift is None:
+    if feedback is not None:
+        assert shift is not None
+        arrivals, means = np.zeros(series * steps * paths, np.int64), np.exp(own[0, :, None] + shift)
+        sums = np.zeros((model.levels, series, paths))
+    elif shift is None:
         arrivals = draw(model.family, own, rng.random((series, steps * paths)))
     else:
         local = np.repeat(own, steps, axis=1)
@@ -109,9 +147,15 @@ def continue_paths(
         [np.moveaxis(history, 2, 0), arrivals.reshape(series, steps, paths).swapaxes(0, 1)]
     )
     for now in range(depth, depth + steps):
+        if feedback is not None:
+            feed, gains, discounts = feedback.take(slice(None), slice(now - depth, now - depth + 1))
+            mean = means[:, now - depth, None] + (gains * sums).sum(0)
+            counts[now] = _draw_at_means(model.family, own, mean, rng)
         for lag, alpha in zip(model.lags, alphas, strict=True):
             counts[now] += rng.binomial(counts[now - lag], alpha[:, None])
         if known is not None:
             given = known[:, now - depth, None]
             counts[now] = np.where(np.isnan(given), counts[now], given)
+        if feedback is not None:
+            sums = discounts * sums + feed * counts[now]
     return np.moveaxis(counts[depth:], 0, 2)

@@ -7,6 +7,8 @@ last place. Here each is a small Stirling remainder plus a deviance, as in Loade
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +63,18 @@ def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 log.defjvps(lambda tangent, _, x: tangent / x)
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def differentiated_once(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """An elementwise function whose derivative is shared by all the directions that need it."""
+
+    def slope(x: Array) -> Array:
+        return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+    wrapped = jax.custom_jvp(function)
+    next_order = cache(lambda: differentiated_once(jax.jit(slope)))
+    wrapped.defjvps(lambda tangent, _, x: tangent * next_order()(x))
+    return wrapped
 
 
 def stirling_series(inverse: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -19,10 +19,10 @@ from inarjax.optimize.moments import Moments, regressions, sample_moments
 from inarjax.optimize.newton import Flags
 from inarjax.optimize.optimum import Optimum
 from inarjax.optimize.peak import Ending, Peak
-from inarjax.optimize.scaling import standardize
+from inarjax.optimize.scaling import Scaling, standardize
 from inarjax.optimize.search import Search, Starts
 from inarjax.optimize.space import Space
-from inarjax.optimize.starts import LONG, Fixed, Plan, Stage, simpler_models
+from inarjax.optimize.starts import LONG, Fixed, Plan, Stage, simpler_models, without_level
 from inarjax.runtime.schedule import compiling, current_device, tile_scale
 
 
@@ -50,7 +50,7 @@ class _Maximiser:
         return self._plans[model]
 
     def search(self, model: Model) -> Search:
-        if (key := (model.lags, model.linked, model.covariates)) not in self._prepared:
+        if (key := (model.lags, model.linked, model.levels > 0, model.covariates)) not in self._prepared:
             self._prepared[key] = Prepared.of(model, self._sample)
         held = tuple(index for index, name in enumerate(model.names) if name in self._fixed)
         return Search(Space(model, held), self._prepared[key].for_model(model))
@@ -77,7 +77,7 @@ class _Maximiser:
             ]
             put(best, rows[wins], take(found, wins))
 
-    def solve(self, model: Model, wanted: Flags, start: Vectors | None = None) -> Peak:
+    def solve(self, model: Model, wanted: Flags, start: Vectors | None = None, restarts: bool = True) -> Peak:
         """The best peaks. Only those of the `wanted` series need be there."""
         best, done = self._solved.setdefault(
             model, (Peak.empty(model.size, len(wanted)), wanted & False)
@@ -88,7 +88,13 @@ class _Maximiser:
         plan = self.plan(model)
         for stage in plan.opening(start):
             self._improve(model, stage, wanted, best, best)
+        if not restarts:
+            return best
         first = jax.tree.map(np.copy, best)
+        if model.levels:
+            still = without_level(model, self._sample.offset is not None)
+            self._improve(model, plan.level_starts(still, self.solve(still, wanted)), wanted, best, first)
+            return best
         self._improve(model, plan.restarts(), wanted, best, first)
         for simpler in simpler_models(model, self._sample.offset is not None):
             attempt = partial(
@@ -114,18 +120,23 @@ def _sent_over(sample: Sample) -> Sample:
     return jax.device_put(jax.tree.map(grown, sample), current_device())
 
 
+def _standardize_whole(centred: bool, sample: Sample) -> tuple[Sample, Scaling]:
+    return standardize(centred, sample, whole=True)
+
+
 def _fetched(tree: Any, count: int) -> Any:
     return jax.tree.map(lambda array: np.asarray(array)[..., :count], tree)
 
 
 def maximise(
-    model: Model, sample: Sample, fixed: Fixed, start: Vectors | None = None, optimizer: Any = None
+    model: Model, sample: Sample, fixed: Fixed, start: Vectors | None = None, optimizer: Any = None, *, restarts: bool = True
 ) -> Optimum:
     """The maximum for each series of a screened sample, from Yule-Walker or from `start`."""
     count, held, scaled = len(sample), fixed, _sent_over(sample)
     lean, values = np.zeros((0, count)), np.zeros((model.size, count))
     if model.linked:
-        scaled, scaling = where_it_lies(standardize, (INTERCEPT not in fixed,), scaled)
+        rescale = _standardize_whole if model.levels else standardize
+        scaled, scaling = where_it_lies(rescale, (INTERCEPT not in fixed,), scaled)
         scaling = _fetched(scaling, count)
         for name, value in fixed.items():
             values[model.names.index(name)] = value
@@ -134,7 +145,7 @@ def maximise(
         start = None if start is None else scaling.scale(model, start)
     maximiser = _Maximiser(scaled, held, lean)
     if optimizer is None:
-        peak = maximiser.solve(model, np.ones(count, bool), start)
+        peak = maximiser.solve(model, np.ones(count, bool), start, restarts)
     else:
         from inarjax.optimize.with_optax import maximise_with_optax
 

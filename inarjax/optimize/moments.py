@@ -129,7 +129,7 @@ def _start(family: Family, mean: Series, variance: Series) -> Sequence[Series]:
 def regressions(lags: tuple[int, ...], sample: Sample) -> Float[Array, "1+lags covariates n"]:
     """The least-squares slopes of the counts, then of each lag, on centred covariates."""
     xp, first = namespace(sample.values), max(lags)
-    covariates = sample.covariates[..., first:]
+    covariates = xp.where(sample.usable[:, None], sample.covariates, 0)[..., first:]
     inverse, definite = linalg.invert(xp.moveaxis(covariates @ covariates.swapaxes(1, 2), 0, -1))
     counts = xp.where(sample.usable[:, first:], xp.stack(lagged(sample.values, lags)), 0)
     products = xp.moveaxis(counts.swapaxes(0, 1).astype(float) @ covariates.swapaxes(1, 2), 0, -1)

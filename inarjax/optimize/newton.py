@@ -104,7 +104,7 @@ def _rounding(value: Numbers) -> Numbers:
 
 @region
 def _judge(
-    space: Space, data: Transitions, climb: Climb, trial: Vectors, frame: Frame, found: Jet
+    space: Space, data: Transitions | None, climb: Climb, trial: Vectors, frame: Frame, found: Jet
 ) -> tuple[Climb, Flags]:
     """Accept the trial point, or shorten the step. Also where it was accepted."""
     xp, value, found = namespace(trial), climb.jet.value, space.pull_back(frame, found)
@@ -129,7 +129,7 @@ def _judge(
         steps=climb.steps + (good & ~climb.fresh),
         refusals=refusals,
     )
-    if (walls := climb.walls) is not None:
+    if (walls := climb.walls) is not None and data is not None:
         refused = (
             climb.going & ~(good | climb.fresh | walls.probing) & (climb.chart == space.walled)
         )
@@ -221,5 +221,6 @@ def iterate(space: Space, objective: Objective, data: Packed, climb: Climb) -> C
     """One evaluation, and the next step, for lanes that are going."""
     trial, frame, to_beat = _trial(space, climb)
     found = objective(data, climb.series, frame.params, climb.going, to_beat)
-    climb, good = _judge(space, data.transitions, climb, trial, frame, found)
+    walled = None if space.walled is None else data.transitions
+    climb, good = _judge(space, walled, climb, trial, frame, found)
     return _decide(space, climb, good, frame.params, *_plan_step(space, climb, frame))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
@@ -12,7 +12,7 @@ from inarjax.numerics.linalg import Matrices, Vectors
 from inarjax.optimize.peak import Ending, Peak
 from inarjax.optimize.space import Space
 
-_STOPPED_SHORT = "the search stopped short of a maximum; this is the best point found"
+STOPPED_SHORT = "the search stopped short of a maximum; this is the best point found"
 ON_A_WALL = "the maximum is on a kink or a jump, where the support changes in some period"
 _SEPARATED = "the covariates separate the periods that have no arrivals from the rest, so "
 _ENDINGS = {
@@ -39,6 +39,9 @@ class Optimum:
         blank = Peak.empty(size, count)
         return cls(*blank[:4], blank.status, np.full(count, "", object))
 
+    def _replace(self, **changes: np.ndarray) -> Optimum:
+        return replace(self, **changes)
+
     @classmethod
     def of(cls, space: Space, peak: Peak) -> Optimum:
         message = np.full(len(peak.llf), "", object)
@@ -54,7 +57,7 @@ class Optimum:
 
 def _message(space: Space, peak: Peak, row: int) -> str:
     if peak.ending[row] in _ENDINGS or peak.status[row] == Status.NOT_CONVERGED:
-        return _ENDINGS.get(peak.ending[row], _STOPPED_SHORT)
+        return _ENDINGS.get(peak.ending[row], STOPPED_SHORT)
     reasons = [*(edge.message for edge in space.edges[peak.chart[row]]), ON_A_WALL]
     parts = [reason for index, reason in enumerate(reasons) if peak.edges[row] >> index & 1]
     if names := [space.model.names[index] for index in np.flatnonzero(peak.flat[:, row])]:

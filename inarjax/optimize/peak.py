@@ -127,6 +127,9 @@ def describe(space: Space, end: Summit, start: Vectors, lean: Float[Array, "cova
     normals = unit_normals(normals * size[None], free if space.fixed else None)
     held &= add_up(abs(normals), 1) > 0
     free = until_done(lambda state, _: some(state[1]), _hold, (free, held), normals, idles=True)[0]
+    if model.levels:
+        idle = some((space.of_edges("idle", end.chart) > 0) & held[:, None])
+        free = xp.where(idle[:, None] | idle[None], 0, free)
     restricted = linalg.restrict(free, information)
     limit = xp.maximum(_FLAT, 1e-14 * add_up(abs(linalg.diagonal(restricted))))
     inverse, flat, least = linalg.invert_where_curved(restricted, limit)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +13,10 @@ from inarjax.models.model import Model
 from inarjax.numerics import linalg
 from inarjax.numerics.lanes import Array, namespace
 from inarjax.numerics.linalg import Matrices, Vectors
+from inarjax.optimize.optimum import Optimum
 from inarjax.optimize.peak import Peak
+
+Found = TypeVar("Found", Peak, Optimum)
 
 
 class Scaling(NamedTuple):
@@ -42,18 +45,23 @@ class Scaling(NamedTuple):
         scaled = namespace(params, self.centre).concatenate([alphas, own, betas * self.spread])
         return scaled + _level(model) * ((betas * self.centre).sum(0) + self.offset)
 
-    def restore(self, model: Model, found: Peak) -> Peak:
-        matrix = self._matrix(model)
-        params = linalg.apply(matrix, found.params) - _level(model) * self.offset
-        return found._replace(params=params, cov=linalg.transform(matrix, found.cov))
+    def unscale(self, model: Model, params: Vectors) -> Vectors:
+        return linalg.apply(self._matrix(model), params) - _level(model) * self.offset
+
+    def restore(self, model: Model, found: Found) -> Found:
+        cov = linalg.transform(self._matrix(model), found.cov)
+        return found._replace(params=self.unscale(model, found.params), cov=cov)
 
 
 def _level(model: Model) -> Float[np.ndarray, "k 1"]:
     return np.eye(model.size)[:, len(model.lags), None]
 
 
-def standardize(centred: bool, sample: Sample) -> tuple[Sample, Scaling]:
-    """Centring moves the intercept, so it is left out where that is held fixed."""
+def standardize(centred: bool, sample: Sample, whole: bool = False) -> tuple[Sample, Scaling]:
+    """Centring moves the intercept, so it is left out where that is held fixed.
+
+    `whole` keeps the covariates of the periods that are not usable, which a level still needs.
+    """
     xp, usable, steps = namespace(sample.values), sample.usable[:, None], sample.usable.sum(1)
     covariates = xp.where(usable, sample.covariates, 0)
     centre = centred * covariates.sum(2) / steps[:, None]
@@ -61,6 +69,8 @@ def standardize(centred: bool, sample: Sample) -> tuple[Sample, Scaling]:
     covariates = xp.where(usable, covariates - centre[..., None], 0)
     spread = abs(covariates).max(2, initial=0)
     constant = spread <= 1e-13 * size
+    if whole:
+        covariates = sample.covariates - centre[..., None]
     covariates *= xp.where(constant, 0, 1 / spread)[..., None]
     offset, level = sample.offset, xp.zeros(len(sample))
     if offset is not None and centred:

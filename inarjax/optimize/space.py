@@ -111,13 +111,15 @@ class Space:
     def _tables(self) -> dict[str, np.ndarray]:
         names = ("normal", "bound", "steep", "flat")
         tables = {n: [[getattr(e, n) for e in own] for own in self.edges] for n in names}
-        tables["parameters"] = [
-            [[name in e.parameters for name in self.model.names] for e in own] for own in self.edges
-        ]
+        for field in ("parameters", "idle"):
+            tables[field] = [
+                [[name in getattr(e, field) for name in self.model.names] for e in own]
+                for own in self.edges
+            ]
         return {name: np.moveaxis(np.array(each, float), 0, -1) for name, each in tables.items()}
 
     def of_edges(self, name: str, chart: Charts) -> Float[Array, "edges ... n"]:
-        """A field of each lane's edges. For `parameters`, 1 for those that it names."""
+        """A field of each lane's edges. For `parameters` and `idle`, 1 for those that it names."""
         table, xp = self._tables[name], namespace(chart)
         if xp is np:
             return take(table, chart)

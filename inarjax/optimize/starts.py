@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from inarjax.families.linked import unlinked
+from inarjax.families.linked import LogLinked, log_linked, unlinked
+from inarjax.families.moving import Moving
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics import linalg
@@ -28,6 +29,8 @@ Stage = list[Try]  # tries that can climb side by side
 
 _VAGUE_ALPHA = 0.1  # a standard error at which the likelihood may have a second peak
 LONG = 100
+# The share of the innovations' mean that moves, the discount, and alpha.
+_LEVEL_STARTS = (0, 0.8, 0), (0.7, 0.6, 0), (0.7, 0.9, 0.2), (0.5, 0.995, 0), (0.3, 0.1, 0)
 
 
 def _doubtful(found: Peak, moments: Moments, short: Flags, lags: int) -> Flags:
@@ -70,10 +73,18 @@ def simpler_models(model: Model, with_offset: bool) -> Iterator[Model]:
         yield from (replace(model, family=family) for family in model.family._nested())
 
 
+def without_level(model: Model, with_offset: bool) -> Model:
+    base = unlinked(model.family)
+    return replace(model, family=log_linked(base) if model.covariates or with_offset else base)
+
+
 def _embed(model: Model, simpler: Model, params: Vectors) -> Vectors:
     """The parameters at which `model` is the simpler one."""
     xp, (alphas, own, betas) = namespace(params), simpler.split(params)
-    if model.linked and not simpler.linked:
+    if isinstance(model.family, Moving):
+        linked = isinstance(simpler.family, LogLinked)
+        own = model.family.without_level(xp.exp(own[0]) if linked else own[0], *own[1:])
+    elif model.linked and not simpler.linked:
         own = (xp.log(own[0]), *own[1:])
     elif simpler.family != model.family:
         own = model.family._from_nested(simpler.family, *own)
@@ -136,6 +147,8 @@ class Plan:
 
     def opening(self, start: Vectors | None) -> list[Stage]:
         """The stages that give each series its first peak, from `start` or from the moments."""
+        if start is None and self.model.levels:
+            return []
         first = self.first_start if start is None else partial(self.with_fixed, start)
         stages: list[Stage] = [[lambda best, _: (best.llf != best.llf, first)]]
         for factor in (3, 9, 81) if self.fixed else ():
@@ -156,6 +169,26 @@ class Plan:
     def restarts(self) -> Stage:
         count = len(list(_restarts(self.model, Peak.empty(self.model.size, 1), self.moments)))
         return [partial(self._restart, index) for index in range(count)]
+
+    def level_starts(self, still: Model, known: Peak) -> Stage:
+        """The fit without a level, and points from which levels of each memory can grow."""
+        model, plain = self.model, _embed(self.model, still, known.params)
+        sound = (known.status <= Status.BOUNDARY) & (abs(model.split(plain)[2]) < 3).all(0)
+
+        def start(share: float, discount: float, alpha: float) -> Vectors:
+            if not share:
+                params = plain.copy()
+            else:
+                params = self._from_moments(alpha / len(model.lags), (1.0, np.inf))
+                model.split(params)[2][:] = np.where(sound, model.split(plain)[2], 0)
+            law, weights, discounts = model.family.parts(model.split(params)[1])  # type: ignore[attr-defined]
+            law[0] += np.log(1 - share)
+            weights[:] = share * (1 - alpha) / model.levels
+            discounts[:] = discount ** (4.0 ** np.arange(model.levels))[:, None]
+            return self.with_fixed(params)
+
+        everyone = np.ones(len(self.short), bool)
+        return [lambda *_, at=at: (everyone, partial(start, *at)) for at in _LEVEL_STARTS]  # type: ignore[misc]
 
     def from_simpler(
         self, simpler: Model, solve: Callable[[Model, Flags], Peak], best: Peak, first: Peak

@@ -5,6 +5,9 @@ each lag. So what one unit adds to any sum of future counts has a law that follo
 later periods. The sum has one such share for each known count, and a random number of them for
 the innovations of each unknown one. One walk back through the periods serves both the moments and
 the generating function: they differ only in their `Terms`.
+
+With a moving level a unit also raises later means. If the innovations are divisible, that brings
+an independent batch of further units, so the same walk still holds.
 """
 
 from __future__ import annotations
@@ -18,6 +21,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from inarjax.models import innovations
+from inarjax.models.level import Feedback
 from inarjax.models.model import Model
 from inarjax.numerics import complex_logs
 from inarjax.runtime.schedule import Rows
@@ -47,10 +51,16 @@ class Timeline:
     shift: Float[np.ndarray, "n periods"] | None
     arrivals: innovations.Pgf
     law: Int[np.ndarray, "n periods"]  # which of `arrivals` each period has
+    feedback: Feedback | None = None
 
     @classmethod
     def of(
-        cls, model: Model, params: np.ndarray, counts: np.ndarray, shift: np.ndarray | None
+        cls,
+        model: Model,
+        params: np.ndarray,
+        counts: np.ndarray,
+        shift: np.ndarray | None,
+        feedback: Feedback | None = None,
     ) -> Timeline:
         own = model.split(params)[1]
         if shift is not None:
@@ -61,7 +71,8 @@ class Timeline:
             own[0] += shift.ravel()
         distinct, law = innovations.distinct_laws(own)
         law = np.broadcast_to(law.reshape(len(counts), -1), counts.shape)
-        return cls(model, params, counts, shift, innovations.Pgf(model.family, distinct), law)
+        arrivals = innovations.Pgf(model.family, distinct)
+        return cls(model, params, counts, shift, arrivals, law, feedback)
 
     def take(self, rows: Rows) -> Timeline:
         """These series, without the early periods that none of them needs."""
@@ -74,6 +85,7 @@ class Timeline:
             shift=None if self.shift is None else self.shift[kept],
             arrivals=self.arrivals.take(used),
             law=law.reshape(len(rows), -1),
+            feedback=None if self.feedback is None else self.feedback.take(*kept),
         )
 
     @property
@@ -104,6 +116,16 @@ class Timeline:
         """With covariates, each series' innovations where log mu is 0."""
         own = self.model.split(self.params)[1]
         return innovations.Pgf(self.model.family, np.vstack([np.zeros_like(own[0]), own[1:]]))
+
+    @cached_property
+    def fed(self) -> Bool[np.ndarray, " n"]:
+        """Where counts to come move the level."""
+        return np.zeros(len(self.counts), bool) if self.feedback is None else self.feedback.acts
+
+    @property
+    def exact(self) -> Bool[np.ndarray, " n"]:
+        family = self.model.family
+        return ~self.fed | (family._divisible & family._has_pgf(*self.model.split(self.params)[1]))
 
     @cached_property
     def origin(self) -> Int[np.ndarray, " n"]:
@@ -141,6 +163,9 @@ class Terms(Protocol):
     def of_arrivals(self, laws: innovations.Pgf, which: Rows, unit: np.ndarray) -> np.ndarray:
         """The same for a random number of units."""
 
+    def as_unit(self, share: np.ndarray) -> np.ndarray:
+        """A unit that adds this share."""
+
 
 class Moments:
     """The mean and the variance."""
@@ -161,6 +186,9 @@ class Moments:
         result[:, 1] += laws.variance[which] * unit[:, 0] ** 2
         return result
 
+    def as_unit(self, share: np.ndarray) -> np.ndarray:
+        return share
+
 
 @dataclass
 class Generating:
@@ -179,6 +207,9 @@ class Generating:
 
     def of_arrivals(self, laws: innovations.Pgf, which: Rows, unit: np.ndarray) -> np.ndarray:
         return laws.log(which, unit)
+
+    def as_unit(self, share: np.ndarray) -> np.ndarray:
+        return complex_logs.expm1(share)
 
 
 class _Walk:
@@ -282,13 +313,51 @@ class _Walk:
         return result
 
 
+class _FedWalk(_Walk):
+    """With feedback a unit's share depends on its period, so no two sums have it in common."""
+
+    def __init__(self, line: Timeline, series: Rows, end: Rows, span: int, terms: Terms) -> None:
+        self.line, self.series, self.end, self.terms = line, series, end, terms
+        self.member, self.open, self.span = np.arange(len(series)), end - line.origin[series], span
+
+    def total(self, floor: Float[np.ndarray, " sums"]) -> np.ndarray:
+        line, terms, counted = self.line, self.terms, self.terms.counted
+        assert line.feedback is not None
+        result = np.zeros((len(self.series), len(counted)), counted.dtype)
+        self.units = np.zeros((self.open.max() + 1, *result.shape), counted.dtype)
+        # What one unit in each level's sum adds, for the sums that are still open.
+        sums, levels = self.member, np.zeros((line.model.levels, *result.shape), counted.dtype)
+        for distance in range(self.open.max()):
+            if not (still := self.open[sums] > distance).all():
+                sums, levels = sums[still], levels[:, still]
+            series, period = self.series[sums], self.end[sums] - distance
+            feed, gains, discounts = (each[..., series, period, None] for each in line.feedback)
+            unit = terms.as_unit(levels.sum(0) * feed) if distance else np.zeros_like(result)
+            if distance < self.span:
+                unit = terms.joined(unit, counted)
+            for lag, alpha in zip(line.model.lags, line.alphas[:, series, None], strict=True):
+                if lag <= distance and alpha.any():
+                    unit = terms.joined(unit, terms.thinned(alpha, self.units[distance - lag, sums]))
+            self.units[distance, sums] = unit
+            share = terms.of_arrivals(line.standard, series, unit)
+            result[sums] += line.arrivals.mean[line.law[series, period], None] * share
+            levels = discounts * levels + gains * share
+        self._add_the_past(result)
+        return result
+
+
 def _describe(
     line: Timeline, series: Rows, end: Rows, span: int, terms: Terms, floor: np.ndarray
 ) -> np.ndarray:
     """Walk the series in batches of like memory, so that none waits for a longer one."""
     result = np.empty((len(series), len(terms.counted)), terms.counted.dtype)
+    fed = np.flatnonzero(line.fed[series])
+    for batch in batches((end[fed] + 2) * result.shape[1], 4 * _CELLS_AT_ONCE):
+        sums = fed[batch]
+        result[sums] = _FedWalk(line, series[sums], end[sums], span, terms).total(floor[sums])
     order = np.lexsort((series, line.memory[series]))
-    starts = np.r_[np.flatnonzero(np.diff(series[order], prepend=-1)), len(series)]
+    order = order[~line.fed[series[order]]]
+    starts = np.r_[np.flatnonzero(np.diff(series[order], prepend=-1)), len(order)]
     depth = np.minimum(line.memory[series[order[starts[:-1]]]] + span, line.counts.shape[1])
     for batch in batches((depth + np.diff(starts)) * result.shape[1], _CELLS_AT_ONCE):
         sums = order[starts[batch.start] : starts[batch.stop]]

@@ -14,11 +14,12 @@ from inarjax.estimation.estimates import Estimates
 from inarjax.inference.bootstrap import refit_replicas
 from inarjax.likelihood.sample import screen_counts
 from inarjax.models.innovations import law_of
+from inarjax.models.level import Feedback, level_terms
 from inarjax.models.model import Model, log_mu_shift
 from inarjax.models.paths import continue_paths, drawable
 from inarjax.models.status import Status
 from inarjax.numerics import complex_logs
-from inarjax.prediction import branching, caveats
+from inarjax.prediction import branching, caveats, sampled
 from inarjax.prediction.branching import Timeline, batches
 from inarjax.prediction.inversion import MAX_MEAN, TOL, Laws
 from inarjax.runtime.schedule import Rows, map_blocks
@@ -27,10 +28,11 @@ TOO_WIDE = "the counts spread too widely to resolve"
 _APPROXIMATE = (
     "approximate: a gap within the last lags is bridged without the counts that follow it"
 )
+_LACKING = "a covariate or the exposure is missing in a period that the forecast needs"
 _FORGOTTEN = 1e-17
 _DEAD = -45.0  # a log pgf this far below that of a point mass at the mean is as good as -inf
 _TABLES_OF_A_SERIES, _TABLES_AT_ONCE = 1 << 25, 1 << 23
-_LAWS_AT_ONCE = 1 << 16
+_LAWS_AT_ONCE, _DRAWS_AT_ONCE = 1 << 16, 1 << 22
 
 # (laws, which one each query is about, its count or level) -> answers, on the last axis
 Question = Callable[[Laws, Rows, np.ndarray], Any]
@@ -125,7 +127,32 @@ class Outlook:
             for name, ahead in self.future.items()
         }
         each = np.repeat(np.arange(len(rows)), self.copies)
+        if model.levels:
+            periods = np.hstack([positions, positions[:, -1:] + 1 + np.arange(self.steps)])
+            return Timeline.of(model, params, counts[each], *self._levels(model, rows, params, periods))
         return Timeline.of(model, params, counts[each], log_mu_shift(model, params, columns, each))
+
+    def _levels(
+        self, model: Model, rows: Rows, params: np.ndarray, periods: Int[np.ndarray, "rows periods"]
+    ) -> tuple[np.ndarray, Feedback]:
+        """The shift and the feedback in these periods, from the whole history."""
+        panel, each = self.estimates.panel, np.repeat(np.arange(len(rows)), self.copies)
+        values, ahead = screen_counts(panel, rows)[0], periods[:, -self.steps :]
+
+        def extended(past: np.ndarray, future: Any) -> np.ndarray:
+            whole = np.pad(past.astype(float), ((0, 0), (0, self.steps)), constant_values=np.nan)
+            np.put_along_axis(whole, ahead, future, 1)
+            return whole
+
+        columns = {
+            name: extended(panel.covariates[name][rows, : values.shape[1]], future[rows])
+            for name, future in self.future.items()
+        }
+        to_come = extended(np.zeros(values.shape), 1)[each] == 1
+        logs = log_mu_shift(model, params, columns, each)
+        shift, feedback = level_terms(model, params, extended(values, np.nan)[each], logs, to_come)
+        place = np.arange(len(each))[:, None], periods.clip(0)[each]
+        return shift[place], feedback.take(*place)
 
     def _constants(self, block: Rows) -> tuple[Rows, Float[np.ndarray, " n"]]:
         rows = block[self.estimates.status[block] == Status.CONSTANT]
@@ -183,9 +210,7 @@ class Outlook:
             target = usable[law[at]].argmin()
             reason = f"{TOO_WIDE}: fit a simpler model, or forecast fewer steps"
             if not given[at, end[law[at, target]]]:
-                reason = (
-                    "a covariate or the exposure is missing in a period that the forecast needs"
-                )
+                reason = _LACKING
             kind = caveats.MISSING if np.isnan(mean[law[at, 0]]) else caveats.PARTIAL
             where = f"from step {target + 1} " if target else ""
             remarks.append(Remark(int(rows[at]), kind, where + reason))
@@ -205,8 +230,23 @@ class Outlook:
             tables = self._by_series(np.nan_to_num(line.cost, posinf=0)).sum(1)
             weights = tables / _TABLES_AT_ONCE + self.copies * self.steps / _LAWS_AT_ONCE
             lines = np.arange(len(line.counts)).reshape(-1, self.copies)
-            for batch in batches(weights, 1):
-                yield self._part(rows[batch], line.take(lines[batch].ravel()), total)
+            exact = line.exact[lines].all(1)
+            for batch in batches(weights[exact], 1):
+                yield self._part(rows[exact][batch], line.take(lines[exact][batch].ravel()), total)
+            for batch in batches(np.full(np.sum(~exact), sampled.PATHS * self.steps), _DRAWS_AT_ONCE):
+                yield self._simulated(rows[~exact][batch], line.take(lines[~exact][batch].ravel()), total)
+
+    def _simulated(self, rows: Rows, line: Timeline, total: bool) -> _Part:
+        # A fixed seed gives every question the same paths.
+        paths = self._drawn(line, sampled.PATHS, np.random.default_rng(0))
+        paths = paths.sum(2, keepdims=True) if total else paths
+        laws = sampled.Sampled.of(paths.swapaxes(1, 2).reshape(-1, sampled.PATHS))
+        law = np.arange(len(laws.mean)).reshape(len(rows), -1)
+        remarks = [Remark(row, "", sampled.SIMULATED) for row in rows.tolist()]
+        for at in np.flatnonzero(np.isnan(laws.mean[law]).any(1)):
+            kind = caveats.MISSING if np.isnan(laws.mean[law[at, 0]]) else caveats.PARTIAL
+            remarks.append(Remark(int(rows[at]), kind, f"{_LACKING}, or {TOO_WIDE}"))
+        return _Part(rows, laws, law, laws.mean, remarks)
 
     def _run(self, work: Callable[[Rows], Any]) -> list[Any]:
         cost = (self.estimates.panel.lengths + self.steps) * self.copies
@@ -249,13 +289,35 @@ class Outlook:
         def work(block: Rows) -> None:
             for part in self._parts(block, total):
                 asked = values[..., part.rows, :]
-                found = question(
+                found = getattr(type(part.laws), question.__name__, question)(
                     part.laws, np.broadcast_to(part.law, asked.shape).ravel(), asked.ravel()
                 )
                 result[..., part.rows, :] = np.reshape(found, (*answers, *asked.shape))
 
         if values.size:
             self._run(work)
+        return result
+
+    def _drawn(
+        self, line: Timeline, count: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "series count steps"]:
+        model, each = line.model, -(-count // self.copies)
+        result = np.full((len(line.counts) // self.copies, count, self.steps), np.nan)
+        wide = ~drawable(model.family, law_of(model.family, line.arrivals.params))[line.law]
+        faults = wide & np.isnan(line.counts) | line.lacks_covariates
+        sound = _until_first(self._by_series(faults) > 0)
+        if not len(able := np.flatnonzero(sound[:, -self.steps])):
+            return result
+        line = line.take((able[:, None] * self.copies + np.arange(self.copies)).ravel())
+        periods, shift = line.counts.shape[1], line.shift
+        if shift is not None:  # what is drawn after a fault is dropped, so any law will do
+            shift = np.where(sound[able, -periods:].repeat(self.copies, 0), shift, shift[:, :1])
+        start = np.zeros((len(line.counts), each, max(model.lags)), np.int64)
+        given = shift, line.counts, line.feedback
+        drawn = continue_paths(model, line.params, start, periods, rng, *given)
+        drawn = drawn[..., -self.steps :].reshape(len(able), self.copies, each, self.steps)
+        drawn = drawn.swapaxes(1, 2).reshape(len(able), -1, self.steps)[:, :count]
+        result[able] = np.where(sound[able, None, -self.steps :], drawn, np.nan)
         return result
 
     def paths(
@@ -265,23 +327,9 @@ class Outlook:
         result = np.full((len(self.estimates), count, self.steps), np.nan)
         rows, level = self._constants(np.arange(len(self.estimates)))
         result[rows] = level[:, None, None]
-        each = -(-count // self.copies)
         for model, rows, params in self.estimates.groups():
             line = self._timeline(model, rows, params).take(np.arange(len(rows) * self.copies))
-            wide = ~drawable(model.family, law_of(model.family, line.arrivals.params))[line.law]
-            faults = wide & np.isnan(line.counts) | line.lacks_covariates
-            sound = _until_first(self._by_series(faults) > 0)
-            if not len(able := np.flatnonzero(sound[:, -self.steps])):
-                continue
-            line = line.take((able[:, None] * self.copies + np.arange(self.copies)).ravel())
-            periods, shift = line.counts.shape[1], line.shift
-            if shift is not None:  # what is drawn after a fault is dropped, so any law will do
-                shift = np.where(sound[able, -periods:].repeat(self.copies, 0), shift, shift[:, :1])
-            start = np.zeros((len(line.counts), each, max(model.lags)), np.int64)
-            drawn = continue_paths(model, line.params, start, periods, rng, shift, line.counts)
-            drawn = drawn[..., -self.steps :].reshape(len(able), self.copies, each, self.steps)
-            drawn = drawn.swapaxes(1, 2).reshape(len(able), -1, self.steps)[:, :count]
-            result[rows[able]] = np.where(sound[able, None, -self.steps :], drawn, np.nan)
+            result[rows] = self._drawn(line, count, rng)
         return result.swapaxes(0, 1)
 
 

@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cache
@@ -188,6 +188,49 @@ def _split(lengths: Int[np.ndarray, " series"], cells: int, workers: int) -> lis
     return blocks
 
 
+def _workers(devices: Sequence[Any]) -> int:
+    # On an accelerator one thread prepares while another waits for the device.
+    return max(_cores(), len(devices)) if _factor(devices[0]) == 1 else 2 * len(devices)
+
+
+def blocks_of(
+    lengths: Int[np.ndarray, " series"], device: Devices = None, shares: int | None = None
+) -> list[Rows]:
+    """Blocks that cover every series once: a multiple of `shares`, or of the number of threads."""
+    devices = resolve_devices(device)
+    cells = BLOCK_CELLS * (1 if _factor(devices[0]) == 1 else 8)
+    return _split(lengths, cells, shares or _workers(devices))
+
+
+def map_items(
+    work: Callable[[Any], T], items: Sequence[Any], device: Devices = None, compiled: bool = False
+) -> Generator[T, None, None]:
+    """Run `work` on each item, keeping all cores or devices busy.
+
+    `compiled` tells the work that the job is large enough to repay compiling.
+    """
+    devices, abandoned = resolve_devices(device), threading.Event()
+    workers = _workers(devices)
+    free: SimpleQueue[Any] = SimpleQueue()
+    for seat in range(workers):
+        free.put(devices[seat % len(devices)])
+
+    def run(item: Any) -> T:
+        seat = free.get()
+        try:
+            with working_on(seat, compiled=compiled, abandoned=abandoned):
+                return work(item)
+        finally:
+            free.put(seat)
+
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="inarjax")
+    try:
+        yield from (pool.map if min(workers, len(items)) > 1 else map)(run, items)
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 def map_blocks(
     work: Callable[[Rows], T],
     lengths: Int[np.ndarray, " series"],
@@ -196,39 +239,12 @@ def map_blocks(
     compiled: bool = False,
     label: str = "Working",
 ) -> Generator[tuple[Rows, T], None, None]:
-    """Run `work` on blocks that cover every series once, keeping all cores or devices busy.
-
-    The number of blocks is a multiple of `shares`, by default the number of threads.
-    `compiled` tells the work that the job is large enough to repay compiling.
-    `label` is shown if it takes long.
-    """
-    devices = resolve_devices(device)
-    on_cpu = _factor(devices[0]) == 1
-    # On an accelerator one thread prepares while another waits for the device.
-    workers = max(_cores(), len(devices)) if on_cpu else 2 * len(devices)
-    blocks = _split(lengths, BLOCK_CELLS * (1 if on_cpu else 8), shares or workers)
-    abandoned = threading.Event()
-    free: SimpleQueue[Any] = SimpleQueue()
-    for seat in range(workers):
-        free.put(devices[seat % len(devices)])
-
-    def run(rows: Rows) -> tuple[Rows, T]:
-        seat = free.get()
-        try:
-            with working_on(seat, compiled=compiled, abandoned=abandoned):
-                return rows, work(rows)
-        finally:
-            free.put(seat)
-
-    pool, done = ThreadPoolExecutor(workers, thread_name_prefix="inarjax"), 0
-    try:
-        with waiting(label) as advance:
-            for rows, result in (pool.map if min(workers, len(blocks)) > 1 else map)(run, blocks):
-                advance(done := done + len(rows), len(lengths))
-                yield rows, result
-    finally:
-        abandoned.set()
-        pool.shutdown(wait=False, cancel_futures=True)
+    """`map_items` on `blocks_of` the series. `label` is shown if it takes long."""
+    blocks, done = blocks_of(lengths, device, shares), 0
+    with waiting(label) as advance, closing(map_items(work, blocks, device, compiled)) as results:
+        for rows, result in zip(blocks, results, strict=True):
+            advance(done := done + len(rows), len(lengths))
+            yield rows, result
 
 
 def in_chunks(kernel: Callable[..., Array], chunk: int, *arrays: np.ndarray) -> np.ndarray:

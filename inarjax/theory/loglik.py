@@ -15,8 +15,8 @@ from jaxtyping import ArrayLike, Float
 
 from inarjax.errors import InputError, whole_number
 from inarjax.families import FamilyLike, as_family
-from inarjax.families.linked import log_linked
-from inarjax.likelihood.direct import log_transitions
+from inarjax.families.moving import as_levels, varying
+from inarjax.likelihood.direct import level_shift, log_transitions
 from inarjax.likelihood.sample import MAX_COUNT
 from inarjax.likelihood.transitions import lagged
 from inarjax.models.model import Model, as_lags
@@ -49,6 +49,8 @@ def step_terms(
     if model.linked:
         known = jnp.where(usable[:, None], exog[first:], 0)
         shift = (known * model.split(params)[2][None]).sum(1) + offset[first:]
+    if model.levels:
+        shift += level_shift(model, params, x, exog, offset)[first:]
     terms = log_transitions(model, size, params, x, usable, shift)
     return terms * (validity(model, params) * jnp.where(is_count(x).all(), 1, jnp.nan))
 
@@ -101,6 +103,7 @@ class Series:
     exog: Any = None
     exposure: Any = None
     max_count: int | None = None
+    level: bool | int = False
 
     def checked(self, family: FamilyLike) -> tuple[Model, Any, Any, Any]:
         """The model, the counts, the covariates and the log of the exposure."""
@@ -117,9 +120,8 @@ class Series:
             raise InputError(
                 f"exog must be (..., {length}, covariates) and exposure (..., {length})"
             )
-        law = as_family(family)
-        if self.exog is not None or self.exposure is not None:
-            law = log_linked(law)
+        regressors = self.exog is not None or self.exposure is not None
+        law = varying(as_family(family), regressors, as_levels(self.level))
         return Model(law, lags, tuple(f"x{j + 1}" for j in range(exog.shape[-1]))), x, exog, offset
 
     def reduce(self, reduction: Reduction, family: FamilyLike, params: Any) -> Array:
@@ -149,6 +151,7 @@ def loglik(
     lags: int | Sequence[int] = 1,
     exog: Float[ArrayLike, "*#batch time covariates"] | None = None,
     exposure: Float[ArrayLike, "*#batch time"] | None = None,
+    level: bool | int = False,
     max_count: int | None = None,
 ) -> Float[Array, "*batch"]:
     """The log-likelihood of `x` given its first count: the sum of log P(x[t] | x[t-1]).
@@ -164,10 +167,11 @@ def loglik(
         lags: As in `fit`.
         exog: Covariates of log mu. With these or an exposure, an intercept replaces mu.
         exposure: A known factor on mu.
+        level: As in `fit`. An intercept then replaces mu, and each level adds two parameters.
         max_count: A static bound on the counts, used where `x` is traced (255 by default). A
             transition that needs more gives NaN.
 
     >>> round(float(loglik("poisson", [0.5, 1.0], [0, 1, 0])), 4)
     -2.6931
     """
-    return Series(x, lags, exog, exposure, max_count).reduce(_total, family, params)
+    return Series(x, lags, exog, exposure, max_count, level).reduce(_total, family, params)

@@ -1,0 +1,166 @@
+"""Fitting a panel whose series have parameters in common, to a specification."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from inarjax.errors import InputError
+from inarjax.estimation.estimates import Common, Estimates
+from inarjax.estimation.specification import Specification
+from inarjax.families.linked import INTERCEPT
+from inarjax.joint.crew import Crew, Part
+from inarjax.joint.pooling import Pooled, pool
+from inarjax.joint.roles import Roles
+from inarjax.joint.sharing import share
+from inarjax.joint.starts import like_params, rough_params
+from inarjax.likelihood.sample import Sample, prepare
+from inarjax.models.model import Model
+from inarjax.models.status import Status
+from inarjax.numerics.linalg import Vectors
+from inarjax.optimize.scaling import Scaling
+from inarjax.panels.panel import Panel
+from inarjax.runtime.schedule import Rows
+
+STARTING_COUNTS = 3  # in a pooled fit these only start the level
+
+
+class Screened(NamedTuple):
+    """A block's estimates so far, and which of its series take part."""
+
+    estimates: Estimates
+    good: Rows
+
+
+def screened(spec: Specification, panel: Panel, rows: Rows) -> Part:
+    """The panel makes up for what a series lacks, so more of them can be fitted than alone."""
+    model = max(spec.models, key=spec.free_count)
+    sample, screening = prepare(panel, rows, model, spec.given)
+    status, steps = screening.status, sample.usable.sum(1)
+    if spec.pool:
+        able = screening.nobs > 0
+        if model.levels:
+            started = (sample.values >= 0).cumsum(1) > STARTING_COUNTS
+            sample = replace(sample, usable=sample.usable & started)
+    else:
+        level_is_shared = model.family.parameters[0].name in spec.shared
+        able = (steps >= max(spec.free_count(model), 1)) & ((status != Status.CONSTANT) | level_is_shared)
+    block = Estimates.empty(spec, panel, len(rows))
+    block.status[:], block.message[:], block.nobs[:] = status, screening.message, screening.nobs
+    good = np.flatnonzero(able & (status != Status.INVALID))
+    return Part(sample.take(good), Screened(block, good))
+
+
+def _moments(part: Part) -> tuple[Part, tuple]:
+    sample = part.sample
+    covariates = np.where(sample.usable[:, None], sample.covariates, 0)
+    offset = 0 if sample.offset is None else sample.offset.sum(where=sample.usable)
+    return part, (sample.usable.sum(), covariates.sum((0, 2)), (covariates**2).sum((0, 2)), offset)
+
+
+def _scaling(spec: Specification, sums: tuple) -> Scaling:
+    """One for the whole panel, so that a coefficient means the same in every series."""
+    steps, total, squares, offset = sums
+    plain = np.isin(spec.regressors.names, list(spec.regressors.seasonal_bands))
+    centre = np.where(plain, 0, total / steps)
+    spread = np.sqrt(np.maximum(squares / steps - centre**2, 0))
+    spread = np.where(plain | (spread <= 1e-7 * abs(centre)), np.maximum(abs(centre), 1), spread)
+    centred = INTERCEPT not in {*spec.fixed, *spec.shared}
+    return Scaling(centred * centre[:, None], spread[:, None], np.full(1, centred * offset / steps))
+
+
+def _scaled(part: Part, scaling: Scaling) -> tuple[Part, None]:
+    sample = part.sample
+    offset = None if sample.offset is None else sample.offset - scaling.offset
+    covariates = (sample.covariates - scaling.centre) / scaling.spread
+    return replace(part, sample=Sample(sample.values, sample.usable, covariates, offset)), None
+
+
+def _pooled(spec: Specification, crew: Crew, sums: tuple) -> tuple[Crew, Model, Common] | None:
+    scaling, best, chosen = _scaling(spec, sums), None, spec.models[0]
+    if chosen.linked:
+        crew = crew.each(lambda part: _scaled(part, scaling))[0]
+    bands = {f"beta_{name}": band for name, band in spec.regressors.seasonal_bands.items()}
+    for model in spec.models:
+        values = np.array([spec.fixed.get(name, 0.0) for name in model.names])[:, None]
+        values = scaling.scale(model, values) if model.linked else values
+        fixed = {name: float(values[model.names.index(name), 0]) for name in spec.fixed}
+
+        def start(part: Part, model: Model = model, other: Model = chosen) -> Vectors:
+            if part.found is None:
+                return rough_params(model, part.sample)
+            return like_params(model, other, part.found.params, part.sample)
+
+        roles = Roles.of(model, fixed, spec.shared, bands)
+        found: Pooled | None = pool(model, roles, crew if best is None else best.crew, start, best)
+        if found and (best is None or found.evidence - model.size > best.evidence - chosen.size):
+            best, chosen = found, model
+    if best is None:
+        return None
+
+    def restored(part: Part) -> tuple[Part, None]:
+        assert part.found is not None
+        found = scaling.restore(chosen, part.found) if chosen.linked else part.found
+        for name, value in spec.fixed.items():
+            found.params[chosen.names.index(name)] = value
+        return replace(part, found=found), None
+
+    return best.crew.each(restored)[0], chosen, _what_was_pooled(chosen, best, scaling)
+
+
+def _what_was_pooled(model: Model, found: Pooled, scaling: Scaling) -> Common:
+    prior = found.prior
+    centre, slope, _ = prior.roles.to_params(prior.values[: model.size, None])
+    units = np.r_[np.ones(model.size - len(scaling.spread)), 1 / scaling.spread[:, 0]]
+    errors, spreads = (slope[:, 0] * units * each for each in (found.errors[: model.size], prior.spreads))
+    if model.linked:
+        centre = scaling.unscale(model, centre)
+        if scaling.centre.any():  # it is then not among the values that were searched
+            errors[len(model.lags)] = np.nan
+    rows = zip(centre[:, 0].tolist(), abs(errors).tolist(), abs(spreads).tolist(), strict=True)
+    return dict(zip(model.names, rows, strict=True))
+
+
+def _shared(spec: Specification, crew: Crew, count: int) -> tuple[Crew, Model, Common]:
+    def fits() -> Iterator[tuple[float, Crew, Model, Common]]:
+        for model in spec.models:
+            names = [name for name in spec.shared if name in model.names]
+            found = share(model, spec.fixed, names, crew)
+            together, cost = found.together, np.log(count) / 2 if spec.criterion == "bic" else 1
+
+            def score(part: Part, model: Model = model) -> tuple[Part, float]:
+                nobs = part.origin.estimates.nobs[part.origin.good]
+                each = np.log(nobs) / 2 if spec.criterion == "bic" else 1
+                assert part.found is not None
+                return part, np.nansum(part.found.llf - each * spec.free_count(model))
+
+            errors = np.where(together.no_error[:, 0], np.nan, np.diag(together.cov[..., 0]) ** 0.5)
+            rows = zip(found.names, together.params[:, 0].tolist(), errors.tolist(), strict=True)
+            common = {name: (value, error, 0.0) for name, value, error in rows}
+            yield found.crew.each(score)[1] - cost * len(names), found.crew, model, common
+
+    return max(fits(), key=lambda each: each[0])[1:]
+
+
+def fit_together(spec: Specification, crew: Crew) -> tuple[Crew, Common]:
+    """From the `screened` parts that have any series, to the estimates of their blocks."""
+    sums = crew.each(_moments)[1]
+    if sums[0] < (needed := spec.models[0].size - len(spec.regressors.seasonal_bands)):
+        raise InputError(
+            f"a joint fit of {needed} parameters needs as many counts to explain in the whole "
+            f"panel; it has {sums[0]}"
+        )
+    with np.errstate(all="ignore"):
+        result = _pooled(spec, crew, sums) if spec.pool else _shared(spec, crew, sums[0])
+    if result is None:
+        raise InputError("no starting value gives every series a positive probability: fit 'nb'")
+    crew, model, common = result
+
+    def recorded(part: Part) -> tuple[Estimates, None]:
+        assert part.found is not None
+        return part.origin.estimates.with_found(model, part.origin.good, part.found), None
+
+    return crew.each(recorded)[0], common

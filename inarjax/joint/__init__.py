@@ -1,0 +1,1 @@
+"""Fits in which the series are not independent: shared parameters, and pooling."""

@@ -1,0 +1,52 @@
+"""The blocks of a panel that is fitted as a whole, and a way to take them through steps together.
+
+Blocks tell each other only sums. So the cost is linear in the series, wherever the blocks live.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Protocol, TypeVar
+
+import jax
+
+from inarjax.likelihood.sample import Sample
+from inarjax.optimize.optimum import Optimum
+from inarjax.runtime.schedule import Devices, map_items
+
+Sums = TypeVar("Sums")
+
+
+@dataclass(frozen=True)
+class Part:
+    """A block of series. `origin` tells the caller which they are."""
+
+    sample: Sample
+    origin: Any = None
+    found: Optimum | None = None
+
+
+def added(parts: Sequence[Sums]) -> Sums:
+    return jax.tree.map(lambda *each: reduce(operator.add, each), *parts)
+
+
+class Crew(Protocol):
+    """Blocks never change: a step gives new ones, so the old crew is still there to go back to."""
+
+    def each(self, step: Callable[[Any], tuple[Any, Sums]]) -> tuple[Crew, Sums]: ...
+
+
+@dataclass(frozen=True)
+class LocalCrew:
+    """On this process's threads."""
+
+    blocks: Sequence[Any]
+    device: Devices = None
+    compiled: bool = False
+
+    def each(self, step: Callable[[Any], tuple[Any, Sums]]) -> tuple[LocalCrew, Sums]:
+        blocks, sums = zip(*map_items(step, self.blocks, self.device, self.compiled), strict=True)
+        return replace(self, blocks=blocks), added(sums)

@@ -1,0 +1,146 @@
+"""What a pooled panel has in common, and Newton's step for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from inarjax.joint.roles import Roles
+from inarjax.joint.shrinkage import Posterior, best_spreads
+from inarjax.numerics import linalg
+from inarjax.numerics.linalg import Matrices, Vectors
+from inarjax.optimize.step import newton_step
+
+Values = Float[np.ndarray, " k+slopes"]
+Volumes = Float[np.ndarray, " n"]
+
+_FIRST_SEASON = 0.125
+_FLAT = 1e-4  # information below which a value is not determined at all
+
+
+class Quadratic(NamedTuple):
+    """The log-posterior near the panel's values, with each series' deviations following them."""
+
+    gradient: Values
+    information: Float[np.ndarray, "k+slopes k+slopes"]
+
+
+@dataclass(frozen=True)
+class Prior:
+    """On the scales of `roles`.
+
+    Attributes:
+        values: The centres, and their slopes in the log volume less `middle`.
+        spreads: The standard deviations of the series about the centres.
+        season: Those of the seasonal centres about 0.
+    """
+
+    roles: Roles
+    middle: float
+    values: Values
+    spreads: Float[np.ndarray, " k"]
+    season: Float[np.ndarray, " terms"]
+
+    @classmethod
+    def near(cls, roles: Roles, sums: tuple) -> Prior:
+        """From `sums_for_start`, by least squares."""
+        count, volume, square, total, product = sums
+        middle = volume / count
+        slopes = (product - middle * total) / (square - middle * volume + 1)
+        values = np.clip(np.r_[total / count, slopes[roles.sloped]], *roles.bounds)
+        season = np.full(len(roles.seasonal), _FIRST_SEASON)
+        return cls(roles, middle, values, roles.field("spread").astype(float), season)
+
+    @staticmethod
+    def sums_for_start(y: Vectors, volumes: Volumes) -> tuple:
+        return len(volumes), volumes.sum(), volumes @ volumes, y.sum(1), y @ volumes
+
+    def like(self, other: Prior) -> Prior:
+        """With the spreads that another family's fit has learned for the parameters in both."""
+        known = dict(zip(other.roles.names, other.spreads, strict=True))
+        spreads = [known.get(*pair) for pair in zip(self.roles.names, self.spreads, strict=True)]
+        return replace(self, spreads=np.array(spreads), season=other.season)
+
+    def centres(self, volumes: Volumes) -> Vectors:
+        size = len(self.roles)
+        centres = np.repeat(self.values[:size, None], len(volumes), 1)
+        centres[self.roles.sloped] += self.values[size:, None] * (volumes - self.middle)
+        return centres
+
+    def summed(self, gradient: Vectors, information: Matrices, volumes: Volumes) -> Quadratic:
+        """From each series' derivatives in its centres."""
+        sloped, v = self.roles.sloped, volumes - self.middle
+        across, corner = information[:, sloped] @ v, information[np.ix_(sloped, sloped)] @ v**2
+        whole = np.block([[information.sum(2), across], [across.T, corner]])
+        return Quadratic(np.r_[gradient.sum(1), gradient[sloped] @ v], whole)
+
+    def centre_cov(self, cov: np.ndarray, volumes: Volumes) -> Matrices:
+        """The covariance of each series' centres, from that of the values."""
+        size, v = len(self.roles), volumes - self.middle
+        pick = np.eye(size)[:, self.roles.sloped]
+        across, corner = cov[:size, size:] @ pick.T, pick @ cov[size:, size:] @ pick.T
+        return cov[:size, :size, None] + (across + across.T)[..., None] * v + corner[..., None] * v**2
+
+    @property
+    def _precisions(self) -> Values:
+        precisions = np.zeros(len(self.values))
+        precisions[self.roles.seasonal] = np.where(self.season > 0, self.season, np.inf) ** -2.0
+        return precisions
+
+    @property
+    def penalty(self) -> float:
+        return float(self._precisions @ self.values**2) / 2
+
+    @property
+    def dropped(self) -> Bool[np.ndarray, " k+slopes"]:
+        """The seasonal terms that the panel as a whole does not show."""
+        return np.isin(np.arange(len(self.values)), self.roles.seasonal[self.season == 0])
+
+    def with_best_season(self, found: Quadratic) -> Prior:
+        if not len(terms := self.roles.seasonal):
+            return self
+        information, now = found.information[np.ix_(terms, terms)], self.values[terms, None]
+        pull, spreads = found.gradient[terms, None] + information @ now, self.season[:, None]
+        posterior = Posterior.of(information[..., None], spreads)
+        evidence = posterior.evidence(pull, spreads, now, np.arange(len(terms)))[..., 0]
+        bands = self.roles.field("band")[terms]
+        return replace(self, season=best_spreads(evidence, bands, self.season, 0 * self.season))
+
+    def with_best_spreads(self, evidence: Float[np.ndarray, "banded spreads"]) -> Prior:
+        which, spreads = self.roles.banded, self.spreads.copy()
+        bands, least = (self.roles.field(name)[which] for name in ("band", "least"))
+        spreads[which] = best_spreads(evidence, bands, spreads[which], least)
+        return replace(self, spreads=spreads)
+
+    def stepped(self, found: Quadratic) -> tuple[Prior, float]:
+        """After Newton's step in the values; and twice the gain that it promises."""
+        (lower, upper), values = self.roles.bounds, np.where(self.dropped, 0, self.values)
+        gradient = found.gradient - found.information @ (values - self.values)
+        gradient, promise = gradient - self._precisions * values, np.zeros(1)
+        if len(free := np.flatnonzero(~self.dropped & (lower < upper))):
+            information = (found.information + np.diag(self._precisions))[np.ix_(free, free)]
+            room = np.r_[(values - lower)[free], (upper - values)[free]]
+            edges, unit = np.flatnonzero(room < 1e9), np.eye(len(free))
+            room, normals = np.where(room > 1e-12, room, 0)[edges], np.r_[unit, -unit][edges]
+            lane = (each[..., None] for each in (values[free], gradient[free], information))
+            # An edge that is never reached stands in where there is none.
+            room, normals = np.r_[room, 1][:, None], np.r_[normals, 0 * unit[:1]][..., None]
+            step, promise = newton_step(*lane, room, normals, [])
+            values[free] += step[:, 0]
+        values = np.where(values - lower < 1e-12, lower, np.minimum(values, upper))
+        return replace(self, values=values), float(promise[0])
+
+    def toward(self, other: Prior, length: float) -> Prior:
+        return replace(self, values=other.values + (1 - length) * (self.values - other.values))
+
+    def cov(self, found: Quadratic) -> tuple[np.ndarray, Bool[np.ndarray, " k+slopes"]]:
+        """Of the values; and which are held, on an edge or undetermined, and so have none."""
+        (lower, upper), information = self.roles.bounds, found.information + np.diag(self._precisions)
+        held = self.dropped | (self.values <= lower) | (self.values >= upper - 1e-12)
+        free = linalg.identity(len(held)) * ~held[:, None, None]
+        restricted = linalg.restrict(free, information[..., None])
+        inverse, flat, _ = linalg.invert_where_curved(restricted, np.array([_FLAT]))
+        return linalg.transform(free, inverse)[..., 0], held | (linalg.diagonal(flat)[:, 0] > 1e-2)

@@ -1,0 +1,153 @@
+"""Joint maximum likelihood, where some parameters have one value for the whole panel.
+
+The usual search fits each series with those held. Their profile likelihood then has an exact
+gradient and Hessian, as sums over the series, and the same Newton method climbs it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from inarjax.families.base import Family
+from inarjax.families.charts import Chart, box_edges
+from inarjax.families.linked import INTERCEPT, LinkedChart
+from inarjax.families.parameter import Parameter
+from inarjax.joint.crew import Crew, Part
+from inarjax.joint.starts import rough_params
+from inarjax.likelihood.jets import Jet
+from inarjax.likelihood.prepared import Prepared
+from inarjax.models.model import Model
+from inarjax.models.status import Status
+from inarjax.numerics import linalg
+from inarjax.numerics.linalg import Vectors
+from inarjax.optimize.maximum import maximise
+from inarjax.optimize.optimum import Optimum
+from inarjax.optimize.search import Starts, climb_all
+from inarjax.optimize.space import Space
+from inarjax.runtime.schedule import own_settings
+
+_MOST_ROUNDS = 6
+_WORTH_A_ROUND = 1e-5
+
+
+class _Together(Family):
+    """The shared parameters, in the form that the search takes.
+
+    With `constant`, the first is the intercept of a moving level, whose exponential can reach 0.
+    """
+
+    name = "shared"
+
+    def __init__(self, parameters: tuple[Parameter, ...], constant: bool) -> None:
+        vars(self).update(parameters=parameters, constant=constant)
+
+    def _charts(self, constrained: bool) -> tuple[Chart, ...]:
+        if not vars(self)["constant"]:
+            return super()._charts(constrained)
+        edges = box_edges((Parameter(INTERCEPT, 2e-10), *self.parameters[1:]))
+        return (LinkedChart(edges, Chart(()), -np.inf),)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """`follow` is how each series' parameters move with the shared ones."""
+
+    part: Part
+    follow: Float[np.ndarray, "k shared n"] | None = None
+    counted: Bool[np.ndarray, " n"] | None = None
+
+
+@dataclass(frozen=True)
+class _Profile:
+    model: Model
+    fixed: Mapping[str, float]
+    names: tuple[str, ...]
+
+    @property
+    def places(self) -> list[int]:
+        return [self.model.names.index(name) for name in self.names]
+
+    def at(self, block: _Block, values: np.ndarray, restarts: bool) -> tuple[_Block, Jet]:
+        """A series that cannot be fitted at the first values takes no part."""
+        model, (sample, _, earlier) = self.model, vars(block.part).values()
+        start, places = rough_params(model, sample), self.places
+        if earlier is not None:
+            start = np.where(np.isnan(earlier.params), start, earlier.params)
+        held = {**self.fixed, **dict(zip(self.names, values.tolist(), strict=True))}
+        found = maximise(model, sample, held, start, restarts=restarts)
+        counted = ~np.isnan(found.llf) if block.counted is None else block.counted
+        jet = Prepared.of(model, sample)(np.arange(len(sample)), np.where(counted, found.params, start))
+        gradient, rows = (np.where(counted, np.nan_to_num(each), 0) for each in (jet.gradient, jet.hessian[places]))
+        follow = linalg.identity(model.size)[:, places] + linalg.products(np.nan_to_num(found.cov), rows)
+        value = np.nan_to_num(found.llf, nan=-np.inf)[counted].sum()
+        sums = Jet(value, np.einsum("ksn,kn->s", follow, gradient), np.einsum("skn,ktn->st", rows, follow))
+        return _Block(replace(block.part, found=found), follow, counted), sums
+
+    def finished(self, block: _Block, shared: Optimum) -> tuple[Part, None]:
+        found, follow = block.part.found, block.follow
+        assert found is not None and follow is not None  # noqa: PT018
+        cov = found.cov + np.einsum("asn,st,btn->abn", follow, shared.cov[..., 0], follow)
+        no_error = found.no_error | (shared.status == Status.NOT_CONVERGED)
+        no_error[self.places] = shared.no_error
+        message = found.message.copy()
+        if note := shared.message[0]:
+            message += np.where(message == "", "for the panel, ", "; for the panel, ").astype(object) + note
+        found = Optimum(found.params, found.llf, cov, no_error, np.maximum(found.status, shared.status), message)
+        return replace(block.part, found=found), None
+
+
+class Shared(NamedTuple):
+    """`crew` holds the parts with what was found, and `together` is about `names`."""
+
+    crew: Crew
+    names: tuple[str, ...]
+    together: Optimum
+
+
+class _Objective:
+    """The profile likelihood. Each evaluation starts from the best one so far."""
+
+    def __init__(self, profile: _Profile, crew: Crew) -> None:
+        self.profile, self.crew, self.value = profile, crew, -np.inf
+
+    def at(self, values: np.ndarray, restarts: bool) -> tuple[Crew, Jet]:
+        profile = self.profile
+        crew, jet = self.crew.each(lambda block: profile.at(block, values, restarts))
+        if jet.value > self.value:
+            self.crew, self.value = crew, jet.value
+        return crew, jet
+
+    def __call__(self, _: Any, __: Any, params: Vectors, *___: Any) -> Jet:
+        return Jet(*(np.asarray(each)[..., None] for each in self.at(params[:, 0], False)[1]))
+
+
+def share(model: Model, fixed: Mapping[str, float], names: Sequence[str], crew: Crew) -> Shared:
+    names = tuple(sorted(names, key=lambda name: name != INTERCEPT))
+    profile = _Profile(model, fixed, names)
+
+    def begin(part: Part) -> tuple[_Block, tuple[int, np.ndarray]]:
+        rough = rough_params(model, part.sample)[profile.places]
+        return _Block(replace(part, found=None)), (len(part.sample), np.median(rough, 1) * len(part.sample))
+
+    crew, (count, total) = crew.each(begin)
+    objective, values = _Objective(profile, crew), total / count
+    objective.at(values, restarts=True)
+    parameters = tuple(model.parameters[place] for place in profile.places)
+    space = Space(Model(_Together(parameters, bool(model.levels) and INTERCEPT in names), lags=()))
+    for _ in range(_MOST_ROUNDS):
+        start = Starts(np.zeros(1, np.int32), values[:, None], np.full(1, -np.inf), np.zeros((0, 1)))
+        with own_settings():
+            together = Optimum.of(space, climb_all(space, objective, None, start, np.ones(1, bool)))  # type: ignore[arg-type]
+        values = np.where(np.isnan(together.llf), values, together.params[:, 0])
+        # Where the shared values have got to, a series may have a higher peak than it was on.
+        crew, jet = objective.at(values, restarts=True)
+        if not jet.value > together.llf[0] + _WORTH_A_ROUND:
+            break
+    else:
+        together.status[:] = Status.NOT_CONVERGED
+    return Shared(crew.each(lambda block: profile.finished(block, together))[0], names, together)

@@ -1,0 +1,116 @@
+"""Empirical Bayes for normal priors, on a quadratic model of each lane's log-likelihood."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from inarjax.numerics import linalg
+from inarjax.numerics.linalg import Matrices, Vectors
+
+SPREADS = np.r_[0, 2.0 ** np.arange(-9, 3.1, 0.25)]  # the standard deviations that a prior may have
+_TRUSTED = 2.0  # how far from where it was made a quadratic model is believed
+# In the marginal log-likelihood. The second is the price of having any spread, as in AIC.
+_WORTH_A_MOVE, _WORTH_A_SPREAD = 0.3, 1.0
+
+
+def _batched(left: Matrices, right: Matrices) -> Matrices:
+    """left @ right.T. From a dozen rows on, BLAS repays the change of layout."""
+    if len(left) < 12:
+        return linalg.products(left, right)
+    left, right = (np.ascontiguousarray(each.transpose(2, 0, 1)) for each in (left, right))
+    return (left @ right.swapaxes(1, 2)).transpose(1, 2, 0)
+
+
+class Posterior(NamedTuple):
+    """Of deviations d from the prior's centre, whose log-likelihood is pull d - d information d / 2.
+
+    Attributes:
+        varying: The coordinates whose prior has any spread. `cov` is for those.
+        response: How the mode of those falls as the centre rises.
+        information: As given, but with its curvature turned where it would outweigh the prior's.
+    """
+
+    varying: Int[np.ndarray, " v"]
+    cov: Float[np.ndarray, "v v n"]
+    response: Float[np.ndarray, "k v n"]
+    information: Matrices
+
+    @classmethod
+    def of(cls, information: Matrices, spreads: Vectors) -> Posterior:
+        varying = np.flatnonzero(spreads.any(1))
+        own, scale = np.ix_(varying, varying), linalg.outer(spreads[varying], spreads[varying])
+        unit, scaled = linalg.identity(len(varying)), information[own] * scale
+        inverse, definite = linalg.invert(unit + scaled) if len(varying) else (scale, True)
+        if len(weak := np.flatnonzero(~(definite & (linalg.diagonal(inverse) < 4).all(0)))):
+            values, vectors = np.linalg.eigh(scaled[..., weak].T)
+            turned, information = vectors.swapaxes(1, 2), information.copy()
+            inverse[..., weak] = (vectors / (1 + abs(values))[:, None] @ turned).T
+            positive = (vectors * abs(values)[:, None] @ turned).T
+            information[np.ix_(varying, varying, weak)] = positive / scale[..., weak]
+        cov = inverse * scale
+        return cls(varying, cov, _batched(information[:, varying], cov), information)
+
+    def mode(self, pull: Vectors) -> Vectors:
+        found = np.zeros_like(pull)
+        found[self.varying] = linalg.apply(self.cov, pull[self.varying])
+        return found
+
+    def centre_pull(self, pull: Vectors) -> Vectors:
+        """The gradient in the centre, with the deviations following it."""
+        return pull - linalg.apply(self.response, pull[self.varying])
+
+    @property
+    def centre_information(self) -> Matrices:
+        return self.information - _batched(self.response, self.information[:, self.varying])
+
+    def total_cov(self, centre_cov: Matrices) -> Matrices:
+        """Of the centre plus the deviations."""
+        follow = np.repeat(linalg.identity(len(centre_cov)), centre_cov.shape[-1], -1)
+        follow[self.varying] -= self.response.swapaxes(0, 1)
+        total = _batched(_batched(follow, centre_cov), follow)
+        total[np.ix_(self.varying, self.varying)] += self.cov
+        return total
+
+    def log_volume(self, spreads: Vectors) -> Float[np.ndarray, " n"]:
+        """Relative to the prior's."""
+        scale = spreads[self.varying]
+        return np.linalg.slogdet((self.cov / linalg.outer(scale, scale)).T)[1] / 2
+
+    def evidence(
+        self, pull: Vectors, spreads: Vectors, at: Vectors, which: Int[np.ndarray, " m"]
+    ) -> Float[np.ndarray, "m spreads n"]:
+        """The marginal log-likelihood if one of the coordinates `which` had each of `SPREADS`.
+
+        The quadratic model was made `at` these deviations. See Tipping and Faul (2003).
+        """
+        followed = (self.response * self.information[:, self.varying]).sum(1)
+        precision = (linalg.diagonal(self.information) - followed)[which]
+        alone = 1 / (1 - precision * spreads[which] ** 2).clip(1e-12)
+        precision, slope = precision * alone, self.centre_pull(pull)[which] * alone
+        slope -= precision * at[which]
+        precision = np.maximum(precision, abs(slope) / _TRUSTED)
+        slope += precision * at[which]
+        variances = SPREADS[:, None].astype(np.float32) ** 2
+        ratio = precision[:, None].astype(np.float32) * variances
+        return ((slope[:, None] ** 2 * variances) / (1 + ratio) - np.log1p(ratio)) / 2
+
+
+def best_spreads(
+    evidence: Float[np.ndarray, "k spreads"],
+    bands: Int[np.ndarray, " k"],
+    now: Float[np.ndarray, " k"],
+    least: Float[np.ndarray, " k"],
+) -> Float[np.ndarray, " k"]:
+    """One for each band of coordinates. It stays as it is unless another is clearly better."""
+    found = now.copy()
+    for band in np.unique(bands):
+        members = np.flatnonzero(bands == band)
+        allowed = (least[members[0]] <= SPREADS) & (max(4 * now[members[0]], 0.125) >= SPREADS)
+        total = np.where(allowed, evidence[members].sum(0), -np.inf)
+        total[0] += _WORTH_A_SPREAD
+        if total.max() > total[abs(SPREADS - now[members[0]]).argmin()] + _WORTH_A_MOVE:
+            found[members] = SPREADS[total.argmax()]
+    return found

@@ -1,0 +1,59 @@
+"""Rough parameters for each series, from which a joint fit takes its first shared values."""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Float
+
+from inarjax.families.charts import EDGE_GAP
+from inarjax.likelihood.sample import Sample
+from inarjax.models.innovations import Pgf
+from inarjax.models.model import Model
+from inarjax.numerics.linalg import Vectors
+
+# For one, two and three levels: each one's weight and discount.
+_LEVELS = {1: (0.97, 0.85), 2: (0.67, 0.93, 0.3, 0.5), 3: (0.37, 0.98, 0.4, 0.85, 0.2, 0.3)}
+
+
+def volumes(sample: Sample) -> Float[np.ndarray, " n"]:
+    """The mean count, with half a count added so that it has a logarithm."""
+    return (np.nansum(sample.values, 1, float) + 0.5) / (sample.values >= 0).sum(1).clip(1)
+
+
+def _inside(model: Model, own: list[np.ndarray]) -> list[np.ndarray]:
+    return [
+        np.clip(value, each.lower + EDGE_GAP * (not each.includes_lower), each.upper - EDGE_GAP)
+        for value, each in zip(own, model.family.parameters, strict=True)
+    ]
+
+
+def rough_params(model: Model, sample: Sample) -> Vectors:
+    """With no thinning, no effects, and at least a little overdispersion."""
+    mean, changes = volumes(sample), np.diff(sample.values.astype(float))
+    if not model.levels:
+        changes = np.sqrt(2) * (sample.values - mean[:, None])
+    variance = np.nansum(changes**2, 1) / (2 * (changes == changes).sum(1).clip(1))
+    own = list(np.broadcast_arrays(*model.family.start(mean, np.maximum(variance, 1.2 * mean))))
+    if sample.offset is not None:
+        seen = (sample.values >= 0) & np.isfinite(sample.offset)
+        exposure = np.exp(sample.offset).sum(1, where=seen) / seen.sum(1).clip(1)
+        own[0] = own[0] - np.log(np.where(exposure > 0, exposure, 1))
+    if model.levels:
+        own[-2 * model.levels :] = (0 * mean + value for value in _LEVELS[model.levels])
+        own[0] = own[0] + np.log(1 - sum(_LEVELS[model.levels][::2]))
+    zero = np.zeros(len(sample))
+    return np.stack([*[zero] * len(model.lags), *_inside(model, own), *[zero] * len(model.covariates)])
+
+
+def like_params(model: Model, other: Model, params: Vectors, sample: Sample) -> Vectors:
+    """The parameters that give about the same means and variances as those of another family."""
+    alphas, own, betas = other.split(params)
+    levels = own[len(own) - 2 * model.levels :]
+    typical = own.copy()
+    if model.levels:  # the law at the series' mean, not at its constant
+        typical[0] = np.log(volumes(sample))
+    laws = Pgf(other.family, typical)
+    law = list(np.broadcast_arrays(*model.family.start(laws.mean, np.maximum(laws.variance, 1.001 * laws.mean))))
+    law = law[: len(law) - len(levels)]
+    law[0] = law[0] + (own[0] - typical[0])
+    return np.stack([*alphas, *_inside(model, [*law, *levels]), *betas])
