@@ -26,6 +26,7 @@ from .prediction.backtests import Backtest as Backtest
 from .prediction.backtests import backtest as backtest
 from .prediction.checks import Diagnostics as Diagnostics
 from .prediction.forecasts import Forecast as Forecast
+from .prediction.monitoring import Monitor as Monitor
 from .results import Fit as Fit
 from .results import load as load
 from .runtime.cache import enable_compilation_cache as enable_compilation_cache

@@ -23,6 +23,7 @@ from inarjax.outputs.columns import family_names, fit_columns, series_names, sha
 from inarjax.outputs.saved_fits import read_estimates, write_estimates
 from inarjax.prediction.checks import Diagnostics
 from inarjax.prediction.forecasts import Forecast, make_forecast
+from inarjax.prediction.monitoring import Monitor, Sensitivity, make_monitor
 from inarjax.theory.process import Process
 
 
@@ -184,6 +185,7 @@ class Fit:
         data: Any = None,
         exog: Any = None,
         exposure: Any = None,
+        closed: Any = None,
         replications: int = 0,
         seed: int | None = 0,
         tol: float = 1e-12,
@@ -196,6 +198,7 @@ class Fit:
             data: Newer observations to forecast from, without refitting.
             exog: The covariates' values in those `h` periods, in any form that `fit` takes.
             exposure: The exposure in those periods.
+            closed: Those of them that are closed, as in `fit`. The fit's own dates still hold.
             replications: Average over this many bootstrap draws of the parameters, to add their
                 uncertainty. With 0 the estimates are taken as known.
             seed: For those draws.
@@ -211,11 +214,45 @@ class Fit:
             data=data,
             exog=exog,
             exposure=exposure,
+            closed=closed,
             replications=replications,
             seed=seed,
             tol=tol,
             **layout,
         )
+
+    def monitor(
+        self,
+        newer: Any,
+        *,
+        false_alarm_rate: float = Sensitivity.false_alarm_rate,
+        run_length: float = Sensitivity.run_length,
+        rise: float = Sensitivity.rise,
+        exog: Any = None,
+        exposure: Any = None,
+        closed: Any = None,
+        **layout: Unpack[FileOptions],
+    ) -> Monitor:
+        """Score each count after the fitted periods against its one-step forecast, with no refit.
+
+        Args:
+            newer: The later counts, or the whole history, in any form that `fit` takes.
+            false_alarm_rate: A count is an alarm if its tail probability is at most this.
+            run_length: The mean number of periods between a series' false CUSUM alarms.
+            rise: The factor on mu that the CUSUM is quickest to find.
+            exog: The covariates in the later periods, unless they are columns of `newer`.
+            exposure: Likewise.
+            closed: Those periods that are closed, as in `fit`. The fit's own dates still hold.
+            **layout: How to read `newer`.
+
+        Warns:
+            FitWarning: Once, with counts, if any series is not scored or has a doubtful fit.
+        """
+        sensitivity = Sensitivity(false_alarm_rate, run_length, rise)
+        future = {"exog": exog, "exposure": exposure, "closed": closed}
+        result = make_monitor(self._estimates, newer, sensitivity, **future, **layout)
+        result._warn()
+        return result
 
     def diagnostics(self) -> Diagnostics:
         """Fitted values, residuals, and checks of the one-step distributions."""

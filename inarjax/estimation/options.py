@@ -26,6 +26,14 @@ def parse_lags(text: str) -> int | list[int]:
     return lags[0] if len(lags) == 1 and "," not in text else lags
 
 
+def _parse_seasons(text: str) -> list[float]:
+    return split(text, "--season", float)
+
+
+def _parse_harmonics(text: str) -> list[int]:
+    return split(text, "--harmonics", int)
+
+
 def _parse_fixed(texts: list[str]) -> dict[str, float]:
     try:
         return {name.strip(): float(value) for name, value in (t.rsplit("=", 1) for t in texts)}
@@ -53,6 +61,14 @@ class ModelOptions(FileOptions, total=False):
             Flag(list[str], "COLUMN", "A column that is a covariate. Repeatable."),
         ),
     ]
+    categorical: Annotated[
+        str | Sequence[str] | None,
+        Option(
+            None,
+            "Covariates whose numbers stand for categories. Those that hold text need no mention.",
+            Flag(list[str], "COLUMN", "A covariate whose numbers are categories. Repeatable."),
+        ),
+    ]
     exposure: Annotated[
         Any,
         Option(
@@ -66,16 +82,38 @@ class ModelOptions(FileOptions, total=False):
         Option(False, "Add a linear trend to log mu.", Flag(bool, None, "Add a trend to log mu.")),
     ]
     season: Annotated[
-        float | None,
+        float | Sequence[float] | None,
         Option(
             None,
-            "Add sines and cosines with this period to log mu.",
-            Flag(float, "PERIODS", "Add a cycle of this many periods."),
+            "Add sines and cosines with this period to log mu, or with each of several.",
+            Flag(str, "LIST", "Add cycles of so many periods, such as 7,365.25.", _parse_seasons),
         ),
     ]
     harmonics: Annotated[
-        int,
-        Option(1, "How many pairs of them.", Flag(int, "N", "Sine and cosine pairs for it.")),
+        int | Sequence[int],
+        Option(
+            1,
+            "How many pairs of them: one number, or one for each season.",
+            Flag(str, "LIST", "Sine and cosine pairs, for all or for each.", _parse_harmonics),
+        ),
+    ]
+    closed: Annotated[
+        Any,
+        Option(
+            None,
+            'Periods whose counts are left out, and forecast as 0: dates such as "2024-12-25", '
+            '"12-25" or "Sunday", a column\'s name, or booleans (time,) or (series, time).',
+            Flag(list[str], "WHEN", "2024-12-25, 12-25, Sunday or a 0/1 column. Repeatable."),
+        ),
+    ]
+    leading_zeros: Annotated[
+        Literal["keep", "missing"] | None,
+        Option(
+            None,
+            '"missing" leaves out the zeros before a series\' first positive count, as before a '
+            "launch. By default they are kept, with a warning if they look like that.",
+            Flag(str, "WHAT", "missing for the zeros before a launch, or keep."),
+        ),
     ]
     hold_back: Annotated[
         int,

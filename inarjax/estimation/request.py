@@ -13,8 +13,12 @@ from inarjax.estimation.options import FitOptions
 from inarjax.estimation.specification import Execution, Specification
 from inarjax.families import DEFAULT_CANDIDATES, Family, FamilyLike, as_family
 from inarjax.families.linked import log_linked
+from inarjax.inputs.notes import Notes
 from inarjax.inputs.reading import as_panel
 from inarjax.inputs.regressors import Regressors, attach, column_names
+from inarjax.inputs.regressors.closures import Closures
+from inarjax.inputs.regressors.launches import doubt_launches
+from inarjax.inputs.regressors.terms import season_fields
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.optimize.moments import METHODS
 from inarjax.panels.panel import Panel
@@ -43,9 +47,17 @@ class Request:
 
     @property
     def built_in(self) -> Regressors:
-        options = self.options
+        options, closures = self.options, Closures.of(self.options["closed"])
+        zeros = one_of(options["leading_zeros"] or "keep", "leading_zeros", ("keep", "missing"))
+        if (coded := options["categorical"]) and not column_names(coded):
+            raise InputError(f"categorical must name covariates, not {coded!r}")
         return Regressors(
-            trend=bool(options["trend"]), season=options["season"], harmonics=options["harmonics"]
+            trend=bool(options["trend"]),
+            **season_fields(options["season"], options["harmonics"]),
+            categories=tuple((name, ()) for name in column_names(coded)),
+            closed=closures.dates,
+            closed_by=closures.column,
+            launches=zeros == "missing",
         )
 
     @property
@@ -55,14 +67,19 @@ class Request:
     def load(self, data: Any) -> tuple[Panel, Regressors]:
         """The data as a panel that carries the model's covariates."""
         exog, exposure, built_in = self.options["exog"], self.options["exposure"], self.built_in
-        named, layout = (*column_names(exog), *column_names(exposure)), dict(self.layout)
+        named = (*column_names(exog), *column_names(exposure), *column_names(built_in.closed_by))
+        layout, marks = dict(self.layout), Closures.of(self.options["closed"]).marks
         if named and not isinstance(data, Panel):
             layout["exog"] = named
         panel = as_panel(data, **layout)
         if not len(panel):
             raise InputError("the data hold no series")
-        panel, regressors = attach(panel, exog, exposure, built_in)
+        panel, regressors = attach(panel, exog, exposure, built_in, marks)
         _check_room(panel, regressors)
+        if self.options["leading_zeros"] is None:
+            doubt_launches(panel, notes := Notes())
+            notes.warn()
+            panel = replace(panel, notes=(*panel.notes, *notes.sentences))
         return panel, regressors
 
     def specify(self, regressors: Regressors, family: FamilyLike) -> Specification:

@@ -107,6 +107,12 @@ def _finish(panel: Panel, notes: Notes) -> Panel:
     return replace(panel, notes=tuple(notes.sentences))
 
 
+def has_columns(data: object) -> bool:
+    """Whether covariates can be read from the data by name."""
+    table = _is_file(data) or hasattr(type(data), "columns") or isinstance(data, Panel)
+    return table or _is_columns(data, Options())
+
+
 def _is_file(data: object) -> bool:
     return isinstance(data, str | os.PathLike) or callable(getattr(type(data), "read", None))
 

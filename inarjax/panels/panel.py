@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int, Real, Shaped
+    from jaxtyping import Bool, Float, Int, Real, Shaped
 
     from inarjax.panels.timeaxis import TimeAxis
 
@@ -18,6 +18,7 @@ FrameKind = Literal["pandas", "polars", "pyarrow"]
 
 # Its key among a panel's covariates, which no column of a user's is likely to have.
 EXPOSURE = "(exposure)"
+CLOSED = "(closed)"  # likewise, among the future values of the covariates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +46,10 @@ class Panel:
     notes: tuple[str, ...] = ()
     single: bool = False
     frame_kind: FrameKind = "pandas"
+    # The categories of each covariate that was text, which holds positions among them.
+    _labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    # Which of the missing periods were closed. A saved fit does not keep this.
+    _closed: Bool[np.ndarray, "series time"] | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -93,6 +98,13 @@ class Panel:
             line[: self.lengths[row]] = self.values[row]
         return matrix
 
+    def _without(self, cells: Bool[np.ndarray, "series time"]) -> Panel:
+        """The panel with these counts missing."""
+        if not isinstance(self.values, tuple):
+            return replace(self, values=np.where(cells, np.nan, self.values))
+        pairs = zip(cells, self.values, strict=True)
+        return replace(self, values=tuple(np.where(c[: len(v)], np.nan, v) for c, v in pairs))
+
     def take(self, rows: Int[np.ndarray, " n"]) -> Panel:
         """The given series as a panel of their own, with their names."""
         ragged = isinstance(self.values, tuple)
@@ -106,4 +118,5 @@ class Panel:
             problems={
                 new: self.problems[old] for new, old in enumerate(listed) if old in self.problems
             },
+            _closed=None if self._closed is None else self._closed[rows],
         )

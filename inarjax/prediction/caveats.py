@@ -35,7 +35,7 @@ def out_of_range(
     high = mean > FAR * largest[:, None]
     # With an exposure, a period with little or none is the caller's own plan.
     can_fall = (least >= _LEAST_TO_FALL_FROM) & (regressors.exposure is None)
-    low = (mean < least[:, None] / FAR) & can_fall[:, None]
+    low = (mean < least[:, None] / FAR) & can_fall[:, None] & (mean > 0)  # 0 is a closed period
     remedies = {
         "fit without the trend": regressors.trend,
         "fit without the season": regressors.season,
@@ -69,6 +69,7 @@ def doubtful_fits(estimates: Estimates, block: Rows) -> Iterator[tuple[int, str]
         for at in np.flatnonzero(persistence > NEAR_ONE):
             text = f"{name} is {persistence[at]:.4g}, so the latest counts hardly fade"
             yield int(rows[at]), f"{text}: hold it lower with fixed=, or refit on more counts"
-        for row in rows[estimates.nobs[rows] < (regressors.season or 0)].tolist():
+        season = max(dict(regressors.seasons), default=0)
+        for row in rows[estimates.nobs[rows] < season].tolist():
             text = f"the history of {estimates.nobs[row]} counts is shorter than the season"
-            yield row, f"{text} of {regressors.season:g}: fit without it, or on a longer history"
+            yield row, f"{text} of {season:g}: fit without it, or on a longer history"

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from inarjax.errors import InputError
 from inarjax.estimation.estimates import Estimates
-from inarjax.inputs.reading import as_panel
-from inarjax.inputs.regressors import Columns, as_column, as_columns, dated_columns, is_dated
+from inarjax.inputs.reading import as_panel, has_columns
+from inarjax.inputs.regressors import Columns, Regressors, as_column, column_names
+from inarjax.inputs.regressors.attaching import set_aside
+from inarjax.inputs.regressors.categories import Given, as_numbers, expanded
+from inarjax.inputs.regressors.closures import Closures, marked, on_dates
+from inarjax.inputs.regressors.given import dated_columns, given_columns, is_dated, placed
 from inarjax.likelihood.sample import screen_counts
 from inarjax.models.status import Status
-from inarjax.panels.panel import EXPOSURE, Panel
+from inarjax.panels.panel import CLOSED, EXPOSURE, Panel
 from inarjax.runtime.schedule import Rows, map_blocks
 
 
@@ -29,23 +35,32 @@ def _matching_rows(old: Panel, new: Panel) -> Rows:
     return rows
 
 
-def _joined(old: Panel, new: Panel) -> Panel:
-    """Each series' fitted periods, then its newer ones, which win where they overlap."""
+def _offsets(old: Panel, new: Panel) -> Int[np.ndarray, " series"]:
+    """The position of each series' first newer count among the fitted periods."""
     if old.time is not None and new.time is not None:
-        if (offset := old.time.offset_of(new.time)) < 0:
-            new = replace(new, values=new.block(np.arange(len(new)))[:, -offset:])
-        kept = [max(offset, 0)] * len(old)
-    else:
-        # Without dates, data that begins with the fitted counts is the whole history.
-        pairs = zip(old.values, new.values, strict=True)
-        whole = all(np.array_equal(a, b[: len(a)], equal_nan=True) for a, b in pairs)
-        kept = [0] * len(old) if whole else old.lengths.tolist()
-    values = tuple(
-        np.concatenate([a[:keep], np.full(max(keep - len(a), 0), np.nan), b])
-        for a, b, keep in zip(old.values, new.values, kept, strict=True)
+        return np.full(len(old), old.time.offset_of(new.time))
+    # Without dates, data that begins with the fitted counts is the whole history.
+    whole = all(
+        len(b) >= len(a) and ((a == b[: len(a)]) | np.isnan(a)).all()
+        for a, b in zip(old.values, new.values, strict=True)
     )
-    ragged = len(set(map(len, values))) > 1
-    return replace(new, values=values if ragged else np.array(values), time=old.time or new.time)
+    return old.lengths * (not whole)
+
+
+def _joined(old: Panel, new: Panel, offsets: Int[np.ndarray, " series"]) -> Panel:
+    """Each series' fitted periods, then its newer ones, which win where they overlap."""
+
+    def join(a: np.ndarray, b: np.ndarray, offset: int) -> np.ndarray:
+        gap = np.full((*a.shape[:-1], max(offset - a.shape[-1], 0)), np.nan)
+        return np.concatenate([a[..., : max(offset, 0)], gap, b[..., max(-offset, 0) :]], -1)
+
+    values: Any
+    if isinstance(old.values, tuple) or isinstance(new.values, tuple):
+        values = tuple(map(join, old.values, new.values, offsets.tolist()))
+        values = values if len(set(map(len, values))) > 1 else np.array(values)
+    else:
+        values = join(old.values, new.values, int(offsets[0]))
+    return replace(new, values=values, time=old.time or new.time, _labels={})
 
 
 def _extended_covariates(estimates: Estimates, panel: Panel) -> Columns:
@@ -57,52 +72,98 @@ def _extended_covariates(estimates: Estimates, panel: Panel) -> Columns:
     return columns | {name: np.broadcast_to(term, panel.shape) for name, term in terms.items()}
 
 
-def with_newer(estimates: Estimates, data: Any, layout: dict[str, Any]) -> Estimates:
-    """The estimates for the series in `data`, with a panel that runs to its end."""
-    new = data if isinstance(data, Panel) else as_panel(data, **layout)
-    rows = _matching_rows(estimates.panel, new)
-    chosen = estimates.take(np.maximum(rows, 0))
-    panel = _joined(chosen.panel, new)
+class Continued(NamedTuple):
+    """`estimates` are for the series of `new`, with a panel that runs to its end."""
+
+    estimates: Estimates
+    fitted: Estimates  # the same series, as they were fitted
+    new: Panel
+    offsets: Int[np.ndarray, " series"]
+
+    def carried(self, names: Sequence[str], positions: Int[np.ndarray, "#series time"]) -> Given:
+        """The covariates that came with the newer counts, at positions of the joined panel."""
+        rows = np.arange(len(self.new))
+        return placed(self.new, names, rows, positions - self.offsets[:, None], len(rows))
+
+
+def read_newer(data: Any, names: Sequence[str], layout: dict[str, Any]) -> Panel:
+    """With these covariates, if the data are a table."""
+    if isinstance(data, Panel):
+        return data
+    return as_panel(data, exog=names if has_columns(data) else None, **layout)
+
+
+def continued(estimates: Estimates, new: Panel) -> Continued:
+    rows, regressors = _matching_rows(estimates.panel, new), estimates.spec.regressors
+    fitted = estimates.take(np.maximum(rows, 0))
+    offsets = _offsets(fitted.panel, new)
+    panel = _joined(fitted.panel, new, offsets)
     if new.names is None:
         panel = replace(panel, names=estimates.panel.names, ids=estimates.panel.ids)
-    fitted = chosen.panel.block(np.arange(len(rows)))
-    level = np.fmax.reduce(fitted, axis=1, initial=0)
 
-    def check(block: Rows) -> tuple[np.ndarray, ...]:
-        values, found = screen_counts(new, block)
-        return found.status, found.message, (np.abs(values - level[block, None]) > 0).any(1)
-
-    status, message = chosen.status, chosen.message
-    for block, (invalid, why, moved) in map_blocks(check, new.lengths):
-        stale = block[moved & (status[block] == Status.CONSTANT)]
-        status[stale], message[stale] = (
-            Status.TOO_SHORT,
-            "it was constant when fitted: fit it again",
-        )
-        status[block[invalid > 0]], message[block[invalid > 0]] = Status.INVALID, why[invalid > 0]
+    status, message = fitted.status, fitted.message
+    for block, found in map_blocks(lambda block: screen_counts(new, block)[1], new.lengths):
+        invalid = found.status > 0
+        status[block[invalid]], message[block[invalid]] = Status.INVALID, found.message[invalid]
     status[rows < 0], message[rows < 0] = Status.INVALID, "the fit has no series of this name"
-    panel = replace(panel, covariates=_extended_covariates(chosen, panel))
-    return replace(chosen, panel=panel)
+    result, marks = Continued(fitted, fitted, new, offsets), None
+    if regressors.closed_by in new.covariates:
+        (marks,) = result.carried([regressors.closed_by], np.arange(panel.shape[1])[None]).values()
+    panel = replace(panel, covariates=_extended_covariates(fitted, panel))
+    return result._replace(estimates=replace(fitted, panel=set_aside(panel, regressors, marks)))
 
 
-def future_covariates(
-    estimates: Estimates, steps: int, exog: Any, exposure: Any, layout: dict[str, Any]
-) -> Columns:
-    """Every covariate of the model in the next periods. The built-in ones extend themselves."""
-    panel, regressors = estimates.panel, estimates.spec.regressors
-    shape, wanted = (len(panel), steps), list(regressors.given)
+def constant_levels(estimates: Estimates) -> tuple[Rows, np.ndarray]:
+    """The series that were constant when fitted, and their counts."""
+    rows = np.flatnonzero(estimates.status == Status.CONSTANT)
+    return rows, np.fmax.reduce(estimates.panel.block(rows), axis=1, initial=0)
+
+
+def with_newer(estimates: Estimates, data: Any, layout: dict[str, Any]) -> Estimates:
+    """The estimates for the series in `data`, with a panel that runs to its end."""
+    names = column_names(estimates.spec.regressors.closed_by)
+    joined, fitted, *_ = continued(estimates, read_newer(data, names, layout))
+    rows, level = constant_levels(fitted)
+    stale = rows[(np.abs(joined.panel.block(rows) - level[:, None]) > 0).any(1)]
+    joined.status[stale] = Status.TOO_SHORT
+    joined.message[stale] = "it was constant when fitted: fit it again"
+    return joined
+
+
+def wanted_columns(regressors: Regressors, exposure: Any, closed: Any) -> list[str]:
+    """What a table of later periods must hold, given these arguments for them."""
+    wanted = list(regressors.sources)
     if regressors.exposure is None and exposure is not None:
         raise InputError("the model was fitted without an exposure")
     if regressors.exposure is not None and exposure is None:
         wanted.append(regressors.exposure)
+    marks = regressors.closed_by if closed is None else Closures.of(closed).column
+    return wanted + list(column_names(marks))
+
+
+def future_covariates(
+    estimates: Estimates,
+    steps: int,
+    exog: Any,
+    exposure: Any,
+    layout: dict[str, Any],
+    closed: Any = None,
+    carried: Given | None = None,
+) -> Columns:
+    """Every covariate of the model in the next periods, and which of those are closed.
+
+    The built-in ones extend themselves. `carried` stands in for `exog`.
+    """
+    panel, regressors = estimates.panel, estimates.spec.regressors
+    shape, wanted = (len(panel), steps), wanted_columns(regressors, exposure, closed)
     if exog is not None and not wanted:
         raise InputError("the model was fitted without covariates, so exog has no use")
 
-    given: Columns = {}
+    given = carried or {}
     if exog is not None and panel.time is not None and is_dated(exog, wanted):
         given = dated_columns(exog, wanted, panel, panel.shape[1], steps, layout)
     elif exog is not None:
-        given = as_columns(exog, shape)
+        given = given_columns(exog, shape)
         if not hasattr(exog, "keys") and not hasattr(exog, "columns") and len(given) == len(wanted):
             given = dict(zip(wanted, given.values(), strict=True))
     if missing := [name for name in wanted if name not in given]:
@@ -110,8 +171,14 @@ def future_covariates(
             f"the forecast needs the next {steps} values of {', '.join(map(repr, missing))}: "
             "pass them as exog= / --future"
         )
-    columns = {name: given[name] for name in regressors.given}
-    if regressors.exposure is not None:
-        ahead = given[regressors.exposure] if exposure is None else exposure
+    own = {name: given[name] for name in regressors.sources}
+    columns = expanded(own, dict(regressors.categories))
+    if (name := regressors.exposure) is not None:
+        ahead = as_numbers(name, given[name]) if exposure is None else exposure
         columns[EXPOSURE] = as_column(ahead, "exposure", shape)
-    return columns | regressors.built_in(panel.lengths[:, None] + np.arange(steps))
+    positions, closures = panel.lengths[:, None] + np.arange(steps), Closures.of(closed)
+    shut = on_dates([*regressors.closed, *closures.dates], panel.time, positions)
+    name = regressors.closed_by if closed is None else closures.column
+    if (marks := closures.marks if name is None else given[name]) is not None:
+        shut |= marked(marks, shape)
+    return columns | regressors.built_in(positions) | ({CLOSED: shut} if shut.any() else {})

@@ -256,6 +256,7 @@ def make_forecast(
     data: Any = None,
     exog: Any = None,
     exposure: Any = None,
+    closed: Any = None,
     replications: int = 0,
     seed: int | None = 0,
     tol: float = 1e-12,
@@ -266,7 +267,7 @@ def make_forecast(
         raise InputError(f"{', '.join(layout)} describes data= or exog=, and neither was given")
     if data is not None:
         estimates = with_newer(estimates, data, layout)
-    future = future_covariates(estimates, steps, exog, exposure, layout)
+    future = future_covariates(estimates, steps, exog, exposure, layout, closed)
     if check_replications(estimates, replications, 0):
         draws = parameter_draws(estimates, replications, int(generator(seed).integers(1 << 62)))
     forecast = Forecast(Outlook(estimates, steps, tol, future, draws))

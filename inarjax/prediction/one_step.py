@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.families.base import Family
 from inarjax.likelihood.rowwise import transition_channels
-from inarjax.likelihood.sample import prepare
+from inarjax.likelihood.sample import Sample, prepare
 from inarjax.likelihood.transitions import every_transition
 from inarjax.models import innovations
 from inarjax.numerics import complex_logs
@@ -42,6 +42,10 @@ class Steps:
         """The distinct laws of the innovations, and which one each transition has."""
         distinct, index = innovations.distinct_laws(self.own)
         return innovations.Pgf(self.family, distinct), index
+
+    def take(self, rows: Rows) -> Steps:
+        parts = self.alphas[:, rows], self.own[:, rows], self.before[rows], self.after[rows]
+        return Steps(self.family, *parts)
 
     def log_pmf(self, rows: Rows, counts: Int[np.ndarray, "rows m"]) -> np.ndarray:
         each = np.repeat(rows, counts.shape[1])
@@ -73,7 +77,7 @@ def _distinct(keys: Int[np.ndarray, "k n"]) -> tuple[Rows, Rows]:
     return order[new], kind
 
 
-def _scores_of(steps: Steps, moments: np.ndarray, laws: slice, rows: slice) -> Scores:
+def _laws_of(steps: Steps, moments: np.ndarray, laws: slice, rows: slice) -> tuple[Laws, Rows]:
     """For the transitions `rows`, which are those whose innovations follow `laws`."""
     arrivals = steps.arrivals[0].take(np.arange(laws.start, laws.stop))
     index, before = steps.arrivals[1][rows] - laws.start, steps.before[rows].T
@@ -95,23 +99,55 @@ def _scores_of(steps: Steps, moments: np.ndarray, laws: slice, rows: slice) -> S
     mean, variance = moments[:, rows][:, typical]
     usable = (mean <= MAX_MEAN) & np.isfinite(variance + arrivals.cost[index[typical]])
     found = Laws(np.where(usable, mean, np.nan), variance, log_pgf, steps.family.smooth, TOL)
-    return scores(found, kind, steps.after[rows].astype(float))
+    return found, kind
+
+
+def conditional_laws(steps: Steps) -> Iterator[tuple[slice, Laws, Rows]]:
+    """Runs of transitions, their distinct distributions, and which of those each has."""
+    (arrivals, index), moments = steps.arrivals, conditional_moments(steps)
+    for laws in batches(np.nan_to_num(arrivals.cost, posinf=0), _TABLES_AT_ONCE):
+        rows = slice(*index.searchsorted([laws.start, laws.stop]))
+        yield rows, *_laws_of(steps, moments, laws, rows)
+
+
+def resolve_far_tails(steps: Steps, tail: Float[np.ndarray, " n"]) -> None:
+    if len(far := np.flatnonzero(tail < _SMALL_TAIL)):
+        tail[far] = _far_tail(steps, far)
 
 
 def conditional_scores(steps: Steps) -> Float[np.ndarray, "5 n"]:
     """`Scores`, with the log of the probability in place of the probability."""
-    (arrivals, index), moments = steps.arrivals, conditional_moments(steps)
     result = np.empty((len(Scores._fields), len(steps.after)))
-    for laws in batches(np.nan_to_num(arrivals.cost, posinf=0), _TABLES_AT_ONCE):
-        rows = slice(*index.searchsorted([laws.start, laws.stop]))
-        result[:, rows] = _scores_of(steps, moments, laws, rows)
+    for rows, laws, kind in conditional_laws(steps):
+        result[:, rows] = scores(laws, kind, steps.after[rows].astype(float))
     small = np.flatnonzero(~(result[0] > _SMALL_PROBABILITY))
     result[0] = np.log(result[0])
     if len(small):
         result[0, small] = steps.log_pmf(small, steps.after[small, None])[:, 0]
-    if len(far := np.flatnonzero(result[2] < _SMALL_TAIL)):
-        result[2, far] = _far_tail(steps, far)
+    resolve_far_tails(steps, result[2])
     return result
+
+
+# (rows, their sample, its shift) -> which periods are wanted
+Choice = Callable[[Rows, Sample, np.ndarray | None], Bool[np.ndarray, "rows time"]]
+
+
+def steps_in(
+    estimates: Estimates, block: Rows, choose: Choice | None = None
+) -> Iterator[tuple[Rows, Rows, Steps]]:
+    """The series, periods and transitions that the fit explains, for each of its models."""
+    for model, rows, params in estimates.groups(block):
+        sample = prepare(estimates.panel, rows, model, estimates.spec.given)[0]
+        shift = sample.shift(model, params)
+        wanted = sample.usable if choose is None else sample.usable & choose(rows, sample, shift)
+        if not wanted.any():
+            continue
+        seen = every_transition(sample.values, wanted[:, max(model.lags) :], model.lags)
+        alphas, own, _ = model.split(np.repeat(params, seen.sizes, axis=1))
+        if shift is not None:
+            own[0] += shift[wanted]
+        series, period = np.nonzero(wanted)
+        yield rows[series], period, Steps(model.family, alphas, own, seen.before.T, seen.after)
 
 
 def for_each_step(
@@ -121,16 +157,8 @@ def for_each_step(
     result = np.full((count, *estimates.panel.shape), np.nan)
 
     def work(block: Rows) -> None:
-        for model, rows, params in estimates.groups(block):
-            sample = prepare(estimates.panel, rows, model, estimates.spec.given)[0]
-            seen = every_transition(sample.values, sample.usable[:, max(model.lags) :], model.lags)
-            alphas, own, _ = model.split(np.repeat(params, seen.sizes, axis=1))
-            if (shift := sample.shift(model, params)) is not None:
-                own[0] += shift[sample.usable]
-            series, period = np.nonzero(sample.usable)
-            result[:, rows[series], period] = measure(
-                Steps(model.family, alphas, own, seen.before.T, seen.after)
-            )
+        for series, period, steps in steps_in(estimates, block):
+            result[:, series, period] = measure(steps)
 
     for _ in map_blocks(work, estimates.panel.lengths, estimates.device, label="Checking"):
         pass

@@ -18,6 +18,7 @@ from inarjax.models.model import Model, log_mu_shift
 from inarjax.models.paths import continue_paths, drawable
 from inarjax.models.status import Status
 from inarjax.numerics import complex_logs
+from inarjax.panels.panel import CLOSED
 from inarjax.prediction import branching, caveats
 from inarjax.prediction.branching import Timeline, batches
 from inarjax.prediction.inversion import MAX_MEAN, TOL, Laws
@@ -67,7 +68,7 @@ class Outlook:
     """Forecasts start after each series of `estimates.panel`.
 
     Attributes:
-        future: Every covariate's values in the next `steps` periods.
+        future: Every covariate's values in the next `steps` periods, and which are `CLOSED`.
         draws: Parameter vectors to average over, with shape (series, draws, k).
     """
 
@@ -123,6 +124,7 @@ class Outlook:
                 ]
             )
             for name, ahead in self.future.items()
+            if name != CLOSED
         }
         each = np.repeat(np.arange(len(rows)), self.copies)
         return Timeline.of(model, params, counts[each], log_mu_shift(model, params, columns, each))
@@ -193,20 +195,35 @@ class Outlook:
         laws = Laws(np.where(usable, mean, np.nan), variance, log_pgf, smooth, self.tol)
         return _Part(rows, laws, law, mean, remarks)
 
+    def _closing(self, part: _Part, total: bool) -> _Part:
+        """A closed period shows 0, while the process goes on unseen."""
+        if CLOSED not in self.future or not (closed := self.future[CLOSED][part.rows]).any():
+            return part
+        value, remarks = 0.0, part.remarks
+        if total:
+            value, closed = np.nan, closed.any(1, keepdims=True)
+            text = "a total over a closed period is not supported"
+            remarks = remarks + [Remark(r, caveats.MISSING, text) for r in part.rows[closed[:, 0]]]
+        mean, variance = np.r_[part.laws.mean, value], np.r_[part.laws.variance, value]
+        law = np.where(closed, len(part.mean), part.law)
+        laws = replace(part.laws, mean=mean, variance=variance)
+        return _Part(part.rows, laws, law, np.r_[part.mean, value], remarks)
+
     def _parts(self, block: Rows, total: bool) -> Iterator[_Part]:
         """The series that have a forecast, as many at a time as fit in memory."""
         rows, level = self._constants(block)
         if len(rows):
             level = level * (self.steps if total else 1)
             law = np.repeat(np.arange(len(rows))[:, None], 1 if total else self.steps, axis=1)
-            yield _Part(rows, Laws.at(level), law, level, [])
+            yield self._closing(_Part(rows, Laws.at(level), law, level, []), total)
         for model, rows, params in self.estimates.groups(block):
             line = self._timeline(model, rows, params)
             tables = self._by_series(np.nan_to_num(line.cost, posinf=0)).sum(1)
             weights = tables / _TABLES_AT_ONCE + self.copies * self.steps / _LAWS_AT_ONCE
             lines = np.arange(len(line.counts)).reshape(-1, self.copies)
             for batch in batches(weights, 1):
-                yield self._part(rows[batch], line.take(lines[batch].ravel()), total)
+                part = self._part(rows[batch], line.take(lines[batch].ravel()), total)
+                yield self._closing(part, total)
 
     def _run(self, work: Callable[[Rows], Any]) -> list[Any]:
         cost = (self.estimates.panel.lengths + self.steps) * self.copies
@@ -282,6 +299,8 @@ class Outlook:
             drawn = drawn[..., -self.steps :].reshape(len(able), self.copies, each, self.steps)
             drawn = drawn.swapaxes(1, 2).reshape(len(able), -1, self.steps)[:, :count]
             result[rows[able]] = np.where(sound[able, None, -self.steps :], drawn, np.nan)
+        if CLOSED in self.future:
+            result *= ~self.future[CLOSED][:, None]
         return result.swapaxes(0, 1)
 
 

@@ -49,6 +49,21 @@ def looks_like_number(text: str) -> bool:
     return _value(text, ".") is not None or _value(text, ",") is not None
 
 
+def category_codes(
+    texts: Sequence[str], missing: Sequence[str] = ()
+) -> tuple[np.ndarray, tuple[str, ...]] | None:
+    """Each text's position among the sorted labels, NaN if it is missing; and those labels.
+
+    None if any is a number, since the others are then likelier to be mistakes than categories.
+    """
+    blanks = MISSING | set(map(plain, missing))
+    labels = sorted({text.strip() for text in texts if plain(text) not in blanks})
+    if any(map(looks_like_number, labels)):
+        return None
+    code = {label: float(index) for index, label in enumerate(labels)}
+    return np.array([code.get(text.strip(), np.nan) for text in texts]), tuple(labels)
+
+
 def parse_numbers(
     texts: Sequence[str],
     options: Options,

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from inarjax.errors import InputError
 from inarjax.inputs.cells.frequency import Uneven
 from inarjax.inputs.cells.kinds import Kind, is_total
-from inarjax.inputs.cells.numbers import without_flag
+from inarjax.inputs.cells.numbers import category_codes, without_flag
 from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE
 from inarjax.inputs.cells.placing import Placement
 from inarjax.inputs.cells.vocabulary import is_attribute_name, is_number_name
@@ -165,9 +166,12 @@ def lay_out(
         gaps = found.time and not in_place
         had_row = np.repeat(present.reshape(shape), each, axis=0) if gaps else None
         values = settle_counts(values, had_row, options, notes)
-    covariates = {}
+    covariates, labels = {}, {}
     for name, column in zip(options.exog, found.covariates, strict=True):
-        matrix = spread(_covariate(table, column, options, notes), events.average)
+        line, categories = _covariate(table, column, options, notes)
+        matrix = spread(line, partial(events.agreed, name) if categories else events.average)
+        if categories:
+            labels[name] = categories
         if len(matrix) == 1:
             covariates[name] = np.broadcast_to(matrix, values.shape)
         else:
@@ -184,6 +188,7 @@ def lay_out(
         axis,
         covariates,
         problems,
+        _labels=labels,
     )
     if keys and not found.time and not present.all() and not covariates:
         lengths = np.repeat(np.bincount(keys.codes), each)
@@ -289,17 +294,22 @@ def _row_order(table: Table, keys: SeriesKeys | None, found: Roles, notes: Notes
     return np.arange(len(table))
 
 
-def _covariate(table: Table, column: int, options: Options, notes: Notes) -> np.ndarray:
+def _covariate(
+    table: Table, column: int, options: Options, notes: Notes
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Its numbers; or for text, positions among its categories, and those."""
     numbers, faulty = table.numbers([column], options, notes, counts=False)
     if faulty.any():
         levels, codes = table.distinct(column)
         flags = np.array([_FLAGS.get(text.strip().casefold(), np.nan) for text in as_texts(levels)])
         numbers = np.where(faulty, flags[codes], numbers)
         faulty &= np.isnan(numbers)
+        if faulty.any() and (found := category_codes(as_texts(levels), options.missing)):
+            return found[0][codes][None], found[1]
     if faulty.any():
         row = int(faulty.argmax())
         raise InputError(
             f"The covariate {quoted(table.names[column])} has {quoted(table.cell(row, column))} "
-            f"in row {table.rows[row]}, which is not a number. Code categories as 0/1 columns."
+            f"in row {table.rows[row]}, though it also holds numbers."
         )
-    return numbers
+    return numbers, ()

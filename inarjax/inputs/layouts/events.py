@@ -63,6 +63,19 @@ def average(lines: np.ndarray, cells: np.ndarray, size: int, notes: Notes) -> np
     return (count(known, size, lines[0]) / np.where(sizes, sizes, np.nan))[None]
 
 
+def agreed(name: str, lines: np.ndarray, cells: np.ndarray, size: int, notes: Notes) -> np.ndarray:
+    """The one category that each cell's rows name."""
+    known = ~np.isnan(lines[0]) & (cells >= 0)
+    codes = np.full(size, np.nan)
+    codes[cells[known]] = lines[0, known]
+    if (codes[cells[known]] != lines[0, known]).any():
+        raise InputError(
+            f"The covariate {quoted(name)} has several categories within one period, which cannot "
+            "be averaged. Give it for each period in a table of its own."
+        )
+    return codes[None]
+
+
 def find_columns(
     table: Table, found: Roles, periods: np.ndarray, options: Options, notes: Notes
 ) -> None:

@@ -1,0 +1,145 @@
+"""`Regressors`, and the built-in trend and seasonal terms."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from inarjax.errors import InputError
+from inarjax.inputs.regressors.categories import Categories, indicator_names
+
+MAX_HARMONICS = 500  # a free level for each day of the year takes 182
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """What log mu depends on, and which periods tell nothing about it.
+
+    Attributes:
+        given: The names of the user's covariates, with an indicator for each category.
+        trend: Whether there is a term linear in the period's position, counted from 0.
+        season: The length of the first seasonal cycle, in periods.
+        harmonics: The number of sine and cosine pairs for it.
+        exposure: The name of the exposure, whose log is an offset.
+        more_seasons: The length and the harmonics of each further cycle.
+        categories: Each categorical covariate with its categories, the reference first.
+        closed: The dates, days of the year and weekdays on which every series is closed.
+        closed_by: The column that marks closed periods.
+        launches: Whether the zeros before a series' first positive count are missing.
+    """
+
+    given: tuple[str, ...] = ()
+    trend: bool = False
+    season: float | None = None
+    harmonics: int = 1
+    exposure: str | None = None
+    more_seasons: tuple[tuple[float, int], ...] = ()
+    categories: Categories = ()
+    closed: tuple[str, ...] = ()
+    closed_by: str | None = None
+    launches: bool = False
+
+    def __post_init__(self) -> None:
+        for season, harmonics in self.seasons:
+            _check_season(season, harmonics)
+        if self.season is None and self.harmonics != 1:
+            raise InputError("harmonics needs season, the length of the cycle")
+        if len(dict(self.seasons)) < len(self.seasons):
+            raise InputError("season lists the same length twice")
+        if repeated := [name for name, times in Counter(self.names).items() if times > 1]:
+            raise InputError(f"two covariates are called {min(repeated)!r}: rename one")
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Regressors:
+        """From `asdict`, after a round trip through JSON. Older files lack the newer fields."""
+        return cls(**{name: _with_tuples(value) for name, value in stored.items()})
+
+    def __bool__(self) -> bool:
+        return bool(self.names) or self.exposure is not None
+
+    @property
+    def seasons(self) -> tuple[tuple[float, int], ...]:
+        """The length and the harmonics of every cycle."""
+        return () if self.season is None else ((self.season, self.harmonics), *self.more_seasons)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return (*self.given, *self.built_in(np.zeros(0, int)))
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The user's covariates as they were given: one name for a categorical one."""
+        source = {
+            indicator: name
+            for name, levels in self.categories
+            for indicator in indicator_names(name, levels)
+        }
+        return tuple(dict.fromkeys(source.get(name, name) for name in self.given))
+
+    def built_in(self, positions: Int[np.ndarray, "*shape"]) -> dict[str, np.ndarray]:
+        """The trend and seasonal terms at any periods, future ones included."""
+        terms = {"trend": positions.astype(float)} if self.trend else {}
+        for season, harmonics in self.seasons:
+            which = f"_{season:.12g}" if self.more_seasons else ""
+            for order in range(1, harmonics + 1):
+                angle = 2 * np.pi * order * positions / float(season)
+                if 2 * order != season:  # that sine is 0 at every period
+                    terms[f"sin{order}{which}"] = np.sin(angle)
+                terms[f"cos{order}{which}"] = np.cos(angle)
+        return terms
+
+    def notes(self) -> list[str]:
+        """What the parameters' names leave unsaid."""
+        notes = [
+            f"{'A' if self.more_seasons else 'The'} season is {season:g} periods long, "
+            f"with {count} harmonic{'s' * (count > 1)}."
+            for season, count in self.seasons
+        ]
+        notes += [
+            f"The effects of {name} are relative to {levels[0] or 'its blanks'}."
+            for name, levels in self.categories
+        ]
+        if closed := [*self.closed, *filter(None, [self.closed_by])]:
+            notes.append(f"Closed periods are left out: {', '.join(closed)}.")
+        return notes + ["The zeros before a launch are left out."] * self.launches
+
+
+def _with_tuples(value: Any) -> Any:
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
+
+
+def _check_season(season: Any, harmonics: Any) -> None:
+    if not (isinstance(season, Real) and 2 <= float(season) < np.inf):
+        raise InputError(f"season must be 2 periods or more, not {season!r}")
+    most = int(float(season) // 2)
+    if not (isinstance(harmonics, Integral) and 1 <= int(harmonics) <= most):
+        raise InputError(
+            f"harmonics must be a whole number from 1 to {most}, half the season, not {harmonics!r}"
+        )
+    if int(harmonics) > MAX_HARMONICS:
+        raise InputError(
+            f"harmonics = {int(harmonics):,} is above the limit of {MAX_HARMONICS}: each "
+            "adds two parameters, and a few are enough for a smooth season"
+        )
+
+
+def season_fields(season: Any, harmonics: Any) -> dict[str, Any]:
+    """The fields of `Regressors` for one season or several, with harmonics for all or for each."""
+    lengths, counts = (
+        list(each) if isinstance(each, list | tuple) or np.ndim(each) else [each]
+        for each in (season, harmonics)
+    )
+    lengths = lengths or [None]
+    if len(counts) not in (1, len(lengths)):
+        raise InputError(f"harmonics must be one number, or one for each season, not {harmonics!r}")
+    if len(lengths) > 1:
+        _check_season(lengths[0], counts[0])
+    first, *more = zip(lengths, counts * (len(lengths) // len(counts)), strict=True)
+    return {"season": first[0], "harmonics": first[1], "more_seasons": tuple(more)}

@@ -1,0 +1,118 @@
+"""Each newer count against its one-step distribution, under parameters fitted before it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from inarjax.estimation.estimates import Estimates
+from inarjax.likelihood.sample import Sample
+from inarjax.prediction import cusum
+from inarjax.prediction.branching import batches
+from inarjax.prediction.inversion import TOL, Laws
+from inarjax.prediction.one_step import (
+    Steps,
+    conditional_laws,
+    conditional_moments,
+    resolve_far_tails,
+    steps_in,
+)
+from inarjax.prediction.outlook import Outlook
+from inarjax.prediction.tables import tabulated
+from inarjax.runtime.schedule import BLOCK_CELLS, Rows, map_blocks
+
+Cells = Float[np.ndarray, "series steps"]
+_SMALLEST = 1e-250  # a table's probabilities keep their digits down to here
+
+
+class Surprises(NamedTuple):
+    mean: Cells
+    threshold: Cells  # the largest count that raises no alarm
+    tail: Cells  # P(X >= count)
+    ratio: Cells  # the CUSUM's increment
+
+
+def newer_counts(estimates: Estimates, start: Int[np.ndarray, " series"]) -> Cells:
+    """The counts from each series' position `start` on."""
+    panel = estimates.panel
+    if not isinstance(panel.values, tuple) and (start == start[0]).all():
+        return panel.values[:, start[0] :].astype(float)
+    counts = np.full((len(panel), max((panel.lengths - start).max(), 0)), np.nan)
+    for line, values, first in zip(counts, panel.values, start.tolist(), strict=True):
+        line[: len(values[first:])] = values[first:]
+    return counts
+
+
+def _measure(steps: Steps, rate: float, rise: float) -> Float[np.ndarray, "4 n"]:
+    result = np.full((len(Surprises._fields), len(steps.after)), np.nan)
+    mean, threshold, tail, ratio = result
+    mean[:] = conditional_moments(steps)[0]
+    for rows, pmf, kind in tabulated(steps, cusum.raised(steps, rise), rate, steps.after):
+        tails, counts = np.cumsum(pmf[:, 0, ::-1], axis=1)[:, ::-1], steps.after[rows]
+        threshold[rows] = np.count_nonzero(tails[:, 1:] > rate + TOL / 2, axis=1)[kind]
+        tail[rows] = np.minimum(tails[kind, counts], 1)
+        usual, other = pmf[kind, 0, counts], pmf[kind, 1, counts]
+        ratio[rows] = np.where(usual > _SMALLEST, np.log(other / usual), np.nan)
+    if len(large := np.flatnonzero(np.isnan(threshold))):
+        for some, laws, kind in conditional_laws(steps.take(large)):
+            threshold[large[some]] = laws.ppf(kind, np.full(len(kind), 1 - rate))
+            tail[large[some]] = laws.sf(kind, steps.after[large[some]] - 1.0)
+    resolve_far_tails(steps, tail)
+    if len(rest := np.flatnonzero(np.isnan(ratio))):
+        few, every = steps.take(rest), np.arange(len(rest))
+        usual, other = (
+            each.log_pmf(every, few.after[:, None])[:, 0]
+            for each in (few, cusum.after_rise(few, rise))
+        )
+        # Neither law allows the count. It then speaks for a rise if it is too high for both.
+        ratio[rest] = np.where(np.isneginf(usual) & (tail[rest] == 0), np.inf, other - usual)
+    return result
+
+
+def _across_gaps(
+    estimates: Estimates, rows: Rows, periods: Rows, counts: np.ndarray, rate: float
+) -> Float[np.ndarray, "3 n"]:
+    """A count that follows a missing one is scored by a forecast from the counts before."""
+    panel = estimates.panel
+    pasts = tuple(panel.values[r][:end] for r, end in zip(rows, periods, strict=True))
+    chosen = estimates.take(rows)
+    chosen = replace(chosen, panel=replace(chosen.panel, values=pasts))
+    future = {name: matrix[rows, periods, None] for name, matrix in panel.covariates.items()}
+    outlook = Outlook(chosen, 1, TOL, future)
+    answers = (
+        outlook.overview(False).mean,
+        outlook.ask(Laws.ppf, np.full((len(rows), 1), 1 - rate), False),
+        outlook.ask(Laws.sf, counts[:, None] - 1, False),
+    )
+    return np.stack(answers)[..., 0]
+
+
+def surprises(
+    estimates: Estimates, start: Int[np.ndarray, " series"], rate: float, rise: float
+) -> Surprises:
+    """For each series' periods from `start` on; NaN without a count or a model."""
+    counts = newer_counts(estimates, start)
+    result = np.full((len(Surprises._fields), *counts.shape), np.nan)
+    waiting = np.zeros(counts.shape, bool)
+
+    def newer(rows: Rows, sample: Sample, _: object) -> np.ndarray:
+        waiting[rows] = ~np.isnan(counts[rows])
+        return np.arange(sample.values.shape[1]) >= start[rows, None]
+
+    def work(block: Rows) -> None:
+        for series, period, steps in steps_in(estimates, block, newer):
+            cells = series * counts.shape[1] + period - start[series]
+            for whole, part in zip(result, _measure(steps, rate, rise), strict=True):
+                whole.ravel()[cells] = part
+            waiting.ravel()[cells] = False
+
+    for _ in map_blocks(work, estimates.panel.lengths, estimates.device, label="Monitoring"):
+        pass
+    rows, steps = np.nonzero(waiting)
+    for batch in batches(np.full(len(rows), estimates.panel.shape[1]), 4 * BLOCK_CELLS):
+        r, s = rows[batch], steps[batch]
+        result[:3, r, s] = _across_gaps(estimates, r, start[r] + s, counts[r, s], rate)
+    return Surprises(*result)
