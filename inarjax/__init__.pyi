@@ -1,6 +1,8 @@
 # The public names. `__init__.py` reads this file, as type checkers do.
 from . import plot as plot
 from .cluster import fit_dask as fit_dask
+from .cluster import forecast_dask as forecast_dask
+from .cluster import monitor_dask as monitor_dask
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning

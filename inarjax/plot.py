@@ -21,6 +21,7 @@ from inarjax.prediction import correlation
 from inarjax.prediction.checks import Diagnostics
 from inarjax.prediction.forecasts import Forecast, proportions
 from inarjax.prediction.inversion import Laws
+from inarjax.prediction.monitoring import Monitor
 from inarjax.results import Fit
 from inarjax.runtime.extras import require
 
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["diagnostics", "forecast", "overview", "series"]
+__all__ = ["diagnostics", "forecast", "monitor", "overview", "series"]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _BLUE, _ORANGE, _GREEN, _RED, _PINK, _INK = (
@@ -107,6 +108,12 @@ def _legend(axes: Axes) -> None:
     )
 
 
+def _caption(axes: Axes, message: str) -> None:
+    if message:
+        caption = textwrap.fill(printable(message), 120)
+        axes.set_xlabel(caption, loc="left", fontsize="small", parse_math=False)
+
+
 def series(
     data: Any, series: str | int | None = None, *, nlags: int = 20, figure: Figure | None = None
 ) -> Figure:
@@ -148,9 +155,7 @@ def forecast(
     )[:, :, 0]
     figure, axes = _canvas(figure, 3.4, "A")
     _draw_counts(axes["A"], panel, row, last=history)
-    if message:
-        caption = textwrap.fill(printable(message), 120)
-        axes["A"].set_xlabel(caption, loc="left", fontsize="small", parse_math=False)
+    _caption(axes["A"], message)
     around = _periods(panel, panel.lengths[row] + np.arange(-1, forecast._mean.shape[1] + 1))
     exact = around.astype("datetime64[s]") if around.dtype.kind == "M" else around
     edges = exact[:-1] + np.diff(exact) / 2
@@ -195,6 +200,50 @@ def diagnostics(
     axes["D"].bar(np.arange(10) / 10, checks.pit(10), 0.1, align="edge", color=_BLUE, ec="white")
     axes["D"].axhline(1, color=_INK, lw=0.8, ls="--")
     axes["D"].set(xlabel="PIT", ylabel="density")
+    return figure
+
+
+def monitor(
+    monitor: Monitor,
+    series: str | int | None = None,
+    *,
+    history: int = 60,
+    figure: Figure | None = None,
+) -> Figure:
+    """The newer counts with their thresholds and alarms, above the CUSUM.
+
+    The last `history` fitted counts come before them, on grey.
+    """
+    panel, found = monitor._panel, monitor._found
+    row, history = _row(panel, series), whole_number(history, "history", 0)
+    if np.isnan(found.tail[row]).all():
+        reason = monitor._messages[row] or "it has no newer count"
+        raise InputError(f"{panel.name(row)!r} is not monitored: {reason}")
+    start, end = monitor._start[row], panel.lengths[row]
+    periods, own = _periods(panel, np.arange(start, end)), np.s_[row, : end - start]
+    figure, axes = _canvas(figure, 5, "A;A;B")
+    above, below, limit = axes["A"], axes["B"], monitor._limits[row]
+    _draw_counts(above, panel, row, last=end - start + history)
+    if history and start:
+        fitted = _periods(panel, np.array([max(start - history, 0), start - 1]))
+        above.axvspan(*fitted, color=_INK, alpha=0.07, lw=0)
+    above.plot(periods, found.mean[own], ".-", color=_BLUE, lw=1.2, ms=2, label="expected")
+    steps = {"drawstyle": "steps-mid", "marker": "_", "ms": 3, "lw": 1.2}
+    above.plot(periods, found.threshold[own], color=_ORANGE, label="threshold", **steps)  # type: ignore[arg-type]
+    below.sharex(above)
+    # One large count would flatten the rest, so the statistic is cut off.
+    top = 2 * limit if limit > 0 else 1
+    cusum = np.minimum(monitor._cusum[own], top)
+    below.plot(periods, cusum, ".-", color=_INK, lw=0.8, ms=3)
+    below.axhline(limit, color=_ORANGE, lw=1.2)
+    below.set(ylabel="CUSUM", ylim=(-0.05 * top, 1.1 * top))
+    for each, alarm, values in (
+        (above, monitor._alarm[own], monitor._counts[own]),
+        (below, monitor._cusum_alarm[own], cusum),
+    ):
+        each.scatter(periods[alarm], values[alarm], 28, _RED, marker="^", label="alarm", zorder=3)
+    _legend(above)
+    _caption(below, monitor._messages[row])
     return figure
 
 

@@ -20,8 +20,9 @@ from inarjax.inference.summary import Table, model_notes, panel_tables
 from inarjax.models.status import Status, tally
 from inarjax.outputs.writing import printable
 from inarjax.prediction.checks import Diagnostics
-from inarjax.prediction.continuation import future_covariates
+from inarjax.prediction.continuation import future_covariates, wanted_columns
 from inarjax.prediction.forecasts import Forecast
+from inarjax.prediction.monitoring import Monitor
 from inarjax.prediction.outlook import Outlook
 from inarjax.results import Fit
 from inarjax.runtime.extras import require
@@ -61,7 +62,7 @@ def _image(draw: Callable[..., Any], description: str) -> str:
 def _forecast(estimates: Estimates, h: int) -> Forecast | None:
     """Without a warning, as the page says it all; None if it would need future covariates."""
     regressors = estimates.spec.regressors
-    if regressors.given or regressors.exposure is not None:
+    if wanted_columns(regressors, None, None):
         return None
     return Forecast(Outlook(estimates, h, future=future_covariates(estimates, h, None, None, {})))
 
@@ -113,6 +114,50 @@ def _series_section(one: Fit, concern: str, h: int) -> list[str]:
     return parts
 
 
+def _alarms_section(monitor: Monitor, plots: int) -> list[str]:
+    """The latest alarms first, and among those the most surprising."""
+    found, asked, panel = monitor._found, monitor._sensitivity, monitor._panel
+    rows, steps = np.nonzero(monitor._alarm | monitor._cusum_alarm)
+    order = np.lexsort((found.tail[rows, steps], -steps))
+    rows, steps, adjusted = rows[order], steps[order], monitor._adjusted
+
+    def line(cell: tuple[int, int]) -> tuple[str, ...]:
+        at = int(monitor._start[cell[0]] + cell[1])
+        kinds = {"count": monitor._alarm[cell], "CUSUM": monitor._cusum_alarm[cell]}
+        return (
+            panel.name(cell[0]),
+            str(at) if panel.time is None else panel.time.label(at),
+            ", ".join(kind for kind, raised in kinds.items() if raised),
+            f"{monitor._counts[cell]:,.0f}",
+            f"{found.mean[cell]:,.1f}",
+            f"{found.threshold[cell]:,.0f}",
+            f"{found.tail[cell]:.1g}",
+            f"{adjusted[cell]:.1g}",
+        )
+
+    body = [_text("h2", f"Alarms ({len(rows):,})")]
+    body.append(
+        _text(
+            "p",
+            f"{monitor._tally()}. A count above its threshold has a tail probability of at most "
+            f"{asked.false_alarm_rate:g}. The CUSUM looks for a lasting rise, with a false alarm "
+            f"once in about {asked.run_length:,.0f} periods of a series.",
+        )
+    )
+    if unscored := np.count_nonzero(np.isnan(found.tail) > np.isnan(monitor._counts)):
+        body.append(_text("p", f"{unscored:,} newer counts could not be scored."))
+    if len(rows):
+        header = "series", "period", "alarm", "count", "expected", "threshold", "tail", "FDR"
+        cells = zip(rows[:_LISTED].tolist(), steps.tolist(), strict=False)
+        body.append(Table(list(map(line, cells)), header, (0, 1, 2)).html())
+    if len(rows) > _LISTED:
+        body.append(_text("p", f"The latest {_LISTED} are listed."))
+    for row in list(dict.fromkeys(rows.tolist()))[:plots]:
+        body.append(_text("h3", name := panel.name(row)))
+        body.append(_image(partial(plot.monitor, monitor, row), f"Alarms for {name}"))
+    return body
+
+
 def render_report(
     fit: Fit,
     title: str,
@@ -120,6 +165,7 @@ def render_report(
     h: int,
     plots: int,
     progress: Callable[[int, int], None] | None = None,
+    monitor: Monitor | None = None,
 ) -> str:
     """`progress` is told (done, total) of the checks, the overview and each series' section."""
     require("plot")
@@ -135,6 +181,8 @@ def render_report(
     advance()
     body = [_text("h1", title), _text("p", tally(fit._estimates.status))]
     body.append(_text("p", " ".join([*notes, *model_notes(fit._estimates.spec)])))
+    if monitor is not None:
+        body += _alarms_section(monitor, plots)
     body.append(_text("h2", "Overview"))
     body += [table.html() for table in panel_tables(fit._estimates)]
     body.append(_image(partial(plot.overview, fit), "Alpha against dispersion, by status"))

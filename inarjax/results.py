@@ -249,10 +249,7 @@ class Fit:
             FitWarning: Once, with counts, if any series is not scored or has a doubtful fit.
         """
         sensitivity = Sensitivity(false_alarm_rate, run_length, rise)
-        future = {"exog": exog, "exposure": exposure, "closed": closed}
-        result = make_monitor(self._estimates, newer, sensitivity, **future, **layout)
-        result._warn()
-        return result
+        return make_monitor(self._estimates, newer, sensitivity, exog, exposure, closed, **layout)
 
     def diagnostics(self) -> Diagnostics:
         """Fitted values, residuals, and checks of the one-step distributions."""

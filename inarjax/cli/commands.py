@@ -1,7 +1,8 @@
 """The subcommands."""
 
 import os
-from typing import Annotated
+from functools import partial
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -9,15 +10,20 @@ import typer
 from inarjax import __version__
 from inarjax.cli import UNFITTED
 from inarjax.cli.job import start
+from inarjax.cli.on_cluster import run_on_cluster, wants_cluster
 from inarjax.cli.options import (
+    Alarms,
     FamilyName,
     File,
+    Fitted,
+    Future,
     Horizon,
     Lags,
     Levels,
     Output,
     Quantiles,
     Reading,
+    Scheduler,
     Seed,
     Session,
     with_groups,
@@ -90,20 +96,16 @@ def fit(
     strict: Annotated[
         bool, typer.Option("--strict", help="Exit with 3 if a series cannot be forecast.")
     ] = False,
-    scheduler: Annotated[
-        str | None,
-        typer.Option(metavar="ADDRESS", help="Run on this Dask cluster; FILE is a Parquet folder."),
-    ] = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Estimates, standard errors and a status for each series."""
-    if scheduler is not None or os.path.isdir(os.path.expanduser(file)):
-        from inarjax.cli.on_cluster import fit_on_cluster
+    if wants_cluster(file, scheduler):
+        from inarjax.cluster import fit_dask
 
         if save or strict:
             raise InputError("--save and --strict are not supported with Dask")
-        options = {**reading.arguments(), **model, "family": family or "poisson"}
-        with start(session, None) as job:
-            fit_on_cluster(job, file, output, scheduler, options)
+        options: Any = {**reading, **model, "family": family or "poisson"}
+        run_on_cluster(session, output, scheduler, partial(fit_dask, **options), file)
         return
     with start(session, output, file) as job:
         from inarjax.outputs.columns import fit_columns
@@ -200,7 +202,7 @@ def run_test(
 )
 @with_groups
 def forecast(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="Data, or a fit saved with --save.")],
+    file: Fitted,
     reading: Reading,
     model: EstimatorOptions,
     session: Session,
@@ -216,31 +218,97 @@ def forecast(
         str | None,
         typer.Option(metavar="FILE", help="Newer counts to forecast from, without refitting."),
     ] = None,
-    future: Annotated[
-        str | None, typer.Option(metavar="FILE", help="The covariates' future values.")
-    ] = None,
+    future: Future = None,
     replications: Annotated[
         int, typer.Option(help="Bootstrap draws that add parameter uncertainty.")
     ] = 0,
     seed: Seed = 0,
+    scheduler: Scheduler = None,
 ) -> None:
     """Exact whole-number forecasts."""
+    asked, intervals = split(quantiles, "--quantiles", float), split(levels, "--levels", float)
+    if wants_cluster(file, scheduler):
+        from inarjax.cluster import forecast_dask
+
+        if data or replications:
+            raise InputError("--data and --replications are not supported with Dask")
+        options: Any = {**reading, **model, "h": h, "quantiles": asked, "levels": intervals}
+
+        def plan(table: str, ahead: str | None = None) -> Any:
+            return forecast_dask(table, family or "poisson", total=total, future=ahead, **options)
+
+        run_on_cluster(session, output, scheduler, plan, file, future)
+        return
     with start(session, output, file, data, future) as job:
-        from inarjax.prediction.forecasts import horizon, proportions
+        from inarjax.inputs.regressors import column_names
+        from inarjax.prediction.forecasts import horizon, quantile_columns
 
         horizon(h)
-        asked = proportions(split(quantiles, "--quantiles", float), "quantile")
-        intervals = proportions(split(levels, "--levels", float), "level")
-        fitted = job.fit(file, reading, family, model)
-        newer = None if data is None else job.read(data, reading, {})[0]
-        layout = reading.arguments() if future else {}
+        quantile_columns(asked, intervals)
+        fitted = job.fit(file, reading, family, model, "closed")
+        marks = column_names(fitted._estimates.spec.regressors.closed_by)
         result = fitted.forecast(
-            h, data=newer, exog=future, replications=replications, seed=seed, **layout
+            h,
+            data=None if data is None else job.newer(data, marks, reading),
+            exog=future,
+            closed=model.get("closed"),
+            replications=replications,
+            seed=seed,
+            **(reading.arguments() if future else {}),
         )
         job.write((result.total() if total else result)._table(asked, intervals))
 
 
-@app.command(epilog=_examples("backtest sales.csv --family gp -h 3 --n-windows 4 --by step"))
+@app.command(
+    epilog=_examples(
+        "monitor cases.inar this_year.csv --alarms",
+        "monitor 2005.csv 2006.csv --family nb --run-length 520 -o scores.csv",
+    )
+)
+@with_groups
+def monitor(
+    file: Fitted,
+    newer: Annotated[
+        str, typer.Argument(metavar="NEWER", help="The counts since then, or the whole history.")
+    ],
+    reading: Reading,
+    model: EstimatorOptions,
+    sensitivity: Alarms,
+    session: Session,
+    family: FamilyName = None,
+    output: Output = None,
+    alarms: Annotated[
+        bool, typer.Option("--alarms", help="List only the counts that raise an alarm.")
+    ] = False,
+    future: Future = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Score each newer count against a fit made before it, with a CUSUM for slow rises."""
+    if wants_cluster(file, scheduler):
+        from inarjax.cluster import monitor_dask
+
+        if future:
+            raise InputError("with Dask, the covariates are columns of NEWER: drop --future")
+        options: Any = {**reading, **model, **sensitivity.arguments()}
+
+        def plan(table: str, later: str) -> Any:
+            rows = monitor_dask(table, later, family or "poisson", **options)
+            return rows[rows["alarm"] | rows["cusum_alarm"]] if alarms else rows
+
+        run_on_cluster(session, output, scheduler, plan, file, newer)
+        return
+    with start(session, output, file, newer, future) as job:
+        fitted = job.fit(file, reading, family, model, "closed")
+        result = job.monitor(fitted, newer, reading, sensitivity, future, model.get("closed"))
+        job.write(result._table(alarms))
+
+
+@app.command(
+    epilog=_examples(
+        "backtest sales.csv --family gp -h 3 --n-windows 4 --by step",
+        "backtest sales.csv --family nb -h 28 --n-windows 6 --window 365 --total --baseline",
+    )
+)
 @with_groups
 def backtest(
     file: File,
@@ -254,6 +322,13 @@ def backtest(
     step_size: Annotated[
         int | None, typer.Option(help="Periods between them; the horizon by default.")
     ] = None,
+    window: Annotated[
+        int | None, typer.Option(help="Fit on only this many periods before each.")
+    ] = None,
+    total: Annotated[bool, typer.Option("--total", help="Score the sum over the horizon.")] = False,
+    baseline: Annotated[
+        bool, typer.Option("--baseline", help="Also score each series' own histogram.")
+    ] = False,
     quantiles: Quantiles = "0.5,0.95",
     levels: Levels = "0.8,0.95",
     by: Annotated[
@@ -265,22 +340,27 @@ def backtest(
 ) -> None:
     """Scores and interval coverage of forecasts from past origins."""
     one_of(by, "--by", ("all", "step", "series", "forecast"))
+    if baseline and by == "forecast":
+        raise InputError("--baseline is for scores: give --by all, step or series")
     with start(session, output, file) as job:
         from inarjax.prediction.backtests import run_backtest
 
         asked = split(quantiles, "--quantiles", float), split(levels, "--levels", float)
         panel, regressors, request = job.read(file, reading, model)
         spec = request.specify(regressors, family or "poisson")
-        result = run_backtest(panel, spec, h, n_windows, step_size, *asked, request.execution)
-        job.write(result._columns if by == "forecast" else result._scores(by))
+        result = run_backtest(
+            panel, spec, h, n_windows, step_size, *asked, request.execution, total, window
+        )
+        job.write(result._columns if by == "forecast" else result._scores(by, baseline))
 
 
 @app.command(epilog=_examples("report sales.csv --family auto -o report.html"))
 @with_groups
 def report(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="Data, or a fit saved with --save.")],
+    file: Fitted,
     reading: Reading,
     model: EstimatorOptions,
+    sensitivity: Alarms,
     session: Session,
     family: FamilyName = None,
     output: Annotated[
@@ -288,20 +368,26 @@ def report(
     ] = "report.html",
     h: Horizon = 12,
     plots: Annotated[int, typer.Option(min=0, help="How many series to plot.")] = 6,
+    newer: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Later counts, whose alarms come first.")
+    ] = None,
 ) -> None:
     """One self-contained HTML page: an overview, the series that need attention, and plots."""
     require("plot")
-    with start(session, output, file, table=False) as job:
+    if sensitivity.arguments() and newer is None:
+        raise InputError("the options for alarms need --newer, the counts to monitor")
+    with start(session, output, file, newer, table=False) as job:
         from inarjax.prediction.forecasts import horizon
         from inarjax.report import render_report
 
         horizon(h)
         fitted = job.fit(file, reading, family, model)
+        alarms = job.monitor(fitted, newer, reading, sensitivity, None, None) if newer else None
         title = "INAR report" + ("" if file == "-" else f": {os.path.basename(file)}")
         job.note("Checking the fits and drawing the report.")
         with waiting("Drawing the report") as progress:
             notes = fitted._estimates.panel.notes
-            page = render_report(fitted, title, notes, h, plots, progress).encode()
+            page = render_report(fitted, title, notes, h, plots, progress, alarms).encode()
         if output == "-":
             _print(page)
             return

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from inarjax.cli.options import Reading, Session
+from inarjax.cli.options import Alarms, Reading, Session
 from inarjax.cli.terminal import show_table, tell, until_pipe_closes
 from inarjax.errors import FitWarning, InputError, InputWarning
 from inarjax.estimation.options import FitOptions
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from inarjax.estimation.request import Request
     from inarjax.inputs.regressors import Regressors
     from inarjax.panels.panel import Panel
+    from inarjax.prediction.monitoring import Monitor
     from inarjax.results import Fit
 
 
@@ -46,15 +47,17 @@ class Job:
         self.note(*panel.notes)
         return panel, regressors, request
 
-    def fit(self, file: str, reading: Reading, family: str | None, model: Mapping[str, Any]) -> Fit:
-        """Fit the file's data, or open it if it is a saved fit."""
+    def fit(
+        self, file: str, reading: Reading, family: str | None, model: Mapping[str, Any], *later: str
+    ) -> Fit:
+        """Fit the file's data, or open it if it is a saved fit, which takes the options `later`."""
         from inarjax.estimation.batch import estimate
         from inarjax.models.status import announce, tally
         from inarjax.outputs.saved_fits import is_saved_fit
         from inarjax.results import Fit, load
 
         if is_saved_fit(file):
-            if family or set(model) - {"device", "cov_type"}:
+            if family or set(model) - {"device", "cov_type", *later}:
                 raise InputError(f"{file} is a saved fit, so options for the model do not apply")
             fit = load(file)
             self.note(f"Opened a fit of {tally(fit._estimates.status)}.")
@@ -66,6 +69,24 @@ class Job:
                 announce(panel, fit._estimates.status, fit._estimates.message)
             self.note(f"Fitted {tally(fit._estimates.status)}.")
         return fit
+
+    def newer(self, file: str, names: Sequence[str], reading: Reading) -> Panel:
+        from inarjax.prediction.continuation import read_newer
+
+        panel = read_newer(file, names, reading.arguments())
+        self.note(*panel.notes)
+        return panel
+
+    def monitor(
+        self, fit: Fit, file: str, reading: Reading, alarms: Alarms, future: str | None, closed: Any
+    ) -> Monitor:
+        from inarjax.prediction.continuation import wanted_columns
+
+        names = [] if future else wanted_columns(fit._estimates.spec.regressors, None, closed)
+        newer, layout = self.newer(file, names, reading), reading.arguments() if future else {}
+        result = fit.monitor(newer, exog=future, closed=closed, **alarms.arguments(), **layout)
+        self.note(f"{result._tally()}.")
+        return result
 
     def write(self, columns: Mapping[str, np.ndarray]) -> None:
         if self.output is None and sys.stdout.isatty():

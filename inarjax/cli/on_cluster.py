@@ -1,4 +1,4 @@
-"""`inarjax fit` on a folder of Parquet files, or with a Dask scheduler."""
+"""A command on a folder of Parquet files, or with a Dask scheduler."""
 
 from __future__ import annotations
 
@@ -7,12 +7,13 @@ import os
 import secrets
 import shutil
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from inarjax.cli.job import Job
-from inarjax.cluster import fit_dask
+from inarjax.cli.job import Job, start
+from inarjax.cli.options import Session
 from inarjax.errors import InputError, InputWarning
 from inarjax.outputs.writing import reason_for
 from inarjax.runtime.extras import require
@@ -21,12 +22,13 @@ _CONNECT_SECONDS = 10
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-def _checked_folder(output: str | None, source: str) -> Path:
+def _checked_folder(output: str | None, sources: list[str]) -> Path:
     if output in (None, "-"):
         raise InputError("with Dask the results are partitioned: name a new folder with -o")
     folder = Path(os.path.expanduser(str(output))).resolve()
-    if folder.is_relative_to(Path(source).resolve()):
-        raise InputError(f"Will not write into the input {source}. Choose another name.")
+    for source in sources:
+        if folder.is_relative_to(Path(source).resolve()):
+            raise InputError(f"Will not write into the input {source}. Choose another name.")
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{output} exists already: with Dask, -o names a new folder")
     if folder.suffix in (".csv", ".tsv", ".json"):
@@ -54,14 +56,29 @@ def _publish(finished: Path, folder: Path) -> None:
         ) from None
 
 
-def fit_on_cluster(
-    job: Job, source: str, output: str | None, scheduler: str | None, options: dict[str, Any]
+def wants_cluster(file: str, scheduler: str | None) -> bool:
+    return scheduler is not None or os.path.isdir(os.path.expanduser(file))
+
+
+def run_on_cluster(
+    session: Session,
+    output: str | None,
+    scheduler: str | None,
+    plan: Callable[..., Any],
+    *files: str | None,
+) -> None:
+    """Write the lazy table that `plan` makes of the `files`."""
+    with start(session, None) as job:
+        _run(job, output, scheduler, plan, [os.path.expanduser(each) for each in files if each])
+
+
+def _run(
+    job: Job, output: str | None, scheduler: str | None, plan: Callable[..., Any], files: list[str]
 ) -> None:
     require("dask")
     from distributed import Client
 
-    source = os.path.expanduser(source)
-    folder = _checked_folder(output, source)
+    folder = _checked_folder(output, files)
     # The results appear only when every partition is there. A folder that exists is filled from
     # within: nothing can be renamed onto a mount point, or on Windows onto any folder.
     hidden = f".{secrets.token_hex(6)}-{folder.name}"
@@ -75,8 +92,8 @@ def fit_on_cluster(
                 raise InputError(f"Cannot reach the scheduler {scheduler}: {error}") from None
         cleanup = stack.enter_context(ExitStack())
         cleanup.callback(shutil.rmtree, unfinished, ignore_errors=True)
-        results = fit_dask(source if "://" in source else os.path.abspath(source), **options)
-        job.note(f"Fitting {source} in {results.npartitions:,} partitions.")
+        results = plan(*(each if "://" in each else os.path.abspath(each) for each in files))
+        job.note(f"Fitting {files[0]} in {results.npartitions:,} partitions.")
         try:
             results.to_parquet(unfinished, write_index=False)
         except OSError as error:

@@ -20,6 +20,10 @@ def _model(flag: str, text: str, metavar: str | None = None) -> Any:
     return _option("The model", flag, text, metavar=metavar)
 
 
+def _alarms(flag: str, text: str) -> Any:
+    return _option("Alarms", flag, text, metavar="NUMBER")
+
+
 File = Annotated[
     str,
     typer.Argument(
@@ -41,6 +45,12 @@ Lags = Annotated[
 Horizon = Annotated[int, typer.Option("--horizon", "-h", help="Periods ahead.")]
 Quantiles = Annotated[str, typer.Option(metavar="LIST", help="Quantiles to report.")]
 Levels = Annotated[str, typer.Option(metavar="LIST", help="Intervals to report, such as 0.8,0.95.")]
+Fitted = Annotated[str, typer.Argument(metavar="FILE", help="Data, or a fit saved with --save.")]
+Future = Annotated[str | None, typer.Option(metavar="FILE", help="The covariates' future values.")]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run on this Dask cluster; FILE is a Parquet folder."),
+]
 Seed = Annotated[int | None, typer.Option(help="For repeatable draws.")]
 
 
@@ -59,6 +69,23 @@ class Session:
     no_cache: Annotated[
         bool, typer.Option("--no-cache", help="Keep no compiled programs on disk.")
     ] = False
+
+
+@dataclass
+class Alarms:
+    false_alarm_rate: Annotated[
+        float | None, _alarms("--false-alarm-rate", "For a single count; 0.001 by default.")
+    ] = None
+    run_length: Annotated[
+        float | None,
+        _alarms("--run-length", "Periods between false CUSUM alarms; 1000 by default."),
+    ] = None
+    rise: Annotated[
+        float | None, _alarms("--rise", "The factor on mu that the CUSUM looks for; 2 by default.")
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
 
 
 def _flags(group: type) -> dict[str, Flag]:

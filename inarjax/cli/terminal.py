@@ -13,7 +13,17 @@ from inarjax.cli import PIPE_CLOSED
 from inarjax.outputs.writing import printable
 
 _ROWS_SHOWN = 40
-_LEAST_NEEDED = ("message", "method", "nobs", "bic", "var", "llf", "family")
+_LEAST_NEEDED = (
+    "message",
+    "method",
+    "nobs",
+    "bic",
+    "var",
+    "llf",
+    "family",
+    "cusum_threshold",
+    "cusum",
+)
 
 
 def tell(text: str) -> None:

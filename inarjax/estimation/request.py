@@ -61,16 +61,21 @@ class Request:
         )
 
     @property
+    def named_columns(self) -> tuple[str, ...]:
+        """The columns of the data that the model needs besides the counts."""
+        named = self.options["exog"], self.options["exposure"], self.built_in.closed_by
+        return tuple(name for each in named for name in column_names(each))
+
+    @property
     def execution(self) -> Execution:
         return Execution(**{each.name: self.options[each.name] for each in fields(Execution)})
 
     def load(self, data: Any) -> tuple[Panel, Regressors]:
         """The data as a panel that carries the model's covariates."""
         exog, exposure, built_in = self.options["exog"], self.options["exposure"], self.built_in
-        named = (*column_names(exog), *column_names(exposure), *column_names(built_in.closed_by))
         layout, marks = dict(self.layout), Closures.of(self.options["closed"]).marks
-        if named and not isinstance(data, Panel):
-            layout["exog"] = named
+        if self.named_columns and not isinstance(data, Panel):
+            layout["exog"] = self.named_columns
         panel = as_panel(data, **layout)
         if not len(panel):
             raise InputError("the data hold no series")

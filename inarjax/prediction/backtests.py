@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal, Unpack
 
 import numpy as np
+from jaxtyping import Float
 
 from inarjax.errors import InputError, one_of, whole_number
 from inarjax.estimation.batch import estimate
@@ -18,53 +20,104 @@ from inarjax.likelihood.sample import MAX_COUNT
 from inarjax.models.status import Status, announce, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, with_ids
-from inarjax.panels.panel import Panel
+from inarjax.panels.panel import CLOSED, Panel
 from inarjax.prediction import caveats
 from inarjax.prediction.forecasts import Forecast, horizon, proportions, quantile_columns
+from inarjax.prediction.histograms import histogram_forecasts
 from inarjax.prediction.inversion import TOL
 from inarjax.prediction.outlook import Outlook
 from inarjax.prediction.scores import Scores, scores
 from inarjax.runtime.options import lists_options
 
 
+def _marks(found: Scores) -> Columns:
+    log_score = -np.log(np.maximum(found.probability, TOL))
+    return {"log_score": log_score, "brier_score": found.brier, "rps": found.rps}
+
+
+@dataclass(frozen=True)
+class _Contest:
+    """What a forecaster knows and is judged on. There is a row for each origin of each series."""
+
+    pasts: Panel
+    actual: Float[np.ndarray, "origins targets"]
+    span: int | None  # the periods in a total
+    quantiles: list[float]
+    levels: list[float]
+
+    def measures(self, predicted: Columns, found: Scores) -> Columns:
+        """For each forecast; all are NaN where one is."""
+        y = self.actual.ravel()
+        measures = {"rmse": (y - predicted["mean"]) ** 2, **_marks(found)}
+        for q in self.quantiles:
+            error = y - predicted[f"q{q:.12g}"]
+            measures[f"loss_q{q:.12g}"] = np.maximum(q * error, (q - 1) * error)
+        for level in self.levels:
+            inside = (predicted[f"lo{level:.12g}"] <= y) & (y <= predicted[f"hi{level:.12g}"])
+            measures[f"coverage{level:.12g}"] = inside
+        for q in self.quantiles if self.span else ():
+            measures[f"above_q{q:.12g}"] = y > predicted[f"q{q:.12g}"]
+        ends = [predicted[name] for name in quantile_columns(self.quantiles, self.levels)]
+        lacking = np.isnan([found.rps, *ends]).any(0)
+        return {name: np.where(lacking, np.nan, values) for name, values in measures.items()}
+
+    @cached_property
+    def baseline(self) -> Columns:
+        wanted = quantile_columns(self.quantiles, self.levels)
+        return self.measures(*histogram_forecasts(self.pasts, self.actual, self.span or 1, wanted))
+
+
 class Backtest:
     """Forecasts from past origins beside what then happened, from `inarjax.backtest`."""
 
-    def __init__(self, panel: Panel, columns: Columns, measures: Columns) -> None:
+    def __init__(
+        self, panel: Panel, columns: Columns, measures: Columns, contest: _Contest
+    ) -> None:
         self._panel, self._columns, self._measures = panel, columns, measures
+        self._contest = contest
 
     def __repr__(self) -> str:
         found = self._scores("all")
         unscored = np.count_nonzero(~np.isnan(self._columns["y"])) - found["n"][0]
         lost = f", {unscored:,} not scored" if unscored else ""
-        return (
-            f"<Backtest: {found['n'][0]:,} forecasts scored{lost}, mean RPS {found['rps'][0]:.4g}>"
-        )
+        what = "totals" if self._contest.span else "forecasts"
+        return f"<Backtest: {found['n'][0]:,} {what} scored{lost}, mean RPS {found['rps'][0]:.4g}>"
 
     def to_frame(self) -> Any:
         """One row for each series, origin and step: the forecast, the count `y` and its scores."""
         return writing.to_frame(self._columns, self._panel.frame_kind)
 
-    def _scores(self, by: str) -> Columns:
-        steps, scored = self._columns["step"], ~np.isnan(self._measures["rps"])
+    def _scores(self, by: str, baseline: bool = False) -> Columns:
+        steps = self._columns["step"]
+        rivals = [self._measures, *([self._contest.baseline] if baseline else [])]
+        scored = ~np.isnan([each["rps"] for each in rivals]).any(0)
         group = {
             "all": np.zeros_like(steps),
-            "step": steps - 1,
+            "step": steps - steps[0],
             "series": np.arange(len(steps)) // (len(steps) // len(self._panel)),
         }[one_of(by, "by", ("all", "step", "series"))]
-        size = group.max() + 1
-        columns: Columns = {"n": np.bincount(group[scored], minlength=size)}
+        size, group = group.max() + 1, group[scored]
+        rows = np.repeat(np.arange(size), len(rivals))
+        columns: Columns = {"step": steps[rows]} if by == "step" else {}
+        if baseline:
+            columns["forecaster"] = np.tile(np.array(["model", "histogram"], object), size)
+        columns["n"] = np.bincount(group, minlength=size)[rows]
         with np.errstate(invalid="ignore"):
-            for name, values in self._measures.items():
-                columns[name] = np.bincount(group[scored], values[scored], size) / columns["n"]
+            for name in self._measures:
+                sums = [np.bincount(group, each[name][scored], size) for each in rivals]
+                columns[name] = np.stack(sums, 1).ravel() / columns["n"]
         columns["rmse"] = np.sqrt(columns["rmse"])
-        if by == "series":
-            return with_ids(columns, self._panel)
-        return {"step": np.arange(1, size + 1), **columns} if by == "step" else columns
+        return with_ids(columns, self._panel, rows) if by == "series" else columns
 
-    def scores(self, *, by: Literal["all", "step", "series"] = "all") -> Any:
-        """Mean scores, RMSE, quantile losses and interval coverage, as a data frame."""
-        return writing.to_frame(self._scores(by), self._panel.frame_kind)
+    def scores(
+        self, *, by: Literal["all", "step", "series"] = "all", baseline: bool = False
+    ) -> Any:
+        """Mean scores, RMSE, quantile losses and interval coverage, as a data frame.
+
+        With `baseline`, each row is followed by one for the series' own histogram of past counts
+        or totals, and both are over the forecasts that both could make.
+        """
+        return writing.to_frame(self._scores(by, baseline), self._panel.frame_kind)
 
 
 def _windows(matrix: np.ndarray, rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -83,10 +136,20 @@ def _warn(panel: Panel, forecast: Forecast, windows: int, unscored: np.ndarray) 
     detail = f"to_frame() has each message, such as {panel.name(first // windows)!r}: "
     detail += forecast._messages()[first]
     if lost := np.count_nonzero(unscored):
+        what = "totals" if forecast._summed else "counts"
         advice = "compare models only on the rows that all of them score"
-        detail = f"the scores leave out {lost:,} observed counts, so {advice}; {detail}"
+        detail = f"the scores leave out {lost:,} observed {what}, so {advice}; {detail}"
     counts = {kind: len({row // windows for row in rows}) for kind, rows in origins.items()}
     warn_of("backtest", len(panel), counts, detail)
+
+
+def _pasts(panel: Panel, rows: np.ndarray, ends: np.ndarray, window: int | None) -> Panel:
+    """Each origin is a series of its own that stops there, so later counts cannot reach its fit."""
+    pasts = [panel.values[row][:end] for row, end in zip(rows.tolist(), ends.tolist(), strict=True)]
+    if window is not None:
+        # Earlier periods stay as missing ones, so that trend and season keep their positions.
+        pasts = [np.where(np.arange(-len(past), 0) < -window, np.nan, past) for past in pasts]
+    return replace(panel.take(rows), values=tuple(pasts), single=False)
 
 
 def run_backtest(
@@ -98,7 +161,10 @@ def run_backtest(
     quantiles: Any,
     levels: Any,
     execution: Execution,
+    total: bool = False,
+    window: int | None = None,
 ) -> Backtest:
+    window = None if window is None else whole_number(window, "window", 2)
     steps, windows = horizon(h), whole_number(n_windows, "n_windows", 1)
     stride = steps if step_size is None else whole_number(step_size, "step_size", 1)
     quantiles, levels = proportions(quantiles, "quantile"), proportions(levels, "level")
@@ -109,53 +175,44 @@ def run_backtest(
         )
     rows = np.repeat(np.arange(len(panel)), windows)
     ends = np.maximum(panel.lengths[:, None] - held_out + stride * np.arange(windows), 0).ravel()
-    # Each origin is a series of its own that stops there, so later counts cannot reach its fit.
-    pasts = tuple(
-        panel.values[row][:end] for row, end in zip(rows.tolist(), ends.tolist(), strict=True)
-    )
-    estimates = estimate(replace(panel.take(rows), values=pasts, single=False), spec, execution)
+    pasts = _pasts(panel, rows, ends, window)
+    estimates = estimate(pasts, spec, execution)
     if (estimates.status == Status.INVALID).all():
         announce(estimates.panel, estimates.status, estimates.message)
 
     ahead = ends[:, None] + np.arange(steps)
     future = {name: _windows(matrix, rows, ahead) for name, matrix in panel.covariates.items()}
-    forecast = Forecast(Outlook(estimates, steps, TOL, future))
-    actual = _windows(panel.block(np.arange(len(panel))), rows, ahead)
+    counts = panel.block(np.arange(len(panel)))
+    if panel._closed is not None:
+        future[CLOSED] = panel._closed[rows[:, None], ahead]
+        if total:  # a closed period adds nothing to a total
+            counts = np.where(panel._closed, 0, counts)
+            pasts = _pasts(replace(panel, values=counts), rows, ends, window)
+    forecast = Forecast(outlook := Outlook(estimates, steps, TOL, future))
+    actual = _windows(counts, rows, ahead)
     actual[(actual < 0) | (actual > MAX_COUNT) | (np.floor(actual) < actual)] = np.nan
+    if total:
+        forecast, actual = Forecast(outlook, steps=forecast), actual.sum(1, keepdims=True)
 
     forecast._quiet = True  # the backtest warns once, of everything
     found = Scores(
         *forecast._apply(scores, actual, (len(Scores._fields),)).reshape(-1, actual.size)
     )
     predicted, y = forecast._table(quantiles, levels), actual.ravel()
-    # Every measure is a mean over the same forecasts: those that have them all.
-    ends_of = [predicted[name] for name in quantile_columns(quantiles, levels)]
-    lacking = np.isnan([found.rps, *ends_of]).any(0)
-    marks = {
-        name: np.where(lacking, np.nan, values)
-        for name, values in (
-            ("log_score", -np.log(np.maximum(found.probability, TOL))),
-            ("brier_score", found.brier),
-            ("rps", found.rps),
-        )
-    }
-    _warn(panel, forecast, windows, (lacking & ~np.isnan(y)).reshape(actual.shape))
-    cutoff = np.repeat(ends - 1, steps)
+    contest = _Contest(pasts, actual, steps if total else None, quantiles, levels)
+    measures = contest.measures(predicted, found)
+    _warn(
+        panel, forecast, windows, np.isnan(measures["rps"]).reshape(actual.shape) > np.isnan(actual)
+    )
+    cutoff = np.repeat(ends - 1, actual.shape[1])
     columns = {
         "series": predicted["series"],
         "cutoff": cutoff if panel.time is None else panel.time.at(cutoff),
         **predicted,
         "y": y,
-        **marks,
+        **{name: measures[name] for name in _marks(found)},
     }
-    measures = {"rmse": np.where(lacking, np.nan, y - predicted["mean"]) ** 2, **marks}
-    for q in quantiles:
-        error = y - predicted[f"q{q:.12g}"]
-        measures[f"loss_q{q:.12g}"] = np.maximum(q * error, (q - 1) * error)
-    for level in levels:
-        inside = (predicted[f"lo{level:.12g}"] <= y) & (y <= predicted[f"hi{level:.12g}"])
-        measures[f"coverage{level:.12g}"] = inside.astype(float)
-    return Backtest(panel, columns, measures)
+    return Backtest(panel, columns, measures, contest)
 
 
 @lists_options(EstimatorOptions)
@@ -166,6 +223,8 @@ def backtest(
     h: int = 1,
     n_windows: int = 1,
     step_size: int | None = None,
+    window: int | None = None,
+    total: bool = False,
     quantiles: float | Sequence[float] = (0.5, 0.95),
     levels: float | Sequence[float] = (0.8, 0.95),
     **options: Unpack[EstimatorOptions],
@@ -181,6 +240,8 @@ def backtest(
         h: The horizon.
         n_windows: The number of origins.
         step_size: The periods between origins; `h` by default.
+        window: Fit on only this many periods before each origin, and not on all of them.
+        total: Score the sum over the horizon, and the share of sums above each quantile.
         quantiles: The quantiles to report and score.
         levels: The levels of the intervals whose coverage is measured.
         {options}
@@ -188,4 +249,6 @@ def backtest(
     request = Request.of(EstimatorOptions, options)
     panel, regressors = request.load(data)
     spec = request.specify(regressors, family)
-    return run_backtest(panel, spec, h, n_windows, step_size, quantiles, levels, request.execution)
+    return run_backtest(
+        panel, spec, h, n_windows, step_size, quantiles, levels, request.execution, total, window
+    )

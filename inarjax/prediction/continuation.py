@@ -23,14 +23,14 @@ from inarjax.panels.panel import CLOSED, EXPOSURE, Panel
 from inarjax.runtime.schedule import Rows, map_blocks
 
 
-def _matching_rows(old: Panel, new: Panel) -> Rows:
+def _matching_rows(old: Panel, new: Panel, strict: bool) -> Rows:
     """For each new series its row in the fit, or -1."""
     if new.names is None or (new.single and len(old) == 1):
         if len(new) != len(old):
             raise InputError(f"data has {len(new):,} unnamed series, but the fit has {len(old):,}")
         return np.arange(len(old))
     rows = np.array([old.row_of(name) if name in old else -1 for name in new.names])
-    if (rows < 0).all():
+    if strict and (rows < 0).all():
         raise InputError(f"none of the series in data, such as {new.names[0]!r}, is in the fit")
     return rows
 
@@ -93,8 +93,9 @@ def read_newer(data: Any, names: Sequence[str], layout: dict[str, Any]) -> Panel
     return as_panel(data, exog=names if has_columns(data) else None, **layout)
 
 
-def continued(estimates: Estimates, new: Panel) -> Continued:
-    rows, regressors = _matching_rows(estimates.panel, new), estimates.spec.regressors
+def continued(estimates: Estimates, new: Panel, *, strict: bool = True) -> Continued:
+    """If `strict`, some series must be in both."""
+    rows, regressors = _matching_rows(estimates.panel, new, strict), estimates.spec.regressors
     fitted = estimates.take(np.maximum(rows, 0))
     offsets = _offsets(fitted.panel, new)
     panel = _joined(fitted.panel, new, offsets)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -18,6 +19,7 @@ from inarjax.outputs.columns import Columns, with_ids
 from inarjax.panels.panel import CLOSED, Panel
 from inarjax.prediction import caveats, cusum
 from inarjax.prediction.continuation import (
+    Continued,
     constant_levels,
     continued,
     future_covariates,
@@ -107,6 +109,10 @@ class Monitor:
             counts = {kind: len(rows) for kind, rows in self._concerns.items()}
             warn_of("monitoring", len(self._panel), counts, detail)
 
+    @cached_property
+    def _adjusted(self) -> Cells:
+        return adjusted_by_period(self._found.tail)
+
     def _tally(self) -> str:
         either, scored = self._alarm | self._cusum_alarm, ~np.isnan(self._found.tail)
         return (
@@ -127,7 +133,7 @@ class Monitor:
             "mean": found.mean[wanted],
             "threshold": found.threshold[wanted],
             "tail_probability": found.tail[wanted],
-            "pvalue_fdr": adjusted_by_period(found.tail)[wanted],
+            "pvalue_fdr": self._adjusted[wanted],
             "alarm": self._alarm[wanted],
             "cusum": self._cusum[wanted],
             "cusum_threshold": self._limits[rows],
@@ -158,27 +164,39 @@ def _with_future(panel: Panel, start: Int[np.ndarray, " series"], future: Covari
     return replace(panel, covariates={**panel.covariates, **own})
 
 
-def make_monitor(
-    estimates: Estimates,
-    newer: Any,
+def monitor_of(
+    joined: Continued,
     sensitivity: Sensitivity,
-    *,
     exog: Any = None,
     exposure: Any = None,
     closed: Any = None,
     **layout: Any,
 ) -> Monitor:
-    regressors = estimates.spec.regressors
-    names = wanted_columns(regressors, exposure, closed) if exog is None else []
-    joined = continued(estimates, read_newer(newer, names, layout))
     panel, start = joined.estimates.panel, joined.fitted.panel.lengths
     if (steps := int((panel.lengths - start).max())) < 1:
         last = "" if panel.time is None else f", {panel.time.label(int(start.max()) - 1)}"
         raise InputError(f"the newer data have no period after the last that was fitted{last}")
-    names = [name for name in names if name in joined.new.covariates]
+    regressors = joined.fitted.spec.regressors
+    names = [n for n in wanted_columns(regressors, exposure, closed) if n in joined.new.covariates]
     carried = joined.carried(names, start[:, None] + np.arange(steps)) if names else None
     future = future_covariates(joined.fitted, steps, exog, exposure, layout, closed, carried)
     for name in regressors.names[len(regressors.given) :]:
         del future[name]  # the panel has the built-in terms already, shared by all series
     estimates = replace(joined.estimates, panel=_with_future(panel, start, future))
     return Monitor(estimates, joined.fitted, sensitivity)
+
+
+def make_monitor(
+    estimates: Estimates,
+    newer: Any,
+    sensitivity: Sensitivity,
+    exog: Any = None,
+    exposure: Any = None,
+    closed: Any = None,
+    **layout: Any,
+) -> Monitor:
+    names = wanted_columns(estimates.spec.regressors, exposure, closed) if exog is None else []
+    joined = continued(estimates, read_newer(newer, names, layout))
+    monitor = monitor_of(joined, sensitivity, exog, exposure, closed, **layout)
+    monitor._warn()
+    return monitor

@@ -114,7 +114,12 @@ def dated_columns(
     """The table's covariates for the panel's series, in `length` periods from position `first`."""
     assert panel.time is not None
     options = {"id_col": tuple(panel.ids) or None, "weeks": panel.time.weeks, **layout}
-    found = read_covariates(table, names, **options)
+    return aligned(read_covariates(table, names, **options), names, panel, first, length)
+
+
+def aligned(found: Panel, names: Sequence[str], panel: Panel, first: int, length: int) -> Given:
+    """As `dated_columns`, for a table that has been read."""
+    assert panel.time is not None
     start = first if found.time is None else panel.time.offset_of(found.time)
     positions = np.arange(first, first + length) - start
     if not ((positions >= 0) & (positions < found.shape[1])).any():

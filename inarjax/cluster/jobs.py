@@ -1,0 +1,129 @@
+"""What is done with each partition, on a worker."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from inarjax.errors import InputWarning
+from inarjax.estimation.batch import estimate
+from inarjax.estimation.estimates import Estimates
+from inarjax.estimation.specification import Execution, Specification
+from inarjax.inputs.notes import Notes
+from inarjax.inputs.reading import read_covariates
+from inarjax.inputs.regressors import attach
+from inarjax.inputs.regressors.given import aligned
+from inarjax.inputs.regressors.launches import doubt_launches
+from inarjax.outputs.columns import Columns, fit_columns
+from inarjax.panels.panel import Panel
+from inarjax.prediction.continuation import continued, future_covariates, wanted_columns
+from inarjax.prediction.forecasts import Forecast
+from inarjax.prediction.monitoring import Sensitivity, adjusted_by_period, monitor_of
+from inarjax.prediction.outlook import Outlook
+from inarjax.runtime.schedule import on_one_thread
+
+if TYPE_CHECKING:
+    from inarjax.inputs.layouts.partitions import Calendar
+
+
+def _frame(columns: Columns, keep: bool = True) -> Any:
+    import pandas as pd
+
+    text = {name: "string" for name, values in columns.items() if values.dtype == object}
+    return pd.DataFrame(columns).astype(text)[: None if keep else 0]
+
+
+def _read(calendar: Calendar, rows: Any, launches: bool = False) -> Panel | None:
+    from distributed import warn
+
+    notes = Notes()
+    if (panel := calendar.panel(rows, notes)) is not None and launches:
+        doubt_launches(panel, notes)
+    if notes.doubts:
+        # From a worker, this reaches the client.
+        warn(f"In one partition: {' '.join(notes.doubts)}", InputWarning)
+    return panel
+
+
+def _stand_in(calendar: Calendar, rows: Any, spec: Specification) -> Estimates:
+    """For a partition without rows: one series with no name and no fit, to show the columns."""
+    shape = (1, calendar.placed.length)
+    ids = {name: np.zeros(1, rows[name].to_numpy().dtype) for name in calendar.options.id_col}
+    covariates = dict.fromkeys(spec.regressors.names, np.zeros(shape))
+    panel = Panel(np.full(shape, np.nan), ("",), ids, calendar.placed.axis, covariates)
+    return Estimates.empty(spec, panel, 1)
+
+
+@dataclass(frozen=True)
+class Fitting:
+    spec: Specification
+    execution: Execution
+    calendar: Calendar
+    doubts_launches: bool
+
+    def estimates(self, rows: Any) -> tuple[Estimates, bool]:
+        """The fit, and whether the partition had any rows."""
+        if (panel := _read(self.calendar, rows, self.doubts_launches)) is None:
+            return _stand_in(self.calendar, rows, self.spec), False
+        regressors = self.spec.regressors
+        panel = attach(panel, regressors.sources, regressors.exposure, regressors)[0]
+        return estimate(panel, self.spec, self.execution), True
+
+    @on_one_thread()
+    def __call__(self, rows: Any) -> Any:
+        estimates, real = self.estimates(rows)
+        return _frame(fit_columns(estimates), real)
+
+
+@dataclass(frozen=True)
+class Forecasting:
+    fitting: Fitting
+    steps: int
+    total: bool
+    quantiles: Any
+    levels: Any
+    future: Panel | None  # the covariates ahead, unless each partition brings its own
+    layout: dict[str, Any]
+
+    @on_one_thread()
+    def __call__(self, rows: Any, ahead: Any = ()) -> Any:
+        estimates, real = self.fitting.estimates(rows)
+        panel, names = estimates.panel, wanted_columns(estimates.spec.regressors, None, None)
+        known = read_covariates(ahead, names, **self.layout) if len(ahead) else self.future
+        given: Any = dict.fromkeys(names, np.full((len(panel), self.steps), np.nan))
+        if known is not None:
+            given = aligned(known, names, panel, panel.shape[1], self.steps)
+        future = future_covariates(estimates, self.steps, None, None, {}, carried=given)
+        forecast = Forecast(outlook := Outlook(estimates, self.steps, future=future))
+        if self.total:
+            forecast = Forecast(outlook, steps=forecast)
+        forecast._quiet = True  # the table has each message
+        return _frame(forecast._table(self.quantiles, self.levels), real)
+
+
+@dataclass(frozen=True)
+class Monitoring:
+    fitting: Fitting
+    calendar: Calendar  # of the newer counts
+    sensitivity: Sensitivity
+
+    @on_one_thread()
+    def __call__(self, rows: Any, newer: Any) -> Any:
+        new = _read(self.calendar, newer)
+        estimates = self.fitting.estimates(rows[:0] if new is None else rows)[0]
+        if new is None:
+            new = _stand_in(self.calendar, newer, estimates.spec).panel
+            unknown = dict.fromkeys(self.calendar.options.exog, new.values)
+            new = replace(new, covariates=unknown)  # type: ignore[arg-type]
+        joined = continued(estimates, new, strict=False)
+        return _frame(monitor_of(joined, self.sensitivity)._table())
+
+
+def adjust_across_partitions(rows: Any) -> Any:
+    """`rows` hold all the series in some periods."""
+    adjusted = rows.groupby("ds")["tail_probability"].transform(
+        lambda tails: adjusted_by_period(tails.to_numpy()[:, None])[:, 0]
+    )
+    return rows.assign(pvalue_fdr=adjusted.to_numpy(float))
