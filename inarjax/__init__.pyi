@@ -1,6 +1,8 @@
 # The public names. `__init__.py` reads this file, as type checkers do.
 from . import plot as plot
 from .cluster import fit_dask as fit_dask
+from .cluster import forecast_dask as forecast_dask
+from .cluster import monitor_dask as monitor_dask
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
@@ -26,6 +28,7 @@ from .prediction.backtests import Backtest as Backtest
 from .prediction.backtests import backtest as backtest
 from .prediction.checks import Diagnostics as Diagnostics
 from .prediction.forecasts import Forecast as Forecast
+from .prediction.monitoring import Monitor as Monitor
 from .results import Fit as Fit
 from .results import load as load
 from .runtime.cache import enable_compilation_cache as enable_compilation_cache

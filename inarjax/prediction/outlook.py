@@ -19,6 +19,7 @@ from inarjax.models.model import Model, log_mu_shift
 from inarjax.models.paths import continue_paths, drawable
 from inarjax.models.status import Status
 from inarjax.numerics import complex_logs
+from inarjax.panels.panel import CLOSED
 from inarjax.prediction import branching, caveats, sampled
 from inarjax.prediction.branching import Timeline, batches
 from inarjax.prediction.inversion import MAX_MEAN, TOL, Laws
@@ -69,7 +70,7 @@ class Outlook:
     """Forecasts start after each series of `estimates.panel`.
 
     Attributes:
-        future: Every covariate's values in the next `steps` periods.
+        future: Every covariate's values in the next `steps` periods, and which are `CLOSED`.
         draws: Parameter vectors to average over, with shape (series, draws, k).
     """
 
@@ -125,6 +126,7 @@ class Outlook:
                 ]
             )
             for name, ahead in self.future.items()
+            if name != CLOSED
         }
         each = np.repeat(np.arange(len(rows)), self.copies)
         if model.levels:
@@ -147,8 +149,10 @@ class Outlook:
         columns = {
             name: extended(panel.covariates[name][rows, : values.shape[1]], future[rows])
             for name, future in self.future.items()
+            if name != CLOSED
         }
-        to_come = extended(np.zeros(values.shape), 1)[each] == 1
+        open_ = ~self.future[CLOSED][rows] if CLOSED in self.future else 1
+        to_come = extended(np.zeros(values.shape), open_)[each] == 1
         logs = log_mu_shift(model, params, columns, each)
         shift, feedback = level_terms(model, params, extended(values, np.nan)[each], logs, to_come)
         place = np.arange(len(each))[:, None], periods.clip(0)[each]
@@ -218,13 +222,27 @@ class Outlook:
         laws = Laws(np.where(usable, mean, np.nan), variance, log_pgf, smooth, self.tol)
         return _Part(rows, laws, law, mean, remarks)
 
+    def _closing(self, part: _Part, total: bool) -> _Part:
+        """A closed period shows 0, while the process goes on unseen."""
+        if CLOSED not in self.future or not (closed := self.future[CLOSED][part.rows]).any():
+            return part
+        value, remarks = 0.0, part.remarks
+        if total:
+            value, closed = np.nan, closed.any(1, keepdims=True)
+            text = "a total over a closed period is not supported"
+            remarks = remarks + [Remark(r, caveats.MISSING, text) for r in part.rows[closed[:, 0]]]
+        mean, variance = np.r_[part.laws.mean, value], np.r_[part.laws.variance, value]
+        law = np.where(closed, len(part.mean), part.law)
+        laws = replace(part.laws, mean=mean, variance=variance)
+        return _Part(part.rows, laws, law, np.r_[part.mean, value], remarks)
+
     def _parts(self, block: Rows, total: bool) -> Iterator[_Part]:
         """The series that have a forecast, as many at a time as fit in memory."""
         rows, level = self._constants(block)
         if len(rows):
             level = level * (self.steps if total else 1)
             law = np.repeat(np.arange(len(rows))[:, None], 1 if total else self.steps, axis=1)
-            yield _Part(rows, Laws.at(level), law, level, [])
+            yield self._closing(_Part(rows, Laws.at(level), law, level, []), total)
         for model, rows, params in self.estimates.groups(block):
             line = self._timeline(model, rows, params)
             tables = self._by_series(np.nan_to_num(line.cost, posinf=0)).sum(1)
@@ -232,9 +250,11 @@ class Outlook:
             lines = np.arange(len(line.counts)).reshape(-1, self.copies)
             exact = line.exact[lines].all(1)
             for batch in batches(weights[exact], 1):
-                yield self._part(rows[exact][batch], line.take(lines[exact][batch].ravel()), total)
+                part = self._part(rows[exact][batch], line.take(lines[exact][batch].ravel()), total)
+                yield self._closing(part, total)
             for batch in batches(np.full(np.sum(~exact), sampled.PATHS * self.steps), _DRAWS_AT_ONCE):
-                yield self._simulated(rows[~exact][batch], line.take(lines[~exact][batch].ravel()), total)
+                part = self._simulated(rows[~exact][batch], line.take(lines[~exact][batch].ravel()), total)
+                yield self._closing(part, total)
 
     def _simulated(self, rows: Rows, line: Timeline, total: bool) -> _Part:
         # A fixed seed gives every question the same paths.
@@ -330,6 +350,8 @@ class Outlook:
         for model, rows, params in self.estimates.groups():
             line = self._timeline(model, rows, params).take(np.arange(len(rows) * self.copies))
             result[rows] = self._drawn(line, count, rng)
+        if CLOSED in self.future:
+            result *= ~self.future[CLOSED][:, None]
         return result.swapaxes(0, 1)
 
 
