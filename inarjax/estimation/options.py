@@ -115,6 +115,15 @@ class ModelOptions(FileOptions, total=False):
             Flag(str, "WHAT", "missing for the zeros before a launch, or keep."),
         ),
     ]
+    level: Annotated[
+        bool | int,
+        Option(
+            False,
+            "Let the innovations' mean follow a discounted mean of the past counts. A number asks "
+            "for up to three of them; True is one, or three with `pool`.",
+            Flag(bool, None, "Let the mean follow the recent counts."),
+        ),
+    ]
     hold_back: Annotated[
         int,
         Option(
@@ -149,7 +158,8 @@ class ChoiceOptions(ModelOptions, total=False):
         Sequence[Any] | None,
         Option(
             None,
-            "The families to choose among: Poisson, double and generalized Poisson by default.",
+            "The families to choose among: Poisson, double and generalized Poisson by default. "
+            "With `level` or `pool` they are those whose forecasts stay exact.",
             Flag(str, "LIST", "Families to choose among: poisson,dp,gp by default.", split),
         ),
     ]
@@ -183,6 +193,22 @@ class EstimatorOptions(ChoiceOptions, total=False):
                 "Hold a parameter, as in alpha=0. Repeatable.",
                 _parse_fixed,
             ),
+        ),
+    ]
+    shared: Annotated[
+        Sequence[str] | None,
+        Option(
+            None,
+            'Parameters that have one value for the whole panel, such as ["alpha", "phi"].',
+            Flag(str, "LIST", "Parameters with one value for the panel, such as alpha,phi.", split),
+        ),
+    ]
+    pool: Annotated[
+        bool,
+        Option(
+            False,
+            "Let the series learn from each other, by amounts that are estimated from the data.",
+            Flag(bool, None, "Let the series learn from each other."),
         ),
     ]
     optimizer: Annotated[

@@ -11,8 +11,8 @@ from inarjax.errors import InputError, one_of, whole_number
 from inarjax.estimation.methods import check_method
 from inarjax.estimation.options import FitOptions
 from inarjax.estimation.specification import Execution, Specification
-from inarjax.families import DEFAULT_CANDIDATES, Family, FamilyLike, as_family
-from inarjax.families.linked import log_linked
+from inarjax.families import DEFAULT_CANDIDATES, MOVING_CANDIDATES, POOLED_CANDIDATES, Family, FamilyLike, as_family
+from inarjax.families.moving import MOST_LEVELS, as_levels, varying
 from inarjax.inputs.notes import Notes
 from inarjax.inputs.reading import as_panel
 from inarjax.inputs.regressors import Regressors, attach, column_names
@@ -51,7 +51,7 @@ class Request:
         zeros = one_of(options["leading_zeros"] or "keep", "leading_zeros", ("keep", "missing"))
         if (coded := options["categorical"]) and not column_names(coded):
             raise InputError(f"categorical must name covariates, not {coded!r}")
-        return Regressors(
+        regressors = Regressors(
             trend=bool(options["trend"]),
             **season_fields(options["season"], options["harmonics"]),
             categories=tuple((name, ()) for name in column_names(coded)),
@@ -59,6 +59,7 @@ class Request:
             closed_by=closures.column,
             launches=zeros == "missing",
         )
+        return regressors.in_full_detail() if options["pool"] else regressors
 
     @property
     def named_columns(self) -> tuple[str, ...]:
@@ -94,9 +95,12 @@ class Request:
             raise InputError("optimizer must be an optax optimizer, with method='cml'")
         lags = as_lags(options["lags"])
         hold_back = whole_number(options["hold_back"], "hold_back", 0, LONGEST_LAG)
+        pool, level = bool(options["pool"]), options["level"]
+        levels = MOST_LEVELS if pool and level is True else as_levels(level)
+        usual = POOLED_CANDIDATES if pool else MOVING_CANDIDATES if levels else DEFAULT_CANDIDATES
         models = tuple(
-            Model(log_linked(each) if regressors else each, lags, regressors.names)
-            for each in candidate_families(family, options["candidates"])
+            Model(varying(each, bool(regressors), levels), lags, regressors.names)
+            for each in candidate_families(family, options["candidates"], usual)
         )
         spec = Specification(
             models,
@@ -106,7 +110,10 @@ class Request:
             fixed=_checked_fixed({} if fixed is None else fixed, models),
             given=tuple(range(1, hold_back + 1)),
             regressors=regressors,
+            shared=_checked_shared(options["shared"], models),
+            pool=pool,
         )
+        check_extensions(spec, optimizer)
         check_method(spec)
         return spec
 
@@ -122,7 +129,7 @@ def _check_room(panel: Panel, regressors: Regressors) -> None:
 
 
 def candidate_families(
-    family: FamilyLike, candidates: Sequence[FamilyLike] | None
+    family: FamilyLike, candidates: Sequence[FamilyLike] | None, usual: Sequence[str]
 ) -> tuple[Family, ...]:
     if isinstance(family, list | tuple):
         raise InputError("to choose among families, pass family='auto' and candidates=[...]")
@@ -130,7 +137,7 @@ def candidate_families(
         if candidates is not None:
             raise InputError("candidates is for family='auto'")
         return (as_family(family, ("auto",)),)
-    listed = DEFAULT_CANDIDATES if candidates is None else candidates
+    listed = usual if candidates is None else candidates
     if isinstance(listed, str | Family) or not listed:
         raise InputError(f"candidates must be a list of families, not {candidates!r}")
     return tuple(dict.fromkeys(map(as_family, listed)))
@@ -150,3 +157,28 @@ def _checked_fixed(fixed: Any, models: Sequence[Model]) -> dict[str, float]:
         if sum(fixed.get(name, 0) for name in model.split(model.names)[0]) >= 1:
             raise InputError("the fixed alphas must add up to less than 1")
     return {name: float(value) for name, value in fixed.items()}
+
+
+def _checked_shared(shared: Any, models: Sequence[Model]) -> tuple[str, ...]:
+    names = () if shared is None else column_names(shared)
+    if not names and not (shared is None or shared in ([], ())):
+        raise InputError(f"shared must be a list of names such as ['alpha'], not {shared!r}")
+    known = dict.fromkeys(name for model in models for name in model.names)
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"shared names {unknown[0]!r}, but the model has only {', '.join(known)}")
+    return tuple(dict.fromkeys(names))
+
+
+def check_extensions(spec: Specification, optimizer: Any) -> None:
+    """Refuse what a level, shared parameters or pooling cannot be combined with."""
+    if both := [name for name in spec.shared if name in spec.fixed]:
+        raise InputError(f"{both[0]} is both fixed and shared: leave it out of one")
+    asked = {"pool": spec.pool, "shared": spec.shared, "level": spec.models[0].levels}
+    obstacles = {
+        f"method={spec.method!r}": spec.method != "cml",
+        "optimizer": optimizer is not None,
+        f"cov_type={spec.cov_type!r}": spec.coupled and spec.cov_type != "observed",
+    }
+    for option in filter(asked.get, asked):
+        for obstacle in filter(obstacles.get, obstacles):
+            raise InputError(f"{obstacle} is not supported with {option}: leave one of them out")

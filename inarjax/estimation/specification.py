@@ -25,6 +25,8 @@ class Specification:
         criterion: What they choose by.
         fixed: Parameters held at a value, by name.
         given: Lags that must be observed, besides a model's own, for a period to count.
+        shared: Parameters with one value for the panel.
+        pool: Whether the others are drawn toward the panel's.
     """
 
     models: tuple[Model, ...]
@@ -34,6 +36,8 @@ class Specification:
     fixed: Mapping[str, float] = field(default_factory=dict)
     given: tuple[int, ...] = ()
     regressors: Regressors = field(default_factory=Regressors)
+    shared: tuple[str, ...] = ()
+    pool: bool = False
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -42,7 +46,14 @@ class Specification:
         return tuple(dict.fromkeys(name for part in parts for names in part for name in names))
 
     @property
+    def coupled(self) -> bool:
+        """Whether a series' estimates depend on the other series."""
+        return self.pool or bool(self.shared)
+
+    @property
     def cov_label(self) -> str:
+        if self.pool:
+            return "posterior"
         if self.method != "cml":
             return "asymptotic"
         simulated = self.cov_type == "expected" and not self.models[0].plain
@@ -53,7 +64,8 @@ class Specification:
         return np.array([self.names.index(name) for name in model.names])
 
     def free_count(self, model: Model) -> int:
-        return sum(name not in self.fixed for name in model.names)
+        """The parameters that a series estimates for itself."""
+        return sum(name not in self.fixed and name not in self.shared for name in model.names)
 
 
 @dataclass(frozen=True)

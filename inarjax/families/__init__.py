@@ -35,6 +35,9 @@ SHORT_NAMES = {
     "zinb": ZeroInflatedNegativeBinomial.name,
 }
 DEFAULT_CANDIDATES = (Poisson.name, DoublePoisson.name, GeneralizedPoisson.name)
+# The divisible ones, whose forecasts stay exact with a level. Pooling can shrink them to Poisson.
+POOLED_CANDIDATES = (NegativeBinomial.name, GeneralizedPoisson.name)
+MOVING_CANDIDATES = (Poisson.name, NegativeBinomial.name)
 
 
 def _check_definition(family: Family) -> None:

@@ -16,6 +16,7 @@ from inarjax.families.parameter import Parameter, Values
 from inarjax.numerics.lanes import namespace
 
 _LEVELS = ("level", "level2", "level3")
+MOST_LEVELS = len(_LEVELS)
 
 
 class Moving(LogLinked):
@@ -78,8 +79,8 @@ class Moving(LogLinked):
 
 def as_levels(level: Any) -> int:
     """False, True or a number of levels, as that number."""
-    if not (isinstance(level, Integral | np.bool_) and 0 <= level <= len(_LEVELS)):
-        raise InputError(f"level must be True, False or up to {len(_LEVELS)} levels, not {level!r}")
+    if not (isinstance(level, Integral | np.bool_) and 0 <= level <= MOST_LEVELS):
+        raise InputError(f"level must be True, False or up to {MOST_LEVELS} levels, not {level!r}")
     return int(level)
 
 

@@ -24,7 +24,7 @@ from inarjax.runtime.schedule import Devices, names_accelerator
 _COMPILING = 8.0  # one model's programs
 _WORTH_THREADS = 0.4  # below this, threads spend more on the interpreter's lock than they gain
 _CALL, _EVALUATION, _TERM, _TABLED_TERM = 0.01, 3e-6, 2.5e-7, 5e-8  # in NumPy
-_EVALUATIONS, _WITH_RESTARTS = 5, 14
+_EVALUATIONS, _WITH_RESTARTS, _WITH_A_LEVEL = 5, 14, 80
 _SAMPLED, _PERIODS = 48, 2000
 # Work that has come again is likely to come several times more.
 _WEIGHT_OF_THE_PAST = 4
@@ -49,6 +49,8 @@ def _cost_of_series(model: Model, values: np.ndarray) -> float:
     steps = steps[:, ~np.isnan(steps.sum(0))]
     repeats = max(len(values) / _PERIODS, 1)
     evaluations = _WITH_RESTARTS if steps.shape[1] < LONG else _EVALUATIONS
+    if model.levels:
+        evaluations = _WITH_A_LEVEL
     if not model.linked:
         steps, repeats = np.unique(steps, axis=1), np.sqrt(repeats)
     terms, price = np.minimum(steps[0], steps[1:].sum(0)) + 3, _TERM

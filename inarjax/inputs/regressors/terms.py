@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
@@ -16,6 +16,7 @@ from inarjax.errors import InputError
 from inarjax.inputs.regressors.categories import Categories, indicator_names
 
 MAX_HARMONICS = 500  # a free level for each day of the year takes 182
+POOLED_HARMONICS = 26  # a free level for each week of the year
 
 
 @dataclass(frozen=True)
@@ -83,17 +84,39 @@ class Regressors:
         }
         return tuple(dict.fromkeys(source.get(name, name) for name in self.given))
 
-    def built_in(self, positions: Int[np.ndarray, "*shape"]) -> dict[str, np.ndarray]:
-        """The trend and seasonal terms at any periods, future ones included."""
-        terms = {"trend": positions.astype(float)} if self.trend else {}
+    def _waves(self) -> Iterator[tuple[str, float, int, np.ufunc]]:
         for season, harmonics in self.seasons:
             which = f"_{season:.12g}" if self.more_seasons else ""
             for order in range(1, harmonics + 1):
-                angle = 2 * np.pi * order * positions / float(season)
                 if 2 * order != season:  # that sine is 0 at every period
-                    terms[f"sin{order}{which}"] = np.sin(angle)
-                terms[f"cos{order}{which}"] = np.cos(angle)
+                    yield f"sin{order}{which}", season, order, np.sin
+                yield f"cos{order}{which}", season, order, np.cos
+
+    def built_in(self, positions: Int[np.ndarray, "*shape"]) -> dict[str, np.ndarray]:
+        """The trend and seasonal terms at any periods, future ones included."""
+        terms = {"trend": positions.astype(float)} if self.trend else {}
+        for name, season, order, wave in self._waves():
+            terms[name] = wave(2 * np.pi * order * positions / float(season))
         return terms
+
+    @cached_property
+    def seasonal_bands(self) -> dict[str, int]:
+        """A number for each seasonal term: one for each cycle's harmonics 1, 2, 3-4, 5-8, ..."""
+        bands: dict[tuple[float, int], int] = {}
+        return {
+            name: bands.setdefault((season, (order - 1).bit_length()), len(bands))
+            for name, season, order, _ in self._waves()
+        }
+
+    def in_full_detail(self) -> Regressors:
+        """With the harmonics that pooling chooses among, where only one was asked for."""
+        seasons = [
+            (season, min(int(season // 2), POOLED_HARMONICS) if count == 1 else count)
+            for season, count in self.seasons
+        ]
+        if not seasons:
+            return self
+        return replace(self, harmonics=seasons[0][1], more_seasons=tuple(seasons[1:]))
 
     def notes(self) -> list[str]:
         """What the parameters' names leave unsaid."""
