@@ -115,12 +115,12 @@ def _what_was_pooled(model: Model, found: Pooled, scaling: Scaling) -> Common:
     prior = found.prior
     centre, slope, _ = prior.roles.to_params(prior.values[: model.size, None])
     units = np.r_[np.ones(model.size - len(scaling.spread)), 1 / scaling.spread[:, 0]]
-    errors, spreads = (slope[:, 0] * units * each for each in (found.errors[: model.size], prior.spreads))
+    errors, spreads = slope[:, 0] * units * found.errors[: model.size], units * prior.spreads
     if model.linked:
         centre = scaling.unscale(model, centre)
         if scaling.centre.any():  # it is then not among the values that were searched
             errors[len(model.lags)] = np.nan
-    rows = zip(centre[:, 0].tolist(), abs(errors).tolist(), abs(spreads).tolist(), strict=True)
+    rows = zip(centre[:, 0].tolist(), abs(errors).tolist(), spreads.tolist(), strict=True)
     return dict(zip(model.names, rows, strict=True))
 
 

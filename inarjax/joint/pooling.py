@@ -29,8 +29,10 @@ from inarjax.optimize.optimum import STOPPED_SHORT, Optimum
 
 Each = Float[np.ndarray, " n"]
 
-TOLERANCE = 1e-2  # the squared distance to the mode, in standard errors
-_MOST_STEPS, _MOST_LESSONS = 80, 12
+TOLERANCE = 0.04  # the squared distance to the mode, in standard errors
+_MOST_STEPS = 100
+# The factors by which the spreads may change, in turn. They narrow, so that the changes end.
+_REACHES = 4, 4, 4, 2, 2, 2, 1.5, 1.5
 # Far from the mode the Hessian misleads, and the scores' outer products are a safer guide.
 _CAUTIOUS_STEPS = 3
 _LONGEST_STEP = 1.5
@@ -147,27 +149,51 @@ class Pooled(NamedTuple):
     evidence: float
 
 
-def _learned(crew: Crew, prior: Prior, found: Quadratic) -> tuple[Crew, Prior, Quadratic]:
-    prior = prior.with_best_season(found)
-    ahead = prior.stepped(found)[0]
-    if not len(prior.roles.banded):
-        return crew, prior, found
-    later = prior.with_best_spreads(crew.each(lambda block: block.evidence_of_spreads(ahead))[1])
-    if (later.spreads != prior.spreads).any():
-        crew, found = crew.each(lambda block: block.conditioned(later))
-    return crew, later, found
+class _Aim(NamedTuple):
+    """Newton's step from `prior`, and twice the gain that it promises: for the panel, and in all."""
 
+    crew: Crew
+    prior: Prior
+    found: Quadratic
+    ahead: Prior
+    promise: float
+    whole: float
+    unsettled: int
 
-def _climbed(
-    crew: Crew, prior: Prior, ahead: Prior, allowed: float, cautious: bool
-) -> tuple[Crew, Prior, float]:
-    """Part of the way to `ahead`, losing no more than `allowed`; and which part."""
-    for length in 3.0 ** -np.arange(9):
-        trial = prior.toward(ahead, length)
-        later, gain = crew.each(lambda block: block.moved(prior, trial, length, cautious))  # noqa: B023
-        if gain - (trial.penalty - prior.penalty) > -allowed:
-            return later, trial, length
-    return crew, prior, 0
+    @classmethod
+    def of(cls, crew: Crew, prior: Prior, found: Quadratic | None = None) -> _Aim:
+        if found is None:
+            crew, found = crew.each(lambda block: block.conditioned(prior))
+        ahead, promise = prior.stepped(found)
+        crew, (own, unsettled) = crew.each(lambda block: block.aimed(prior, ahead))
+        return cls(crew, prior, found, ahead, promise, promise + own, unsettled)
+
+    @property
+    def evidence(self) -> float:
+        return self.crew.each(lambda block: block.evidence(self.prior))[1] - self.prior.penalty
+
+    def learned(self, reach: float) -> _Aim:
+        """With better spreads, each within a factor `reach` of what it was."""
+        prior, ahead = self.prior.with_best_season(self.found, reach), self.ahead
+        if len(prior.roles.banded):
+            evidence = self.crew.each(lambda block: block.evidence_of_spreads(ahead))[1]
+            prior = prior.with_best_spreads(evidence, reach)
+        same = (prior.spreads == self.prior.spreads).all()
+        return _Aim.of(self.crew, prior, self.found if same else None)
+
+    def taken(self, cautious: bool, drops: float) -> tuple[Crew, Prior, float]:
+        """As much of the step as gains, and how much that is.
+
+        Where a spread has just become 0, the deviations that go cost some likelihood: up to
+        `drops` along with the step, and else whatever it is without one.
+        """
+        prior = self.prior
+        for length in (1, 0) if drops else 3.0 ** -np.arange(9):
+            trial = prior.toward(self.ahead, length)
+            later, gain = self.crew.each(lambda block: block.moved(prior, trial, length, cautious))  # noqa: B023
+            if gain - (trial.penalty - prior.penalty) > (-drops - 1e-6 if length else -np.inf):
+                return later, trial, length or 1
+        return self.crew, prior, 0
 
 
 def pool(
@@ -179,35 +205,29 @@ def pool(
 ) -> Pooled | None:
     """None if no start gives the data a positive probability, or if it cannot beat the `rival`."""
     crew, sums = crew.each(lambda part: _Block.of(model, roles, part, start(part)))
-    prior, count, near = Prior.near(roles, sums), sums[0], rival is not None
+    prior, count, cautious = Prior.near(roles, sums), sums[0], rival is None
     if rival is not None:
         prior = prior.like(rival.prior)
-    crew, impossible = crew.each(lambda block: block.begun(prior, not near))
+    crew, impossible = crew.each(lambda block: block.begun(prior, cautious))
     if impossible:
         return None
-    lessons, length, cautious, settled = 0, 1.0, not near, False
+    reaches, length, settled = list(_REACHES), 1.0, False
     for steps in range(_MOST_STEPS + 1):
-        crew, found = crew.each(lambda block: block.conditioned(prior))  # noqa: B023
-        earlier = prior
-        if near and lessons < _MOST_LESSONS:
-            (crew, prior, found), lessons = _learned(crew, prior, found), lessons + 1
-        now, then = (np.r_[each.spreads, each.season] for each in (prior, earlier))
-        ahead, promise = prior.stepped(found)
-        crew, (own, unsettled) = crew.each(lambda block: block.aimed(prior, ahead))  # noqa: B023
-        settled = promise < TOLERANCE and bool(lessons) and (now == then).all() and not cautious
-        if rival is not None and promise + own < count:
-            evidence = crew.each(lambda block: block.evidence(prior))[1]  # noqa: B023
-            if evidence - prior.penalty + 2 * (promise + own) + 10 < rival.evidence:
+        aim, stable = _Aim.of(crew, prior), not reaches
+        if aim.whole < count + 10:
+            if rival is not None and aim.evidence + 2 * aim.whole + 10 < rival.evidence:
                 return None
-        if (settled and not unsettled) or steps == _MOST_STEPS or (cautious and not length):
+            if reaches:
+                aim = aim.learned(reaches[0])
+                if not (stable := (aim.prior.amounts == prior.amounts).all()):
+                    del reaches[0]
+        settled = stable and aim.promise < TOLERANCE and not cautious
+        if (settled and not aim.unsettled) or steps == _MOST_STEPS or (cautious and not length):
             break
-        near = near or promise + own < 2 * count + 30 or steps > _CAUTIOUS_STEPS
-        was, cautious = cautious, (rival is None and steps + 1 < _CAUTIOUS_STEPS)
-        cautious = cautious or (length < 0.2 and not was)
-        # Giving up a prior's spread costs likelihood that the penalty no longer shows.
-        allowed = count + 10 if ((now == 0) & (then > 0)).any() else 1e-6
-        crew, prior, length = _climbed(crew, prior, ahead, allowed, cautious)
-    (cov, held), evidence = prior.cov(found), crew.each(lambda block: block.evidence(prior))[1]
-    crew = crew.each(lambda block: block.finished(prior, cov, held, settled))[0]
-    errors = np.where(held, np.nan, np.sqrt(abs(np.diag(cov))))
-    return Pooled(crew, prior, errors, evidence - prior.penalty)
+        early = rival is None and steps + 1 < _CAUTIOUS_STEPS
+        cautious = early or (length < 0.2 and not cautious)
+        dropped = ((aim.prior.amounts == 0) & (prior.amounts > 0)).any()
+        crew, prior, length = aim.taken(cautious, dropped * (count / 2 + 5))
+    last, (cov, held) = aim.prior, aim.prior.cov(aim.found)
+    crew = aim.crew.each(lambda block: block.finished(last, cov, held, settled))[0]
+    return Pooled(crew, last, np.where(held, np.nan, np.sqrt(abs(np.diag(cov)))), aim.evidence)

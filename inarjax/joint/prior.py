@@ -85,6 +85,10 @@ class Prior:
         return cov[:size, :size, None] + (across + across.T)[..., None] * v + corner[..., None] * v**2
 
     @property
+    def amounts(self) -> Float[np.ndarray, " k+terms"]:
+        return np.r_[self.spreads, self.season]
+
+    @property
     def _precisions(self) -> Values:
         precisions = np.zeros(len(self.values))
         precisions[self.roles.seasonal] = np.where(self.season > 0, self.season, np.inf) ** -2.0
@@ -99,7 +103,7 @@ class Prior:
         """The seasonal terms that the panel as a whole does not show."""
         return np.isin(np.arange(len(self.values)), self.roles.seasonal[self.season == 0])
 
-    def with_best_season(self, found: Quadratic) -> Prior:
+    def with_best_season(self, found: Quadratic, reach: float) -> Prior:
         if not len(terms := self.roles.seasonal):
             return self
         information, now = found.information[np.ix_(terms, terms)], self.values[terms, None]
@@ -107,12 +111,12 @@ class Prior:
         posterior = Posterior.of(information[..., None], spreads)
         evidence = posterior.evidence(pull, spreads, now, np.arange(len(terms)))[..., 0]
         bands = self.roles.field("band")[terms]
-        return replace(self, season=best_spreads(evidence, bands, self.season, 0 * self.season))
+        return replace(self, season=best_spreads(evidence, bands, self.season, 0 * self.season, reach))
 
-    def with_best_spreads(self, evidence: Float[np.ndarray, "banded spreads"]) -> Prior:
+    def with_best_spreads(self, evidence: Float[np.ndarray, "banded spreads"], reach: float) -> Prior:
         which, spreads = self.roles.banded, self.spreads.copy()
         bands, least = (self.roles.field(name)[which] for name in ("band", "least"))
-        spreads[which] = best_spreads(evidence, bands, spreads[which], least)
+        spreads[which] = best_spreads(evidence, bands, spreads[which], least, reach)
         return replace(self, spreads=spreads)
 
     def stepped(self, found: Quadratic) -> tuple[Prior, float]:
@@ -134,7 +138,8 @@ class Prior:
         return replace(self, values=values), float(promise[0])
 
     def toward(self, other: Prior, length: float) -> Prior:
-        return replace(self, values=other.values + (1 - length) * (self.values - other.values))
+        values = other.values + (1 - length) * (self.values - other.values)
+        return replace(self, values=np.where(self.dropped, 0, values))
 
     def cov(self, found: Quadratic) -> tuple[np.ndarray, Bool[np.ndarray, " k+slopes"]]:
         """Of the values; and which are held, on an edge or undetermined, and so have none."""

@@ -11,6 +11,7 @@ from inarjax.numerics import linalg
 from inarjax.numerics.linalg import Matrices, Vectors
 
 SPREADS = np.r_[0, 2.0 ** np.arange(-9, 3.1, 0.25)]  # the standard deviations that a prior may have
+_FIRST_SPREAD = 0.125
 _TRUSTED = 2.0  # how far from where it was made a quadratic model is believed
 # In the marginal log-likelihood. The second is the price of having any spread, as in AIC.
 _WORTH_A_MOVE, _WORTH_A_SPREAD = 0.3, 1.0
@@ -103,14 +104,17 @@ def best_spreads(
     bands: Int[np.ndarray, " k"],
     now: Float[np.ndarray, " k"],
     least: Float[np.ndarray, " k"],
+    reach: float,
 ) -> Float[np.ndarray, " k"]:
     """One for each band of coordinates. It stays as it is unless another is clearly better."""
     found = now.copy()
     for band in np.unique(bands):
         members = np.flatnonzero(bands == band)
-        allowed = (least[members[0]] <= SPREADS) & (max(4 * now[members[0]], 0.125) >= SPREADS)
+        spread = now[members[0]]
+        allowed = (SPREADS <= (spread * reach or _FIRST_SPREAD)) & (least[members[0]] <= SPREADS)
+        allowed &= (SPREADS >= spread / reach**2) | (SPREADS == 0)
         total = np.where(allowed, evidence[members].sum(0), -np.inf)
         total[0] += _WORTH_A_SPREAD
-        if total.max() > total[abs(SPREADS - now[members[0]]).argmin()] + _WORTH_A_MOVE:
+        if total.max() > total[abs(SPREADS - spread).argmin()] + _WORTH_A_MOVE:
             found[members] = SPREADS[total.argmax()]
     return found
