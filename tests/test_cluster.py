@@ -154,3 +154,53 @@ def test_a_worker_killed_mid_run_loses_and_repeats_no_series(client, sales, tmp_
     )
     assert marker.exists()
     assert_same_fits(pd.read_parquet(tmp_path / "out"), sales)
+
+
+@pytest.fixture(scope="module")
+def shop():
+    """Five items with events, of which one comes in a single item, and one new item at the end."""
+    days = pd.date_range("2023-11-10", periods=48)
+    frame = pd.DataFrame(
+        {"unique_id": np.repeat(range(6), 48), "ds": np.tile(days, 6), "y": X[:6].ravel()}
+    )
+    frame["event"] = np.where(frame.index % 5 == 0, "sale", None)
+    frame.loc[[1, 8, 16], "event"] = "fair"
+    later = frame.ds > "2023-12-21"
+    return frame[~later & (frame.unique_id < 5)], frame[later]
+
+
+def assert_same_rows(found, expected):
+    found, expected = (
+        each.sort_values(["series", "ds"], ignore_index=True) for each in (found, expected)
+    )
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-6)
+
+
+@pytest.mark.parametrize("parts", [None, 2])
+def test_forecasts_are_those_of_one_process(local_threads, shop, parts):
+    past, future = shop[0], shop[1].drop(columns="y")
+    model = {"exog": "event", "closed": "12-25"}
+    ahead = dd.from_pandas(future, npartitions=parts) if parts else future
+    found = ij.forecast_dask(dd.from_pandas(past, npartitions=7), h=6, future=ahead, **model)
+    assert_same_rows(found.compute(), ij.fit(past, **model).forecast(6, exog=future).to_frame())
+
+
+def test_monitoring_is_that_of_one_process(client, shop):
+    past, newer = shop
+    tables = dd.from_pandas(past, npartitions=7), dd.from_pandas(newer, npartitions=2)
+    found = ij.monitor_dask(tables[0], tables[1].astype({"unique_id": "int32"}), exog="event")
+    assert_same_rows(found.compute(), ij.fit(past, exog="event").monitor(newer).to_frame())
+
+
+def test_the_commands_forecast_and_monitor_folders(local_threads, shop, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    past, newer = (each.drop(columns="event").astype({"unique_id": str}) for each in shop)
+    newer.loc[47, "y"] = 30
+    for name, frame in {"past": past, "newer": newer}.items():
+        dd.from_pandas(frame, npartitions=3).to_parquet(name, write_index=False)
+    for line in ("forecast past -h 3 --total -o totals", "monitor past newer --alarms -o alarms"):
+        assert run([*line.split(), "--no-cache"]) == 0
+    fit = ij.fit(past)
+    assert_same_rows(pd.read_parquet("totals"), fit.forecast(3).total().to_frame())
+    assert_same_rows(pd.read_parquet("alarms"), fit.monitor(newer).to_frame(alarms=True))
+    assert 30 in pd.read_parquet("alarms").y.tolist()

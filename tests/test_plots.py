@@ -76,3 +76,14 @@ def test_the_report_outlives_bad_series_and_tells_its_progress():
     assert "is infinite" in page
     (axes,) = ij.plot.forecast(fit.forecast(52), 0, figure=Figure()).axes
     assert "no count was above 6" in axes.get_xlabel()
+
+
+def test_the_alarms_are_marked_above_the_cusum(fit):
+    result = fit.monitor({"ds": [1895, 1896, 1897], "G": [1, 9, 0]})
+    counts, cusum = ij.plot.monitor(result, history=5, figure=Figure()).axes
+    table = result.to_frame()
+    observed, expected, threshold = (line.get_ydata().tolist() for line in counts.lines)
+    assert (len(observed), observed[-3:]) == (8, [1, 9, 0])
+    assert (expected, threshold) == (table["mean"].tolist(), table.threshold.tolist())
+    assert counts.collections[0].get_offsets().tolist() == [[1896, 9]]
+    assert cusum.lines[1].get_ydata()[0] == table.cusum_threshold[0]

@@ -87,7 +87,7 @@ class Diagnostics:
 
     @property
     def tail_probability(self) -> Any:
-        """P(a count at least this high | the counts before). Tiny for outbreaks and typos."""
+        """P(a count at least this high | the counts before). For outbreaks see `Fit.monitor`."""
         return shaped(self._scores["tail"], self._panel)
 
     @property

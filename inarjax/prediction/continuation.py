@@ -96,7 +96,12 @@ def read_newer(data: Any, names: Sequence[str], layout: dict[str, Any]) -> Panel
 def continued(estimates: Estimates, new: Panel, *, strict: bool = True) -> Continued:
     """If `strict`, some series must be in both."""
     rows, regressors = _matching_rows(estimates.panel, new, strict), estimates.spec.regressors
-    fitted = estimates.take(np.maximum(rows, 0))
+    if np.array_equal(rows, np.arange(len(estimates))):
+        fitted = replace(
+            estimates, status=estimates.status.copy(), message=estimates.message.copy()
+        )
+    else:
+        fitted = estimates.take(np.maximum(rows, 0))
     offsets = _offsets(fitted.panel, new)
     panel = _joined(fitted.panel, new, offsets)
     if new.names is None:

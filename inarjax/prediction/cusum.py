@@ -24,7 +24,7 @@ from inarjax.runtime.schedule import Rows, map_blocks
 _MOST_DEVIATIONS = 2.0  # a larger rise is no slow one: single counts show it
 _TYPICAL = 12  # the fitted periods that stand for all of them
 _BINS = 32  # for counts too large for a table
-_STATES = 40
+_STATES = 32
 _SERIES_AT_ONCE = 2048
 _NEGLIGIBLE = 1e-11
 
@@ -115,8 +115,8 @@ def run_lengths(pmf: Float[np.ndarray, "moves series"]) -> Float[np.ndarray, "st
     down, up = pmf[states - 1 :: -1], pmf[states + 1 :]
     falling, crossing = up[::-1].copy(), np.cumsum(up[::-1], axis=0)
     # From the lowest state, and from the highest; the second is aligned at its end.
-    low, high = np.zeros((2, states, pmf.shape[1]))
-    low[0] = high[-1] = 1 / (1 - pmf[states])
+    low, high = np.zeros((2, states, pmf.shape[1]), pmf.dtype)
+    low[0] = high[-1] = 1 / (down.sum(0) + crossing[-1])
     result = np.empty_like(low)
     for n in range(1, states + 1):
         result[n - 1] = low[:n].sum(0) / np.einsum("is,is->s", low[:n], crossing[-n:])
@@ -147,7 +147,8 @@ def _thresholds(steps: Steps, series: Rows, rise: float, run_length: float) -> n
     pmf = np.bincount(cells, chance - upper, size) + np.bincount(cells + count, upper, size)
     # That adds to the drift, and the run length falls in proportion.
     added = spacing * np.bincount(owner, chance * (place - lower) - upper, count)
-    logs = np.log(run_lengths(pmf.reshape(-1, count)) * (1 + added / drift) / run_length)
+    pmf = pmf.reshape(-1, count) + _NEGLIGIBLE  # tiny single-precision numbers are slow
+    logs = np.log(run_lengths(pmf.astype(np.float32)) * (1 + added / drift) / run_length)
     below = np.clip(np.count_nonzero(logs < 0, axis=0), 1, _STATES - 1)
     short, long = np.take_along_axis(logs, np.stack([below - 1, below]), 0)
     # Where even the lowest threshold is crossed too seldom, any evidence is an alarm.

@@ -349,3 +349,32 @@ class TestFolderOfResults:
         code, _, err = inarjax("fit parts -q -o out")
         assert (code, set(os.listdir())) == (2, before)
         assert re.fullmatch(r"error: Cannot write out .*: No space left on device\.\n", err)
+
+
+def test_monitor_and_its_report_list_the_alarms(inarjax):
+    frame = pd.read_csv("awkward.csv")
+    frame.loc[19, "<b>"] = 12
+    frame[:15].to_csv("past.csv", index=False)
+    frame[15:].to_csv("newer.csv", index=False)
+    inarjax("fit past.csv --save past.inar")
+    code, out, err = inarjax("monitor past.inar newer.csv --run-length 50")
+    expected = ij.fit("past.csv").monitor("newer.csv", run_length=50).to_frame()
+    assert (code, "25 newer counts scored" in err) == (0, True)
+    assert_allclose(table(out)[["pvalue_fdr", "cusum"]], expected[["pvalue_fdr", "cusum"]])
+    assert table(inarjax("monitor past.csv newer.csv --alarms")[1]).y.tolist() == [12]
+    assert inarjax("monitor past.inar newer.csv -o newer.csv")[0] == 2
+    page = inarjax("report past.inar --newer newer.csv --plots 1 -o -")[1]
+    assert "<h2>Alarms (1)</h2>" in page
+    assert 'alt="Alarms for &lt;b&gt;"' in page
+    assert "<b>" not in page
+
+
+def test_calendars_and_totals_as_flags(inarjax):
+    inarjax("fit kicks.csv --season 4,10 --harmonics 2,1 --closed 1880 --save kicks.inar")
+    assert ij.load("kicks.inar").param_names[-3:] == ("beta_cos2_4", "beta_sin1_10", "beta_cos1_10")
+    found = table(inarjax("forecast kicks.inar -h 2 --closed 1896")[1])
+    assert (found["mean"][1::2] == 0).all()
+    assert (found["mean"][::2] > 0).any()
+    found = table(inarjax("backtest kicks.csv -h 3 --total --window 12 --baseline")[1])
+    expected = ij.backtest("kicks.csv", h=3, total=True, window=12).scores(baseline=True)
+    pd.testing.assert_frame_equal(found, expected)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,15 @@ def dated_columns(
     """The table's covariates for the panel's series, in `length` periods from position `first`."""
     assert panel.time is not None
     options = {"id_col": tuple(panel.ids) or None, "weeks": panel.time.weeks, **layout}
-    return aligned(read_covariates(table, names, **options), names, panel, first, length)
+    try:
+        return aligned(read_covariates(table, names, **options), names, panel, first, length)
+    except InputError:
+        # A list of events names only its own dates, which do not show the frequency.
+        with suppress(InputError):
+            found = read_covariates(table, names, **{"freq": panel.time.freq, **options})
+            if set(found._labels) == set(names):
+                return aligned(found, names, panel, first, length)
+        raise
 
 
 def aligned(found: Panel, names: Sequence[str], panel: Panel, first: int, length: int) -> Given:

@@ -1,0 +1,181 @@
+"""Several seasons, categories, closed periods and launches, each against the same done by hand."""
+
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import inarjax as ij
+
+pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
+
+DAYS = pd.date_range("2023-09-01", periods=120)  # to 29 December
+X = oracles.simulate("poisson", [0.4, 4.0], 120, n_series=2).astype(float)
+WIDE = pd.DataFrame(X.T, DAYS, ["a", "b"])
+EVENT = np.array(["", "", "sale", "", "fair", "", "", "", ""] * 14, object)[:120]
+
+
+def long(**columns):
+    table = {"unique_id": np.repeat(["a", "b"], 120), "ds": np.tile(DAYS, 2), "y": X.ravel()}
+    return pd.DataFrame(table | {name: np.tile(each, 2) for name, each in columns.items()})
+
+
+def reopened(fit, folder):
+    fit.save(folder / "fit.inar")
+    return ij.load(folder / "fit.inar")
+
+
+def test_several_seasons_are_their_sines_and_cosines(tmp_path):
+    fit = reopened(ij.fit(X, season=[7, 30.5], harmonics=[2, 1]), tmp_path)
+    angles = 2 * np.pi * np.arange(123)[:, None] / [7, 3.5, 30.5]
+    waves = np.stack([np.sin(angles), np.cos(angles)], 2).reshape(123, 6)
+    by_hand = ij.fit(X, exog=waves[:120])
+    assert fit.param_names[-3:] == ("beta_cos2_7", "beta_sin1_30.5", "beta_cos1_30.5")
+    assert_allclose(fit.params, by_hand.params, atol=1e-6)
+    assert_allclose(fit.forecast(3).mean(), by_hand.forecast(3, exog=waves[120:]).mean(), 1e-6)
+
+
+@pytest.mark.parametrize("form", ["column", "file", "dict", "category", "dates", "codes"])
+def test_categories_are_indicators(form, tmp_path):
+    long(event=np.where(EVENT == "", "NA", EVENT)).to_csv(tmp_path / "x.csv", index=False)
+    listed = pd.DataFrame({"ds": DAYS, "event": EVENT})[EVENT != ""]
+    codes = {"": np.nan, "fair": 2, "sale": 10}
+    data, options = {
+        "column": (long(event=EVENT), {"exog": "event"}),
+        "file": (tmp_path / "x.csv", {"exog": "event"}),
+        "dict": (WIDE, {"exog": {"event": [each or None for each in EVENT]}}),
+        "category": (long(event=EVENT).astype({"event": "category"}), {"exog": "event"}),
+        "dates": (WIDE, {"exog": listed}),
+        "codes": (long(event=[*map(codes.get, EVENT)]), {"exog": "event", "categorical": "event"}),
+    }[form]
+    fit = reopened(ij.fit(data, **options), tmp_path)
+    by_hand = ij.fit(X, exog={name: EVENT == name for name in ("fair", "sale")})
+    names, ahead = ("fair", "sale"), ["sale", None]
+    if form == "codes":
+        names, ahead = ("2", "10"), [10, None]
+    assert fit.param_names[2:] == tuple(f"beta_event={name}" for name in names)
+    assert_allclose(fit.params, by_hand.params, atol=1e-6)
+    expected = by_hand.forecast(2, exog={"fair": [0, 0], "sale": [1, 0]}).mean()
+    assert_allclose(fit.forecast(2, exog={"event": ahead}).mean(), expected, rtol=1e-6)
+    table = pd.DataFrame({"ds": ["2023-12-30", "2023-12-31"], "event": ahead})
+    assert_allclose(fit.forecast(2, exog=table).mean(), expected, rtol=1e-6)
+    with pytest.raises(ij.InputError, match="has the category 'strike', but was fitted with"):
+        fit.forecast(1, exog={"event": ["strike"]})
+
+
+def test_a_weekday_is_a_full_weekly_season():
+    frame = long(day=DAYS.day_name())
+    fit = ij.fit(frame[frame.ds < "2023-12-20"], exog="day")
+    by_season = ij.fit(WIDE[:"2023-12-19"], season=7, harmonics=3)
+    assert "beta_day=Friday" not in fit.param_names
+    found, expected = fit.monitor(frame).to_frame(), by_season.monitor(WIDE).to_frame()
+    assert_allclose(found.tail_probability, expected.tail_probability, rtol=1e-4)
+
+
+SHUT = (DAYS.day_of_week == 6) | (DAYS == "2023-12-25")
+
+
+@pytest.mark.parametrize("form", ["dates", "column", "marks"])
+def test_closed_periods_tell_nothing_and_are_forecast_as_zero(form, tmp_path):
+    frame, ahead = long(shut=SHUT), np.arange(4) == 1
+    frame.loc[frame.shut, "y"] = 0
+    closed, future = {
+        "dates": (["sunday", "12-25"], {}),
+        "column": ("shut", {"exog": {"shut": ahead}}),
+        "marks": (SHUT, {"closed": ahead}),
+    }[form]
+    fit = reopened(ij.fit(frame, closed=closed, target_col="y"), tmp_path)
+    by_hand = ij.fit(np.where(SHUT, np.nan, X))
+    assert_allclose(fit.params, by_hand.params)
+    forecast, expected = fit.forecast(4, **future), by_hand.forecast(4)
+    assert_allclose(forecast.mean(), expected.mean() * ~ahead)
+    assert_array_equal(forecast.ppf(0.9), expected.ppf(0.9) * ~ahead)
+    assert_array_equal(forecast.pmf(0)[:, 1], 1)
+    assert_array_equal(forecast.rvs(50, seed=0).any(0), [~ahead] * 2)
+    assert (forecast.message == "").all()
+
+
+def test_a_total_over_a_closed_period():
+    forecast = ij.fit(WIDE).forecast(4, closed="2023-12-31")
+    with pytest.warns(ij.FitWarning, match="over a closed period is not supported"):
+        assert np.isnan(forecast.total().mean()).all()
+
+
+@pytest.mark.filterwarnings("ignore:The counts have blanks")
+def test_newer_counts_and_backtests_skip_closed_periods():
+    shop, gaps = WIDE.mul(~SHUT, axis=0), WIDE.mask(np.c_[SHUT, SHUT])
+    fit = ij.fit(shop[:100], closed=["Sunday", "2023-12-25"])
+    by_hand = ij.fit(gaps[:100])
+    assert fit.monitor(shop).to_frame().equals(by_hand.monitor(gaps).to_frame())
+    found, expected = fit.forecast(1, data=shop[:116]), by_hand.forecast(1, data=gaps[:116])
+    assert_allclose(found.mean(), expected.mean())
+    result = ij.backtest(shop, h=7, closed=SHUT)
+    assert result.scores().equals(ij.backtest(gaps, h=7).scores())
+    assert_array_equal(result.to_frame()["mean"] == 0, np.tile(SHUT[-7:], 2))
+
+
+@pytest.mark.parametrize(
+    ("freq", "closed", "count"),
+    [("MS", "2024-02", 1), ("W-MON", "2023-09-11", 1), ("h", pd.Timestamp("2023-09-02"), 24)],
+)
+def test_closed_dates_at_other_frequencies(freq, closed, count):
+    periods = pd.date_range("2023-09-01", periods=120, freq=freq, tz="Asia/Tokyo")
+    fit = ij.fit(pd.Series(X[0], periods), closed=closed)
+    gaps = np.isnan(fit._estimates.panel.values[0])
+    assert gaps.sum() == count
+    assert str(periods[gaps][0]).startswith(str(closed)[:10])
+
+
+def test_christmas_in_the_shops(data_file):
+    sales = pd.read_csv(data_file("m5.csv"), index_col=0, parse_dates=True)
+    sales = sales.loc["2013":"2015-12-22", sales.columns.str.startswith("FOODS_3_080")].iloc[:, :2]
+    fit, plain = (ij.fit(sales, "nb", season=7, closed=closed) for closed in ("12-25", None))
+    assert (fit.status == "ok").all()
+    # Without two stray zeros phi is another number, and its error with it.
+    assert np.isfinite(fit.bse).all()
+    assert_allclose(np.delete(fit.bse, 2, 1), np.delete(plain.bse, 2, 1), rtol=0.05)
+    forecast = fit.forecast(4)
+    assert not forecast.ppf(0.999)[:, 2].any()
+    assert_allclose(forecast.mean()[:, 3], plain.forecast(4).mean()[:, 3], rtol=0.02)
+
+
+def test_zeros_before_a_launch():
+    late = np.vstack([np.r_[np.zeros(40), X[0, 40:]], X[1], np.zeros(120)])
+    with pytest.warns(ij.InputWarning, match="33% of the series start with.*40 in '0'"):
+        kept = ij.fit(late)
+    assert_array_equal(ij.fit(late, leading_zeros="keep").params, kept.params)
+    fit = ij.fit(late[:, :110], leading_zeros="missing")
+    assert_allclose(fit.params[0], ij.fit(X[0, 40:110]).params)
+    assert fit.status[2] == "constant"
+    assert fit.monitor(late).to_frame().ds.min() == 110
+    assert fit.monitor(np.zeros((3, 2))).to_frame().y.tolist() == [0] * 6
+
+
+def test_sparse_series_are_not_taken_for_late_launches(recwarn):
+    ij.fit(oracles.simulate("poisson", [0.6, 0.02], 200, n_series=50), method="yw")
+    assert not [each for each in recwarn if each.category is ij.InputWarning]
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (X, {"season": [7, 7]}, "same length twice"),
+        (X, {"season": [7, 1]}, "season must be"),
+        (X, {"season": [7, 12], "harmonics": [1, 2, 3]}, "one for each season"),
+        (X, {"closed": "12-25"}, "the data have none"),
+        (X, {"closed": np.arange(120)}, "true or false"),
+        (WIDE, {"closed": "25-12"}, "MM-DD"),
+        (WIDE[::7], {"closed": "12-25"}, "they are weekly"),
+        (WIDE[::7], {"closed": "2023-09-02"}, "not a period of these data"),
+        (X, {"leading_zeros": "drop"}, "leading_zeros must be"),
+        (X, {"categorical": "day"}, "not among the covariates"),
+        (long(z=["1", "2", "x"] * 40), {"exog": "z"}, "'x' in row .*also holds numbers"),
+        (long(z=EVENT), {"exposure": "z"}, "must hold numbers"),
+        (long(z=EVENT), {"exog": "z", "aggregate": "sum", "freq": "W"}, "several categories"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::inarjax.InputWarning")
+def test_mistakes_are_named(data, options, message):
+    with pytest.raises(ij.InputError, match=message):
+        ij.fit(data, **options)
