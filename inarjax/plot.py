@@ -236,7 +236,8 @@ def monitor(
     cusum = np.minimum(monitor._cusum[own], top)
     below.plot(periods, cusum, ".-", color=_INK, lw=0.8, ms=3)
     below.axhline(limit, color=_ORANGE, lw=1.2)
-    below.set(ylabel="CUSUM", ylim=(-0.05 * top, 1.1 * top))
+    label = "CUSUM, capped" if (monitor._cusum[own] > top).any() else "CUSUM"
+    below.set(ylabel=label, ylim=(-0.05 * top, 1.1 * top))
     for each, alarm, values in (
         (above, monitor._alarm[own], monitor._counts[own]),
         (below, monitor._cusum_alarm[own], cusum),

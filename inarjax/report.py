@@ -129,7 +129,7 @@ def _alarms_section(monitor: Monitor, plots: int) -> list[str]:
             str(at) if panel.time is None else panel.time.label(at),
             ", ".join(kind for kind, raised in kinds.items() if raised),
             f"{monitor._counts[cell]:,.0f}",
-            f"{found.mean[cell]:,.1f}",
+            f"{found.mean[cell]:,.2f}",
             f"{found.threshold[cell]:,.0f}",
             f"{found.tail[cell]:.1g}",
             f"{adjusted[cell]:.1g}",

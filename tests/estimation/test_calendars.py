@@ -50,7 +50,7 @@ def test_categories_are_indicators(form, tmp_path):
         "codes": (long(event=[*map(codes.get, EVENT)]), {"exog": "event", "categorical": "event"}),
     }[form]
     fit = reopened(ij.fit(data, **options), tmp_path)
-    by_hand = ij.fit(X, exog={name: EVENT == name for name in ("fair", "sale")})
+    by_hand = ij.fit(X, exog={name: name == EVENT for name in ("fair", "sale")})
     names, ahead = ("fair", "sale"), ["sale", None]
     if form == "codes":
         names, ahead = ("2", "10"), [10, None]
