@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 from inarjax.cluster.jobs import Fitting, Forecasting, Monitoring, adjust_across_partitions
 from inarjax.cluster.tables import Source, is_partitioned, partitioned
+from inarjax.cluster.together import fitted_together
 from inarjax.errors import InputError
 from inarjax.estimation.options import EstimatorOptions, FitOptions
 from inarjax.estimation.request import Request
@@ -35,9 +36,18 @@ def _planned(data: Any, family: FamilyLike, request: Request) -> tuple[Source, F
     return source, Fitting(spec, request.execution, source.calendar(), doubtful)
 
 
-def _results(job: Any, *tables: Any) -> Any:
+def _results(fitting: Fitting, job: Any, *tables: Any) -> Any:
     """The tables have the same series in the same partitions."""
     meta = job(*(table._meta for table in tables))
+    if fitting.spec.coupled:
+        import dask.dataframe as dd
+        from dask import delayed
+
+        each = zip(
+            fitted_together(fitting, tables[0]), *(t.to_delayed() for t in tables[1:]), strict=True
+        )
+        task = delayed(job, traverse=False)
+        return dd.from_delayed([task(*parts) for parts in each], meta, verify_meta=False)
     return tables[0].map_partitions(job, *tables[1:], meta=meta, enforce_metadata=False)
 
 
@@ -48,7 +58,7 @@ def fit_dask(data: Any, family: FamilyLike = "poisson", **options: Unpack[FitOpt
     Rows are shuffled so that each series is whole in one partition; only the distinct times and
     categories, and the ids of the first rows, are ever collected. The work runs on the current
     Dask client, if there is one, and Dask shows its progress. `exog` and `exposure` can only name
-    columns.
+    columns. With `shared` or `pool` the fit runs at once, and the workers hold the whole table.
 
     Args:
         data: Long, with the columns `unique_id`, `ds` and `y` or those named in the options.
@@ -60,7 +70,7 @@ def fit_dask(data: Any, family: FamilyLike = "poisson", **options: Unpack[FitOpt
         A lazy Dask data frame with the columns of `Fit.to_frame`, in no particular order.
     """
     source, fitting = _planned(data, family, Request.of(FitOptions, options))
-    return _results(fitting, source.by_series())
+    return _results(fitting, fitting, source.by_series())
 
 
 @lists_options(EstimatorOptions, rest="options")
@@ -107,7 +117,7 @@ def forecast_dask(
     elif future is not None:
         future = source.small_table(future, wanted)
     job = Forecasting(fitting, steps, bool(total), quantiles, levels, future, source.layout)
-    return _results(job, *tables)
+    return _results(fitting, job, *tables)
 
 
 @lists_options(EstimatorOptions, rest="options")
@@ -140,6 +150,6 @@ def monitor_dask(
     source, fitting = _planned(data, family, Request.of(EstimatorOptions, options))
     later = source.beside(partitioned(newer), counts=True)
     job = Monitoring(fitting, later.calendar(), sensitivity)
-    results = _results(job, source.by_series(), later.by_series())
+    results = _results(fitting, job, source.by_series(), later.by_series())
     by_period = results.shuffle("ds", ignore_index=True)
     return by_period.map_partitions(adjust_across_partitions, meta=results._meta)

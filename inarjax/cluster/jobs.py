@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -56,6 +56,11 @@ def _stand_in(calendar: Calendar, rows: Any, spec: Specification) -> Estimates:
     return Estimates.empty(spec, panel, 1)
 
 
+class Fitted(NamedTuple):
+    estimates: Estimates
+    real: bool  # the partition had rows
+
+
 @dataclass(frozen=True)
 class Fitting:
     spec: Specification
@@ -63,13 +68,19 @@ class Fitting:
     calendar: Calendar
     doubts_launches: bool
 
-    def estimates(self, rows: Any) -> tuple[Estimates, bool]:
-        """The fit, and whether the partition had any rows."""
+    def panel(self, rows: Any) -> Panel | None:
         if (panel := _read(self.calendar, rows, self.doubts_launches)) is None:
-            return _stand_in(self.calendar, rows, self.spec), False
+            return None
         regressors = self.spec.regressors
-        panel = attach(panel, regressors.sources, regressors.exposure, regressors)[0]
-        return estimate(panel, self.spec, self.execution), True
+        return attach(panel, regressors.sources, regressors.exposure, regressors)[0]
+
+    def estimates(self, rows: Any) -> Fitted:
+        """Of a partition's rows, unless they have been fitted together with the others."""
+        if isinstance(rows, Fitted):
+            return rows
+        if (panel := self.panel(rows)) is None:
+            return Fitted(_stand_in(self.calendar, rows, self.spec), False)
+        return Fitted(estimate(panel, self.spec, self.execution), True)
 
     @on_one_thread()
     def __call__(self, rows: Any) -> Any:
@@ -112,7 +123,7 @@ class Monitoring:
     @on_one_thread()
     def __call__(self, rows: Any, newer: Any) -> Any:
         new = _read(self.calendar, newer)
-        estimates = self.fitting.estimates(rows[:0] if new is None else rows)[0]
+        estimates = self.fitting.estimates(newer[:0] if new is None else rows)[0]
         if new is None:
             new = _stand_in(self.calendar, newer, estimates.spec).panel
             unknown = dict.fromkeys(self.calendar.options.exog, new.values)

@@ -10,10 +10,10 @@ from typing import Any, cast
 import numpy as np
 
 from inarjax.estimation.coupled import fit_together, screened
-from inarjax.joint.crew import LocalCrew
 from inarjax.estimation.covariance import add_moment_covariance, change_covariance
 from inarjax.estimation.estimates import ARRAYS, TIE, Estimates
 from inarjax.estimation.specification import Execution, Specification
+from inarjax.joint.crew import LocalCrew
 from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.model import Model
@@ -24,7 +24,14 @@ from inarjax.optimize.moments import least_squares, sample_moments, yule_walker
 from inarjax.optimize.optimum import Optimum
 from inarjax.panels.panel import Panel
 from inarjax.runtime import progress
-from inarjax.runtime.schedule import DeviceIds, Rows, blocks_of, map_blocks, map_items, resolve_devices
+from inarjax.runtime.schedule import (
+    DeviceIds,
+    Rows,
+    blocks_of,
+    map_blocks,
+    map_items,
+    resolve_devices,
+)
 
 
 def point_estimates(

@@ -47,7 +47,9 @@ def screened(spec: Specification, panel: Panel, rows: Rows) -> Part:
             sample = replace(sample, usable=sample.usable & started)
     else:
         level_is_shared = model.family.parameters[0].name in spec.shared
-        able = (steps >= max(spec.free_count(model), 1)) & ((status != Status.CONSTANT) | level_is_shared)
+        able = (steps >= max(spec.free_count(model), 1)) & (
+            (status != Status.CONSTANT) | level_is_shared
+        )
     block = Estimates.empty(spec, panel, len(rows))
     block.status[:], block.message[:], block.nobs[:] = status, screening.message, screening.nobs
     good = np.flatnonzero(able & (status != Status.INVALID))

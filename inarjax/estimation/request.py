@@ -11,7 +11,14 @@ from inarjax.errors import InputError, one_of, whole_number
 from inarjax.estimation.methods import check_method
 from inarjax.estimation.options import FitOptions
 from inarjax.estimation.specification import Execution, Specification
-from inarjax.families import DEFAULT_CANDIDATES, MOVING_CANDIDATES, POOLED_CANDIDATES, Family, FamilyLike, as_family
+from inarjax.families import (
+    DEFAULT_CANDIDATES,
+    MOVING_CANDIDATES,
+    POOLED_CANDIDATES,
+    Family,
+    FamilyLike,
+    as_family,
+)
 from inarjax.families.moving import MOST_LEVELS, as_levels, varying
 from inarjax.inputs.notes import Notes
 from inarjax.inputs.reading import as_panel

@@ -6,9 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from inarjax.likelihood.sample import Sample
-from inarjax.models.level import level_terms
 from inarjax.models.model import Model
-from inarjax.models.paths import continue_paths
+from inarjax.models.paths import paths_after
 
 
 def resample(
@@ -23,17 +22,11 @@ def resample(
     typical = np.round(np.nanmean(sample.values, axis=1, keepdims=True))
     first = np.where(np.isnan(sample.values[:, :depth]), typical, sample.values[:, :depth])
     history = np.repeat(first.astype(np.int64)[:, None], copies, axis=1)
-    shift, feedback = sample.log_factors(model, params), None
+    shift, seen = sample.log_factors(model, params), ~np.isnan(sample.values)
     if shift is not None:
-        usual = shift.mean(1, where=sample.usable, keepdims=True)
-        to_come = (np.arange(length) >= depth) & ~np.isnan(sample.values + shift)
+        usual, seen = shift.mean(1, where=sample.usable, keepdims=True), seen & np.isfinite(shift)
         shift = np.where(np.isfinite(shift), shift, usual)
-        if model.levels:
-            known = np.where(np.arange(length) < depth, sample.values, np.nan)
-            shift, feedback = level_terms(model, params, known, shift, to_come)
-            feedback = feedback.take(slice(None), slice(depth, None))
-        shift = shift[:, depth:]
-    paths = continue_paths(model, params, history, length - depth, rng, shift, feedback=feedback)
+    paths = paths_after(model, params, history, length, rng, shift, seen)
     repeated = sample.take(np.repeat(np.arange(count), copies))
     values = np.concatenate([history, paths], 2).reshape(-1, length).astype(np.float32)
     values[np.isnan(repeated.values)] = np.nan

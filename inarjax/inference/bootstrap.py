@@ -26,8 +26,17 @@ MAX_REPLICATIONS = 100_000
 MAX_REPLICATED = 100_000_000  # replications times the longest series, or times all the series
 
 
+def refuse_refitting(estimates: Estimates, what: str) -> None:
+    if estimates.spec.coupled:
+        raise InputError(
+            f"{what} is not supported with shared or pool, since it refits each series alone"
+        )
+
+
 def check_replications(estimates: Estimates, replications: int, least: int) -> int:
     copies = whole_number(replications, "replications", least)
+    if copies:
+        refuse_refitting(estimates, "the bootstrap")
     most = min(MAX_REPLICATIONS, MAX_REPLICATED // max(*estimates.panel.shape, 1))
     if copies > most:
         series, length = estimates.panel.shape

@@ -17,7 +17,8 @@ from inarjax.estimation.options import ModelOptions
 from inarjax.estimation.request import Request
 from inarjax.estimation.specification import Specification
 from inarjax.families import FamilyLike, Poisson, as_family
-from inarjax.families.linked import log_linked, unlinked
+from inarjax.families.linked import unlinked
+from inarjax.families.moving import varying
 from inarjax.inputs.options import FileOptions
 from inarjax.inputs.regressors import Regressors
 from inarjax.likelihood.sample import prepare
@@ -146,7 +147,7 @@ def _likelihood_ratio(larger: Estimates, smaller: Estimates) -> Series:
 
 def poisson_counterpart(spec: Specification) -> Specification:
     model = spec.models[0]
-    poisson = replace(model, family=log_linked(Poisson()) if model.linked else Poisson())
+    poisson = replace(model, family=varying(Poisson(), model.linked, model.levels))
     return replace(spec, models=(poisson,))
 
 

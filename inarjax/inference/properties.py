@@ -18,9 +18,9 @@ _NAMES = ("mean", "var", "dispersion_index", "acf1")
 
 
 def fitted_process(estimates: Estimates) -> Process:
-    if estimates.spec.regressors:
+    if estimates.spec.models[0].linked:
         raise InputError(
-            "stationary properties are not supported with covariates or an exposure, "
+            "stationary properties are not supported with covariates, an exposure or a level, "
             "which make the process vary in time"
         )
     return Process._of_groups(

@@ -113,7 +113,18 @@ def _one_series(estimates: Estimates, alpha: float) -> tuple[list[Table], list[s
         rows.append((name, number(value), number(error), *tests, *map(number, ends[at])))
     header = ("", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
     notes = [estimates.message[0]] if estimates.message[0] else []
-    return [heading, Table(rows, header)], notes
+    return [heading, Table(rows, header), *_common_tables(estimates)], notes
+
+
+def _common_tables(estimates: Estimates) -> list[Table]:
+    """What the series share. Seasonal terms that pooling has dropped are left out."""
+    seasonal = {f"beta_{name}" for name in estimates.spec.regressors.seasonal_bands}
+    rows = [
+        (name, number(value), number(error), number(spread) if spread else "shared")
+        for name, (value, error, spread) in estimates.common.items()
+        if value or spread or name not in seasonal
+    ]
+    return [Table(rows, ("for the panel", "coef", "std err", "spread"))] if rows else []
 
 
 def panel_tables(estimates: Estimates) -> list[Table]:
@@ -129,11 +140,13 @@ def panel_tables(estimates: Estimates) -> list[Table]:
         tallies = np.bincount(estimates.status[own], minlength=len(Status))[present]
         counts.append((family, *(f"{count:,}" for count in tallies)))
         for name, values in zip(names, identified[own].T, strict=True):
-            if len(known := values[np.isfinite(values)]):
+            differs = name not in estimates.common or estimates.common[name][2]
+            if differs and len(known := values[np.isfinite(values)]):
                 quantiles = np.quantile(known, [0, 0.25, 0.5, 0.75, 1])
                 spread.append((family, name, *map(number, quantiles)))
     return [
         Table(counts, ("family", *STATUS_NAMES[present])),
+        *_common_tables(estimates),
         Table(spread, ("family", "", "min", "25%", "median", "75%", "max"), (0, 1)),
     ]
 
@@ -146,20 +159,24 @@ def _panel(estimates: Estimates) -> tuple[list[Table], list[str]]:
         ("Lags:", ", ".join(map(str, estimates.spec.models[0].lags))),
         ("Log-Likelihood:", f"{np.nansum(estimates.llf):.3f}"),
     )
-    errors, aic = estimates.bse, estimates.criterion("aic")
+    errors, aic, spec = estimates.bse, estimates.criterion("aic"), estimates.spec
+    # The table of what is common has the rest.
+    hidden = {name for name, (_, _, spread) in estimates.common.items() if not spread}
+    hidden |= {f"beta_{name}" for name in spec.regressors.seasonal_bands if spec.pool}
+    shown = [at for at, name in enumerate(spec.names) if name not in hidden]
     rows = [
         (
             estimates.panel.name(row),
             STATUS_NAMES[estimates.status[row]],
             *(
                 f"{number(v)} ({number(e)})"
-                for v, e in zip(estimates.params[row], errors[row], strict=True)
+                for v, e in zip(estimates.params[row, shown], errors[row, shown], strict=True)
             ),
             f"{aic[row]:.2f}",
         )
         for row in range(min(len(estimates), _SHOWN))
     ]
-    first = Table(rows, ("series", "status", *estimates.spec.names, "AIC"), (0, 1))
+    first = Table(rows, ("series", "status", *(spec.names[at] for at in shown), "AIC"), (0, 1))
     notes = ["Standard errors are in parentheses."]
     if len(estimates) > _SHOWN:
         notes.append(f"The first {_SHOWN} series are shown; to_frame() has them all.")
@@ -169,12 +186,12 @@ def _panel(estimates: Estimates) -> tuple[list[Table], list[str]]:
 def model_notes(spec: Specification) -> list[str]:
     """What the parameters' names leave unsaid."""
     notes = [f"{name} is fixed at {value:g}." for name, value in spec.fixed.items()]
-    if season := spec.regressors.season:
-        count = spec.regressors.harmonics
+    if spec.pool:
         notes.append(
-            f"The season is {season:g} periods long, with {count} harmonic{'s' * (count > 1)}."
+            "Each series is drawn toward the panel. A spread is the standard deviation between "
+            "series: of the log or the logit, for a parameter with a bounded range."
         )
-    return notes
+    return notes + spec.regressors.notes()
 
 
 def summarize(estimates: Estimates, alpha: float) -> Summary:

@@ -85,7 +85,9 @@ class _Block:
         return self.jet.gradient + linalg.apply(self.posterior.information, deviations)
 
     def _penalty(self, prior: Prior) -> Each:
-        scaled = (self.y - prior.centres(self.volumes)) / np.where(self.spreads > 0, self.spreads, np.inf)
+        scaled = (self.y - prior.centres(self.volumes)) / np.where(
+            self.spreads > 0, self.spreads, np.inf
+        )
         return (scaled**2).sum(0) / 2
 
     def conditioned(self, prior: Prior) -> tuple[_Block, Quadratic]:
@@ -116,21 +118,32 @@ class _Block:
         block = replace(self, step=step, promise=promise)
         return block, (promise.sum(), np.count_nonzero(~(promise < TOLERANCE)))
 
-    def moved(self, prior: Prior, trial: Prior, length: float, cautious: bool) -> tuple[_Block, float]:
+    def moved(
+        self, prior: Prior, trial: Prior, length: float, cautious: bool
+    ) -> tuple[_Block, float]:
         """And the gain in the log-posterior. A series that was led astray goes slower next time."""
         longest = abs(self.step * (self.spreads > 0)).max(0) * length
         step = self.step * (length * self.damping / np.maximum(longest / _LONGEST_STEP, 1))
         deviations = np.where(self.spreads > 0, self.y - prior.centres(self.volumes) + step, 0)
         later = self.at(trial.centres(self.volumes) + deviations, prior.roles, cautious)
-        gain, change = np.where(later.finite, later.jet.value - self.jet.value, -np.inf), later.y - self.y
+        gain, change = (
+            np.where(later.finite, later.jet.value - self.jet.value, -np.inf),
+            later.y - self.y,
+        )
         slope = self.jet.gradient - linalg.apply(self.posterior.information, change) / 2
         astray = gain - linalg.dot(change, slope) < -(self.promise + 0.2) / 2
         damping = np.where(astray, self.damping / 2, np.minimum(2 * self.damping, 1))
         gain -= later._penalty(trial) - self._penalty(prior)
         return replace(later, damping=damping), gain.sum()
 
-    def finished(self, prior: Prior, cov: np.ndarray, held: np.ndarray, settled: bool) -> tuple[Part, None]:
-        (params, first, _), posterior, size = prior.roles.to_params(self.y), self.posterior, len(self.y)
+    def finished(
+        self, prior: Prior, cov: np.ndarray, held: np.ndarray, settled: bool
+    ) -> tuple[Part, None]:
+        (params, first, _), posterior, size = (
+            prior.roles.to_params(self.y),
+            self.posterior,
+            len(self.y),
+        )
         cov = posterior.total_cov(prior.centre_cov(cov, self.volumes)) * linalg.outer(first, first)
         short = ~(self.promise < TOLERANCE) | (not settled)
         status = np.where(short, Status.NOT_CONVERGED, Status.OK)
@@ -170,7 +183,8 @@ class _Aim(NamedTuple):
 
     @property
     def evidence(self) -> float:
-        return self.crew.each(lambda block: block.evidence(self.prior))[1] - self.prior.penalty
+        prior = self.prior  # the step may be sent away, and must not take the crew along
+        return self.crew.each(lambda block: block.evidence(prior))[1] - prior.penalty
 
     def learned(self, reach: float) -> _Aim:
         """With better spreads, each within a factor `reach` of what it was."""

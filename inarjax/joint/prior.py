@@ -82,7 +82,9 @@ class Prior:
         size, v = len(self.roles), volumes - self.middle
         pick = np.eye(size)[:, self.roles.sloped]
         across, corner = cov[:size, size:] @ pick.T, pick @ cov[size:, size:] @ pick.T
-        return cov[:size, :size, None] + (across + across.T)[..., None] * v + corner[..., None] * v**2
+        return (
+            cov[:size, :size, None] + (across + across.T)[..., None] * v + corner[..., None] * v**2
+        )
 
     @property
     def amounts(self) -> Float[np.ndarray, " k+terms"]:
@@ -111,9 +113,13 @@ class Prior:
         posterior = Posterior.of(information[..., None], spreads)
         evidence = posterior.evidence(pull, spreads, now, np.arange(len(terms)))[..., 0]
         bands = self.roles.field("band")[terms]
-        return replace(self, season=best_spreads(evidence, bands, self.season, 0 * self.season, reach))
+        return replace(
+            self, season=best_spreads(evidence, bands, self.season, 0 * self.season, reach)
+        )
 
-    def with_best_spreads(self, evidence: Float[np.ndarray, "banded spreads"], reach: float) -> Prior:
+    def with_best_spreads(
+        self, evidence: Float[np.ndarray, "banded spreads"], reach: float
+    ) -> Prior:
         which, spreads = self.roles.banded, self.spreads.copy()
         bands, least = (self.roles.field(name)[which] for name in ("band", "least"))
         spreads[which] = best_spreads(evidence, bands, spreads[which], least, reach)
@@ -143,7 +149,10 @@ class Prior:
 
     def cov(self, found: Quadratic) -> tuple[np.ndarray, Bool[np.ndarray, " k+slopes"]]:
         """Of the values; and which are held, on an edge or undetermined, and so have none."""
-        (lower, upper), information = self.roles.bounds, found.information + np.diag(self._precisions)
+        (lower, upper), information = (
+            self.roles.bounds,
+            found.information + np.diag(self._precisions),
+        )
         held = self.dropped | (self.values <= lower) | (self.values >= upper - 1e-12)
         free = linalg.identity(len(held)) * ~held[:, None, None]
         restricted = linalg.restrict(free, information[..., None])

@@ -81,11 +81,20 @@ class _Profile:
         held = {**self.fixed, **dict(zip(self.names, values.tolist(), strict=True))}
         found = maximise(model, sample, held, start, restarts=restarts)
         counted = ~np.isnan(found.llf) if block.counted is None else block.counted
-        jet = Prepared.of(model, sample)(np.arange(len(sample)), np.where(counted, found.params, start))
-        gradient, rows = (np.where(counted, np.nan_to_num(each), 0) for each in (jet.gradient, jet.hessian[places]))
-        follow = linalg.identity(model.size)[:, places] + linalg.products(np.nan_to_num(found.cov), rows)
+        jet = Prepared.of(model, sample)(
+            np.arange(len(sample)), np.where(counted, found.params, start)
+        )
+        gradient, rows = (
+            np.where(counted, np.nan_to_num(each), 0)
+            for each in (jet.gradient, jet.hessian[places])
+        )
+        follow = linalg.identity(model.size)[:, places] + linalg.products(
+            np.nan_to_num(found.cov), rows
+        )
         value = np.nan_to_num(found.llf, nan=-np.inf)[counted].sum()
-        sums = Jet(value, np.einsum("ksn,kn->s", follow, gradient), np.einsum("skn,ktn->st", rows, follow))
+        sums = Jet(
+            value, np.einsum("ksn,kn->s", follow, gradient), np.einsum("skn,ktn->st", rows, follow)
+        )
         return _Block(replace(block.part, found=found), follow, counted), sums
 
     def finished(self, block: _Block, shared: Optimum) -> tuple[Part, None]:
@@ -96,8 +105,13 @@ class _Profile:
         no_error[self.places] = shared.no_error
         message = found.message.copy()
         if note := shared.message[0]:
-            message += np.where(message == "", "for the panel, ", "; for the panel, ").astype(object) + note
-        found = Optimum(found.params, found.llf, cov, no_error, np.maximum(found.status, shared.status), message)
+            message += (
+                np.where(message == "", "for the panel, ", "; for the panel, ").astype(object)
+                + note
+            )
+        found = Optimum(
+            found.params, found.llf, cov, no_error, np.maximum(found.status, shared.status), message
+        )
         return replace(block.part, found=found), None
 
 
@@ -132,7 +146,10 @@ def share(model: Model, fixed: Mapping[str, float], names: Sequence[str], crew: 
 
     def begin(part: Part) -> tuple[_Block, tuple[int, np.ndarray]]:
         rough = rough_params(model, part.sample)[profile.places]
-        return _Block(replace(part, found=None)), (len(part.sample), np.median(rough, 1) * len(part.sample))
+        return _Block(replace(part, found=None)), (
+            len(part.sample),
+            np.median(rough, 1) * len(part.sample),
+        )
 
     crew, (count, total) = crew.each(begin)
     objective, values = _Objective(profile, crew), total / count
@@ -140,7 +157,9 @@ def share(model: Model, fixed: Mapping[str, float], names: Sequence[str], crew: 
     parameters = tuple(model.parameters[place] for place in profile.places)
     space = Space(Model(_Together(parameters, bool(model.levels) and INTERCEPT in names), lags=()))
     for _ in range(_MOST_ROUNDS):
-        start = Starts(np.zeros(1, np.int32), values[:, None], np.full(1, -np.inf), np.zeros((0, 1)))
+        start = Starts(
+            np.zeros(1, np.int32), values[:, None], np.full(1, -np.inf), np.zeros((0, 1))
+        )
         with own_settings():
             together = Optimum.of(space, climb_all(space, objective, None, start, np.ones(1, bool)))  # type: ignore[arg-type]
         values = np.where(np.isnan(together.llf), values, together.params[:, 0])

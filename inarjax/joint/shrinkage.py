@@ -111,8 +111,8 @@ def best_spreads(
     for band in np.unique(bands):
         members = np.flatnonzero(bands == band)
         spread = now[members[0]]
-        allowed = (SPREADS <= (spread * reach or _FIRST_SPREAD)) & (least[members[0]] <= SPREADS)
-        allowed &= (SPREADS >= spread / reach**2) | (SPREADS == 0)
+        allowed = ((spread * reach or _FIRST_SPREAD) >= SPREADS) & (least[members[0]] <= SPREADS)
+        allowed &= (spread / reach**2 <= SPREADS) | (SPREADS == 0)
         total = np.where(allowed, evidence[members].sum(0), -np.inf)
         total[0] += _WORTH_A_SPREAD
         if total.max() > total[abs(SPREADS - spread).argmin()] + _WORTH_A_MOVE:

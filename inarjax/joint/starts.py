@@ -42,7 +42,9 @@ def rough_params(model: Model, sample: Sample) -> Vectors:
         own[-2 * model.levels :] = (0 * mean + value for value in _LEVELS[model.levels])
         own[0] = own[0] + np.log(1 - sum(_LEVELS[model.levels][::2]))
     zero = np.zeros(len(sample))
-    return np.stack([*[zero] * len(model.lags), *_inside(model, own), *[zero] * len(model.covariates)])
+    return np.stack(
+        [*[zero] * len(model.lags), *_inside(model, own), *[zero] * len(model.covariates)]
+    )
 
 
 def like_params(model: Model, other: Model, params: Vectors, sample: Sample) -> Vectors:
@@ -53,7 +55,11 @@ def like_params(model: Model, other: Model, params: Vectors, sample: Sample) -> 
     if model.levels:  # the law at the series' mean, not at its constant
         typical[0] = np.log(volumes(sample))
     laws = Pgf(other.family, typical)
-    law = list(np.broadcast_arrays(*model.family.start(laws.mean, np.maximum(laws.variance, 1.001 * laws.mean))))
+    law = list(
+        np.broadcast_arrays(
+            *model.family.start(laws.mean, np.maximum(laws.variance, 1.001 * laws.mean))
+        )
+    )
     law = law[: len(law) - len(levels)]
     law[0] = law[0] + (own[0] - typical[0])
     return np.stack([*alphas, *_inside(model, [*law, *levels]), *betas])

@@ -7,7 +7,7 @@ the discounted sums, which are linear filters F with dF / d discount = F F.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from inarjax.families.moving import Moving
 from inarjax.likelihood.band import band_channels
-from inarjax.likelihood.jets import Jet, channel_count, hessian_channels, upper, weight_jets
+from inarjax.likelihood.jets import Jet, channel_count, hessian_channels, weight_jets
 from inarjax.likelihood.objective import Objective, own_channels
 from inarjax.likelihood.rowwise import transition_channels
 from inarjax.likelihood.sample import Sample
@@ -193,13 +193,17 @@ class MovingObjective(Objective):
         gradient = xp.concatenate([scores.sum(1)[np.array(direct)], _sums(score, slopes)])
 
         if self.score_products:
-            each = xp.concatenate([xp.stack([scores[a] for a in direct], 1), slopes * score[:, None]], 1)
+            each = xp.concatenate(
+                [xp.stack([scores[a] for a in direct], 1), slopes * score[:, None]], 1
+            )
             blocks = [(0, 0, _gram(each, each))]
         else:
             totals = channels.sum(1)
             across = xp.stack([_sums(channels[second[lags, a]], slopes) for a in direct])
             weighted = (channels[second[lags, lags]] - score)[:, None] * xp.stack(columns, 1)
-            on_betas = (channels[second[lags, lags]] - score)[:, None] * by_betas + 2 * score[:, None] * z
+            on_betas = (channels[second[lags, lags]] - score)[:, None] * by_betas + 2 * score[
+                :, None
+            ] * z
             blocks = [
                 (0, 0, totals[second[np.ix_(direct, direct)]]),
                 (0, first, 2 * across),
@@ -211,13 +215,17 @@ class MovingObjective(Objective):
                 zip(weights, discounts, levels, strict=True)
             ):
                 at = first + 1 + 2 * at
-                bends = xp.stack([2 * (pull * level.slope).sum(0), weight * (pull * level.bend).sum(0)])
+                bends = xp.stack(
+                    [2 * (pull * level.slope).sum(0), weight * (pull * level.bend).sum(0)]
+                )
                 blocks.append((at, at + 1, bends[:, None]))
                 if len(betas):
                     pulled = pull * level.value
                     back = _backward(pulled * level.per_factor, discount)
                     spread = pulled * level.factors_slope * level.per_factor - pull * level.slope
-                    by_discount = _sums(spread, level.covariates) - _sums(_backward(back, discount), scaled)
+                    by_discount = _sums(spread, level.covariates) - _sums(
+                        _backward(back, discount), scaled
+                    )
                     means = level.covariates
                     blocks += [
                         (at, last, 2 * xp.stack([-_sums(pulled, means), weight * by_discount])),

@@ -155,7 +155,9 @@ class Prepared:
         )
 
     @classmethod
-    def _with_level(cls, model: Model, sample: Sample, score_products: bool, most: float) -> Prepared:
+    def _with_level(
+        cls, model: Model, sample: Sample, score_products: bool, most: float
+    ) -> Prepared:
         compiled = compiling() and len(model.lags) == 1
         data = History.of(model.lags, jax.tree.map(np.asarray, sample))
         if compiled:

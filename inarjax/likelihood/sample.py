@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from jax.tree_util import register_dataclass
@@ -47,11 +48,13 @@ class Sample:
         effect = np.einsum("cn,nct->nt", model.split(params)[2], self.covariates)
         return effect if self.offset is None else effect + self.offset
 
-    def shift(self, model: Model, params: Float[np.ndarray, "k n"]) -> np.ndarray | None:
-        """The same, with what a moving level adds."""
+    def shift(
+        self, model: Model, params: Float[np.ndarray, "k n"], unlearned: Any = False
+    ) -> np.ndarray | None:
+        """The same, with what a moving level adds, which passes over the `unlearned` periods."""
         if (logs := self.log_factors(model, params)) is None or not model.levels:
             return logs
-        return level_terms(model, params, self.values, logs)[0]
+        return level_terms(model, params, np.where(unlearned, np.nan, self.values), logs)[0]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from inarjax.errors import InputError
 from inarjax.families.base import Family
 from inarjax.models import innovations
-from inarjax.models.level import Feedback
+from inarjax.models.level import Feedback, level_terms
 from inarjax.models.model import Model
 
 MAX_SPREAD = 1 << 24  # counts that are added up one by one
@@ -135,7 +135,10 @@ def continue_paths(
     series, paths, depth = history.shape
     if feedback is not None:
         assert shift is not None
-        arrivals, means = np.zeros(series * steps * paths, np.int64), np.exp(own[0, :, None] + shift)
+        arrivals, means = (
+            np.zeros(series * steps * paths, np.int64),
+            np.exp(own[0, :, None] + shift),
+        )
         sums = np.zeros((model.levels, series, paths))
     elif shift is None:
         arrivals = draw(model.family, own, rng.random((series, steps * paths)))
@@ -159,3 +162,23 @@ def continue_paths(
         if feedback is not None:
             sums = discounts * sums + feed * counts[now]
     return np.moveaxis(counts[depth:], 0, 2)
+
+
+def paths_after(
+    model: Model,
+    params: Float[np.ndarray, "k n"],
+    history: Int[np.ndarray, "n paths max_lag"],
+    length: int,
+    rng: np.random.Generator,
+    log_factors: Float[np.ndarray, "n length"] | None,
+    seen: Bool[np.ndarray, "n length"] | bool = True,
+) -> Int[np.ndarray, "n paths steps"]:
+    """The rest of series that all begin with `history`. A level learns from the periods `seen`."""
+    depth, shift, feedback = history.shape[2], log_factors, None
+    if model.levels:
+        known = np.pad(history[:, 0] * 1.0, ((0, 0), (0, length - depth)), constant_values=np.nan)
+        to_come, known = seen & np.isnan(known), np.where(seen, known, np.nan)
+        shift, feedback = level_terms(model, params, known, log_factors, to_come)
+        feedback = feedback.take(slice(None), slice(depth, None))
+    later = None if shift is None else shift[:, depth:]
+    return continue_paths(model, params, history, length - depth, rng, later, feedback=feedback)

@@ -50,7 +50,9 @@ class _Maximiser:
         return self._plans[model]
 
     def search(self, model: Model) -> Search:
-        if (key := (model.lags, model.linked, model.levels > 0, model.covariates)) not in self._prepared:
+        if (
+            key := (model.lags, model.linked, model.levels > 0, model.covariates)
+        ) not in self._prepared:
             self._prepared[key] = Prepared.of(model, self._sample)
         held = tuple(index for index, name in enumerate(model.names) if name in self._fixed)
         return Search(Space(model, held), self._prepared[key].for_model(model))
@@ -77,7 +79,9 @@ class _Maximiser:
             ]
             put(best, rows[wins], take(found, wins))
 
-    def solve(self, model: Model, wanted: Flags, start: Vectors | None = None, restarts: bool = True) -> Peak:
+    def solve(
+        self, model: Model, wanted: Flags, start: Vectors | None = None, restarts: bool = True
+    ) -> Peak:
         """The best peaks. Only those of the `wanted` series need be there."""
         best, done = self._solved.setdefault(
             model, (Peak.empty(model.size, len(wanted)), wanted & False)
@@ -93,7 +97,9 @@ class _Maximiser:
         first = jax.tree.map(np.copy, best)
         if model.levels:
             still = without_level(model, self._sample.offset is not None)
-            self._improve(model, plan.level_starts(still, self.solve(still, wanted)), wanted, best, first)
+            self._improve(
+                model, plan.level_starts(still, self.solve(still, wanted)), wanted, best, first
+            )
             return best
         self._improve(model, plan.restarts(), wanted, best, first)
         for simpler in simpler_models(model, self._sample.offset is not None):
@@ -129,7 +135,13 @@ def _fetched(tree: Any, count: int) -> Any:
 
 
 def maximise(
-    model: Model, sample: Sample, fixed: Fixed, start: Vectors | None = None, optimizer: Any = None, *, restarts: bool = True
+    model: Model,
+    sample: Sample,
+    fixed: Fixed,
+    start: Vectors | None = None,
+    optimizer: Any = None,
+    *,
+    restarts: bool = True,
 ) -> Optimum:
     """The maximum for each series of a screened sample, from Yule-Walker or from `start`."""
     count, held, scaled = len(sample), fixed, _sent_over(sample)

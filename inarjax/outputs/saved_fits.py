@@ -19,7 +19,8 @@ from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.request import COV_TYPES, CRITERIA
 from inarjax.estimation.specification import Specification
 from inarjax.families import BUILT_IN, Family, as_family
-from inarjax.families.linked import log_linked, unlinked
+from inarjax.families.linked import unlinked
+from inarjax.families.moving import MOST_LEVELS, varying
 from inarjax.inputs.regressors import Regressors
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.models.status import STATUS_NAMES, Status
@@ -29,8 +30,9 @@ from inarjax.outputs.writing import atomic_path, check_destination
 from inarjax.panels.panel import EXPOSURE, FrameKind, Panel
 from inarjax.panels.timeaxis import TimeAxis
 
-FORMAT, VERSION = "inarjax-fit", 1
+FORMAT, VERSION = "inarjax-fit", 2
 HEADER = "fit.json"
+_SINCE_VERSION_1 = {"levels": 0, "shared": [], "pool": False, "common": {}}
 _NUMBERS = ("choice", "params", "cov", "llf", "nobs")
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -86,6 +88,13 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
         "criterion": spec.criterion,
         "fixed": dict(spec.fixed),
         "given": spec.given,
+        "levels": spec.models[0].levels,
+        "shared": spec.shared,
+        "pool": spec.pool,
+        "common": {
+            name: [None if np.isnan(value) else value for value in values]
+            for name, values in estimates.common.items()
+        },
         "regressors": asdict(spec.regressors),
         "param_names": spec.names,
         "status": STATUS_NAMES[estimates.status].tolist(),
@@ -135,6 +144,10 @@ _SOUND: dict[str, Callable[[Any], bool]] = {
     "fixed": _holds(dict, _is(int | float)),
     "given": _holds(list, lambda lag: isinstance(lag, int) and 1 <= lag <= LONGEST_LAG),
     "regressors": lambda value: isinstance(value, dict) and _texts(value["given"]),
+    "levels": lambda value: value in range(MOST_LEVELS + 1),
+    "shared": _texts,
+    "pool": _is(bool),
+    "common": _holds(dict, lambda row: _holds(list, _is(float | None))(row) and len(row) == 3),
     "status": _texts,
     "message": _texts,
     "names": lambda value: value is None or _holds(list, _is(str | int | float))(value),
@@ -163,10 +176,10 @@ def _specification(header: dict[str, Any], own: Sequence[Family]) -> Specificati
     regressors = Regressors.from_dict(header["regressors"])
     families = (_family(stored, own) for stored in header["families"])
     lags = as_lags(header["lags"])
-    models = tuple(
-        Model(log_linked(f) if regressors else f, lags, regressors.names) for f in families
-    )
-    settings = {key: header[key] for key in ("method", "cov_type", "criterion", "fixed")}
+    varied = (varying(each, bool(regressors), int(header["levels"])) for each in families)
+    models = tuple(Model(each, lags, regressors.names) for each in varied)
+    settings = {key: header[key] for key in ("method", "cov_type", "criterion", "fixed", "pool")}
+    settings["shared"] = tuple(header["shared"])
     return Specification(models, given=tuple(header["given"]), regressors=regressors, **settings)
 
 
@@ -210,7 +223,7 @@ def _check_consistent(estimates: Estimates, header: dict[str, Any]) -> None:
     needed = {*spec.regressors.names, *([EXPOSURE] if spec.regressors.exposure else [])}
     if not (
         list(spec.names) == header["param_names"]
-        and set(spec.fixed) <= set(spec.names)
+        and {*spec.fixed, *spec.shared, *estimates.common} <= set(spec.names)
         and all(len(each) == count for each in columns)
         and all(0 <= row < count for row in panel.problems)
         and (count == 1 or not panel.single)
@@ -234,6 +247,8 @@ def _read(archive: zipfile.ZipFile, own: Sequence[Family]) -> Estimates:
             f"it has format version {header['version']}, and inarjax {__version__} reads up to "
             f"version {VERSION}: upgrade inarjax"
         )
+    if header["version"] == 1:
+        header |= _SINCE_VERSION_1
     if unsound := [key for key, is_sound in _SOUND.items() if not is_sound(header[key])]:
         raise ValueError(f"{unsound[0]} cannot be {header[unsound[0]]!r:.60}")
     spec, codes = _specification(header, own), {name: i for i, name in enumerate(STATUS_NAMES)}
@@ -248,6 +263,9 @@ def _read(archive: zipfile.ZipFile, own: Sequence[Family]) -> Estimates:
         nobs=read_array(archive, "nobs", "iu", (count,)),
         status=np.array([codes[name] for name in header["status"]], np.int8),
         message=np.array(header["message"], object),
+        common={
+            name: tuple(np.array(row, float).tolist()) for name, row in header["common"].items()
+        },
     )
     _check_consistent(estimates, header)
     return estimates

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from inarjax.errors import InputError, one_of, whole_number
 from inarjax.estimation.batch import estimate
+from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.options import EstimatorOptions
 from inarjax.estimation.request import Request
 from inarjax.estimation.specification import Execution, Specification
@@ -152,6 +153,16 @@ def _pasts(panel: Panel, rows: np.ndarray, ends: np.ndarray, window: int | None)
     return replace(panel.take(rows), values=tuple(pasts), single=False)
 
 
+def _fitted(pasts: Panel, windows: int, spec: Specification, execution: Execution) -> Estimates:
+    """Where series learn from each other, each origin is a panel of its own."""
+    if not spec.coupled:
+        return estimate(pasts, spec, execution)
+    whole = Estimates.empty(spec, pasts, len(pasts))
+    for rows in np.arange(len(pasts)).reshape(-1, windows).T:
+        whole.put(rows, origin := estimate(pasts.take(rows), spec, execution))
+    return replace(whole, device=origin.device)
+
+
 def run_backtest(
     panel: Panel,
     spec: Specification,
@@ -176,7 +187,7 @@ def run_backtest(
     rows = np.repeat(np.arange(len(panel)), windows)
     ends = np.maximum(panel.lengths[:, None] - held_out + stride * np.arange(windows), 0).ravel()
     pasts = _pasts(panel, rows, ends, window)
-    estimates = estimate(pasts, spec, execution)
+    estimates = _fitted(pasts, windows, spec, execution)
     if (estimates.status == Status.INVALID).all():
         announce(estimates.panel, estimates.status, estimates.message)
 

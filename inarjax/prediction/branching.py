@@ -337,7 +337,9 @@ class _FedWalk(_Walk):
                 unit = terms.joined(unit, counted)
             for lag, alpha in zip(line.model.lags, line.alphas[:, series, None], strict=True):
                 if lag <= distance and alpha.any():
-                    unit = terms.joined(unit, terms.thinned(alpha, self.units[distance - lag, sums]))
+                    unit = terms.joined(
+                        unit, terms.thinned(alpha, self.units[distance - lag, sums])
+                    )
             self.units[distance, sums] = unit
             share = terms.of_arrivals(line.standard, series, unit)
             result[sums] += line.arrivals.mean[line.law[series, period], None] * share

@@ -70,6 +70,8 @@ def doubtful_fits(estimates: Estimates, block: Rows) -> Iterator[tuple[int, str]
             text = f"{name} is {persistence[at]:.4g}, so the latest counts hardly fade"
             yield int(rows[at]), f"{text}: hold it lower with fixed=, or refit on more counts"
         season = max(dict(regressors.seasons), default=0)
-        for row in rows[estimates.nobs[rows] < season].tolist():
+        # With pooling, the season of a short series is the panel's.
+        seen = estimates.nobs.max() + 0 * rows if estimates.spec.pool else estimates.nobs[rows]
+        for row in rows[seen < season].tolist():
             text = f"the history of {estimates.nobs[row]} counts is shorter than the season"
             yield row, f"{text} of {season:g}: fit without it, or on a longer history"

@@ -16,7 +16,7 @@ from inarjax.inputs.regressors import Columns as Covariates
 from inarjax.models.status import STATUS_NAMES, Status, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, with_ids
-from inarjax.panels.panel import CLOSED, Panel
+from inarjax.panels.panel import CLOSED, UNLEARNED, Panel
 from inarjax.prediction import caveats, cusum
 from inarjax.prediction.continuation import (
     Continued,
@@ -27,7 +27,7 @@ from inarjax.prediction.continuation import (
     wanted_columns,
 )
 from inarjax.prediction.outlook import TOO_WIDE
-from inarjax.prediction.surprises import Cells, newer_counts, surprises
+from inarjax.prediction.surprises import Cells, Surprises, newer_counts, surprises
 
 _CONSTANT = "it was constant when fitted, so any higher count is an alarm"
 _NO_CUSUM = "it has no CUSUM, which needs a family whose first parameter is a scale"
@@ -68,16 +68,39 @@ class Monitor:
         self._estimates, self._panel, self._sensitivity = estimates, estimates.panel, sensitivity
         self._start = start = fitted.panel.lengths
         self._counts = counts = newer_counts(estimates, start)
+        self._limits = cusum.thresholds(fitted, sensitivity.rise, sensitivity.run_length)
         found = surprises(estimates, start, sensitivity.false_alarm_rate, sensitivity.rise)
+        if estimates.spec.models[0].levels:
+            self._keep_alarms_from_the_level(found)
         rows, level = constant_levels(fitted)
         found.mean[rows] = found.threshold[rows] = level[:, None] + 0 * counts[rows]
         found.tail[rows] = (counts[rows] <= level[:, None]) + 0 * counts[rows]
         self._found = found
-        self._limits = cusum.thresholds(fitted, sensitivity.rise, sensitivity.run_length)
         self._cusum = cusum.accumulate(found.ratio, self._limits)
         self._alarm = counts > found.threshold
         self._cusum_alarm = self._cusum > self._limits[:, None]
         self._messages, self._concerns = self._explain()
+
+    def _keep_alarms_from_the_level(self, found: Surprises) -> None:
+        """Score again with the alarms left out of the level, until they are the same alarms.
+
+        A score depends only on earlier alarms, so each round settles at least one more period.
+        """
+        sensitivity, left_out = self._sensitivity, np.zeros(self._counts.shape, bool)
+        while True:
+            alarms = cusum.accumulate(found.ratio, self._limits) > self._limits[:, None]
+            alarms |= self._counts > found.threshold
+            if not len(rows := np.flatnonzero((alarms != left_out).any(1))):
+                return
+            left_out, some, start = alarms, self._estimates.take(rows), self._start[rows]
+            series, steps = np.nonzero(alarms[rows])
+            marks = np.zeros((len(rows), self._panel.shape[1]), bool)
+            marks[series, start[series] + steps] = True
+            panel = replace(some.panel, covariates={**some.panel.covariates, UNLEARNED: marks})
+            rates = sensitivity.false_alarm_rate, sensitivity.rise
+            again = surprises(replace(some, panel=panel), start, *rates)
+            for whole, part in zip(found, again, strict=True):
+                whole[rows, : part.shape[1]] = part
 
     def _explain(self) -> tuple[np.ndarray, dict[str, list[int]]]:
         """Each series' message, and those that a warning counts."""

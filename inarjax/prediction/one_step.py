@@ -16,6 +16,7 @@ from inarjax.likelihood.sample import Sample, prepare
 from inarjax.likelihood.transitions import every_transition
 from inarjax.models import innovations
 from inarjax.numerics import complex_logs
+from inarjax.panels.panel import UNLEARNED
 from inarjax.prediction.branching import batches
 from inarjax.prediction.inversion import MAX_MEAN, TOL, Laws
 from inarjax.prediction.scores import Scores, scores
@@ -138,7 +139,10 @@ def steps_in(
     """The series, periods and transitions that the fit explains, for each of its models."""
     for model, rows, params in estimates.groups(block):
         sample = prepare(estimates.panel, rows, model, estimates.spec.given)[0]
-        shift = sample.shift(model, params)
+        marks = estimates.panel.covariates.get(UNLEARNED)
+        shift = sample.shift(
+            model, params, marks is not None and marks[rows, : sample.values.shape[1]]
+        )
         wanted = sample.usable if choose is None else sample.usable & choose(rows, sample, shift)
         if not wanted.any():
             continue

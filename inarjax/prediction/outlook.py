@@ -19,7 +19,7 @@ from inarjax.models.model import Model, log_mu_shift
 from inarjax.models.paths import continue_paths, drawable
 from inarjax.models.status import Status
 from inarjax.numerics import complex_logs
-from inarjax.panels.panel import CLOSED
+from inarjax.panels.panel import CLOSED, UNLEARNED
 from inarjax.prediction import branching, caveats, sampled
 from inarjax.prediction.branching import Timeline, batches
 from inarjax.prediction.inversion import MAX_MEAN, TOL, Laws
@@ -131,7 +131,9 @@ class Outlook:
         each = np.repeat(np.arange(len(rows)), self.copies)
         if model.levels:
             periods = np.hstack([positions, positions[:, -1:] + 1 + np.arange(self.steps)])
-            return Timeline.of(model, params, counts[each], *self._levels(model, rows, params, periods))
+            return Timeline.of(
+                model, params, counts[each], *self._levels(model, rows, params, periods)
+            )
         return Timeline.of(model, params, counts[each], log_mu_shift(model, params, columns, each))
 
     def _levels(
@@ -154,7 +156,8 @@ class Outlook:
         open_ = ~self.future[CLOSED][rows] if CLOSED in self.future else 1
         to_come = extended(np.zeros(values.shape), open_)[each] == 1
         logs = log_mu_shift(model, params, columns, each)
-        shift, feedback = level_terms(model, params, extended(values, np.nan)[each], logs, to_come)
+        known = np.where(columns.get(UNLEARNED, 0) == 1, np.nan, extended(values, np.nan))
+        shift, feedback = level_terms(model, params, known[each], logs, to_come)
         place = np.arange(len(each))[:, None], periods.clip(0)[each]
         return shift[place], feedback.take(*place)
 
@@ -252,8 +255,12 @@ class Outlook:
             for batch in batches(weights[exact], 1):
                 part = self._part(rows[exact][batch], line.take(lines[exact][batch].ravel()), total)
                 yield self._closing(part, total)
-            for batch in batches(np.full(np.sum(~exact), sampled.PATHS * self.steps), _DRAWS_AT_ONCE):
-                part = self._simulated(rows[~exact][batch], line.take(lines[~exact][batch].ravel()), total)
+            for batch in batches(
+                np.full(np.sum(~exact), sampled.PATHS * self.steps), _DRAWS_AT_ONCE
+            ):
+                part = self._simulated(
+                    rows[~exact][batch], line.take(lines[~exact][batch].ravel()), total
+                )
                 yield self._closing(part, total)
 
     def _simulated(self, rows: Rows, line: Timeline, total: bool) -> _Part:

@@ -14,11 +14,11 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from inarjax.errors import InputError, whole_number
 from inarjax.families import Family, FamilyLike, as_family
-from inarjax.families.linked import log_linked
+from inarjax.families.moving import Moving, as_levels, varying
 from inarjax.inputs.regressors import as_column, as_columns
 from inarjax.models.innovations import law_of
 from inarjax.models.model import Model, as_lags, log_mu_shift
-from inarjax.models.paths import continue_paths, generator
+from inarjax.models.paths import continue_paths, generator, paths_after
 from inarjax.models.pure_calls import as_floats, as_params, concrete, in_float64, refuse_tracers
 from inarjax.panels.panel import EXPOSURE
 from inarjax.theory import chain
@@ -55,6 +55,19 @@ def _stationary_start(model: Model, params: np.ndarray, rng: np.random.Generator
     return history
 
 
+def _long_run_shift(model: Model, params: np.ndarray) -> np.ndarray:
+    """What the levels add to the intercept on average."""
+    assert isinstance(model.family, Moving)
+    alphas, own, _ = model.split(params)
+    moving = model.family.parts(own)[1].sum(0) / (1 - alphas.sum(0))
+    if (moving >= 1).any():
+        raise InputError(
+            "the alphas and the levels' weights add up to 1 or more, so there is no mean to start "
+            "from: give the first counts as initial="
+        )
+    return -np.log1p(-moving)
+
+
 def _series_count(params: np.ndarray, n_series: int | None) -> int:
     if params.ndim not in (1, 2):
         raise InputError(f"params must be one vector, or one for each series, not {params.shape}")
@@ -85,6 +98,7 @@ def simulate(
     lags: int | Sequence[int] = 1,
     exog: Any = None,
     exposure: Any = None,
+    level: bool | int = False,
     initial: Any = None,
 ) -> Int[np.ndarray, "*series length"]:
     """Draw series from the model, starting in its stationary law.
@@ -99,6 +113,7 @@ def simulate(
         exog: As in `fit`. An intercept then replaces mu, and the start is stationary for the
             first period's covariates.
         exposure: As in `fit`.
+        level: As in `loglik`. The first counts are drawn at the mean that the process tends to.
         initial: The first max(lags) counts, in place of a stationary start.
 
     >>> simulate("gp", [0.3, 1.0, 0.5], length=200, n_series=1000, seed=0).shape
@@ -114,13 +129,18 @@ def simulate(
     names = tuple(columns)
     if exposure is not None:
         columns[EXPOSURE] = as_column(exposure, "exposure", (count, length))
-    model = Model(log_linked(law) if columns else law, lags, names)
+    model = Model(varying(law, bool(columns), as_levels(level)), lags, names)
     every = np.broadcast_to(as_params(model, values), (count, model.size)).T
     first = None if initial is None else _as_initial(initial, count, depth)
 
     result = np.empty((count, max(length, depth)), np.int64)
     for rows in np.array_split(np.arange(count), min(count * length // _CELLS_AT_ONCE + 1, count)):
         shift, at_first = log_mu_shift(model, every[:, rows], columns, rows), every[:, rows]
+        if model.levels:
+            shift = np.zeros((len(rows), length)) if shift is None else shift
+            at_first[len(model.lags)] += (
+                0 if first is not None else _long_run_shift(model, at_first)
+            )
         if shift is not None:
             if not np.isfinite(shift).all():
                 raise InputError("exog must be finite, and exposure positive")
@@ -128,8 +148,7 @@ def simulate(
         history = _stationary_start(model, at_first, rng) if first is None else first[rows]
         result[rows, :depth] = history[:, 0]
         if length > depth:
-            later = None if shift is None else shift[:, depth:]
-            paths = continue_paths(model, every[:, rows], history, length - depth, rng, later)
+            paths = paths_after(model, every[:, rows], history, length, rng, shift)
             result[rows, depth:] = paths[:, 0]
     return result[0, :length] if values.ndim == 1 and n_series is None else result[:, :length]
 

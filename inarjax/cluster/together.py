@@ -1,0 +1,65 @@
+"""Shared parameters and pooling across partitions, which stay on the workers between steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from inarjax.cluster.jobs import Fitted, Fitting
+from inarjax.estimation.coupled import fit_together, screened
+from inarjax.estimation.estimates import Estimates
+from inarjax.joint.crew import Part, Sums, added
+from inarjax.runtime.schedule import map_items, on_one_thread
+
+
+@on_one_thread()
+def _stepped(step: Callable[[Any], Any], block: Any) -> Any:
+    (result,) = map_items(step, [block])
+    return result
+
+
+@dataclass(frozen=True)
+class _DaskCrew:
+    blocks: Sequence[Any]
+
+    def each(self, step: Callable[[Any], tuple[Any, Sums]]) -> tuple[_DaskCrew, Sums]:
+        import dask
+
+        # A function that is passed on as a value must not be taken for a task.
+        step = dask.delayed(step, traverse=False)
+        done = dask.persist(*(dask.delayed(_stepped)(step, block) for block in self.blocks))
+        return _DaskCrew([each[0] for each in done]), added(dask.compute(*(e[1] for e in done)))
+
+
+def _screened(fitting: Fitting, rows: Any) -> Part | None:
+    if (panel := fitting.panel(rows)) is None:
+        return None
+    return _stepped(lambda rows: screened(fitting.spec, panel, rows), np.arange(len(panel)))
+
+
+def _size(part: Part | None) -> int:
+    return 0 if part is None else len(part.sample)
+
+
+def _fitted(fitting: Fitting, empty: Any, part: Part | None, done: Estimates | None) -> Fitted:
+    if part is None:
+        return fitting.estimates(empty)
+    return Fitted(part.origin.estimates if done is None else done, True)
+
+
+def fitted_together(fitting: Fitting, table: Any) -> list[Any]:
+    """A delayed `Fitted` for each partition. The search itself runs now."""
+    import dask
+
+    job = dask.delayed(fitting, traverse=False)
+    parts = dask.persist(*(dask.delayed(_screened)(job, rows) for rows in table.to_delayed()))
+    taking_part = np.flatnonzero(dask.compute(*map(dask.delayed(_size), parts))).tolist()
+    done = {}
+    if taking_part:
+        crew: Any = fit_together(fitting.spec, _DaskCrew([parts[at] for at in taking_part]))[0]
+        done = dict(zip(taking_part, crew.blocks, strict=True))
+    fitted = dask.delayed(_fitted)
+    return [fitted(job, table._meta, part, done.get(at)) for at, part in enumerate(parts)]
