@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -81,25 +82,39 @@ def _scaled(part: Part, scaling: Scaling) -> tuple[Part, None]:
     return replace(part, sample=Sample(sample.values, sample.usable, covariates, offset)), None
 
 
+def _roles(spec: Specification, model: Model, scaling: Scaling) -> Roles:
+    values = np.array([spec.fixed.get(name, 0.0) for name in model.names])[:, None]
+    values = scaling.scale(model, values) if model.linked else values
+    fixed = {name: float(values[model.names.index(name), 0]) for name in spec.fixed}
+    bands = {f"beta_{name}": band for name, band in spec.regressors.seasonal_bands.items()}
+    return Roles.of(model, fixed, spec.shared, bands)
+
+
+def _start(model: Model, earlier: Model, part: Part) -> Vectors:
+    if part.found is None:
+        return rough_params(model, part.sample)
+    if model == earlier:
+        return part.found.params
+    return like_params(model, earlier, part.found.params, part.sample)
+
+
 def _pooled(spec: Specification, crew: Crew, sums: tuple) -> tuple[Crew, Model, Common] | None:
-    scaling, best, chosen = _scaling(spec, sums), None, spec.models[0]
+    scaling, chosen = _scaling(spec, sums), spec.models[0]
     if chosen.linked:
         crew = crew.each(lambda part: _scaled(part, scaling))[0]
-    bands = {f"beta_{name}": band for name, band in spec.regressors.seasonal_bands.items()}
+    best: Pooled | None = None
+    tied = True
     for model in spec.models:
-        values = np.array([spec.fixed.get(name, 0.0) for name in model.names])[:, None]
-        values = scaling.scale(model, values) if model.linked else values
-        fixed = {name: float(values[model.names.index(name), 0]) for name in spec.fixed}
-
-        def start(part: Part, model: Model = model, other: Model = chosen) -> Vectors:
-            if part.found is None:
-                return rough_params(model, part.sample)
-            return like_params(model, other, part.found.params, part.sample)
-
-        roles = Roles.of(model, fixed, spec.shared, bands)
-        found: Pooled | None = pool(model, roles, crew if best is None else best.crew, start, best)
-        if found and (best is None or found.evidence - model.size > best.evidence - chosen.size):
-            best, chosen = found, model
+        roles = _roles(spec, model, scaling)
+        for each in (roles, roles.untied)[not tied :]:
+            start = partial(_start, model, chosen)
+            found = pool(model, each, crew if best is None else best.crew, start, best)
+            if found and (
+                best is None or found.evidence - model.size > best.evidence - chosen.size
+            ):
+                best, chosen, tied = found, model, each == roles
+            if not (found and found.held_back and model == spec.models[0]):
+                break
     if best is None:
         return None
 

@@ -159,7 +159,7 @@ class ChoiceOptions(ModelOptions, total=False):
         Option(
             None,
             "The families to choose among: Poisson, double and generalized Poisson by default. "
-            "With `level` or `pool` they are those whose forecasts stay exact.",
+            "With `level` they are Poisson and negative binomial, and with `pool` only the latter.",
             Flag(str, "LIST", "Families to choose among: poisson,dp,gp by default.", split),
         ),
     ]

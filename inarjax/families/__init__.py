@@ -35,8 +35,9 @@ SHORT_NAMES = {
     "zinb": ZeroInflatedNegativeBinomial.name,
 }
 DEFAULT_CANDIDATES = (Poisson.name, DoublePoisson.name, GeneralizedPoisson.name)
-# The divisible ones, whose forecasts stay exact with a level. Pooling can shrink them to Poisson.
-POOLED_CANDIDATES = (NegativeBinomial.name, GeneralizedPoisson.name)
+# These keep forecasts with a level exact. Pooling shrinks the negative binomial to Poisson where the
+# data ask for it, and its forecasts of real panels have better tails than generalized Poisson's.
+POOLED_CANDIDATES = (NegativeBinomial.name,)
 MOVING_CANDIDATES = (Poisson.name, NegativeBinomial.name)
 
 

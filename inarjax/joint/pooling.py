@@ -38,6 +38,7 @@ _CAUTIOUS_STEPS = 3
 _LONGEST_STEP = 1.5
 # Beyond this many standard deviations the prior widens, so that a wild series pulls on no other.
 _OUTLYING = 4.0
+_FAR_OUT = 3.0
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,12 @@ class _Block:
 
     def begun(self, prior: Prior, cautious: bool) -> tuple[_Block, int]:
         centres = prior.centres(self.volumes)
-        y = np.where(prior.spreads[:, None] > 0, self.y, centres)
+        spreads, deviations = prior.spreads[:, None], self.y - centres
+        # A start is only rough, so it is taken for an outlier only if it is very far out.
+        limit = np.where(abs(deviations) > _FAR_OUT, np.inf, _OUTLYING * spreads)
+        y = centres + np.where(
+            spreads > 0, np.clip(deviations, -limit, limit) if cautious else deviations, 0
+        )
         block = self.at(y, prior.roles, cautious)
         return block, np.count_nonzero(~block.finite)
 
@@ -160,10 +166,11 @@ class Pooled(NamedTuple):
     prior: Prior
     errors: Float[np.ndarray, " k+slopes"]
     evidence: float
+    held_back: bool  # a spread would grow if its role allowed
 
 
 class _Aim(NamedTuple):
-    """Newton's step from `prior`, and twice the gain that it promises: for the panel, and in all."""
+    """Newton's step from `prior`, and twice the gain it promises: for the panel, and in all."""
 
     crew: Crew
     prior: Prior
@@ -186,12 +193,16 @@ class _Aim(NamedTuple):
         prior = self.prior  # the step may be sent away, and must not take the crew along
         return self.crew.each(lambda block: block.evidence(prior))[1] - prior.penalty
 
-    def learned(self, reach: float) -> _Aim:
+    def better_prior(self, reach: float) -> Prior:
         """With better spreads, each within a factor `reach` of what it was."""
         prior, ahead = self.prior.with_best_season(self.found, reach), self.ahead
         if len(prior.roles.banded):
             evidence = self.crew.each(lambda block: block.evidence_of_spreads(ahead))[1]
             prior = prior.with_best_spreads(evidence, reach)
+        return prior
+
+    def learned(self, reach: float) -> _Aim:
+        prior = self.better_prior(reach)
         same = (prior.spreads == self.prior.spreads).all()
         return _Aim.of(self.crew, prior, self.found if same else None)
 
@@ -244,4 +255,11 @@ def pool(
         crew, prior, length = aim.taken(cautious, dropped * (count / 2 + 5))
     last, (cov, held) = aim.prior, aim.prior.cov(aim.found)
     crew = aim.crew.each(lambda block: block.finished(last, cov, held, settled))[0]
-    return Pooled(crew, last, np.where(held, np.nan, np.sqrt(abs(np.diag(cov)))), aim.evidence)
+    errors, loose = np.where(held, np.nan, np.sqrt(abs(np.diag(cov)))), roles.untied
+    held_back = loose != roles and bool(
+        (
+            aim._replace(prior=replace(last, roles=loose)).better_prior(4).spreads
+            > roles.field("most")
+        ).any()
+    )
+    return Pooled(crew, last, errors, aim.evidence, held_back)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from inarjax.joint.roles import Roles
-from inarjax.joint.shrinkage import Posterior, best_spreads
+from inarjax.joint.shrinkage import SPREADS, Posterior, best_spreads
 from inarjax.numerics import linalg
 from inarjax.numerics.linalg import Matrices, Vectors
 from inarjax.optimize.step import newton_step
@@ -17,6 +17,7 @@ from inarjax.optimize.step import newton_step
 Values = Float[np.ndarray, " k+slopes"]
 Volumes = Float[np.ndarray, " n"]
 
+_VOLUME_REACH = 2.5  # in standard deviations
 _FIRST_SEASON = 0.125
 _FLAT = 1e-4  # information below which a value is not determined at all
 
@@ -33,13 +34,15 @@ class Prior:
     """On the scales of `roles`.
 
     Attributes:
-        values: The centres, and their slopes in the log volume less `middle`.
+        values: The centres, and their slopes in the log volume less `middle`. Those end at
+            `reach`, so that one huge series cannot tilt them.
         spreads: The standard deviations of the series about the centres.
         season: Those of the seasonal centres about 0.
     """
 
     roles: Roles
     middle: float
+    reach: float
     values: Values
     spreads: Float[np.ndarray, " k"]
     season: Float[np.ndarray, " terms"]
@@ -52,7 +55,8 @@ class Prior:
         slopes = (product - middle * total) / (square - middle * volume + 1)
         values = np.clip(np.r_[total / count, slopes[roles.sloped]], *roles.bounds)
         season = np.full(len(roles.seasonal), _FIRST_SEASON)
-        return cls(roles, middle, values, roles.field("spread").astype(float), season)
+        reach = _VOLUME_REACH * np.sqrt(max(square / count - middle**2, 0))
+        return cls(roles, middle, reach, values, roles.field("spread").astype(float), season)
 
     @staticmethod
     def sums_for_start(y: Vectors, volumes: Volumes) -> tuple:
@@ -64,22 +68,25 @@ class Prior:
         spreads = [known.get(*pair) for pair in zip(self.roles.names, self.spreads, strict=True)]
         return replace(self, spreads=np.array(spreads), season=other.season)
 
+    def _relative(self, volumes: Volumes) -> Volumes:
+        return np.clip(volumes - self.middle, -self.reach, self.reach)
+
     def centres(self, volumes: Volumes) -> Vectors:
         size = len(self.roles)
         centres = np.repeat(self.values[:size, None], len(volumes), 1)
-        centres[self.roles.sloped] += self.values[size:, None] * (volumes - self.middle)
+        centres[self.roles.sloped] += self.values[size:, None] * self._relative(volumes)
         return centres
 
     def summed(self, gradient: Vectors, information: Matrices, volumes: Volumes) -> Quadratic:
         """From each series' derivatives in its centres."""
-        sloped, v = self.roles.sloped, volumes - self.middle
+        sloped, v = self.roles.sloped, self._relative(volumes)
         across, corner = information[:, sloped] @ v, information[np.ix_(sloped, sloped)] @ v**2
         whole = np.block([[information.sum(2), across], [across.T, corner]])
         return Quadratic(np.r_[gradient.sum(1), gradient[sloped] @ v], whole)
 
     def centre_cov(self, cov: np.ndarray, volumes: Volumes) -> Matrices:
         """The covariance of each series' centres, from that of the values."""
-        size, v = len(self.roles), volumes - self.middle
+        size, v = len(self.roles), self._relative(volumes)
         pick = np.eye(size)[:, self.roles.sloped]
         across, corner = cov[:size, size:] @ pick.T, pick @ cov[size:, size:] @ pick.T
         return (
@@ -113,16 +120,17 @@ class Prior:
         posterior = Posterior.of(information[..., None], spreads)
         evidence = posterior.evidence(pull, spreads, now, np.arange(len(terms)))[..., 0]
         bands = self.roles.field("band")[terms]
-        return replace(
-            self, season=best_spreads(evidence, bands, self.season, 0 * self.season, reach)
-        )
+        return replace(self, season=best_spreads(evidence, bands, self.season, reach))
 
     def with_best_spreads(
         self, evidence: Float[np.ndarray, "banded spreads"], reach: float
     ) -> Prior:
         which, spreads = self.roles.banded, self.spreads.copy()
-        bands, least = (self.roles.field(name)[which] for name in ("band", "least"))
-        spreads[which] = best_spreads(evidence, bands, spreads[which], least, reach)
+        bands, least, most = (self.roles.field(name)[which] for name in ("band", "least", "most"))
+        evidence = np.where(
+            (least[:, None] <= SPREADS) & (most[:, None] >= SPREADS), evidence, -np.inf
+        )
+        spreads[which] = best_spreads(evidence, bands, spreads[which], reach)
         return replace(self, spreads=spreads)
 
     def stepped(self, found: Quadratic) -> tuple[Prior, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ class Role(NamedTuple):
         lower, upper: The bounds of the panel's centre, on the scale of the search.
         stretched: A range that the scale stretches to the whole line, by a log or a logit.
         band: Parameters of one band have the same spread between series. `NO_BAND` has none.
-        spread: Where the search for that starts; `least` is as low as it goes.
+        spread: Where the search for that starts; it stays from `least` to `most`.
         by_volume: The centre is a straight line in the log of the series' mean count.
         seasonal: The panel's centre is itself shrunk toward 0, by an amount for each band.
     """
@@ -43,6 +43,7 @@ class Role(NamedTuple):
     band: int = NO_BAND
     spread: float = 0
     least: float = 0
+    most: float = np.inf
     by_volume: bool = False
     seasonal: bool = False
 
@@ -92,11 +93,14 @@ class Roles:
         roles = [Role(0, _TOP / len(alphas)) for _ in alphas]
         poisson = (-np.inf, *(model.family._poisson_at or [-np.inf] * (len(law) - 1)))
         for index, (each, at) in enumerate(zip(law, poisson, strict=True)):
-            # Where underdispersion cuts the support short, one series could veto the panel's values.
+            # Underdispersion can cut the support short, and let one series veto the panel's values.
             lower = max(each.lower, at) if each.lower < 0 else each.lower
-            spread = 1.0 if index else 0.5 if model.levels else 2.0
+            spread = 1.0 if index else _LEAST_SPREAD if model.levels else 2.0
             role = Role(-_FARTHEST, _FARTHEST, (lower, each.upper), free + index, spread)
             role = role._replace(least=_LEAST_SPREAD, by_volume=index > 0)
+            # A constant of each series' own can pass for a level, at a lower peak of the evidence.
+            # So the constants are tied together at first.
+            role = role._replace(most=spread) if model.levels and not index else role
             roles.append(_shared(each, lower) if each.name in shared else role)
         for discounts in _DISCOUNTS.get(model.levels, ()):
             roles += [Role(0), Role(*discounts)]
@@ -106,6 +110,10 @@ class Roles:
         for name, value in fixed.items():
             roles[model.names.index(name)] = Role(value, value)
         return cls(model.names, tuple(roles))
+
+    @property
+    def untied(self) -> Roles:
+        return replace(self, each=tuple(role._replace(most=np.inf) for role in self.each))
 
     def __len__(self) -> int:
         return len(self.each)

@@ -26,7 +26,7 @@ def _batched(left: Matrices, right: Matrices) -> Matrices:
 
 
 class Posterior(NamedTuple):
-    """Of deviations d from the prior's centre, whose log-likelihood is pull d - d information d / 2.
+    """Of deviations d from the centre, whose log-likelihood is pull d - d information d / 2.
 
     Attributes:
         varying: The coordinates whose prior has any spread. `cov` is for those.
@@ -103,7 +103,6 @@ def best_spreads(
     evidence: Float[np.ndarray, "k spreads"],
     bands: Int[np.ndarray, " k"],
     now: Float[np.ndarray, " k"],
-    least: Float[np.ndarray, " k"],
     reach: float,
 ) -> Float[np.ndarray, " k"]:
     """One for each band of coordinates. It stays as it is unless another is clearly better."""
@@ -111,7 +110,7 @@ def best_spreads(
     for band in np.unique(bands):
         members = np.flatnonzero(bands == band)
         spread = now[members[0]]
-        allowed = ((spread * reach or _FIRST_SPREAD) >= SPREADS) & (least[members[0]] <= SPREADS)
+        allowed = (spread * reach or _FIRST_SPREAD) >= SPREADS
         allowed &= (spread / reach**2 <= SPREADS) | (SPREADS == 0)
         total = np.where(allowed, evidence[members].sum(0), -np.inf)
         total[0] += _WORTH_A_SPREAD

@@ -128,7 +128,7 @@ class MovingObjective(Objective):
         return Objective(Model(law, self.model.lags), self.layout, self.scale)
 
     def _from_nothing(self, history: History, alphas: Vectors, own: Sequence[Array]) -> Array:
-        """The channels if the count is 0. A divisible law's log P(0) is proportional to its mean."""
+        """The channels if the count is 0. A divisible law's log P(0) is linear in its mean."""
         law, lags, size = self._one_period.model.family, len(alphas), len(alphas) + len(own)
         zero = np.zeros(alphas.shape[1])
         value, first, second = weight_jets(law, zero, [zero, *own[1:]])
