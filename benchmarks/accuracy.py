@@ -1,57 +1,114 @@
-"""Forecasts of held-out periods, against the empirical distribution and statsforecast.
+"""Forecasts of held-out periods, against each series' histogram and statsforecast.
 
-Usage: python benchmarks/accuracy.py
+Usage: python benchmarks/accuracy.py [--only carparts,lumpy,shared] [--origins 3] [--rivals]
 
-One origin for each panel. Series count if they are complete and vary before that origin.
+Origin 0 holds out the last h periods, origin 1 the h before those, and so on. wQL is twice the
+pinball loss over the sum of the counts, averaged over the quantiles 0.1, ..., 0.9. "Over" is the
+share of totals over the horizon that exceed their 0.95 quantile. `--rivals` needs statsforecast.
 """
 
+import argparse
+
 import numpy as np
-from common import hardware, print_table, real_panel
-from statsforecast.models import ADIDA, TSB, CrostonClassic
+from common import hardware, lumpy, print_table, real_panel
 
 import inarjax as ij
 
-HELD_OUT = {"carparts": 12, "syphilis": 26}
-QUANTILES = (0.5, 0.9, 0.95)
-POINT_METHODS = {"Croston": CrostonClassic(), "TSB (0.1, 0.1)": TSB(0.1, 0.1), "ADIDA": ADIDA()}
+PANELS = {"carparts": (12, 12), "hospital": (12, 12), "syphilis": (26, 52), "m5": (28, 7)}
+LEVELS = np.arange(1, 10) / 10
 
 
-def rmse(mean, actual):
-    return f"{np.sqrt(np.mean((mean - actual) ** 2)):.3f}"
+def loss(quantiles, levels, actual):
+    errors, levels = actual - quantiles, np.reshape(levels, (-1, 1, 1))
+    pinball = np.maximum(levels * errors, (levels - 1) * errors)
+    return 2 * np.nansum(pinball, (1, 2)) / np.nansum(actual)
 
 
-def scores(mean, cdf, actual):
-    """`cdf` has the counts 0, 1, ... on its first axis."""
-
-    def quantile(level):
-        return (cdf < level - 1e-12).sum(0)
-
-    errors = [(level, actual - quantile(level)) for level in QUANTILES]
-    losses = [np.maximum(level * error, (level - 1) * error).mean() for level, error in errors]
-    rps = ((cdf - (np.arange(len(cdf))[:, None, None] >= actual)) ** 2).sum(0).mean()
-    coverage = ((quantile(0.05) <= actual) & (actual <= quantile(0.95))).mean()
-    return rmse(mean, actual), f"{rps:.3f}", *(f"{loss:.3f}" for loss in losses), f"{coverage:.1%}"
+def scores(actual, mean, quantiles=None, stock=None):
+    assert not (np.isnan(mean + 0 * actual) > np.isnan(actual)).any()
+    totals = actual.sum(1)
+    return (
+        "" if quantiles is None else f"{loss(quantiles, LEVELS, actual).mean():.4f}",
+        f"{np.sqrt(np.nanmean((mean - actual) ** 2)):.3f}",
+        "" if stock is None else f"{(totals > stock)[totals == totals].mean():.1%}",
+    )
 
 
-def rows(past, actual):
-    counts = np.arange(4 * max(past.max(), actual.max()))[:, None, None]
+def rivals(past, actual, season):
+    from statsforecast.models import ADIDA, TSB, AutoETS
+
+    steps, series = actual.shape[1], [row[row == row] for row in past]
+    for name, method in (("TSB (0.1, 0.1)", TSB(0.1, 0.1)), ("ADIDA", ADIDA())):
+        yield name, *scores(actual, np.array([method.forecast(y, steps)["mean"] for y in series]))
+    widths, ets = [80, 60, 40, 20], AutoETS(season_length=season)
+    found = [ets.forecast(y, steps, level=widths) for y in series]
+    columns = [*(f"lo-{w}" for w in widths), "mean", *(f"hi-{w}" for w in widths[::-1])]
+    quantiles = np.array([[each[name] for each in found] for name in columns])
+    yield "AutoETS", *scores(actual, quantiles[4], quantiles)
+
+
+def contest(past, actual, season, with_rivals):
     steps = actual.shape[1]
-    models = {"INAR, poisson": {}, "INAR, gp": {"family": "gp"}, "INAR, auto": {"family": "auto"}}
-    for name, options in models.items():
-        forecast = ij.fit(past, **options).forecast(steps)
-        yield name, *scores(forecast.mean(), forecast.cdf(counts), actual)
-    empirical = (past <= counts).mean(2, keepdims=True)
-    yield "Empirical", *scores(past.mean(1, keepdims=True), empirical, actual)
-    for name, method in POINT_METHODS.items():
-        mean = np.array([method.forecast(series, steps)["mean"] for series in past])
-        yield name, rmse(mean, actual), *[""] * (2 + len(QUANTILES))
+    forecast = ij.fit(past, "auto", level=True, pool=True, season=season).forecast(steps)
+    quantiles, stock = forecast.ppf(LEVELS[:, None, None]), forecast.total().ppf(0.95)
+    yield "inarjax", *scores(actual, forecast.mean(), quantiles, stock)
+    quantiles = np.nanquantile(past, LEVELS, axis=1, method="inverted_cdf")[..., None]
+    yield "Histogram", *scores(actual, np.nanmean(past, 1, keepdims=True), quantiles)
+    if with_rivals:
+        yield from rivals(past, actual, season)
+
+
+def held_out(name, origins, with_rivals):
+    steps, season = PANELS[name]
+    if (x := real_panel(name)) is None:
+        return
+    for origin in range(origins):
+        end = x.shape[1] - steps * (origin + 1)
+        for row in contest(x[:, :end], x[:, end : end + steps], season, with_rivals):
+            yield name, origin, *row
+
+
+def stationary():
+    """Where nothing drifts, the level should cost nothing."""
+    rng, levels, shape = np.random.default_rng(0), np.array([0.5, 0.95, 0.99]), (3000, 84)
+    rate, size = rng.beta(4, 36, (3000, 1)), rng.lognormal(1.5, 1.4, (3000, 1))
+    panels = {
+        "alike": lumpy(*shape),
+        "of many sizes": (rng.random(shape) < rate)
+        * np.ceil(size * rng.lognormal(-0.3, 0.8, shape)),
+    }
+    for name, x in panels.items():
+        fits = (
+            ij.fit(x[:, :-12], "auto", level=True, pool=True, season=12),
+            ij.fit(x[:, :-12], "nb"),
+        )
+        pooled, plain = (
+            loss(f.forecast(12).ppf(levels[:, None, None]), levels, x[:, -12:]) for f in fits
+        )
+        yield name, *(f"{ratio:.3f}" for ratio in pooled / plain)
+
+
+def coverage(replications=400):
+    """Of shared parameters, with a mean of each series' own."""
+    truth = np.array([[0.3, mu, 0.3] for mu in np.linspace(1, 3, 10)])
+    panels = (ij.simulate("gp", truth, length=200, seed=seed) for seed in range(replications))
+    ends = np.array([ij.fit(x, "gp", shared=["alpha", "phi"]).conf_int() for x in panels])
+    covered = ((ends[..., 0] <= truth) & (truth <= ends[..., 1])).mean((0, 1))
+    yield f"10 series of 200, {replications} times", *(f"{share:.1%}" for share in covered)
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", default=",".join([*PANELS, "lumpy", "shared"]))
+    parser.add_argument("--origins", type=int, default=3)
+    parser.add_argument("--rivals", action="store_true")
+    arguments = parser.parse_args()
+    wanted = arguments.only.split(",")
     print(hardware())
-    for name, steps in HELD_OUT.items():
-        if (x := real_panel(name)) is not None:
-            x = x[~np.isnan(x).any(1) & (np.ptp(x[:, :-steps], axis=1) > 0)]
-            header = [f"{name}: {len(x):,} series, {steps} steps", "RMSE", "RPS"]
-            header += [*(f"Loss at {level}" for level in QUANTILES), "In the 90% interval"]
-            print_table(header, rows(x[:, :-steps], x[:, -steps:]))
+    names = filter(wanted.__contains__, PANELS)
+    rows = (row for n in names for row in held_out(n, arguments.origins, arguments.rivals))
+    print_table(["Panel", "Origin", "Forecaster", "wQL", "RMSE", "Over"], rows)
+    if "lumpy" in wanted:
+        print_table(["Lumpy series: loss over plain nb's", "0.5", "0.95", "0.99"], stationary())
+    if "shared" in wanted:
+        print_table(["95% intervals", "Shared alpha", "Own mu", "Shared phi"], coverage())

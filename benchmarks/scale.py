@@ -1,57 +1,26 @@
-"""Start-up, scaling, large counts and forecasts.
+"""Scaling, large counts and forecasts.
 
-Usage: python benchmarks/scale.py [start] [growth] [million] [forecasts] [spare_parts]
+Usage: python benchmarks/scale.py [growth] [million] [forecasts] [spare_parts] [pooled]
 """
 
 import multiprocessing
 import os
-import subprocess
 import sys
-import tempfile
+import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-from common import DATA, hardware, in_turns, lumpy, peak_megabytes, print_table, real_panel, seconds
+from common import hardware, in_turns, lumpy, peak_megabytes, print_table, real_panel, seconds
 
 import inarjax as ij
 
 LOW = [0.3, 1.0, 0.5]
 
 
-def start():
-    if real_panel("carparts") is None:
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        caches = (os.path.join(folder, str(number)) for number in range(100))
-
-        def command(cache=None):
-            arguments = [
-                "fit",
-                DATA / "carparts.csv",
-                "--family",
-                "gp",
-                "-q",
-                "-o",
-                f"{folder}/fits.csv",
-            ]
-            environment = os.environ | {"INARJAX_CACHE": cache or next(caches)}
-            subprocess.run(
-                [sys.executable, "-m", "inarjax", *arguments], env=environment, check=True
-            )
-
-        bare = partial(
-            subprocess.run, [sys.executable, "-c", "import jax; jax.numpy.zeros(1)"], check=True
-        )
-        first, cold, second, warm = in_turns(bare, command, bare, partial(command, f"{folder}/0"))
-    for name, time in (("empty", cold), ("warm", warm)):
-        yield (
-            f"`inarjax fit carparts.csv`, {name} cache",
-            f"{time:.1f} s, {2 * time / (first + second):.1f} times starting JAX",
-        )
-
-
 def growth():
+    os.environ["INARJAX_COMPILE"] = "always"
+
     def fitting(series, length):
         return partial(ij.fit, ij.simulate("gp", LOW, length=length, n_series=series, seed=0), "gp")
 
@@ -81,6 +50,7 @@ def million():
 
 
 def forecasts():
+    os.environ["INARJAX_COMPILE"] = "always"
     for name in ("carparts", "hospital"):
         if (x := real_panel(name)) is None:
             continue
@@ -100,6 +70,7 @@ def forecasts():
 
 
 def spare_parts():
+    os.environ["INARJAX_COMPILE"] = "always"
     x = lumpy(5000)
     fit = ij.fit(x, "auto")
 
@@ -114,6 +85,26 @@ def spare_parts():
     )
 
 
+def pooled():
+    def cost(series, length):
+        params = [0, -1, 0.5, 0.7, 0.8]
+        x = ij.simulate("nb", params, length=length, n_series=series, level=True, seed=0)
+        tracemalloc.start()
+        time = seconds(lambda: ij.fit(x, "auto", level=True, pool=True, season=12).forecast(12))
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return np.array([time, peak])
+
+    cost(50, 50)
+    base = cost(1000, 50)
+    for what, more in (("series (1,000", cost(10_000, 50)), ("length (50", cost(1000, 500))):
+        time, memory = more / base
+        yield (
+            f"Pooled, ten times the {what} at first)",
+            f"{time:.1f} times the time, {memory:.1f} the memory",
+        )
+
+
 def collected(part):
     return list(globals()[part]())
 
@@ -126,5 +117,5 @@ def rows(parts):
 
 if __name__ == "__main__":
     print(hardware())
-    every = ["start", "growth", "million", "forecasts", "spare_parts"]
+    every = ["growth", "million", "forecasts", "spare_parts", "pooled"]
     print_table(["Job", "Measured"], rows(sys.argv[1:] or every))

@@ -8,6 +8,7 @@ baselines fit a sample of its series.
 
 import argparse
 import multiprocessing
+import os
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -37,6 +38,7 @@ def measure(name):
     x = yardstick.workload(name) if name in yardstick.WORKLOADS else real_panel(name)
     if x is None:
         return []
+    os.environ["INARJAX_COMPILE"] = "always"  # where a long loop of calls ends up
     compiled = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: compiled.append(event.endswith("backend_compile_duration"))
@@ -70,6 +72,7 @@ def measure(name):
 
 
 def measure_extension(name):
+    os.environ["INARJAX_COMPILE"] = "always"
     if name == "two lags":
         options, params = {"lags": (1, 2)}, [0.3, 0.2, 1.0, 0.3]
     else:
@@ -149,7 +152,15 @@ def main():
 
     print(hardware())
     print("In brackets: the share of series on which the other method reached the same maximum.")
-    header = ["Workload", "Family", "Cold, s", "Warm, s", "ms a series", "Programs", "Peak MB"]
+    header = [
+        "Workload",
+        "Family",
+        "Compiling and first call, s",
+        "Warm, s",
+        "ms a series",
+        "Programs",
+        "Peak MB",
+    ]
     print_table([*header, "inarjax / yardstick", "SciPy / inarjax", "vmap / inarjax"], measured())
     print_table(
         ["GP with", "inarjax, ms", "SciPy, ms", "SciPy / inarjax", "Same maximum"],
