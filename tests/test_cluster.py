@@ -165,6 +165,7 @@ def shop():
     )
     frame["event"] = np.where(frame.index % 5 == 0, "sale", None)
     frame.loc[[1, 8, 16], "event"] = "fair"
+    frame = frame.assign(size=1 + frame.index % 2, shut=frame.index % 23 == 22)
     later = frame.ds > "2023-12-21"
     return frame[~later & (frame.unique_id < 5)], frame[later]
 
@@ -179,7 +180,7 @@ def assert_same_rows(found, expected):
 @pytest.mark.parametrize("parts", [None, 2])
 def test_forecasts_are_those_of_one_process(local_threads, shop, parts):
     past, future = shop[0], shop[1].drop(columns="y")
-    model = {"exog": "event", "closed": "12-25"}
+    model = {"exog": "event", "exposure": "size", "closed": ["12-25", "shut"]}
     ahead = dd.from_pandas(future, npartitions=parts) if parts else future
     found = ij.forecast_dask(dd.from_pandas(past, npartitions=7), h=6, future=ahead, **model)
     assert_same_rows(found.compute(), ij.fit(past, **model).forecast(6, exog=future).to_frame())
@@ -188,13 +189,16 @@ def test_forecasts_are_those_of_one_process(local_threads, shop, parts):
 def test_monitoring_is_that_of_one_process(client, shop):
     past, newer = shop
     tables = dd.from_pandas(past, npartitions=7), dd.from_pandas(newer, npartitions=2)
-    found = ij.monitor_dask(tables[0], tables[1].astype({"unique_id": "int32"}), exog="event")
-    assert_same_rows(found.compute(), ij.fit(past, exog="event").monitor(newer).to_frame())
+    model = {"exog": "event", "exposure": "size", "closed": "shut"}
+    found = ij.monitor_dask(tables[0], tables[1].astype({"unique_id": "int32"}), **model)
+    assert_same_rows(found.compute(), ij.fit(past, **model).monitor(newer).to_frame())
 
 
 def test_the_commands_forecast_and_monitor_folders(local_threads, shop, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    past, newer = (each.drop(columns="event").astype({"unique_id": str}) for each in shop)
+    past, newer = (
+        each.drop(columns=["event", "size", "shut"]).astype({"unique_id": str}) for each in shop
+    )
     newer.loc[47, "y"] = 30
     for name, frame in {"past": past, "newer": newer}.items():
         dd.from_pandas(frame, npartitions=3).to_parquet(name, write_index=False)

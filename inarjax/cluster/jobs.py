@@ -17,7 +17,7 @@ from inarjax.inputs.regressors import attach
 from inarjax.inputs.regressors.given import aligned
 from inarjax.inputs.regressors.launches import doubt_launches
 from inarjax.outputs.columns import Columns, fit_columns
-from inarjax.panels.panel import Panel
+from inarjax.panels.panel import EXPOSURE, Panel
 from inarjax.prediction.continuation import continued, future_covariates, wanted_columns
 from inarjax.prediction.forecasts import Forecast
 from inarjax.prediction.monitoring import Sensitivity, adjusted_by_period, monitor_of
@@ -51,7 +51,7 @@ def _stand_in(calendar: Calendar, rows: Any, spec: Specification) -> Estimates:
     """For a partition without rows: one series with no name and no fit, to show the columns."""
     shape = (1, calendar.placed.length)
     ids = {name: np.zeros(1, rows[name].to_numpy().dtype) for name in calendar.options.id_col}
-    covariates = dict.fromkeys(spec.regressors.names, np.zeros(shape))
+    covariates = dict.fromkeys([*spec.regressors.names, EXPOSURE], np.zeros(shape))
     panel = Panel(np.full(shape, np.nan), ("",), ids, calendar.placed.axis, covariates)
     return Estimates.empty(spec, panel, 1)
 

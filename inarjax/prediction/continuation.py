@@ -113,7 +113,7 @@ def continued(estimates: Estimates, new: Panel, *, strict: bool = True) -> Conti
         status[block[invalid]], message[block[invalid]] = Status.INVALID, found.message[invalid]
     status[rows < 0], message[rows < 0] = Status.INVALID, "the fit has no series of this name"
     result, marks = Continued(fitted, fitted, new, offsets), None
-    if regressors.closed_by in new.covariates:
+    if regressors.closed_by and regressors.closed_by in new.covariates:
         (marks,) = result.carried([regressors.closed_by], np.arange(panel.shape[1])[None]).values()
     panel = replace(panel, covariates=_extended_covariates(fitted, panel))
     return result._replace(estimates=replace(fitted, panel=set_aside(panel, regressors, marks)))
@@ -136,6 +136,13 @@ def with_newer(estimates: Estimates, data: Any, layout: dict[str, Any]) -> Estim
     return joined
 
 
+def _closures(regressors: Regressors, closed: Any) -> Closures:
+    """Dates add to the fit's. Marks or a column take the place of its column."""
+    dates, column, marks = Closures.of(closed)
+    column = column or (regressors.closed_by if marks is None else None)
+    return Closures((*regressors.closed, *dates), column, marks)
+
+
 def wanted_columns(regressors: Regressors, exposure: Any, closed: Any) -> list[str]:
     """What a table of later periods must hold, given these arguments for them."""
     wanted = list(regressors.sources)
@@ -143,8 +150,7 @@ def wanted_columns(regressors: Regressors, exposure: Any, closed: Any) -> list[s
         raise InputError("the model was fitted without an exposure")
     if regressors.exposure is not None and exposure is None:
         wanted.append(regressors.exposure)
-    marks = regressors.closed_by if closed is None else Closures.of(closed).column
-    return wanted + list(column_names(marks))
+    return wanted + list(column_names(_closures(regressors, closed).column))
 
 
 def future_covariates(
@@ -182,9 +188,9 @@ def future_covariates(
     if (name := regressors.exposure) is not None:
         ahead = as_numbers(name, given[name]) if exposure is None else exposure
         columns[EXPOSURE] = as_column(ahead, "exposure", shape)
-    positions, closures = panel.lengths[:, None] + np.arange(steps), Closures.of(closed)
-    shut = on_dates([*regressors.closed, *closures.dates], panel.time, positions)
-    name = regressors.closed_by if closed is None else closures.column
-    if (marks := closures.marks if name is None else given[name]) is not None:
+    positions = panel.lengths[:, None] + np.arange(steps)
+    dates, name, marks = _closures(regressors, closed)
+    shut = on_dates(dates, panel.time, positions)
+    if (marks := marks if name is None else given[name]) is not None:
         shut |= marked(marks, shape)
     return columns | regressors.built_in(positions) | ({CLOSED: shut} if shut.any() else {})

@@ -168,7 +168,7 @@ def test_future_covariates_with_and_without_ids():
         (LONG, {"target_col": "yy"}, "Did you mean 'y'"),
         (LONG, {"id_col": "y", "target_col": "y"}, "named by both"),
         (LONG.assign(ds=LONG["ds"].where(LONG.index != 1)), {}, "Row 1 has counts.*no period"),
-        (LONG.assign(z="red"), {"exog": "z"}, "'red' in row 0"),
+        (LONG.assign(z=["red", *["1"] * (len(LONG) - 1)]), {"exog": "z"}, "'red' in row 0"),
         (pd.DataFrame({"who": ["p", "q"], "u": [1, 2], "v": [3, 4]}), {}, "each row is a series"),
         (LONG[:0], {}, "no rows"),
     ],

@@ -168,8 +168,8 @@ def lay_out(
         values = settle_counts(values, had_row, options, notes)
     covariates, labels = {}, {}
     for name, column in zip(options.exog, found.covariates, strict=True):
-        line, categories = _covariate(table, column, options, notes)
-        matrix = spread(line, partial(events.agreed, name) if categories else events.average)
+        numbers, categories = _covariate(table, column, options, notes)
+        matrix = spread(numbers, partial(events.agreed, name) if categories else events.average)
         if categories:
             labels[name] = categories
         if len(matrix) == 1:

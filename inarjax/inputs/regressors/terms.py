@@ -59,7 +59,12 @@ class Regressors:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Regressors:
         """From `asdict`, after a round trip through JSON. Older files lack the newer fields."""
-        return cls(**{name: _with_tuples(value) for name, value in stored.items()})
+        found = cls(**{name: _with_tuples(value) for name, value in stored.items()})
+        texts = [*found.closed, found.closed_by or ""]
+        texts += [text for name, levels in found.categories for text in (name, levels[0], *levels)]
+        if not all(isinstance(text, str) for text in texts):
+            raise ValueError("its categories and closed dates must be text")
+        return found
 
     def __bool__(self) -> bool:
         return bool(self.names) or self.exposure is not None
