@@ -6,7 +6,7 @@ python benchmarks/monitoring.py [alarms | speed]
 import sys
 
 import numpy as np
-from common import hardware, in_turns, print_table
+from common import hardware, in_turns, print_table, seconds
 
 import inarjax as ij
 
@@ -49,6 +49,7 @@ def alarm_rates(family, params, model, series=100, fitted=208, periods=2000):
 def speed(family, params, model, series=10_000, fitted=156, periods=52):
     counts = ij.simulate(family, params, length=fitted + periods, n_series=series, seed=0)
     past, newer = counts[:, :fitted], counts[:, fitted:]
+    first = seconds(lambda: ij.fit(past, family, **model))
     for _ in range(3):  # a job that is repeated gets compiled
         fit = ij.fit(past, family, **model)
     times = in_turns(
@@ -56,7 +57,7 @@ def speed(family, params, model, series=10_000, fitted=156, periods=52):
         lambda: fit.monitor(newer),
         lambda: fit.monitor(newer).to_frame(),
     )
-    return f"{family} {model or ''}".strip(), *(f"{each:.2f}" for each in times)
+    return f"{family} {model or ''}".strip(), *(f"{each:.2f}" for each in (first, *times))
 
 
 if __name__ == "__main__":
@@ -66,7 +67,8 @@ if __name__ == "__main__":
         header = "Model", "Alarms", "With a threshold 1 lower", "CUSUM's run length"
         print_table(header, (alarm_rates(*each) for each in MODELS))
     if sys.argv[1:] != ["alarms"]:
-        print("\n10,000 series: 156 periods fitted, 52 monitored. Warm, in seconds.")
+        print("\n10,000 series: 156 periods fitted, 52 monitored. In seconds.")
         seasonal = ("nb", [0.3, 2.0, 0.5], {"season": 52})
         cases = MODELS[1], MODELS[4], ("nb", [0.3, 2.0, 0.5], {}), seasonal
-        print_table(("Model", "Fit", "Monitor", "With its table"), (speed(*c) for c in cases))
+        header = "Model", "First fit", "Warm fit", "Monitor", "With its table"
+        print_table(header, (speed(*c) for c in cases))
