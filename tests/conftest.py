@@ -52,10 +52,26 @@ def compiled(monkeypatch):
     monkeypatch.setenv("INARJAX_COMPILE", "always")
 
 
+@pytest.fixture
+def optimised():
+    """Compile as for users."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 def pytest_configure(config):
     # Most of the suite's time is compilation, which workers and later runs can share.
     import jax
+    import jaxlib
 
+    # Optimising is most of that, and is left on only where a test asks for `optimised`.
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jaxlib.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -35,8 +35,8 @@ SHORT_NAMES = {
     "zinb": ZeroInflatedNegativeBinomial.name,
 }
 DEFAULT_CANDIDATES = (Poisson.name, DoublePoisson.name, GeneralizedPoisson.name)
-# These keep forecasts with a level exact. Pooling shrinks the negative binomial to Poisson where the
-# data ask for it, and its forecasts of real panels have better tails than generalized Poisson's.
+# These keep forecasts with a level exact. Pooling shrinks the negative binomial to Poisson where
+# the data ask for it, and on real panels its tails forecast better than generalized Poisson's.
 POOLED_CANDIDATES = (NegativeBinomial.name,)
 MOVING_CANDIDATES = (Poisson.name, NegativeBinomial.name)
 

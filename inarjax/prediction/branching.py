@@ -52,6 +52,7 @@ class Timeline:
     arrivals: innovations.Pgf
     law: Int[np.ndarray, "n periods"]  # which of `arrivals` each period has
     feedback: Feedback | None = None
+    closed: Bool[np.ndarray, "n steps"] | None = None  # the last periods that a total leaves out
 
     @classmethod
     def of(
@@ -83,10 +84,15 @@ class Timeline:
             params=self.params[:, rows],
             counts=self.counts[kept],
             shift=None if self.shift is None else self.shift[kept],
+            closed=None if self.closed is None else self.closed[rows],
             arrivals=self.arrivals.take(used),
             law=law.reshape(len(rows), -1),
             feedback=None if self.feedback is None else self.feedback.take(*kept),
         )
+
+    def counted(self, series: Rows, distance: int, span: int) -> Bool[np.ndarray, "series 1"] | int:
+        """Whether a total takes in the period at this distance from its end."""
+        return 1 if self.closed is None or span == 1 else ~self.closed[series, -1 - distance, None]
 
     @property
     def alphas(self) -> Float[np.ndarray, "lags n"]:
@@ -229,7 +235,7 @@ class _Walk:
         units: list[np.ndarray] = []
         matters, latest = [], 0
         for distance in range(self.open.max()):
-            unit = counted if distance < span else None
+            unit = counted * line.counted(self.members, distance, span) if distance < span else None
             for lag, alpha in zip(lags, alphas, strict=True):
                 if lag <= distance:
                     child = terms.thinned(alpha, units[distance - lag])
@@ -237,7 +243,7 @@ class _Walk:
             units.append(0 * counted if unit is None else unit)
             matters.append(np.abs(units[-1].view(float)).max(1) * load > _NEGLIGIBLE)
             latest = distance if matters[-1].any() else latest
-            if distance >= latest + max(lags):
+            if distance >= max(latest + max(lags), span):
                 break
         return np.stack([*units[: latest + 1], 0 * counted]), np.array(matters[: latest + 1])
 
@@ -334,7 +340,7 @@ class _FedWalk(_Walk):
             feed, gains, discounts = (each[..., series, period, None] for each in line.feedback)
             unit = terms.as_unit(levels.sum(0) * feed) if distance else np.zeros_like(result)
             if distance < self.span:
-                unit = terms.joined(unit, counted)
+                unit = terms.joined(unit, counted * line.counted(series, distance, self.span))
             for lag, alpha in zip(line.model.lags, line.alphas[:, series, None], strict=True):
                 if lag <= distance and alpha.any():
                     unit = terms.joined(

@@ -129,12 +129,14 @@ class Outlook:
             if name != CLOSED
         }
         each = np.repeat(np.arange(len(rows)), self.copies)
+        shift, feedback = log_mu_shift(model, params, columns, each), None
         if model.levels:
             periods = np.hstack([positions, positions[:, -1:] + 1 + np.arange(self.steps)])
-            return Timeline.of(
-                model, params, counts[each], *self._levels(model, rows, params, periods)
-            )
-        return Timeline.of(model, params, counts[each], log_mu_shift(model, params, columns, each))
+            shift, feedback = self._levels(model, rows, params, periods)
+        line = Timeline.of(model, params, counts[each], shift, feedback)
+        return (
+            replace(line, closed=self.future[CLOSED][rows[each]]) if CLOSED in self.future else line
+        )
 
     def _levels(
         self, model: Model, rows: Rows, params: np.ndarray, periods: Int[np.ndarray, "rows periods"]
@@ -229,21 +231,19 @@ class Outlook:
         """A closed period shows 0, while the process goes on unseen."""
         if CLOSED not in self.future or not (closed := self.future[CLOSED][part.rows]).any():
             return part
-        value, remarks = 0.0, part.remarks
         if total:
-            value, closed = np.nan, closed.any(1, keepdims=True)
-            text = "a total over a closed period is not supported"
-            remarks = remarks + [Remark(r, caveats.MISSING, text) for r in part.rows[closed[:, 0]]]
-        mean, variance = np.r_[part.laws.mean, value], np.r_[part.laws.variance, value]
+            closed = closed.all(1, keepdims=True)
+        mean, variance = np.r_[part.laws.mean, 0], np.r_[part.laws.variance, 0]
         law = np.where(closed, len(part.mean), part.law)
         laws = replace(part.laws, mean=mean, variance=variance)
-        return _Part(part.rows, laws, law, np.r_[part.mean, value], remarks)
+        return _Part(part.rows, laws, law, np.r_[part.mean, 0], part.remarks)
 
     def _parts(self, block: Rows, total: bool) -> Iterator[_Part]:
         """The series that have a forecast, as many at a time as fit in memory."""
         rows, level = self._constants(block)
         if len(rows):
-            level = level * (self.steps if total else 1)
+            shut = self.future[CLOSED][rows].sum(1) if CLOSED in self.future else 0
+            level = level * (self.steps - shut if total else 1)
             law = np.repeat(np.arange(len(rows))[:, None], 1 if total else self.steps, axis=1)
             yield self._closing(_Part(rows, Laws.at(level), law, level, []), total)
         for model, rows, params in self.estimates.groups(block):
@@ -258,14 +258,15 @@ class Outlook:
             for batch in batches(
                 np.full(np.sum(~exact), sampled.PATHS * self.steps), _DRAWS_AT_ONCE
             ):
-                part = self._simulated(
+                yield self._simulated(
                     rows[~exact][batch], line.take(lines[~exact][batch].ravel()), total
                 )
-                yield self._closing(part, total)
 
     def _simulated(self, rows: Rows, line: Timeline, total: bool) -> _Part:
         # A fixed seed gives every question the same paths.
         paths = self._drawn(line, sampled.PATHS, np.random.default_rng(0))
+        if line.closed is not None:
+            paths *= ~line.closed[:: self.copies, None]
         paths = paths.sum(2, keepdims=True) if total else paths
         laws = sampled.Sampled.of(paths.swapaxes(1, 2).reshape(-1, sampled.PATHS))
         law = np.arange(len(laws.mean)).reshape(len(rows), -1)
@@ -316,6 +317,7 @@ class Outlook:
         def work(block: Rows) -> None:
             for part in self._parts(block, total):
                 asked = values[..., part.rows, :]
+                # A method of `Laws` stands for that of the part's own kind of them.
                 found = getattr(type(part.laws), question.__name__, question)(
                     part.laws, np.broadcast_to(part.law, asked.shape).ravel(), asked.ravel()
                 )

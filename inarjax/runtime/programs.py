@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import secrets
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
@@ -66,9 +67,10 @@ class Program:
     regions: bool = False
     storable: bool = False
 
-    def _compile(self, device: Any, shapes: tuple[Any, ...]) -> Any:
+    def _compile(self, device: Any, shapes: tuple[Any, ...], name: str = "") -> Any:
         def lowered(regions: bool) -> Any:
-            function = partial(self.function, *self.static)
+            function: Any = partial(self.function, *self.static)
+            function.__name__ = self.function.__name__ + name
             with marking_regions(regions):
                 return jax.jit(function, donate_argnums=range(self.donated)).lower(*shapes)
 
@@ -103,7 +105,8 @@ class Program:
                 return serialize_executable.deserialize_and_load(
                     content, inputs, outputs, device.client, [device]
                 )
-        program = self._compile(device, shapes)
+        # A program from JAX's own cache loses its code when stored again. A new name is in none.
+        program = self._compile(device, shapes, f"_{secrets.token_hex(8)}")
         with suppress(jax.errors.JaxRuntimeError, ValueError):
             cache.store(description, pickle.dumps(serialize_executable.serialize(program)))
         return program

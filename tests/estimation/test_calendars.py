@@ -96,10 +96,25 @@ def test_closed_periods_tell_nothing_and_are_forecast_as_zero(form, tmp_path):
     assert (forecast.message == "").all()
 
 
-def test_a_total_over_a_closed_period():
-    forecast = ij.fit(WIDE).forecast(4, closed="2023-12-31")
-    with pytest.warns(ij.FitWarning, match="over a closed period is not supported"):
-        assert np.isnan(forecast.total().mean()).all()
+@pytest.mark.parametrize("closed", [[0, 1, 0, 0], [1, 0, 1, 1], [1, 1, 1, 1]])
+@pytest.mark.parametrize("model", [{}, {"exposure": np.ones(120)}])
+def test_a_total_leaves_out_closed_periods(closed, model):
+    fit = ij.fit(np.vstack([X, np.full(120, 3)]), **model)
+    total = fit.forecast(4, closed=closed, **{name: np.ones(4) for name in model}).total()
+    assert total.mean()[2] == 3 * closed.count(0)
+    matrix = oracles.transition_matrix("poisson", ij.fit(X[0]).params, 50)
+    joint = np.zeros((50, 200))  # of the latest count and the sum
+    joint[int(X[0, -1]), 0] = 1
+    for shut in closed:
+        joint = np.array([np.roll(row, k * (not shut)) for k, row in enumerate(matrix.T @ joint)])
+    assert_allclose(total.pmf(np.arange(200)[:, None])[:, 0], joint.sum(0), atol=1e-6)
+
+
+def test_a_backtest_counts_a_closed_period_as_zero():
+    table = ij.backtest(WIDE, h=7, total=True, closed="12-25").to_frame()
+    assert_array_equal(table.y, np.delete(X[:, -7:], 2, 1).sum(1))
+    steps = ij.fit(WIDE[:-7], closed="12-25").forecast(7)
+    assert_allclose(table["mean"], steps.mean().sum(1))
 
 
 @pytest.mark.filterwarnings("ignore:The counts have blanks")

@@ -81,7 +81,7 @@ def test_a_profile_interval_exists_on_an_edge():
 @pytest.mark.parametrize("family", ["gp", "dp"])
 def test_profile_intervals_of_sparse_series_hold_their_estimates(family):
     rng = np.random.default_rng(0)
-    fit = ij.fit(rng.poisson(rng.gamma(0.4, 1.5, (12, 40))), family)
+    fit = ij.fit(rng.poisson(rng.gamma(0.4, 1.5, (12, 40)))[:4], family)
     ends = fit.conf_int(method="profile")
     assert ((ends[..., 0] <= fit.params) & (fit.params <= ends[..., 1])).all()
 

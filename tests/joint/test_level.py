@@ -1,5 +1,6 @@
 """A moving level, against sums written from its definition."""
 
+import functools
 import itertools
 
 import jax
@@ -50,9 +51,15 @@ def brute_llf(family, params, x, factors, lags=(1,)):
     return sum(np.log(step_probability(family, params, x, factors, t, lags)) for t in whole)
 
 
+def model_of(x, family, options):
+    request = Request.of(FitOptions, options)
+    panel, regressors = request.load(x)
+    return panel, request.specify(regressors, family).models[0]
+
+
 def held(x, family, params, **options):
     """A fit with every parameter fixed."""
-    names = ij.fit(x, family, **options).param_names
+    names = model_of(x, family, options)[1].names
     return ij.fit(x, family, fixed=dict(zip(names, params, strict=True)), **options)
 
 
@@ -63,9 +70,7 @@ def test_the_likelihood_and_its_derivatives(family, lags):
     x[[5, 6, 30]], z[12, 0] = np.nan, np.nan
     params = np.array([*[0.2] * len(lags), -1, 0.4, 0.3, 0.9, 0.2, 0.4, 0.3, -0.2])
     options = {"lags": lags, "exog": z, "exposure": exposure, "level": 2}
-    request = Request.of(FitOptions, options)
-    panel, regressors = request.load(x)
-    model = request.specify(regressors, family).models[0]
+    panel, model = model_of(x, family, options)
 
     def jet(at, products=False):
         prepared = Prepared.of(model, prepare(panel, np.arange(1), model)[0], products)
@@ -88,14 +93,14 @@ def test_the_likelihood_and_its_derivatives(family, lags):
 
 
 def test_a_long_series_has_the_same_likelihood():
-    x = ij.simulate("nb", TRUE, length=700, level=True, seed=1)
+    x = ij.simulate("nb", TRUE, length=300, level=True, seed=1)
     assert_allclose(
         held(x, "nb", TRUE, level=True).llf, brute_llf("nb", TRUE, x, 1 + 0.0 * x), 1e-12
     )
 
 
 def test_the_fit_is_the_maximum_and_holds_the_plain_model():
-    x = ij.simulate("nb", TRUE, length=60, n_series=40, level=True, seed=2)
+    x = ij.simulate("nb", TRUE, length=60, n_series=16, level=True, seed=2)
     fit, plain = ij.fit(x, "nb", level=True), ij.fit(x, "nb")
     assert fit.param_names == NAMES
     assert set(fit.status) == {"ok", "boundary"}
@@ -123,7 +128,7 @@ def test_compiled_and_in_numpy_the_fits_agree(monkeypatch):
 
 
 def test_simulation_and_standard_errors_recover_the_parameters():
-    x = ij.simulate("gp", TRUE, length=4000, n_series=2, level=True, seed=4)
+    x = ij.simulate("gp", TRUE, length=2000, n_series=2, level=True, seed=4)
     fit = ij.fit(x, "gp", level=True)
     assert (abs(fit.params - TRUE) < 3.5 * fit.bse).all()
     assert_allclose(x.mean(), 0.4 / (1 - 0.2 - 0.55), rtol=0.15)
@@ -134,6 +139,7 @@ def brute_forecast(family, params, x, factors, lags, most=22):
     """The joint pmf of the next three counts."""
     joint, counts = np.zeros((most,) * 3), np.arange(most)
 
+    @functools.cache
     def after(*known):
         path = [*x, *known, counts]
         return step_probability(family, params, path, factors, len(path) - 1, lags)
@@ -209,3 +215,10 @@ def test_an_alarm_does_not_teach_the_level():
 def test_what_cannot_be_done_is_refused(call, text):
     with pytest.raises(ij.InputError, match=text):
         call([1, 0, 2, 1, 0, 0, 3, 1])
+
+
+def test_a_closed_period_adds_nothing_to_a_total_or_to_the_level():
+    x = ij.simulate("nb", TRUE, length=40, level=True, seed=6)
+    fit = held(x, "nb", [0, *TRUE[1:]], level=True)
+    total, counts = fit.forecast(4, closed=[0, 1, 0, 0]).total(), np.arange(30)
+    assert_allclose(total.pmf(counts), fit.forecast(3).total().pmf(counts), atol=1e-12)

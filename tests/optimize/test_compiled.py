@@ -36,7 +36,9 @@ def assert_same_fits(found, expected):
         (SPARSE[:60], "poisson", {"lags": [2], "season": 6, "fixed": {"beta_cos1": 0.1}}),
     ],
 )
-def test_both_kinds_of_program_agree(x, family, options, monkeypatch):
+def test_both_kinds_of_program_agree(x, family, options, monkeypatch, request):
+    if not options:
+        request.getfixturevalue("optimised")
     expected = ij.fit(x, family, **options)
     monkeypatch.setenv("INARJAX_COMPILE", "always")
     with jax.numpy_dtype_promotion("strict"), jax.transfer_guard("disallow"):

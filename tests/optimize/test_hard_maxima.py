@@ -44,8 +44,9 @@ def test_a_maximum_on_a_kink_is_a_boundary_that_no_nearby_point_beats():
     on_kink = np.flatnonzero(["kink" in message for message in fit.message])
     assert len(on_kink) >= 6
     for row in on_kink:
+        alpha, intercept, phi, *betas = fit.params[row]
         assert fit.llf[row] == pytest.approx(
-            oracles.loglik("gp", fit.params[row], x[row], exog=exog)
+            oracles.loglik("gp", [alpha, 1.0, phi], x[row], (1,), intercept + exog @ betas)
         )
     nearby = fit.params[on_kink] + rng.normal(size=(400, len(on_kink), 5)) * 1e-5
     nearby[..., 0] = np.abs(nearby[..., 0])

@@ -59,8 +59,8 @@ def test_a_fit_on_a_chosen_device_can_be_pickled():
 
 
 def assert_lowers_for_cuda(function, *arguments):
-    exported = jax.export.export(function, platforms=["cuda"])(*arguments)
-    assert not re.search(r"custom_call @\w*callback|xla_cpu_small_call", exported.mlir_module())
+    lowered = function.trace(*arguments).lower(lowering_platforms=["cuda"])
+    assert not re.search(r"custom_call @\w*callback|xla_cpu_small_call", lowered.as_text())
 
 
 def test_with_an_accelerators_settings_the_block_is_prepared_on_the_device(monkeypatch):

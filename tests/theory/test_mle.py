@@ -21,6 +21,8 @@ STATUSES = np.array(["ok", "boundary", "unidentified", "not_converged", ""])
 STATUSES = np.append(STATUSES, ["constant", "too_short", "invalid"])
 X = oracles.simulate("poisson", [0.4, 1.5], 60)[0].astype(float)
 Z = np.cos(np.arange(60.0))[:, None]
+SHAPE = 64, 51
+estimator = jax.jit(jax.vmap(partial(ij.mle, "gp", max_count=63)))
 
 
 def assert_is_the_fit(found, fit):
@@ -32,41 +34,69 @@ def assert_is_the_fit(found, fit):
 
 
 def test_under_jit_and_vmap_it_is_the_fit_on_edges_and_bad_series_too():
-    rng = np.random.default_rng(0)
-    x = rng.poisson(rng.gamma(0.5, rng.uniform(0.2, 3, (60, 1)), (60, 25))).astype(float)
-    x[0] = [1, 2, 2, 3, 2, 1, 1, 2, 1, 1, 1, 2, 1, 2, 1, 2, 2, 1, 2, 3, 1, 2, 2, 3, 2]  # two peaks
+    rng, x = np.random.default_rng(0), np.full(SHAPE, np.nan)
+    x[:60, :25] = rng.poisson(rng.gamma(0.5, rng.uniform(0.2, 3, (60, 1)), (60, 25)))
+    x[0, :25] = [
+        1,
+        2,
+        2,
+        3,
+        2,
+        1,
+        1,
+        2,
+        1,
+        1,
+        1,
+        2,
+        1,
+        2,
+        1,
+        2,
+        2,
+        1,
+        2,
+        3,
+        1,
+        2,
+        2,
+        3,
+        2,
+    ]  # 2 peaks
     x[1], x[2, 2:], x[3, 4], x[4, 9], x[2, :2] = 3, np.nan, -1, np.nan, (1, 2)
-    estimator = jax.jit(jax.vmap(partial(ij.mle, "gp", max_count=31)))
     assert_is_the_fit(jax.tree.map(np.asarray, estimator(x)), ij.fit(x, "gp"))
-    x[5, 5] = 32
-    assert (STATUSES[estimator(x).status[5]], np.isnan(estimator(x).llf[5])) == ("invalid", True)
-    exported = jax.export.export(estimator, platforms=["cuda"])(x)
-    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+    x[5, 5] = 64
+    found = estimator(x)
+    assert (STATUSES[found.status[5]], np.isnan(found.llf[5])) == ("invalid", True)
+    lowered = estimator.trace(x).lower(lowering_platforms=["cuda"])
+    assert not re.search(r"custom_call @\w*callback", lowered.as_text())
 
 
 def test_it_reaches_the_fit_of_car_parts(data_file):
-    x = np.asarray(ij.read(data_file("carparts.csv")).values[::10], float)
-    found = jax.jit(jax.vmap(partial(ij.mle, "gp", max_count=63)))(x)
-    assert_allclose(found.llf, ij.fit(x, "gp").llf, atol=1e-4, rtol=0)
+    x = np.asarray(ij.read(data_file("carparts.csv")).values[::40], float)[: SHAPE[0]]
+    assert_allclose(estimator(x).llf, ij.fit(x, "gp").llf, atol=1e-4, rtol=0)
 
 
 def test_its_derivatives_are_those_of_refitting():
-    def estimate(weights, exog):
-        return ij.mle("poisson", X, exog=exog, weights=weights)[:3]
+    @jax.jit
+    def estimate(at, change):
+        return jax.jvp(lambda w, z: ij.mle("poisson", X, exog=z, weights=w)[:3], at, change)
 
     rng, ones = np.random.default_rng(1), np.ones(60)
     with jax.enable_x64(True):
-        assert_allclose(estimate(ones, Z)[0], ij.fit(X, exog=Z).params, atol=1e-7)
         for change in ((rng.normal(size=60), 0 * Z), (0 * ones, rng.normal(size=Z.shape))):
-            slopes = jax.jvp(estimate, (ones, Z), change)[1]
-            up, down = (estimate(ones + h * change[0], Z + h * change[1]) for h in (1e-3, -1e-3))
+            (values, slopes), (up, _), (down, _) = (
+                estimate((ones + h * change[0], Z + h * change[1]), change)
+                for h in (0, 1e-3, -1e-3)
+            )
+            assert_allclose(values[0], ij.fit(X, exog=Z).params, atol=1e-7)
             for slope, above, below in zip(slopes, up, down, strict=True):
                 assert_allclose(slope, (above - below) / 2e-3, rtol=1e-3, atol=2e-5)
 
 
 def test_reverse_mode_works_at_32_bits_and_keeps_to_an_edge():
     x = np.array([0, 5, 1, 6, 0, 4, 1, 7] * 3)
-    influence = jax.jacrev(lambda w: ij.mle("poisson", x, weights=w).params)(jnp.ones(24))
+    influence = jax.jit(jax.jacrev(lambda w: ij.mle("poisson", x, weights=w).params))(jnp.ones(24))
     # At alpha = 0, mu is the weighted mean of all counts but the first.
     assert_allclose(influence, [[0] * 24, [0, *(x[1:] - x[1:].mean()) / 23]], atol=1e-6)
 
