@@ -108,7 +108,10 @@ def _pooled(spec: Specification, crew: Crew, sums: tuple) -> tuple[Crew, Model, 
         roles = _roles(spec, model, scaling)
         for each in (roles, roles.untied)[not tied :]:
             start = partial(_start, model, chosen)
-            found = pool(model, each, crew if best is None else best.crew, start, best)
+            if best is None:
+                found = pool(model, each, crew, start)
+            else:
+                found = pool(model, each, best.crew, start, best.prior, best.evidence)
             if found and (
                 best is None or found.evidence - model.size > best.evidence - chosen.size
             ):
@@ -117,6 +120,11 @@ def _pooled(spec: Specification, crew: Crew, sums: tuple) -> tuple[Crew, Model, 
                 break
     if best is None:
         return None
+    if not tied:
+        # The series keep levels of their own. Shrinking those on a log scale would cut the stock
+        # of the few large items, which matter most.
+        own = best.prior.roles.with_own(len(chosen.lags))
+        best = pool(chosen, own, best.crew, partial(_start, chosen, chosen), best.prior) or best
 
     def restored(part: Part) -> tuple[Part, None]:
         assert part.found is not None

@@ -226,13 +226,17 @@ def pool(
     roles: Roles,
     crew: Crew,
     start: Callable[[Part], Vectors],
-    rival: Pooled | None = None,
+    earlier: Prior | None = None,
+    to_beat: float = -np.inf,
 ) -> Pooled | None:
-    """None if no start gives the data a positive probability, or if it cannot beat the `rival`."""
+    """From `start`, which is near the mode if it comes from an `earlier` fit.
+
+    None if that gives the data no probability, or if the evidence stays well below `to_beat`.
+    """
     crew, sums = crew.each(lambda part: _Block.of(model, roles, part, start(part)))
-    prior, count, cautious = Prior.near(roles, sums), sums[0], rival is None
-    if rival is not None:
-        prior = prior.like(rival.prior)
+    prior, count, cautious = Prior.near(roles, sums), sums[0], earlier is None
+    if earlier is not None:
+        prior = prior.like(earlier)
     crew, impossible = crew.each(lambda block: block.begun(prior, cautious))
     if impossible:
         return None
@@ -240,7 +244,7 @@ def pool(
     for steps in range(_MOST_STEPS + 1):
         aim, stable = _Aim.of(crew, prior), not reaches
         if aim.whole < count + 10:
-            if rival is not None and aim.evidence + 2 * aim.whole + 10 < rival.evidence:
+            if to_beat > -np.inf and aim.evidence + 2 * aim.whole + 10 < to_beat:
                 return None
             if reaches:
                 aim = aim.learned(reaches[0])
@@ -249,7 +253,7 @@ def pool(
         settled = stable and aim.promise < TOLERANCE and not cautious
         if (settled and not aim.unsettled) or steps == _MOST_STEPS or (cautious and not length):
             break
-        early = rival is None and steps + 1 < _CAUTIOUS_STEPS
+        early = earlier is None and steps + 1 < _CAUTIOUS_STEPS
         cautious = early or (length < 0.2 and not cautious)
         dropped = ((aim.prior.amounts == 0) & (prior.amounts > 0)).any()
         crew, prior, length = aim.taken(cautious, dropped * (count / 2 + 5))

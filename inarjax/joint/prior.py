@@ -66,7 +66,7 @@ class Prior:
         """With the spreads that another family's fit has learned for the parameters in both."""
         known = dict(zip(other.roles.names, other.spreads, strict=True))
         spreads = [known.get(*pair) for pair in zip(self.roles.names, self.spreads, strict=True)]
-        return replace(self, spreads=np.array(spreads), season=other.season)
+        return replace(self, spreads=np.clip(spreads, *map(self.roles.field, ("least", "most"))), season=other.season)
 
     def _relative(self, volumes: Volumes) -> Volumes:
         return np.clip(volumes - self.middle, -self.reach, self.reach)

@@ -23,6 +23,7 @@ _DISCOUNTS = {1: [(0, _TOP)], 2: [(0.8, _TOP), (0, 0.8)], 3: [(_TOP, _TOP), (0.6
 _FARTHEST = 30.0  # on a log scale
 # However alike the others are, a series must be able to show a size and a dispersion of its own.
 _LEAST_SPREAD = 2.0**-3.25
+_WIDE_SPREAD = 2.0
 
 
 class Role(NamedTuple):
@@ -95,7 +96,7 @@ class Roles:
         for index, (each, at) in enumerate(zip(law, poisson, strict=True)):
             # Underdispersion can cut the support short, and let one series veto the panel's values.
             lower = max(each.lower, at) if each.lower < 0 else each.lower
-            spread = 1.0 if index else _LEAST_SPREAD if model.levels else 2.0
+            spread = 1.0 if index else _LEAST_SPREAD if model.levels else _WIDE_SPREAD
             role = Role(-_FARTHEST, _FARTHEST, (lower, each.upper), free + index, spread)
             role = role._replace(least=_LEAST_SPREAD, by_volume=index > 0)
             # A constant of each series' own can pass for a level, at a lower peak of the evidence.
@@ -114,6 +115,12 @@ class Roles:
     @property
     def untied(self) -> Roles:
         return replace(self, each=tuple(role._replace(most=np.inf) for role in self.each))
+
+    def with_own(self, index: int) -> Roles:
+        """With next to no shrinkage of this parameter: a wide prior about the series' volume."""
+        wide = dict.fromkeys(("spread", "least", "most"), _WIDE_SPREAD)
+        role = self.each[index]._replace(by_volume=True, **wide)  # type: ignore[arg-type]
+        return replace(self, each=(*self.each[:index], role, *self.each[index + 1 :]))
 
     def __len__(self) -> int:
         return len(self.each)

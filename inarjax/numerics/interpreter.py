@@ -119,6 +119,8 @@ def _operation(equation: Any, rank: int) -> Callable[..., Any]:
             steps = params["strides"] or [None] * result.ndim
             index = tuple(map(slice, params["start_indices"], params["limit_indices"], steps))
             return lambda x: x[index]
+        case "stack":
+            return lambda *parts: np.stack(np.broadcast_arrays(*parts), params["axis"])
         case "concatenate":
             return join
         case "while":

@@ -83,7 +83,8 @@ def _surroundings() -> str:
             re.findall(r"(?m)^(?:flags|Features)\s*:.*", Path("/proc/cpuinfo").read_text())[:1]
         )
     versions = platform.python_version(), jax.__version__, jaxlib.__version__
-    return repr((source, processor, platform.machine(), versions, os.environ.get("XLA_FLAGS")))
+    flags = os.environ.get("XLA_FLAGS"), jax.config.values.get("jax_disable_most_optimizations")
+    return repr((source, processor, platform.machine(), versions, flags))
 
 
 def _seal(description: str, content: bytes = b"") -> bytes:

@@ -59,7 +59,7 @@ def test_a_fit_on_a_chosen_device_can_be_pickled():
 
 
 def assert_lowers_for_cuda(function, *arguments):
-    lowered = function.trace(*arguments).lower(lowering_platforms=["cuda"])
+    lowered = function.trace(*arguments).lower(lowering_platforms=("cuda",))
     assert not re.search(r"custom_call @\w*callback|xla_cpu_small_call", lowered.as_text())
 
 

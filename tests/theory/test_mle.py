@@ -68,7 +68,7 @@ def test_under_jit_and_vmap_it_is_the_fit_on_edges_and_bad_series_too():
     x[5, 5] = 64
     found = estimator(x)
     assert (STATUSES[found.status[5]], np.isnan(found.llf[5])) == ("invalid", True)
-    lowered = estimator.trace(x).lower(lowering_platforms=["cuda"])
+    lowered = estimator.trace(x).lower(lowering_platforms=("cuda",))
     assert not re.search(r"custom_call @\w*callback", lowered.as_text())
 
 
