@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from inarjax.errors import InputError
 from inarjax.estimation.covariance import add_moment_covariance, change_covariance
 from inarjax.estimation.estimates import ARRAYS, TIE, Estimates
+from inarjax.estimation.methods import screen_for_method, sized_for, with_limits_told
 from inarjax.estimation.specification import Execution, Specification
 from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.optimize.effort import effort_for
+from inarjax.optimize.free_pmf import maximise_free_pmf
 from inarjax.optimize.maximum import maximise
 from inarjax.optimize.moments import least_squares, sample_moments, yule_walker
 from inarjax.optimize.optimum import Optimum
@@ -29,6 +32,12 @@ def point_estimates(
     spec: Specification, model: Model, sample: Sample, optimizer: Any = None
 ) -> Optimum:
     """The estimates for a screened sample."""
+    if model.family._free_pmf:
+        if optimizer is not None:
+            raise InputError(f"optimizer is not supported with the {model.family.name} family")
+        return maximise_free_pmf(model, sample, spec.fixed)
+    if spec.method == "ml":
+        return with_limits_told(maximise(model, sample, spec.fixed, full=True))
     if spec.method == "cml":
         return maximise(model, sample, spec.fixed, optimizer=optimizer)
     found = Optimum.empty(model.size, len(sample))
@@ -54,6 +63,7 @@ def _fit_model(
     spec: Specification, model: Model, optimizer: Any, panel: Panel, rows: Rows
 ) -> Estimates:
     sample, screening = prepare(panel, rows, model, spec.given)
+    screen_for_method(spec, model, sample, screening)
     block = Estimates.empty(spec, panel, len(rows))
     block.choice[:] = spec.models.index(model)
     block.status[:], block.message[:] = screening.status, screening.message
@@ -61,7 +71,7 @@ def _fit_model(
     if len(good := np.flatnonzero(screening.status == Status.OK)):
         sample = sample.take(good)
         found = point_estimates(spec, model, sample, optimizer)
-        if spec.method != "cml":
+        if spec.by_moments:
             _complete_moment_fit(model, sample, found)
         elif spec.cov_type != "observed":
             change_covariance(spec.cov_type, model, sample, found)
@@ -94,12 +104,11 @@ def _own_copy(panel: Panel) -> Panel:
 
 def estimate(panel: Panel, spec: Specification, execution: Execution) -> Estimates:
     """Fit every series. Nothing is raised or warned for one that cannot be fitted."""
+    spec = sized_for(panel, spec)
     device, done = DeviceIds.of(execution.device), 0
     estimates = replace(Estimates.empty(spec, _own_copy(panel), len(panel)), device=device)
     # Moment estimates take one evaluation each, where a search takes about ten.
-    effort = effort_for(
-        spec.models, [*spec.fixed], panel, 1 if spec.method == "cml" else 0.1, device
-    )
+    effort = effort_for(spec.models, [*spec.fixed], panel, 0.1 if spec.by_moments else 1, device)
     work = partial(_fit_block, spec, execution.optimizer, panel)
     blocks = map_blocks(work, panel.lengths, device, label="Fitting", **effort._asdict())
     with progress.hidden(execution.progress is not None), closing(blocks):

@@ -62,8 +62,11 @@ class Estimates:
     def criterion(self, name: str) -> Float[np.ndarray, " series"]:
         """AIC or BIC."""
         free = np.array([self.spec.free_count(model) for model in self.spec.models])
+        free = free[self.choice]
+        for model, rows, params in self.groups():
+            free[rows] -= model.family._unused(*model.split(params)[1])
         cost = np.log(np.maximum(self.nobs, 1)) if name == "bic" else 2
-        return free[self.choice] * cost - 2 * self.llf
+        return free * cost - 2 * self.llf
 
     def groups(self, rows: Rows | None = None) -> Iterator[tuple[Model, Rows, np.ndarray]]:
         """(model, rows, parameters with shape (k, n)) for the series that have a usable model."""

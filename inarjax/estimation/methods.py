@@ -1,14 +1,39 @@
-"""Which models each estimator can fit."""
+"""Which models each estimator can fit, and which series."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+
 from inarjax.errors import InputError
 from inarjax.estimation.specification import Specification
+from inarjax.families.semiparametric import MAX_SUPPORT
+from inarjax.likelihood.full import MAX_BRIDGED, MAX_STATES, Bridges
+from inarjax.likelihood.sample import Sample, Screening, screen_counts
+from inarjax.models.model import Model
+from inarjax.models.status import Status
+from inarjax.optimize.optimum import Optimum
+from inarjax.panels.panel import Panel
+from inarjax.runtime.schedule import map_blocks
+
+_MOST_COVARIANCES = 250_000_000  # 2 GB
 
 
 def check_method(spec: Specification) -> None:
-    if spec.method != "cml":
+    if spec.method == "ml":
+        _check_full_likelihood(spec)
+    elif spec.method != "cml":
         _check_moment_method(spec)
+    for model in spec.models:
+        if model.family._free_pmf:
+            _check_free_pmf(spec, model)
+
+
+def _refuse(what: str, obstacles: dict[str, bool], remedy: str) -> None:
+    for obstacle, present in obstacles.items():
+        if present:
+            raise InputError(f"{what} is not supported with {obstacle}: {remedy}")
 
 
 def _check_moment_method(spec: Specification) -> None:
@@ -21,6 +46,78 @@ def _check_moment_method(spec: Specification) -> None:
         f"cov_type={spec.cov_type!r}": spec.cov_type != "observed",
         f"the {model.family.name} family": not model.family._start_is_estimator,
     }
-    for obstacle, present in obstacles.items():
-        if present:
-            raise InputError(f"method={spec.method!r} is not supported with {obstacle}: use 'cml'")
+    _refuse(f"method={spec.method!r}", obstacles, "use 'cml'")
+
+
+def _check_full_likelihood(spec: Specification) -> None:
+    for model in spec.models:
+        obstacles = {
+            "covariates or an exposure, which leave no stationary law": model.linked,
+            "lags other than [1]": model.lags != (1,),
+            "hold_back": bool(spec.given),
+            f"cov_type={spec.cov_type!r}": spec.cov_type != "observed",
+            f"the {model.family.name} family": model.family._free_pmf,
+            "an approximate normalizer": not model.family._is_proper(),
+        }
+        _refuse("method='ml'", obstacles, "use 'cml'")
+
+
+def _check_free_pmf(spec: Specification, model: Model) -> None:
+    obstacles = {
+        "fixed probabilities": not set(spec.fixed) <= set(model.split(model.names)[0]),
+        f"cov_type={spec.cov_type!r}": spec.cov_type != "observed",
+    }
+    _refuse(f"the {model.family.name} family", obstacles, "leave that out")
+
+
+def sized_for(panel: Panel, spec: Specification) -> Specification:
+    """A free pmf gets a probability for each count up to the largest of any series it can fit."""
+    if not any(model.family._free_pmf for model in spec.models):
+        return spec
+    top = 1
+    for _, values in map_blocks(lambda rows: screen_counts(panel, rows)[0], panel.lengths):
+        largest = np.fmax.reduce(values, axis=1, initial=0)
+        top = max(top, int(largest.max(where=largest <= MAX_SUPPORT, initial=0)))
+    models = tuple(replace(each, family=each.family._resized(top + 1)) for each in spec.models)
+    spec = replace(spec, models=models)
+    if len(panel) > (most := _MOST_COVARIANCES // len(spec.names) ** 2):
+        raise InputError(
+            f"with counts up to {top} the semiparametric family takes at most {most:,} series at "
+            f"once, as each has a covariance matrix of {len(spec.names)} rows: fit the panel in parts"
+        )
+    return spec
+
+
+def screen_for_method(spec: Specification, model: Model, sample: Sample, found: Screening) -> None:
+    """Put this estimator's own needs in place of those of conditional maximum likelihood."""
+    short = found.status == Status.TOO_SHORT
+    if spec.method == "ml":
+        found.status[short], found.message[short] = Status.OK, ""
+        for row in np.flatnonzero(found.nobs <= model.size):
+            message = f"{model.size} parameters need more observed values than {found.nobs[row]}"
+            found.refuse(row, Status.TOO_SHORT, message)
+        largest, limit = Bridges.of(sample.values).largest(len(sample)), MAX_BRIDGED
+        whose = "for a first count, or one beside a gap, with method='ml': use 'cml'"
+    elif model.family._free_pmf:
+        # A free pmf has more parameters than most series can tell apart, and needs no more steps.
+        found.status[short], found.message[short] = Status.OK, ""
+        steps, least = sample.usable.sum(1), len(model.lags) + 1
+        for row in np.flatnonzero(steps < least):
+            message = f"the model needs {least} complete transitions; it has {steps[row]}"
+            found.refuse(row, Status.TOO_SHORT, message)
+        largest, limit = np.fmax.reduce(sample.values, axis=1, initial=0), MAX_SUPPORT
+        whose = f"for the {model.family.name} family: fit a parametric one"
+    else:
+        return
+    for row in np.flatnonzero(largest > limit):
+        message = f"{largest[row]:.0f} is above the limit of {limit:,} {whose}"
+        found.refuse(row, Status.INVALID, message)
+
+
+def with_limits_told(found: Optimum) -> Optimum:
+    """The full likelihood's search takes what is beyond its tables for impossible."""
+    found.message[found.status == Status.NOT_CONVERGED] += (
+        f"; method='ml' cannot reach a law that spreads beyond about {MAX_STATES:,} counts, or "
+        "one that makes a count nearly impossible: use 'cml'"
+    )
+    return found

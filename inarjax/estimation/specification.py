@@ -42,8 +42,12 @@ class Specification:
         return tuple(dict.fromkeys(name for part in parts for names in part for name in names))
 
     @property
+    def by_moments(self) -> bool:
+        return self.method in ("yw", "cls")
+
+    @property
     def cov_label(self) -> str:
-        if self.method != "cml":
+        if self.by_moments:
             return "asymptotic"
         simulated = self.cov_type == "expected" and not self.models[0].plain
         return "expected (simulated)" if simulated else self.cov_type

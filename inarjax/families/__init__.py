@@ -11,6 +11,7 @@ from inarjax.families.negative_binomial import Geometric, NegativeBinomial
 from inarjax.families.normalization import check_typical_sums
 from inarjax.families.parameter import Parameter
 from inarjax.families.poisson import Poisson
+from inarjax.families.semiparametric import Semiparametric
 from inarjax.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 FamilyLike = str | Family
@@ -25,6 +26,7 @@ BUILT_IN: dict[str, type[Family]] = {
         Geometric,
         ZeroInflatedPoisson,
         ZeroInflatedNegativeBinomial,
+        Semiparametric,
     )
 }
 SHORT_NAMES = {

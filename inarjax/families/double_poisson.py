@@ -113,6 +113,9 @@ class DoublePoisson(Family):
     def _sums_normalizer(self) -> bool:
         return self.normalizer == "exact"
 
+    def _is_proper(self) -> bool:
+        return self.normalizer == "exact"
+
     def _needs_normalizer(self, *params: Values) -> Bool[Values, " series"]:
         return np.full(params[0].shape, self.normalizer != "none")
 

@@ -95,6 +95,9 @@ class GeneralizedPoisson(Family):
         mu, phi = params
         return jnp.ones_like(mu), jnp.clip(jnp.ceil(mu / -phi), 0, _HARMLESS_CUT - 1)
 
+    def _is_proper(self) -> bool:
+        return self.normalizer == "exact"
+
     def _needs_normalizer(self, *params: Values) -> Bool[Values, " series"]:
         return _is_cut(*params) & (self.normalizer == "exact")
 

@@ -68,6 +68,10 @@ class SumHooks:
         """Whether the normaliser, where it is needed, is the sum of the weights."""
         return True
 
+    def _is_proper(self) -> bool:
+        """Whether the likelihood's probabilities add up to 1."""
+        return True
+
     def _mass_window(self, *params: Array) -> tuple[Array, Array]:
         """`_window`, wherever the normaliser is needed."""
         return self._window(*params)
@@ -116,6 +120,16 @@ class SearchHooks:
     _narrow_dispersion: ClassVar[float | None] = None
     # The values of the parameters after the first at which the law is Poisson, if any.
     _poisson_at: ClassVar[tuple[float, ...] | None] = None
+    # The parameters are the probabilities of 0, 1, ..., which `optimize.free_pmf` searches.
+    _free_pmf: ClassVar[bool] = False
+
+    def _resized(self, size: int) -> Family:
+        """With this many parameters, if their number is open."""
+        return self  # type: ignore[return-value]
+
+    def _unused(self, *params: np.ndarray) -> Values:
+        """How many of the parameters AIC and BIC do not count."""
+        return 0
 
     def _least_squares(
         self, mean: Values, variance: Values, yule_walker: tuple[Values, ...]

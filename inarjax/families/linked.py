@@ -168,6 +168,11 @@ class _LinkedGeneralizedPoisson(LogLinked):
 
 def log_linked(family: Family) -> LogLinked:
     first = family.parameters[0]
+    if family._free_pmf:
+        raise InputError(
+            f"the {family.name} family is not supported with covariates, a trend, a season or an "
+            "exposure, as it has no mu for them to act on"
+        )
     if (first.lower, first.upper) != (0, np.inf):
         raise InputError(
             f"covariates act on a family's first parameter through a log link, so {first.name} "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -21,6 +21,8 @@ from inarjax.optimize.effort import effort_for
 from inarjax.runtime.schedule import Rows, map_blocks
 
 Refits = Float[np.ndarray, "n copies k"]
+# What to compute from replicas in place of their estimates, and how many numbers that is for each.
+Measure = tuple[Callable[[Sample], Float[np.ndarray, "n k"]], int]
 
 MAX_REPLICATIONS = 100_000
 MAX_REPLICATED = 100_000_000  # replications times the longest series, or times all the series
@@ -59,13 +61,23 @@ def _can_be_drawn(model: Model, params: Float[np.ndarray, "k n"], sample: Sample
 
 
 def _refit(
-    estimates: Estimates, model: Model, members: Rows, copies: int, seed: int, block: Rows
+    estimates: Estimates,
+    model: Model,
+    members: Rows,
+    copies: int,
+    seed: int,
+    measure: Measure | None,
+    block: Rows,
 ) -> Refits:
     spec, rows = estimates.spec, members[block]
     sample = prepare(estimates.panel, rows, model, spec.given)[0]
     params = estimates.params[np.ix_(rows, spec.columns(model))].T
     sample = _without_extrapolation(model, params, sample)
-    refits = np.full((len(rows), copies, model.size), np.nan)
+    compute, size = measure or (
+        lambda drawn: point_estimates(spec, model, drawn).params.T,
+        model.size,
+    )
+    refits = np.full((len(rows), copies, size), np.nan)
     if not len(able := _can_be_drawn(model, params, sample)):
         return refits
     rng = np.random.default_rng([seed, rows[0]])
@@ -74,20 +86,19 @@ def _refit(
     if len(
         fit := np.flatnonzero((largest > np.nanmin(drawn.values, axis=1)) & (largest <= MAX_COUNT))
     ):
-        found = point_estimates(spec, model, drawn.take(fit))
-        refits[able[fit // copies], fit % copies] = found.params.T
+        refits[able[fit // copies], fit % copies] = compute(drawn.take(fit))
     return refits
 
 
 def refit_replicas(
-    estimates: Estimates, copies: int, seed: int
+    estimates: Estimates, copies: int, seed: int, measure: Measure | None = None
 ) -> Iterator[tuple[Model, Rows, Refits]]:
     """Estimates from `copies` simulated series for each fitted one.
 
     They are NaN for a replica that is constant or has a count above the limit.
     """
     for model, members, _ in estimates.groups():
-        work = partial(_refit, estimates, model, members, copies, seed)
+        work = partial(_refit, estimates, model, members, copies, seed, measure)
         panel, device = estimates.panel.take(members), estimates.device
         effort = effort_for([model], [*estimates.spec.fixed], panel, copies, device)
         # A fixed split, so that a seed gives the same draws on any machine.

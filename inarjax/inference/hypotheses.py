@@ -18,6 +18,7 @@ from inarjax.estimation.request import Request
 from inarjax.estimation.specification import Specification
 from inarjax.families import FamilyLike, Poisson, as_family
 from inarjax.families.linked import log_linked, unlinked
+from inarjax.inference.family_test import bootstrap_pvalues
 from inarjax.inputs.options import FileOptions
 from inarjax.inputs.regressors import Regressors
 from inarjax.likelihood.sample import prepare
@@ -170,33 +171,58 @@ def lr_test(
     data: Any,
     family: FamilyLike,
     *,
-    null: Literal["poisson", "independence"] = "poisson",
+    null: FamilyLike = "poisson",
+    replications: int = 199,
+    seed: int | None = 0,
     **options: Unpack[ModelOptions],
 ) -> HypothesisTest:
     """A likelihood-ratio test of Poisson innovations, or of every alpha being 0.
 
     Where the null hypothesis lies on an edge, the p-value comes from the matching mixture of
-    chi-squared laws.
+    chi-squared laws. Against the family "semiparametric" any other family can be tested, and the
+    p-value comes from series simulated from that family's fit.
 
     Args:
         data: As in `fit`.
         family: The innovations under the alternative.
-        null: The hypothesis to test.
+        null: "poisson" or "independence"; against "semiparametric", also any other family.
+        replications: How many series to simulate for each, against "semiparametric".
+        seed: For those simulations.
         {options}
     """
     request = Request.of(ModelOptions, options)
-    return run_lr_test(*request.load(data), family, null, request)
+    return run_lr_test(*request.load(data), family, null, request, replications, seed)
 
 
 def run_lr_test(
-    panel: Panel, regressors: Regressors, family: FamilyLike, null: str, request: Request
+    panel: Panel,
+    regressors: Regressors,
+    family: FamilyLike,
+    null: FamilyLike,
+    request: Request,
+    replications: int = 199,
+    seed: int | None = 0,
 ) -> HypothesisTest:
     law = as_family(family)
-    if one_of(null, "null", ("poisson", "independence")) == "poisson" and law._poisson_at is None:
+    simulated = law._free_pmf and null != "independence"
+    if simulated:
+        tested = as_family(null, ("independence",))
+        if tested._free_pmf or not tested._is_proper():
+            raise InputError("null must be a parametric family whose probabilities add up to 1")
+    elif null not in ("poisson", "independence"):
+        raise InputError(
+            f"null must be one of poisson, independence, not {null!r}: "
+            "other families are tested against family='semiparametric'"
+        )
+    elif null == "poisson" and law._poisson_at is None:
         raise InputError(f"{law.name} has no Poisson case to test: use null='independence'")
     spec = request.specify(regressors, law)
     larger = estimate(panel, spec, request.execution)
-    if null == "poisson":
+    if simulated:
+        smaller = estimate(panel, request.specify(regressors, tested), request.execution)
+        statistic, null = _likelihood_ratio(larger, smaller), tested.name
+        pvalue = bootstrap_pvalues(statistic, larger.spec, smaller, replications, seed)
+    elif null == "poisson":
         smaller = estimate(panel, poisson_counterpart(spec), request.execution)
         statistic, pvalue = against_poisson(larger, smaller)
     else:

@@ -16,7 +16,7 @@ from inarjax.models.status import STATUS_NAMES, Status
 from inarjax.outputs.columns import family_names
 from inarjax.outputs.writing import printable
 
-_METHODS = {"cml": "Conditional ML", "yw": "Yule-Walker", "cls": "Conditional LS"}
+_METHODS = {"cml": "Conditional ML", "ml": "Full ML", "yw": "Yule-Walker", "cls": "Conditional LS"}
 _SHOWN = 10
 
 

@@ -126,8 +126,12 @@ class Prepared:
     terms: float
 
     @classmethod
-    def of(cls, model: Model, sample: Sample, score_products: bool = False) -> Prepared:
-        compiled, scale = compiling(), tile_scale() if compiling() else 1
+    def of(
+        cls, model: Model, sample: Sample, score_products: bool = False, compiled: bool = True
+    ) -> Prepared:
+        """It is `compiled` only if the job is large enough, too."""
+        compiled &= compiling()
+        scale = tile_scale() if compiled else 1
         top, survivors = (
             np.asarray(where_it_lies(_largest, (model.lags,), sample)).astype(int).tolist()
         )

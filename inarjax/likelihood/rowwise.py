@@ -9,9 +9,21 @@ from inarjax.families.base import Family
 from inarjax.likelihood.band import band_channels
 from inarjax.likelihood.jets import channel_count
 from inarjax.likelihood.several_lags import LAG_WIDTHS, lags_channels
+from inarjax.likelihood.survivors import survivors
 from inarjax.runtime.schedule import check_for_interrupt
 
 _TERMS_AT_ONCE = 1 << 17
+
+
+def _with_free_pmf(
+    params: Float[np.ndarray, "k n"],
+    before: Int[np.ndarray, "n lags"],
+    after: Int[np.ndarray, " n"],
+) -> Float[np.ndarray, " n"]:
+    lags, width = before.shape[1], int(np.minimum(before.sum(1), after).max(initial=0)) + 1
+    kept = after[:, None] - np.arange(len(params) - lags)
+    table = np.take_along_axis(survivors(before.T, width, params[:lags]), kept % width, 1)
+    return np.log((table * params[lags:].T).sum(1, where=(kept >= 0) & (kept < width)))
 
 
 def transition_channels(
@@ -20,7 +32,12 @@ def transition_channels(
     before: Int[np.ndarray, "n lags"],
     after: Int[np.ndarray, " n"],
 ) -> Float[np.ndarray, "channels n"]:
-    """The channels of log P for each transition, without the normaliser, computed in NumPy."""
+    """The channels of log P for each transition, without the normaliser, computed in NumPy.
+
+    A free pmf, with its many parameters, gets the value alone.
+    """
+    if family._free_pmf:
+        return _with_free_pmf(params, before, after)[None]
     result = np.full((channel_count(len(params)), len(after)), np.nan)
     one_lag = before.shape[1] == 1
     width_of = np.searchsorted(LAG_WIDTHS, np.minimum(before.sum(1), after), side="right")

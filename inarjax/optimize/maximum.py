@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from inarjax.families.linked import INTERCEPT
+from inarjax.likelihood.full import prepare_full
 from inarjax.likelihood.prepared import Prepared, where_it_lies
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
@@ -35,7 +36,8 @@ def summarise(lags: tuple[int, ...], regress: bool, sample: Sample) -> tuple[Mom
 class _Maximiser:
     """Fits a model, and where they are needed as starts, the models nested in it."""
 
-    def __init__(self, sample: Sample, fixed: Fixed, lean: Vectors) -> None:
+    def __init__(self, sample: Sample, fixed: Fixed, lean: Vectors, full: bool) -> None:
+        self._prepare = prepare_full if full else Prepared.of
         self._sample, self._fixed, self._lean = sample, fixed, lean
         self._prepared: dict[Any, Prepared] = {}
         self._solved: dict[Model, tuple[Peak, Flags]] = {}
@@ -51,7 +53,7 @@ class _Maximiser:
 
     def search(self, model: Model) -> Search:
         if (key := (model.lags, model.linked, model.covariates)) not in self._prepared:
-            self._prepared[key] = Prepared.of(model, self._sample)
+            self._prepared[key] = self._prepare(model, self._sample)
         held = tuple(index for index, name in enumerate(model.names) if name in self._fixed)
         return Search(Space(model, held), self._prepared[key].for_model(model))
 
@@ -119,10 +121,18 @@ def _fetched(tree: Any, count: int) -> Any:
 
 
 def maximise(
-    model: Model, sample: Sample, fixed: Fixed, start: Vectors | None = None, optimizer: Any = None
+    model: Model,
+    sample: Sample,
+    fixed: Fixed,
+    start: Vectors | None = None,
+    optimizer: Any = None,
+    full: bool = False,
 ) -> Optimum:
-    """The maximum for each series of a screened sample, from Yule-Walker or from `start`."""
-    count, held, scaled = len(sample), fixed, _sent_over(sample)
+    """The maximum for each series of a screened sample, from Yule-Walker or from `start`.
+
+    The `full` likelihood also explains the first count, and those after gaps.
+    """
+    count, held, scaled = len(sample), fixed, sample if full else _sent_over(sample)
     lean, values = np.zeros((0, count)), np.zeros((model.size, count))
     if model.linked:
         scaled, scaling = where_it_lies(standardize, (INTERCEPT not in fixed,), scaled)
@@ -132,7 +142,7 @@ def maximise(
         rows = zip(model.names, scaling.scale(model, values), strict=True)
         held, lean = {name: row for name, row in rows if name in fixed}, scaling.lean
         start = None if start is None else scaling.scale(model, start)
-    maximiser = _Maximiser(scaled, held, lean)
+    maximiser = _Maximiser(scaled, held, lean, full)
     if optimizer is None:
         peak = maximiser.solve(model, np.ones(count, bool), start)
     else:

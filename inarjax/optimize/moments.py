@@ -17,7 +17,7 @@ from inarjax.likelihood.transitions import lagged
 from inarjax.numerics import linalg
 from inarjax.numerics.lanes import Array, namespace
 
-METHODS = ("cml", "yw", "cls")
+METHODS = ("cml", "ml", "yw", "cls")
 
 Series = Float[Array, " n"]
 Range = tuple[float, float]

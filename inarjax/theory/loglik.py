@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -125,6 +125,8 @@ class Series:
     def reduce(self, reduction: Reduction, family: FamilyLike, params: Any) -> Array:
         """Apply `reduction` to each series, with all leading axes broadcast."""
         model, x, exog, offset = self.checked(family)
+        if own := as_floats(params, "params").shape[-1:]:
+            model = replace(model, family=model.family._resized(own[0] - len(model.lags)))
         params = as_params(model, params)
         try:
             np.broadcast_shapes(params.shape[:-1], x.shape[:-1], exog.shape[:-2], offset.shape[:-1])

@@ -108,7 +108,7 @@ def simulate(
     values, length = as_floats(params, "params"), whole_number(length, "length", 1, MAX_LENGTH)
     count, rng, law = _series_count(values, n_series), generator(seed), as_family(family)
     lags = as_lags(lags)
-    depth = max(lags)
+    depth, law = max(lags), law._resized(values.shape[-1] - len(lags))
     check_cells("the simulated series", count, max(length, depth))
     columns = {} if exog is None else as_columns(exog, (count, length))
     names = tuple(columns)

@@ -1,0 +1,135 @@
+"""The maximum over the alphas and a free pmf.
+
+Given the alphas the likelihood is concave in the pmf, but in the alphas it often has several peaks.
+So EM sketches the profile on a grid of alphas, and Newton's method climbs from its highest points.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import product
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from inarjax.families.semiparametric import MAX_SUPPORT, Weights
+from inarjax.likelihood.mixture import Mixture, mixtures
+from inarjax.likelihood.sample import Sample
+from inarjax.models.model import Model
+from inarjax.models.status import Status
+from inarjax.numerics import linalg
+from inarjax.numerics.lanes import put, take
+from inarjax.numerics.linalg import Vectors
+from inarjax.optimize.optimum import Optimum
+from inarjax.optimize.peak import Peak
+from inarjax.optimize.search import Starts, climb_all
+from inarjax.optimize.space import Space
+from inarjax.optimize.starts import Fixed
+from inarjax.runtime.schedule import Rows, check_for_interrupt
+
+_DIVISIONS = {1: 40, 2: 16, 3: 8}  # of the grid, by the number of free alphas
+_SWEEPS = 40
+_CLIMBS = 4
+_WITHIN = 1.0  # of the best log-likelihood: a point of the sketch below this is not climbed from
+_CELLS_AT_ONCE = 1 << 21
+
+
+def _grid(
+    names: tuple[str, ...], fixed: Fixed
+) -> tuple[Float[np.ndarray, "lags points"], Bool[np.ndarray, "points points"]]:
+    """Alphas that add up to less than 1, and which of those points are neighbours."""
+    held = np.array([fixed.get(name, 0.0) for name in names])
+    divisions = _DIVISIONS.get(sum(name not in fixed for name in names), 1)
+    nodes = np.array(list(product(*(range(1 if name in fixed else divisions) for name in names))))
+    nodes = nodes[nodes.sum(1) < divisions]
+    near = abs(nodes[:, None] - nodes[None]).max(2) == 1
+    return (held + nodes * (1 - held.sum()) / divisions).T, near
+
+
+def _sketch(
+    mixture: Mixture, series: Rows, alphas: Float[np.ndarray, "lags n"]
+) -> tuple[Float[np.ndarray, " n"], Vectors]:
+    """Nearly the highest log-likelihood at these alphas, and the parameters that give it."""
+    value, weights = np.empty(len(series)), np.empty((mixture.points.shape[1], len(series)))
+    for lanes in mixture.pieces(series):
+        check_for_interrupt()
+        times, (table,) = mixture.tables(series[lanes], alphas[:, lanes], [()])
+        shares, pmf = times / times.sum(1, keepdims=True), np.ones(weights[:, lanes].T.shape)
+        for _ in range(_SWEEPS):
+            pmf *= np.einsum("ns,nsm->nm", shares / np.einsum("nsm,nm->ns", table, pmf), table)
+        value[lanes] = (times * np.log(np.einsum("nsm,nm->ns", table, pmf))).sum(1)
+        weights[:, lanes] = pmf.T
+    return np.nan_to_num(value, nan=-np.inf, neginf=-np.inf), np.vstack([alphas, weights])
+
+
+def _highest(space: Space, mixture: Mixture, series: Rows, fixed: Fixed) -> Peak:
+    grid, near = _grid(space.model.split(space.model.names)[0], fixed)
+    count, points = len(series), len(near)
+    value, params = _sketch(mixture, np.repeat(series, points), np.tile(grid, count))
+    value, params = value.reshape(count, points), params.reshape(-1, count, points)
+    around = np.stack([value[:, each].max(1, initial=-np.inf) for each in near], 1)
+    value = np.where(
+        (value >= around) & (value >= value.max(1, keepdims=True) - _WITHIN), value, -np.inf
+    )
+    # Rounded, so that where the likelihood is flat the least alpha comes first.
+    order = np.argsort(-value.round(8), axis=1, kind="stable")[:, :_CLIMBS]
+    tried = np.take_along_axis(value, order, 1) > -np.inf
+    tried[:, 0] = True
+    turn, rows = np.nonzero(tried.T)
+    starts = Starts(
+        series[rows],
+        params[:, rows, order[rows, turn]],
+        value.max(1)[rows] - 1e-6,
+        np.zeros((0, len(rows))),
+    )
+    found = climb_all(space, Mixture.jets, mixture, starts, np.ones(len(rows), bool))  # type: ignore[arg-type]
+    best = take(found, np.arange(count))
+    for later in range(1, _CLIMBS):
+        wins = np.flatnonzero((turn == later) & (found.score > best.to_beat[rows]))
+        put(best, rows[wins], take(found, wins))
+    return best
+
+
+def _record(whole: Peak, rows: Rows, found: Peak, points: np.ndarray, lags: int) -> None:
+    """Turn the points' weights into probabilities, each in the place of its count."""
+    size = len(whole.params)
+    total = found.params[lags:].sum(0)
+    own = (np.arange(len(found.params)) >= lags)[:, None]
+    params = np.where(own, found.params / total, found.params)
+    jacobian = linalg.identity(len(params)) - linalg.outer(own * params, own + 0 * params)
+    cov = linalg.transform(jacobian, found.cov)
+    # Only a bootstrap's replica can have innovations beyond the fit's largest, where they go.
+    places = np.vstack([np.repeat(np.arange(lags)[:, None], len(rows), 1), lags + points.T])
+    whole.params[:, rows] = 0 * total
+    np.add.at(whole.params, (np.minimum(places, size - 1), rows[None]), params)
+    np.minimum(whole.params, 1, out=whole.params)
+    inside = places < size
+    at, lane = np.nonzero(inside)
+    whole.no_error[places[at, lane], rows[lane]] = (found.no_error | (params == 1))[at, lane]
+    whole.flat[places[at, lane], rows[lane]] = found.flat[at, lane]
+    a, b, lane = np.nonzero(inside[:, None] & inside[None])
+    whole.cov[places[a, lane], places[b, lane], rows[lane]] = cov[a, b, lane]
+    # A probability of 0 is the estimator's usual answer, so only the alphas' edges are told.
+    edges = found.edges & ((2 << lags) - 1)
+    usual = (found.status == Status.BOUNDARY) & (edges == 0)
+    whole.status[rows] = np.where(usual, Status.OK, found.status)
+    whole.llf[rows], whole.ending[rows], whole.edges[rows] = found.llf, found.ending, edges
+
+
+def maximise_free_pmf(model: Model, sample: Sample, fixed: Fixed) -> Optimum:
+    """For a screened sample. A series with a count above the limit gets no estimates."""
+    lags, held = len(model.lags), tuple(sorted(map(model.names.index, fixed)))
+
+    def space_for(points: int) -> Space:
+        return Space(Model(Weights(points - 1), model.lags), held)
+
+    whole = Peak.empty(model.size, len(sample))
+    able = np.flatnonzero(np.nanmax(sample.values, axis=1) <= MAX_SUPPORT)
+    for members, mixture in mixtures(sample.take(able), model.lags) if len(able) else ():
+        space = space_for(mixture.points.shape[1])
+        size = space.model.size
+        at_once = max(_CELLS_AT_ONCE // (size * max(4 * size, 200)), 1)
+        for series in np.array_split(members, math.ceil(len(members) / at_once)):
+            found = _highest(space, mixture, series, fixed)
+            _record(whole, able[series], found, mixture.points[series], lags)
+    return Optimum.of(space_for(model.size - lags), whole)
