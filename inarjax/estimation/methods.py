@@ -83,7 +83,7 @@ def sized_for(panel: Panel, spec: Specification) -> Specification:
     if len(panel) > (most := _MOST_COVARIANCES // len(spec.names) ** 2):
         raise InputError(
             f"with counts up to {top} the semiparametric family takes at most {most:,} series at "
-            f"once, as each has a covariance matrix of {len(spec.names)} rows: fit the panel in parts"
+            f"once, as each has a covariance matrix of {len(spec.names)} rows: fit it in parts"
         )
     return spec
 

@@ -60,6 +60,10 @@ class Semiparametric(Family):
         return jnp.where(weight > 0, jnp.log(jnp.where(weight > 0, weight, 1)), -jnp.inf)
 
     def _resized(self, size: int) -> Family:
+        if not 2 <= size <= MAX_SUPPORT + 1:
+            raise InputError(
+                f"{self.name} params are the alphas, then 2 to {MAX_SUPPORT + 1} probabilities"
+            )
         return Semiparametric(size - 1)
 
     def _unused(self, *params: np.ndarray) -> Int[np.ndarray, " series"]:

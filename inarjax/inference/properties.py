@@ -7,6 +7,7 @@ import numpy as np
 from inarjax.errors import InputError
 from inarjax.estimation.estimates import Estimates
 from inarjax.likelihood.sample import screen_counts
+from inarjax.likelihood.transitions import complete
 from inarjax.models.status import STATUS_NAMES
 from inarjax.optimize.moments import sample_moments
 from inarjax.outputs.columns import Columns, family_names, with_ids
@@ -30,8 +31,10 @@ def fitted_process(estimates: Estimates) -> Process:
 
 def sample_properties(panel: Panel) -> Columns:
     def measure(rows: Rows) -> np.ndarray:
-        mean, variance, correlations, _ = sample_moments(screen_counts(panel, rows)[0], (1,))
-        return np.stack([mean, variance, variance / mean, correlations[0]])
+        counts = screen_counts(panel, rows)[0]
+        mean, variance, correlations, _ = sample_moments(counts, (1,))
+        acf = np.where(complete(counts, (1,)).any(1), correlations[0], np.nan)
+        return np.stack([mean, variance, variance / mean, acf])
 
     values = np.empty((len(_NAMES), len(panel)))
     for rows, block in map_blocks(measure, panel.lengths):

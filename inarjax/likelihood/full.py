@@ -29,9 +29,9 @@ from inarjax.runtime.schedule import Rows, check_for_interrupt
 
 MAX_BRIDGED = 1000  # a first count, or one beside a gap
 MAX_STATES = 1536
-_MOST_TERMS = 1 << 24  # in one series' table for thinning its innovations
+_MOST_TERMS = 20_000_000  # in one series' table for thinning its innovations
 _CELLS_AT_ONCE = 1 << 20
-_LOST = 1e-11  # the mass that a table may leave out
+_LOST, _LOST_AT_MOST = 1e-11, 1e-7  # the mass that a table may leave out; and the largest table
 _FOR_EVER = 1 << 40  # the periods before a first count
 _SMALLEST = 1e-290  # below this a probability has lost digits to underflow
 
@@ -105,12 +105,11 @@ def _sums(
     """From innovations below `reach` and earlier arrivals below `size`; and the mass lost."""
     series, periods, before, after, times = bridges
     new = np.diff([series, periods], prepend=-1).any(0)
-    alpha, lane, width = params[0], series[new], after.max() + 1
+    alpha, lane, width = params[0], series[new], max(before.max(), after.max()) + 1
     latest = pmf_jets.innovations(family, params[1:], reach)
     earlier, lost = _earlier_arrivals(latest, alpha, size, lane, periods[new] - 1)
-    width = min(width, reach, size)
     arrivals = pmf_jets.added(latest[lane, :width], earlier[:, :width])
-    needed = after[:, None] - np.arange(min(width, before.max() + 1))
+    needed = after[:, None] - np.arange(before.max() + 1)
     rest = arrivals[np.cumsum(new)[:, None] - 1, np.maximum(needed, 0)] * (needed >= 0)[..., None]
     chances = pmf_jets.with_survivors(rest, before, alpha[series], periods)
     logs = np.where(chances[:, :1] > _SMALLEST, pmf_jets.log_of(chances), -np.inf)
@@ -123,9 +122,11 @@ def _sizes(family: Family, params: Vectors, top: Rows) -> tuple[Rows, Rows]:
     alpha, law = params[0], law_of(family, params[1:])
     mean, variance = law.cumulants[:2]
     level = alpha * mean / (1 - alpha)
-    spread = np.sqrt((alpha**2 * variance + alpha * (1 - alpha) * mean) / (1 - alpha**2))
-    spread = np.sqrt(spread**2 + alpha * (1 - alpha) * level / (1 - alpha**2))
-    size = np.maximum(level, top) + np.maximum(8 * spread, 0.6 * alpha * (law.high - mean)) + 8
+    spread = np.sqrt(alpha * (alpha * variance + mean) / (1 - alpha**2))
+    least = np.maximum(level, top) + 8
+    # The guess at a long tail errs on the long side, so it alone rules nothing out.
+    tail = np.minimum(0.6 * alpha * (law.high - mean), MAX_STATES - least)
+    size = np.floor(least + np.maximum(8 * spread, tail))
     both = np.nan_to_num([np.maximum(law.high, top + 8), size], nan=_MOST_TERMS)
     reach, size = map(table_sizes, np.clip(both, 24, _MOST_TERMS))
     return reach, size
@@ -150,7 +151,7 @@ def bridge_channels(
         ):
             check_for_interrupt()
             sums, lost = _sums(family, params[:, lanes], bridges.take(lanes), rows, columns)
-            short = lost > _LOST
+            short = lost > (_LOST if columns < MAX_STATES else _LOST_AT_MOST)
             result[lanes[~short]], waiting[lanes] = sums[~short], short
             size[lanes] = table_sizes(size[lanes] + 1)
     return result.T

@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 
 from inarjax.families.base import Family
 from inarjax.likelihood.jets import channel_count, hessian_channels, upper, weight_jets
@@ -19,6 +20,8 @@ from inarjax.likelihood.survivors import binomial, one_more
 Pmfs = Float[np.ndarray, "n counts channels"]
 Channels = Float[np.ndarray, "*batch channels"]
 Alphas = Float[np.ndarray, " n"]
+
+_UNITS_AT_ONCE = 128
 
 
 def _parameter_count(channels: int) -> int:
@@ -90,24 +93,43 @@ def _by_alpha(
 
 def thinned(pmfs: Pmfs, alpha: Alphas, steps: int, most: int) -> Pmfs:
     """What is left after `steps` periods, on fewer than `most` counts."""
-    (_, size, channels), chance = pmfs.shape, alpha**steps
-    mean, units = chance.max() * size, np.arange(size)
-    width = min(int(mean + 9 * math.sqrt(mean) + 12), size, most)
-    once, twice = np.zeros((2, *pmfs.shape))
-    once[:, :-1] = pmfs[:, 1:] * units[1:, None]
-    twice[:, :-1] = once[:, 1:] * units[1:, None]
-    table = binomial(units, width, chance[:, None]).swapaxes(1, 2)
+    (count, size, channels), chance = pmfs.shape, alpha**steps
+
+    def width_for(units: int) -> int:
+        mean = chance.max() * units
+        return min(int(mean + 9 * math.sqrt(mean) + 12), units, most)
+
+    # The derivatives in the chance take one unit away first, and then a second.
+    units, fewer = np.arange(size), np.zeros((3, *pmfs.shape))
+    fewer[0] = pmfs
+    for order in (1, 2):
+        fewer[order, :, :-1] = fewer[order - 1, :, 1:] * units[1:, None]
+    plain, once, twice = sums = np.zeros((3, count, width_for(size), channels))
+    for first in range(0, size, _UNITS_AT_ONCE):
+        some = units[first : first + _UNITS_AT_ONCE]
+        table = binomial(some, width := width_for(some[-1] + 1), chance[:, None]).swapaxes(1, 2)
+        sums[:, :, :width] += table @ fewer[:, :, first : first + _UNITS_AT_ONCE]
     slope, bend = _by_alpha(alpha, steps, channels)
-    return table @ pmfs + one_more(table @ once @ slope + one_more(table @ twice @ bend, 1), 1)
+    return plain + one_more(once @ slope + one_more(twice @ bend, 1), 1)
 
 
 def added(wide: Pmfs, narrow: Pmfs) -> Pmfs:
-    """The law of the sum, on the counts of `wide`."""
+    """The law of the sum, on the counts of `wide`.
+
+    It is one matrix product, each row of which gives a `run` of counts.
+    """
     (count, size, channels), width = wide.shape, narrow.shape[1]
-    padded = np.concatenate([np.zeros((count, width - 1, channels)), wide], 1).reshape(count, -1)
-    windows = np.lib.stride_tricks.sliding_window_view(padded, width * channels, 1)[:, ::channels]
-    factors = _multiplier(narrow[:, ::-1]).reshape(count, -1, channels)
-    return np.ascontiguousarray(windows[:, :size]) @ factors
+    run = max(math.isqrt(size // channels), 1)
+    span, factors = width + run - 1, _multiplier(narrow[:, ::-1])
+    padded = np.zeros((count, size + span, channels))
+    padded[:, width - 1 : width - 1 + size] = wide
+    windows = sliding_window_view(padded.reshape(count, -1), span * channels, 1)
+    shifted = np.zeros((count, span, channels, run, channels))
+    for place in range(run):
+        shifted[:, place : place + width, :, place] = factors
+    rows = np.ascontiguousarray(windows[:, : size * channels : run * channels])
+    sums = rows @ shifted.reshape(count, span * channels, -1)
+    return sums.reshape(count, -1, channels)[:, :size]
 
 
 def with_survivors(

@@ -18,13 +18,15 @@ def binomial(
     units: Int[np.ndarray, "*#batch"], width: int, chance: Float[np.ndarray, "*#batch"]
 ) -> Float[np.ndarray, "*batch width"]:
     """The probabilities of 0, ..., width - 1 survivors; all 0 where `units` is negative."""
-    logs = _log_factorials(max(int(units.max(initial=0)), width).bit_length())
+    logs = _log_factorials(int(units.max(initial=width)).bit_length())
     units, chance, kept = units[..., None], chance[..., None], np.arange(width)
     lost = units - kept
     ways = logs.take(units, mode="clip") - logs[kept] - logs.take(lost, mode="clip")
     log_death = np.log1p(-chance)
     log_odds = np.maximum(np.log(chance), -1e4) - log_death  # 0 times log 0 must be 0
-    return np.exp(np.where(lost >= 0, ways, -np.inf) + kept * log_odds + units * log_death)
+    table = kept * log_odds + units * log_death
+    table += np.where(lost >= 0, ways, -np.inf)
+    return np.exp(table, out=table)
 
 
 def survivors(
@@ -46,7 +48,9 @@ def one_more(table: Float[np.ndarray, "*shape"], axis: int = -1) -> Float[np.nda
 
     The derivative in alpha of the survivors of l units is l times this for those of l - 1.
     """
-    return -np.diff(table, axis=axis, prepend=0)
+    change = -table
+    change.swapaxes(0, axis)[1:] += table.swapaxes(0, axis)[:-1]
+    return change
 
 
 def table_sizes(needed: Float[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:

@@ -62,31 +62,38 @@ def _sketch(
     return np.nan_to_num(value, nan=-np.inf, neginf=-np.inf), np.vstack([alphas, weights])
 
 
+def _climb(
+    space: Space,
+    mixture: Mixture,
+    series: Rows,
+    value: Float[np.ndarray, "n points"],
+    params: Float[np.ndarray, "k n points"],
+) -> Peak:
+    """The best of the climbs from each series' highest few points."""
+    # Rounded, so that where the likelihood is flat the least alpha comes first.
+    order = np.argsort(-value.round(8), axis=1, kind="stable")[:, :_CLIMBS]
+    highest = value.max(1)
+    turn, rows = np.nonzero(np.take_along_axis(value, order, 1).T >= highest - _WITHIN)
+    start, no_covariates = params[:, rows, order[rows, turn]], np.zeros((0, len(rows)))
+    starts = Starts(series[rows], start, highest[rows] - 1e-6, no_covariates)
+    found = climb_all(space, Mixture.jets, mixture, starts, np.ones(len(rows), bool))  # type: ignore[arg-type]
+    best = take(found, np.arange(len(series)))
+    for later in range(1, _CLIMBS):
+        wins = np.flatnonzero((turn == later) & (found.score > best.to_beat[rows]))
+        put(best, rows[wins], take(found, wins))
+    return best
+
+
 def _highest(space: Space, mixture: Mixture, series: Rows, fixed: Fixed) -> Peak:
     grid, near = _grid(space.model.split(space.model.names)[0], fixed)
     count, points = len(series), len(near)
     value, params = _sketch(mixture, np.repeat(series, points), np.tile(grid, count))
     value, params = value.reshape(count, points), params.reshape(-1, count, points)
     around = np.stack([value[:, each].max(1, initial=-np.inf) for each in near], 1)
-    value = np.where(
-        (value >= around) & (value >= value.max(1, keepdims=True) - _WITHIN), value, -np.inf
-    )
-    # Rounded, so that where the likelihood is flat the least alpha comes first.
-    order = np.argsort(-value.round(8), axis=1, kind="stable")[:, :_CLIMBS]
-    tried = np.take_along_axis(value, order, 1) > -np.inf
-    tried[:, 0] = True
-    turn, rows = np.nonzero(tried.T)
-    starts = Starts(
-        series[rows],
-        params[:, rows, order[rows, turn]],
-        value.max(1)[rows] - 1e-6,
-        np.zeros((0, len(rows))),
-    )
-    found = climb_all(space, Mixture.jets, mixture, starts, np.ones(len(rows), bool))  # type: ignore[arg-type]
-    best = take(found, np.arange(count))
-    for later in range(1, _CLIMBS):
-        wins = np.flatnonzero((turn == later) & (found.score > best.to_beat[rows]))
-        put(best, rows[wins], take(found, wins))
+    best = _climb(space, mixture, series, np.where(value >= around, value, -np.inf), params)
+    # A climb can end on a saddle, where two supports tie. The points beside it lead to either side.
+    if len(rows := np.flatnonzero(best.status == Status.NOT_CONVERGED)):
+        put(best, rows, _climb(space, mixture, series[rows], value[rows], params[:, rows]))
     return best
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -38,6 +39,7 @@ class _Maximiser:
 
     def __init__(self, sample: Sample, fixed: Fixed, lean: Vectors, full: bool) -> None:
         self._prepare = prepare_full if full else Prepared.of
+        self._explained = replace(sample, usable=sample.values >= 0) if full else sample
         self._sample, self._fixed, self._lean = sample, fixed, lean
         self._prepared: dict[Any, Prepared] = {}
         self._solved: dict[Model, tuple[Peak, Flags]] = {}
@@ -46,7 +48,9 @@ class _Maximiser:
     def plan(self, model: Model) -> Plan:
         if model not in self._plans:
             static = model.lags, bool(model.covariates)
-            summary = _fetched(where_it_lies(summarise, static, self._sample), self._lean.shape[1])
+            summary = _fetched(
+                where_it_lies(summarise, static, self._explained), self._lean.shape[1]
+            )
             fixed = {name: value for name, value in self._fixed.items() if name in model.names}
             self._plans[model] = Plan(model, *summary, fixed)  # type: ignore[call-arg]
         return self._plans[model]

@@ -29,7 +29,7 @@ def assert_as_in_jax(function, static, *arrays):
         assert_allclose(np.broadcast_to(ours, theirs.shape), theirs, rtol=1e-10, atol=1e-13)
 
 
-@pytest.mark.parametrize("family", [kind() for kind in BUILT_IN.values()], ids=BUILT_IN)
+@pytest.mark.parametrize("family", [kind()._resized(3) for kind in BUILT_IN.values()], ids=BUILT_IN)
 def test_the_built_in_families(family):
     arrays = np.array([0.0, 1, 2, 7, 30, 400, 9]), *(20 * A, B, A)[: len(family.parameters)]
     assert is_plain(everything, (family,), len(arrays))
