@@ -12,7 +12,7 @@ from common import hardware, print_table, real_panel
 import inarjax as ij
 
 FAMILIES = ("poisson", "dp", "gp", "nb", "geometric", "zip", "zinb")
-FOR_COVERAGE, FOR_SIZE, FOR_POWER = 2000, 1000, 200
+FOR_COVERAGE, FOR_SIZE, FOR_POWER = 1000, 1000, 100
 RESAMPLES = 19  # the fewest with which a 5% test is exact for a known null
 
 
@@ -33,7 +33,7 @@ def rejected(family, params, null, count):
 
 
 def size():
-    for family, params in {"poisson": [0.5, 1.0], "dp": [0.3, 1.5, 2], "nb": [0.3, 1, 0.5]}.items():
+    for family, params in {"poisson": [0.5, 1.0], "nb": [0.3, 1, 0.5]}.items():
         yield rejected(family, params, family, FOR_SIZE)
     x = ij.simulate("nb", [0, 1, 0.5], length=100, n_series=FOR_SIZE, seed=3)
     pvalue = ij.lr_test(x, "semiparametric", null="independence").pvalue

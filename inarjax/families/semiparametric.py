@@ -13,7 +13,6 @@ from jaxtyping import Int
 
 from inarjax.errors import InputError, whole_number
 from inarjax.families.base import Family
-from inarjax.families.charts import Chart
 from inarjax.families.parameter import Parameter, Values
 from inarjax.numerics import complex_logs
 from inarjax.numerics.summation import leading
@@ -69,12 +68,6 @@ class Semiparametric(Family):
     def _unused(self, *params: np.ndarray) -> Int[np.ndarray, " series"]:
         # Those above the largest innovation, and one for their sum.
         return 1 + (np.array(params[::-1]) > 0).argmax(0)
-
-    def _charts(self, constrained: bool) -> tuple[Chart, ...]:
-        raise InputError(
-            "profile intervals and inarjax.mle are not supported with the semiparametric family: "
-            "use inarjax.fit, and conf_int(method='bootstrap')"
-        )
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         return (0 * mean + 1 / len(self.parameters),) * len(self.parameters)

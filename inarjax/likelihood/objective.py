@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from inarjax.errors import InputError
 from inarjax.families import is_built_in
 from inarjax.likelihood.band import band_channels
 from inarjax.likelihood.jets import Jet, channel_count, has_plain_weights, hessian_channels, upper
@@ -50,6 +51,13 @@ class Objective:
     scale: int = 1
     score_products: bool = False
     most: float = np.inf
+
+    def __post_init__(self) -> None:
+        if self.model.family._free_pmf:
+            raise InputError(
+                f"this is not supported with the {self.model.family.name} family, which has a "
+                "search of its own: use inarjax.fit, conf_int(method='bootstrap') or lr_test"
+            )
 
     @classmethod
     def for_one_series(cls, model: Model, layout: Layout, length: int, most: int) -> Objective:

@@ -28,7 +28,7 @@ from inarjax.optimize.starts import Fixed
 from inarjax.runtime.schedule import Rows, check_for_interrupt
 
 _DIVISIONS = {1: 40, 2: 16, 3: 8}  # of the grid, by the number of free alphas
-_SWEEPS = 40
+_SWEEPS = 30
 _CLIMBS = 4
 _WITHIN = 1.0  # of the best log-likelihood: a point of the sketch below this is not climbed from
 _CELLS_AT_ONCE = 1 << 21
@@ -54,11 +54,12 @@ def _sketch(
     for lanes in mixture.pieces(series):
         check_for_interrupt()
         times, (table,) = mixture.tables(series[lanes], alphas[:, lanes], [()])
-        shares, pmf = times / times.sum(1, keepdims=True), np.ones(weights[:, lanes].T.shape)
+        shares = (times / times.sum(1, keepdims=True))[..., None]
+        pmf = np.ones((len(lanes), len(weights), 1))
         for _ in range(_SWEEPS):
-            pmf *= np.einsum("ns,nsm->nm", shares / np.einsum("nsm,nm->ns", table, pmf), table)
-        value[lanes] = (times * np.log(np.einsum("nsm,nm->ns", table, pmf))).sum(1)
-        weights[:, lanes] = pmf.T
+            pmf *= table.swapaxes(1, 2) @ (shares / (table @ pmf))
+        value[lanes] = (times * np.log(table @ pmf)[..., 0]).sum(1)
+        weights[:, lanes] = pmf[..., 0].T
     return np.nan_to_num(value, nan=-np.inf, neginf=-np.inf), np.vstack([alphas, weights])
 
 

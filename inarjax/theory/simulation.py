@@ -116,6 +116,8 @@ def simulate(
         columns[EXPOSURE] = as_column(exposure, "exposure", (count, length))
     model = Model(log_linked(law) if columns else law, lags, names)
     every = np.broadcast_to(as_params(model, values), (count, model.size)).T
+    if law._free_pmf and not model.split(every)[1].any(0).all():
+        raise InputError(f"{law.name}: the probabilities are all 0")
     first = None if initial is None else _as_initial(initial, count, depth)
 
     result = np.empty((count, max(length, depth)), np.int64)
