@@ -17,7 +17,7 @@ from inarjax.optimize.optimum import Optimum
 from inarjax.panels.panel import Panel
 from inarjax.runtime.schedule import map_blocks
 
-_MOST_COVARIANCES = 250_000_000  # 2 GB
+_MOST_COVARIANCES = 100_000_000  # 0.8 GB, of which fitting holds a few copies
 
 
 def check_method(spec: Specification) -> None:

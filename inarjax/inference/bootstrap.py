@@ -26,6 +26,7 @@ Measure = tuple[Callable[[Sample], Float[np.ndarray, "n k"]], int]
 
 MAX_REPLICATIONS = 100_000
 MAX_REPLICATED = 100_000_000  # replications times the longest series, or times all the series
+_COVARIANCES_AT_ONCE = 1 << 24
 
 
 def check_replications(estimates: Estimates, replications: int, least: int) -> int:
@@ -86,7 +87,8 @@ def _refit(
     if len(
         fit := np.flatnonzero((largest > np.nanmin(drawn.values, axis=1)) & (largest <= MAX_COUNT))
     ):
-        refits[able[fit // copies], fit % copies] = compute(drawn.take(fit))
+        for some in np.array_split(fit, len(fit) * model.size**2 // _COVARIANCES_AT_ONCE + 1):
+            refits[able[some // copies], some % copies] = compute(drawn.take(some))
     return refits
 
 

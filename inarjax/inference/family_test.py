@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,7 +20,10 @@ _TIE = 1e-6  # short series repeat the data's transitions, and rounding must not
 
 
 def _ratios(free: Specification, null: Specification, drawn: Sample) -> Float[np.ndarray, "n 1"]:
-    larger, smaller = (point_estimates(spec, spec.models[0], drawn).llf for spec in (free, null))
+    # The search takes each series' own support. Only the report would grow with the model.
+    model = replace(free.models[0], family=free.models[0].family._resized(2))
+    larger = point_estimates(free, model, drawn).llf
+    smaller = point_estimates(null, null.models[0], drawn).llf
     return 2 * (larger - smaller)[:, None]
 
 

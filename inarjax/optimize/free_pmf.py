@@ -74,7 +74,7 @@ def _climb(
     # Rounded, so that where the likelihood is flat the least alpha comes first.
     order = np.argsort(-value.round(8), axis=1, kind="stable")[:, :_CLIMBS]
     highest = value.max(1)
-    turn, rows = np.nonzero(np.take_along_axis(value, order, 1).T >= highest - _WITHIN)
+    turn, rows = np.nonzero(highest - _WITHIN <= np.take_along_axis(value, order, 1).T)
     start, no_covariates = params[:, rows, order[rows, turn]], np.zeros((0, len(rows)))
     starts = Starts(series[rows], start, highest[rows] - 1e-6, no_covariates)
     found = climb_all(space, Mixture.jets, mixture, starts, np.ones(len(rows), bool))  # type: ignore[arg-type]

@@ -132,6 +132,7 @@ def test_the_test_of_a_family():
     assert test.pvalue[0] == 1 / 40
     assert 0.25 < test.pvalue[1:-1].mean() < 0.75
     assert (test.status[-1], np.isnan(test.pvalue[-1])) == ("constant", True)
+    assert np.isnan(ij.lr_test([1, 1, 1], FREE).pvalue)
     once, again = (ij.lr_test(X[1], FREE, null="gp", replications=19, seed=3) for _ in range(2))
     assert once.pvalue == again.pvalue
     assert_allclose(once.statistic, 2 * (ij.fit(X[1], FREE).llf - ij.fit(X[1], "gp").llf))
