@@ -78,7 +78,8 @@ class Semiparametric(Family):
 
     def _rule(self, *params: Array) -> tuple[Array, Array, Array]:
         counts = jnp.asarray(leading(np.arange(len(params)), params[0]))
-        return counts, jnp.ones_like(counts), jnp.log(jnp.stack(jnp.broadcast_arrays(*params)))
+        pmf = jnp.concatenate([each[None] for each in jnp.broadcast_arrays(*params)])
+        return counts, jnp.ones_like(counts), jnp.log(pmf)
 
     def _log_mass(self, *params: Array) -> Array:
         return jnp.log(sum(params))
