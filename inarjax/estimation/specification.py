@@ -51,10 +51,14 @@ class Specification:
         return self.pool or bool(self.shared)
 
     @property
+    def by_moments(self) -> bool:
+        return self.method in ("yw", "cls")
+
+    @property
     def cov_label(self) -> str:
         if self.pool:
             return "posterior"
-        if self.method != "cml":
+        if self.by_moments:
             return "asymptotic"
         simulated = self.cov_type == "expected" and not self.models[0].plain
         return "expected (simulated)" if simulated else self.cov_type

@@ -123,7 +123,7 @@ def simulate(
     values, length = as_floats(params, "params"), whole_number(length, "length", 1, MAX_LENGTH)
     count, rng, law = _series_count(values, n_series), generator(seed), as_family(family)
     lags = as_lags(lags)
-    depth = max(lags)
+    depth, law = max(lags), law._resized(values.shape[-1] - len(lags))
     check_cells("the simulated series", count, max(length, depth))
     columns = {} if exog is None else as_columns(exog, (count, length))
     names = tuple(columns)
@@ -131,6 +131,8 @@ def simulate(
         columns[EXPOSURE] = as_column(exposure, "exposure", (count, length))
     model = Model(varying(law, bool(columns), as_levels(level)), lags, names)
     every = np.broadcast_to(as_params(model, values), (count, model.size)).T
+    if law._free_pmf and not model.split(every)[1].any(0).all():
+        raise InputError(f"{law.name}: the probabilities are all 0")
     first = None if initial is None else _as_initial(initial, count, depth)
 
     result = np.empty((count, max(length, depth)), np.int64)
