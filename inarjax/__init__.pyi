@@ -19,6 +19,7 @@ from .inference.comparison import compare as compare
 from .inference.hypotheses import HypothesisTest as HypothesisTest
 from .inference.hypotheses import dispersion_test as dispersion_test
 from .inference.hypotheses import lr_test as lr_test
+from .inference.misspecification import information_test as information_test
 from .inference.summary import Summary as Summary
 from .inputs.reading import read as read
 from .panels.panel import Panel as Panel
@@ -29,6 +30,7 @@ from .prediction.forecasts import Forecast as Forecast
 from .results import Fit as Fit
 from .results import load as load
 from .runtime.cache import enable_compilation_cache as enable_compilation_cache
+from .theory.bias import asymptotic_bias as asymptotic_bias
 from .theory.efficiency import asymptotic_covariance as asymptotic_covariance
 from .theory.efficiency import relative_efficiency as relative_efficiency
 from .theory.information import conditional_information as conditional_information

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from inarjax.estimation.correction import correct_bias
 from inarjax.estimation.covariance import add_moment_covariance, change_covariance
 from inarjax.estimation.estimates import ARRAYS, TIE, Estimates
 from inarjax.estimation.specification import Execution, Specification
@@ -30,7 +31,10 @@ def point_estimates(
 ) -> Optimum:
     """The estimates for a screened sample."""
     if spec.method == "cml":
-        return maximise(model, sample, spec.fixed, optimizer=optimizer)
+        found = maximise(model, sample, spec.fixed, optimizer=optimizer)
+        if spec.bias_correction:
+            correct_bias(spec, model, sample, found)
+        return found
     found = Optimum.empty(model.size, len(sample))
     if spec.method == "yw":
         found.params[:] = yule_walker(model.family, sample_moments(sample.values, model.lags))

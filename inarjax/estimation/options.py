@@ -147,6 +147,14 @@ class EstimatorOptions(ChoiceOptions, total=False):
             ),
         ),
     ]
+    bias_correction: Annotated[
+        bool,
+        Option(
+            False,
+            "Subtract the estimates' first-order bias, except from fits on an edge.",
+            Flag(bool, None, "Subtract the estimates' first-order bias."),
+        ),
+    ]
     optimizer: Annotated[
         Any, Option(None, "An optax optimizer to use in place of Newton's method.")
     ]

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 from inarjax.errors import InputError, one_of, whole_number
+from inarjax.estimation.correction import check_correction
 from inarjax.estimation.methods import check_method
 from inarjax.estimation.options import FitOptions
 from inarjax.estimation.specification import Execution, Specification
@@ -84,8 +85,10 @@ class Request:
             fixed=_checked_fixed({} if fixed is None else fixed, models),
             given=tuple(range(1, hold_back + 1)),
             regressors=regressors,
+            bias_correction=bool(options["bias_correction"]),
         )
         check_method(spec)
+        check_correction(spec)
         return spec
 
 

@@ -14,6 +14,7 @@ from inarjax.inputs.regressors import Regressors
 from inarjax.models.model import Model
 from inarjax.runtime.progress import Progress
 from inarjax.runtime.schedule import Devices
+from inarjax.theory.information import has_exact_information
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Specification:
     fixed: Mapping[str, float] = field(default_factory=dict)
     given: tuple[int, ...] = ()
     regressors: Regressors = field(default_factory=Regressors)
+    bias_correction: bool = False
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -45,7 +47,7 @@ class Specification:
     def cov_label(self) -> str:
         if self.method != "cml":
             return "asymptotic"
-        simulated = self.cov_type == "expected" and not self.models[0].plain
+        simulated = self.cov_type == "expected" and not has_exact_information(self.models[0])
         return "expected (simulated)" if simulated else self.cov_type
 
     def columns(self, model: Model) -> Int[np.ndarray, " k"]:

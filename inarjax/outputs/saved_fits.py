@@ -85,6 +85,7 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
         "cov_type": spec.cov_type,
         "criterion": spec.criterion,
         "fixed": dict(spec.fixed),
+        "bias_correction": spec.bias_correction,
         "given": spec.given,
         "regressors": asdict(spec.regressors),
         "param_names": spec.names,
@@ -167,6 +168,7 @@ def _specification(header: dict[str, Any], own: Sequence[Family]) -> Specificati
         Model(log_linked(f) if regressors else f, lags, regressors.names) for f in families
     )
     settings = {key: header[key] for key in ("method", "cov_type", "criterion", "fixed")}
+    settings["bias_correction"] = bool(header.get("bias_correction"))
     return Specification(models, given=tuple(header["given"]), regressors=regressors, **settings)
 
 
