@@ -4,22 +4,32 @@ from __future__ import annotations
 
 from functools import partial
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
+from inarjax.errors import InputError
 from inarjax.estimation.resampling import resample
 from inarjax.likelihood.prepared import Prepared
-from inarjax.likelihood.sample import Sample
+from inarjax.likelihood.sample import MAX_COUNT, Sample
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics import linalg
 from inarjax.numerics.linalg import Matrices, Vectors
 from inarjax.optimize.optimum import Optimum
-from inarjax.runtime.schedule import in_chunks
+from inarjax.runtime.schedule import Rows, in_chunks
 from inarjax.theory.efficiency import moment_covariance_kernel
-from inarjax.theory.information import stationary_information
-from inarjax.theory.truncation import DEFAULT_TOL, grown
+from inarjax.theory.information import (
+    has_exact_information,
+    stationary_sum,
+    varying_sum,
+    with_betas,
+)
+from inarjax.theory.kernels import period_by_period
+from inarjax.theory.truncation import within_reach
 
 SIMULATED_TRANSITIONS = 50_000
+_MOST_TERMS = 6e7  # for one series; beyond this, simulating is several times cheaper
 
 
 def add_moment_covariance(model: Model, sample: Sample, found: Optimum) -> None:
@@ -31,26 +41,60 @@ def add_moment_covariance(model: Model, sample: Sample, found: Optimum) -> None:
         found.no_error[:, rows] = False
 
 
-def _score_products(model: Model, sample: Sample, params: Vectors) -> Matrices:
+def score_products(model: Model, sample: Sample, params: Vectors) -> Matrices:
     return Prepared.of(model, sample, score_products=True)(np.arange(len(sample)), params).hessian
 
 
-def _exact_expected(model: Model, sample: Sample, params: Vectors) -> Matrices:
-    each = np.full((len(sample), model.size**2), np.nan)
-    for rows, _, results in grown(stationary_information, model.family, params.T, DEFAULT_TOL):
-        each[rows] = results[:, :-1]
+def _exact_stationary(model: Model, sample: Sample, params: Vectors) -> Matrices:
+    kernel, extent = stationary_sum(model)
+    most = np.inf if len(model.lags) == 1 else _MOST_TERMS
+    each = within_reach(kernel, model.family, params.T, model.size**2, extent, most)
     return each.T.reshape(model.size, model.size, -1) * sample.usable.sum(1)
 
 
-def _simulated_expected(model: Model, sample: Sample, params: Vectors) -> Matrices:
-    means = []
-    # One generator a series, so that its result does not depend on its neighbours.
-    for row in np.arange(len(sample))[:, None]:
-        copies = -(-SIMULATED_TRANSITIONS // int(sample.usable[row].sum()))
-        drawn = resample(model, params[:, row], sample.take(row), copies, np.random.default_rng(0))
-        repeated = np.repeat(params[:, row], copies, axis=1)
-        means.append(_score_products(model, drawn, repeated).mean(-1))
-    return np.stack(means, -1)
+def _exact_varying(model: Model, sample: Sample, params: Vectors) -> Matrices:
+    """Each run of usable periods starts from its observed count, as it does in the likelihood."""
+    usable, size = sample.usable[:, 1:], model.size - len(model.covariates)
+    shifts = np.asarray(sample.shift(model, params))[:, 1:]
+    lowest = shifts.min(1, where=usable, initial=np.inf, keepdims=True)
+    starts = np.where(usable, np.where(sample.usable[:, :-1], -1.0, sample.values[:, :-1]), 0)
+    rows, extent = varying_sum(model, params.T, np.where(usable, shifts, lowest), starts)
+    most = max(_MOST_TERMS, extent.laws * 128**2)  # a long series is also long to simulate
+    each = within_reach(period_by_period, model.family, rows, extent.laws * size**2, extent, most)
+    each = each.reshape(*usable.shape, size, size) * usable[..., None, None]
+    covariates = np.where(usable[:, None], sample.covariates[..., 1:], 0).swapaxes(1, 2)
+    return np.moveaxis(with_betas(each, covariates), 0, -1)
+
+
+def _simulated(model: Model, one: Sample, params: Vectors) -> Float[np.ndarray, "k k"] | float:
+    """With a generator of its own, so that a series' result does not depend on its neighbours."""
+    # A trend can explode after the series has ended.
+    end = np.flatnonzero(one.usable[0])[-1] + 1
+    one = jax.tree.map(lambda array: array[..., :end], one)
+    copies = -(-SIMULATED_TRANSITIONS // int(one.usable.sum()))
+    try:
+        drawn = resample(model, params, one, copies, np.random.default_rng(0))
+    except InputError:  # the innovations are too wide to draw
+        return np.nan
+    if np.nanmax(drawn.values) > MAX_COUNT:
+        return np.nan
+    return score_products(model, drawn, np.repeat(params, copies, axis=1)).mean(-1)
+
+
+def _expected(model: Model, sample: Sample, params: Vectors) -> tuple[Matrices, Rows]:
+    """The information, and the series for which it was simulated."""
+    information = np.full((model.size, model.size, len(sample)), np.nan)
+    if has_exact_information(model):
+        information = (_exact_varying if model.linked else _exact_stationary)(model, sample, params)
+    for row in (rest := np.flatnonzero(np.isnan(information).all((0, 1)))):
+        information[..., row] = _simulated(model, sample.take(row[None]), params[:, row, None])
+    return information, rest
+
+
+def remark(found: Optimum, rows: Rows, text: str) -> None:
+    """Add to these series' messages."""
+    for row in rows:
+        found.message[row] = "; ".join(filter(None, [found.message[row], text]))
 
 
 def _with_information(cov: Matrices, observed: Matrices, other: Matrices) -> Matrices:
@@ -75,14 +119,15 @@ def change_covariance(cov_type: str, model: Model, sample: Sample, found: Optimu
         return
     sample, params, cov = sample.take(rows), found.params[:, rows], found.cov[..., rows]
     if cov_type == "expected":
-        other = (_exact_expected if model.plain else _simulated_expected)(model, sample, params)
+        other, simulated = _expected(model, sample, params)
     else:
-        other = _score_products(model, sample, params)
+        other, simulated = score_products(model, sample, params), rows[:0]
     if cov_type == "sandwich":
         found.cov[..., rows] = linalg.transform(cov, other)
     else:
         observed = -Prepared.of(model, sample)(np.arange(len(rows)), params).hessian
         found.cov[..., rows] = _with_information(cov, observed, other)
-    for row in rows[np.isnan(found.cov[0, 0, rows])]:
-        reason = f"no standard errors: the {cov_type} information is singular or out of reach"
-        found.message[row] = "; ".join(filter(None, [found.message[row], reason]))
+    failed = np.isnan(found.cov[0, 0, rows])
+    remark(found, rows[simulated[~failed[simulated]]], "the expected information is simulated")
+    reason = f"no standard errors: the {cov_type} information is singular or out of reach"
+    remark(found, rows[failed], reason)

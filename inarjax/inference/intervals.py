@@ -18,6 +18,7 @@ from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.model import Model
 from inarjax.models.paths import generator
 from inarjax.models.status import Status, warn_of
+from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.effort import effort_for
 from inarjax.optimize.maximum import maximise
 from inarjax.runtime.schedule import Rows, map_blocks
@@ -73,11 +74,17 @@ def _distance_to_root(
 
 
 def _profile_one(
-    estimates: Estimates, model: Model, rows: Rows, sample: Sample, index: int, z: float
+    estimates: Estimates,
+    model: Model,
+    rows: Rows,
+    sample: Sample,
+    peak: Vectors,
+    index: int,
+    z: float,
 ) -> Float[np.ndarray, "n 2"]:
     parameter: Parameter = model.parameters[index]
     twice = np.repeat(np.arange(len(rows)), 2)
-    params = estimates.params[np.ix_(rows[twice], estimates.spec.columns(model))].T
+    params = peak[:, twice]
     error = estimates.bse[rows[twice], estimates.spec.columns(model)[index]]
     sign, centre = np.tile([-1.0, 1.0], len(rows)), params[index]
     others = sum(estimates.spec.fixed.get(name, 0) for name in model.split(model.names)[0])
@@ -110,10 +117,13 @@ def _profile_one(
 def _profile(estimates: Estimates, model: Model, members: Rows, z: float, block: Rows) -> Intervals:
     rows = members[block]
     sample = prepare(estimates.panel, rows, model, estimates.spec.given)[0]
+    peak = estimates.params[np.ix_(rows, estimates.spec.columns(model))].T
+    if estimates.spec.bias_correction:  # the estimates have left the maximum that `llf` belongs to
+        peak = maximise(model, sample, estimates.spec.fixed).params
     ends = np.full((len(rows), model.size, 2), np.nan)
     for index, name in enumerate(model.names):
         if name not in estimates.spec.fixed:
-            ends[:, index] = _profile_one(estimates, model, rows, sample, index, z)
+            ends[:, index] = _profile_one(estimates, model, rows, sample, peak, index, z)
     return ends
 
 

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from inarjax.errors import InputError, whole_number
-from inarjax.families import Family, FamilyLike, as_family
-from inarjax.models.model import Model
-from inarjax.models.pure_calls import as_floats, as_params, concrete, in_float64, is_traced
-from inarjax.theory import chain
+from inarjax.families import FamilyLike, as_family
+from inarjax.models.model import Model, as_lags
+from inarjax.models.pure_calls import as_floats, as_params, concrete, in_float64
+from inarjax.numerics.lanes import namespace
+from inarjax.theory import kernels, pairs
 from inarjax.theory.loglik import Series
 from inarjax.theory.sizes import MAX_LENGTH
-from inarjax.theory.truncation import DEFAULT_TOL, evaluate
+from inarjax.theory.truncation import DEFAULT_TOL, Extent, Kernel, as_result, evaluate
 
+_MAX_PAIRS = 1 << 9  # two lags sum over the cube of this
 _MAX_DENSE = 1 << 12  # the finite-sample information holds a whole transition matrix
+_MAX_CARRIED = 1 << 22  # and, with covariates, the law of every period
 
 
 def _minus_hessian(terms: Callable[[Array], Array], params: Array) -> Array:
@@ -63,35 +65,45 @@ def opg_information(
     return Series(x, lags, exog, exposure, max_count).reduce(_score_products, family, params)
 
 
-def stationary_information(family: Family, size: int, doublings: int, params: Array) -> Array:
-    law = chain.stationary_pmf(chain.innovation_pmf(family, size, params[1:]), params[0], doublings)
-    information, lost = chain.information_by_state(family, size, params)
-    return jnp.append(law @ information.reshape(size, -1), law @ lost)
+def has_exact_information(model: Model) -> bool:
+    """Whether the expected information can be summed, given counts that are small enough."""
+    if model.linked:
+        return model.lags == (1,)
+    return len(model.lags) <= 2 and pairs.reduced(model.lags)[-1] <= pairs.LONGEST
 
 
-@dataclass(frozen=True)
-class _GivenFirst:
-    length: int
-
-    def __call__(self, family: Family, size: int, doublings: int, row: Array) -> Array:
-        params, first = row[:-1], row[-1]
-        matrix = chain.transition_matrix(chain.innovation_pmf(family, size, params[1:]), params[0])
-        start = (jnp.arange(size) == first).astype(row.dtype)
-
-        def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-            return (state[0] @ matrix, state[1] + state[0]), None
-
-        (last, visits), _ = lax.scan(step, (start, jnp.zeros_like(start)), length=self.length - 1)
-        information = chain.information_by_state(family, size, params)[0].reshape(size, -1)
-        lost = jnp.where(first < size, (1 - last.sum()) / (self.length - 1), 1)
-        return jnp.append(visits @ information, lost)
+def stationary_sum(model: Model) -> tuple[Kernel, Extent]:
+    if len(lags := pairs.reduced(model.lags)) == 1:
+        return kernels.stationary_information, Extent()
+    return kernels.TwoLags(lags), Extent(lags, limit=_MAX_PAIRS)
 
 
-def _as_matrices(
-    results: tuple[Array, Array], shape: tuple[int, ...], return_lost_mass: bool
-) -> Any:
-    matrices = results[0].reshape(*shape, shape[-1])
-    return (matrices, results[1].reshape(shape[:-1])) if return_lost_mass else matrices
+def varying_sum(
+    model: Model,
+    params: Float[Any, "n k"],
+    shifts: Float[Any, "n steps"],
+    starts: Float[Any, "n steps"],
+) -> tuple[Float[Any, "n m"], Extent]:
+    """The rows and the extent for `kernels.period_by_period`."""
+    xp, steps, top = namespace(params, shifts, starts), shifts.shape[1], shifts.max(1)[:, None]
+    columns = params[:, :1], params[:, 1:2] + top, model.split(params.T)[1][1:].T
+    rows = xp.concatenate([*columns, starts.max(1)[:, None], shifts - top, starts], 1)
+    limit = min(_MAX_DENSE, 1 << (_MAX_CARRIED // steps).bit_length() >> 1)
+    return rows, Extent(steps=steps, laws=steps, limit=limit)
+
+
+def with_betas(
+    each: Float[Any, "n steps own own"], covariates: Float[Any, "n steps covariates"]
+) -> Float[Any, "n k k"]:
+    """The total over the transitions. A beta's score is the intercept's times its covariate."""
+    xp, turned = namespace(each, covariates), covariates.swapaxes(1, 2)
+    across, corner = turned @ each[:, :, 1], turned @ (each[:, :, 1, 1:2] * covariates)
+    return xp.block([[each.sum(1), across.swapaxes(1, 2)], [across, corner]])
+
+
+def _as_matrices(flat: Any, lost: Any, shape: tuple[int, ...], return_lost_mass: bool) -> Any:
+    matrices = as_result(flat.reshape(*shape, shape[-1]))
+    return (matrices, as_result(lost.reshape(shape[:-1]))) if return_lost_mass else matrices
 
 
 @in_float64(core=2)
@@ -99,32 +111,56 @@ def expected_information(
     family: FamilyLike,
     params: Float[ArrayLike, "*batch k"],
     *,
+    lags: int | Sequence[int] = 1,
     tol: float = DEFAULT_TOL,
     max_count: int | None = None,
     return_lost_mass: bool = False,
 ) -> Any:
-    """The Fisher information in one transition of the stationary INAR(1) process.
+    """The Fisher information in one transition of the stationary process.
 
     It is the sum over l and k of pi(l) grad P(k|l) grad P(k|l)' / P(k|l), with shape (..., k, k).
+    With two lags, l is the pair of counts at those lags.
 
     Args:
         family: A name or a `Family`. The pmf that adds up to 1 is used, whatever the normaliser.
-        params: alpha, then the family's parameters.
+        params: An alpha for each lag, then the family's parameters.
+        lags: As in `fit`, but at most two.
         tol: The probability that a transition leaves the counts summed over. Beyond it the
             result is NaN.
         max_count: The largest count summed over. It is chosen from `tol`, except under `jit` or
-            `vmap`, where it is static and 255 by default.
+            `vmap`, where it is static: 255 by default, and 63 with two lags.
         return_lost_mass: Return that probability too.
 
     >>> expected_information("poisson", [0.3, 5.0]).round(4)
     array([[8.6182, 1.0666],
            [1.0666, 0.1552]])
     """
-    law = as_family(family)
-    values = as_params(Model(law), params)
-    rows = values.reshape(-1, values.shape[-1])
-    results = evaluate(stationary_information, law, rows, max_count, tol)
-    return _as_matrices(results, values.shape, return_lost_mass)
+    model = Model(as_family(family), as_lags(lags))
+    if not has_exact_information(model):
+        raise InputError(
+            f"exact information is not supported with lags={list(model.lags)}: it takes one lag, "
+            f"or two up to {pairs.LONGEST}. fit(cov_type='expected') simulates it for others"
+        )
+    values, (kernel, extent) = as_params(model, params), stationary_sum(model)
+    results = evaluate(kernel, model.family, values.reshape(-1, model.size), max_count, tol, extent)
+    return _as_matrices(*results, values.shape, return_lost_mass)
+
+
+def _regressors(
+    family: FamilyLike, length: int, exog: Any, exposure: Any
+) -> tuple[Model, Any, Any]:
+    """The model, and each transition's covariates and log exposure."""
+    whole_number(length, "with covariates, length", 2, _MAX_CARRIED // 32)
+    given = np.zeros((length, 0)) if exog is None else exog
+    model, _, covariates, _ = Series(np.zeros(length), exog=given).checked(family)
+    factor = np.ones(length) if exposure is None else as_floats(exposure, "exposure")
+    if factor.shape[-1:] != (length,):
+        raise InputError(f"exposure must be (..., {length}), not {factor.shape}")
+    with np.errstate(all="ignore"):
+        parts = covariates[..., 1:, :], namespace(factor).log(factor[..., 1:])
+    if not all(known is None or np.isfinite(known).all() for known in map(concrete, parts)):
+        raise InputError("exog must be finite, and exposure positive")
+    return model, *parts
 
 
 @in_float64(core=2)
@@ -134,21 +170,51 @@ def conditional_information(
     first: Float[ArrayLike, "*#batch"],
     length: int,
     *,
+    exog: Float[ArrayLike, "*#batch length covariates"] | None = None,
+    exposure: Float[ArrayLike, "*#batch length"] | None = None,
     tol: float = DEFAULT_TOL,
     max_count: int | None = None,
     return_lost_mass: bool = False,
 ) -> Any:
     """The exact Fisher information in a series of `length` counts, given that it starts at `first`.
 
-    It is the total over the length - 1 transitions. The rest is as in `expected_information`.
+    It is the total over the length - 1 transitions of INAR(1). `exog` and `exposure` are as in
+    `loglik`, and the rest as in `expected_information`.
+
+    >>> conditional_information("poisson", [0.0, 0.0, 0.0], 1, 3, exog=[0, 1, 2]).round(4)
+    array([[3., 2., 3.],
+           [2., 2., 3.],
+           [3., 3., 5.]])
     """
-    law, kernel = as_family(family), _GivenFirst(whole_number(length, "length", 2, MAX_LENGTH))
-    values, start = as_params(Model(law), params), as_floats(first, "first")
+    steps = whole_number(length, "length", 2, MAX_LENGTH) - 1
+    model, covariates, offset = Model(as_family(family)), np.zeros((0, 0)), np.zeros(0)
+    if exog is not None or exposure is not None:
+        model, covariates, offset = _regressors(family, steps + 1, exog, exposure)
+    values, start = as_params(model, params), as_floats(first, "first")
     if (known := concrete(start)) is not None and not ((known >= 0) & (known % 1 == 0)).all():
         raise InputError("first must hold whole numbers, 0 or more")
-    xp = jnp if is_traced(values) or is_traced(start) else np
-    shape = (*np.broadcast_shapes(values.shape[:-1], start.shape), values.shape[-1])
-    columns = xp.broadcast_to(values, shape), xp.broadcast_to(start, shape[:-1])[..., None]
-    rows = xp.concatenate(columns, -1).reshape(-1, shape[-1] + 1)
-    results = evaluate(kernel, law, rows, max_count, tol, _MAX_DENSE)
-    return _as_matrices(results, shape, return_lost_mass)
+    shapes = values.shape[:-1], start.shape, covariates.shape[:-2], offset.shape[:-1]
+    try:
+        batch = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(
+            f"params, first, exog and exposure must have leading axes that broadcast, not {shapes}"
+        ) from None
+
+    def listed(array: Any, core: int) -> Any:
+        own = array.shape[-core:]
+        return namespace(array).broadcast_to(array, batch + own).reshape(math.prod(batch), *own)
+
+    values, start = listed(values, 1), listed(start[..., None], 1)
+    if model.linked:
+        covariates, size = listed(covariates, 2), model.size - len(model.covariates)
+        shifts = (covariates * values[:, None, size:]).sum(2) + listed(offset, 1)
+        starts = namespace(start).where(np.arange(steps)[None] == 0, start, -1)
+        rows, extent = varying_sum(model, values, shifts, starts)
+        each, lost = evaluate(kernels.period_by_period, model.family, rows, max_count, tol, extent)
+        total = with_betas(each.reshape(-1, steps, size, size), covariates)
+    else:
+        rows = namespace(values, start).concatenate([values, start], 1)
+        kernel, extent = kernels.GivenFirst(steps), Extent(steps=steps, limit=_MAX_DENSE)
+        total, lost = evaluate(kernel, model.family, rows, max_count, tol, extent)
+    return _as_matrices(total, lost, (*batch, model.size), return_lost_mass)

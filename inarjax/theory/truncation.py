@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
+import os
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -10,22 +13,60 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Float, Int
 
 from inarjax.errors import InputError, whole_number
 from inarjax.families.base import Family
 from inarjax.models.innovations import law_of
 from inarjax.models.model import Model
 from inarjax.models.pure_calls import DEFAULT_MAX_COUNT, concrete, is_traced, validity
-from inarjax.runtime.schedule import Rows, in_chunks
+from inarjax.numerics.lanes import Array
+from inarjax.runtime.progress import waiting
+from inarjax.runtime.schedule import Rows, in_chunks, own_settings
+from inarjax.theory import pairs
 
 DEFAULT_TOL = 1e-11
 MAX_STATES = 1 << 15
 _DOUBLINGS = (6, 12, 24)
+_COMPILED_CELLS, _NUMPY_CELLS = 2048, 16384  # in a chunk that stays in the cache
+_REPAYS_COMPILING = 3e8  # terms
 
-# (family, size, doublings, parameters then any further numbers) -> a flat result, lost mass last
-Kernel = Callable[[Family, int, int, Array], Array]
+# (family, size, doublings, row) -> a flat result, lost mass last. A row holds the parameters, then
+# any further numbers. Several rows come as columns, and their results go back as rows.
+Kernel = Callable[[Family, int, int, Float[Array, "m *batch"]], Float[Array, "*batch outputs"]]
+
+
+@dataclass(frozen=True)
+class Extent:
+    """What a kernel sums over.
+
+    Attributes:
+        steps: The number of transitions from a known count, which follows the parameters in a
+            row; infinite for a stationary process.
+        laws: How many laws the innovations have. The row's parameters give the highest.
+        limit: The most counts that are ever chosen.
+    """
+
+    lags: tuple[int, ...] = (1,)
+    steps: float = math.inf
+    laws: int = 1
+    limit: int = MAX_STATES
+
+    def chunk(self, size: int, cells: int) -> int:
+        return max(cells // (self.laws * size ** len(self.lags)), 1)
+
+    def terms(self, sizes: Int[np.ndarray, " n"], rows: Float[np.ndarray, "n m"]) -> np.ndarray:
+        """Each row's cost, in terms of the sum over states and counts."""
+        terms = self.laws * (sizes * 1.0) ** (1 + len(self.lags))
+        if len(self.lags) == 2:
+            return terms * (1 + pairs.periods_needed(self.lags, rows.T[:2]) / 80)
+        return terms + (
+            0 if math.isinf(self.steps) else self.steps * (200 + terms / self.laws / 50)
+        )
+
+
+_ONE_LAG = Extent()
 
 
 def check_tol(tol: Any) -> float:
@@ -40,30 +81,51 @@ def given_size(max_count: int | None, limit: int = MAX_STATES) -> int:
     return whole_number(bound, "max_count", 1, 4 * limit) + 1
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(jax.jit, static_argnums=(0, 1, 2, 3, 5))
 def chain_kernel(
-    kernel: Kernel, family: Family, size: int, doublings: int, rows: Float[Array, "n m"]
+    kernel: Kernel,
+    family: Family,
+    size: int,
+    doublings: int,
+    rows: Float[Array, "n m"],
+    extent: Extent = _ONE_LAG,
 ) -> Float[Array, "n outputs"]:
-    model = Model(family)
+    model = Model(family, extent.lags)
 
     def one(row: Array) -> Array:
-        return kernel(family, size, doublings, row) * validity(model, row[: model.size])
+        with own_settings():
+            return kernel(family, size, doublings, row) * validity(model, row[: model.size])
 
-    return lax.map(one, rows, batch_size=_chunk(size))
-
-
-def _chunk(size: int) -> int:
-    return max(2048 // size, 1)
+    each = pairs.by_forward_mode(one) if len(extent.lags) == 2 else one
+    return lax.map(each, rows, batch_size=extent.chunk(size, _COMPILED_CELLS))
 
 
-def _first_guess(family: Family, rows: Float[np.ndarray, "n m"]) -> np.ndarray:
-    alpha, extra = rows[:, 0], rows[:, 1 + len(family.parameters) :].max(1, initial=0)
-    law = law_of(family, rows[:, 1 : 1 + len(family.parameters)].T)
+def _run(
+    kernel: Kernel, family: Family, size: int, doublings: int, rows: np.ndarray, extent: Extent
+) -> Float[np.ndarray, "n outputs"]:
+    """In NumPy, unless the work repays compiling."""
+    large = extent.terms(np.full(len(rows), size), rows).sum() > _REPAYS_COMPILING
+    if {"always": True, "never": False}.get(os.environ.get("INARJAX_COMPILE", "auto"), large):
+        run = partial(chain_kernel, kernel, family, size, doublings, extent=extent)
+        return in_chunks(run, extent.chunk(size, _COMPILED_CELLS), rows)
+    step = extent.chunk(size, _NUMPY_CELLS)
+    with own_settings(), waiting("Working"):
+        parts = np.split(rows, range(step, len(rows), step))
+        return np.vstack([kernel(family, size, doublings, part.T.squeeze()) for part in parts])
+
+
+def _first_guess(family: Family, rows: Float[np.ndarray, "n m"], extent: Extent) -> np.ndarray:
+    alphas, own, further = Model(family, extent.lags).split(rows.T)
+    alpha, start, law = alphas.sum(0), further[:1].sum(0), law_of(family, own)
     arrivals, spread = law.cumulants[:2]
-    level = np.maximum(arrivals / (1 - alpha), extra)
-    deviation = np.sqrt((alpha * (1 - alpha) * level + spread) / (1 - alpha**2))
-    reach = level + np.maximum(8 * deviation, 0.6 * (law.high - arrivals)) + 4
-    return 2 ** np.ceil(np.log2(np.clip(reach, 32, 2.0**40))).astype(np.int64)
+    with np.errstate(all="ignore"):
+        level = np.clip(arrivals / (1 - alpha), start, start + arrivals * extent.steps)
+        memory = np.minimum(1 / (1 - alpha**2), extent.steps)
+        deviation = np.sqrt((alpha * (1 - alpha) * level + spread) * memory)
+        reach = level + np.maximum(8 * deviation, 0.6 * (law.high - arrivals)) + 4
+    if len(alphas) == 2:
+        reach[pairs.periods_needed(extent.lags, alphas) > pairs.MOST_PERIODS / 2] = np.inf
+    return 2 ** np.ceil(np.log2(np.fmin(np.maximum(reach, 32), 2.0**40))).astype(np.int64)
 
 
 def _doublings(alpha: np.ndarray) -> np.ndarray:
@@ -76,48 +138,81 @@ def grown(
     family: Family,
     rows: Float[np.ndarray, "n m"],
     tol: float,
-    limit: int = MAX_STATES,
+    extent: Extent = _ONE_LAG,
+    most_terms: float = math.inf,
 ) -> Iterator[tuple[Rows, int, Float[np.ndarray, "rows outputs"]]]:
-    """(rows, size, results) at the first size that loses at most `tol`. Past `limit`, nothing."""
-    sizes, doublings = _first_guess(family, rows), _doublings(rows[:, 0])
-    while (size := int(sizes.min())) <= limit:
-        count = int(doublings[sizes == size].min())
-        chosen = np.flatnonzero((sizes == size) & (doublings == count))
-        run = partial(chain_kernel, kernel, family, size, count)
-        results = in_chunks(run, _chunk(size), rows[chosen])
+    """(rows, size, results) at the first size that loses at most `tol`. Past a limit, nothing."""
+    sizes, doublings = _first_guess(family, rows, extent), _doublings(rows[:, 0])
+    going, memory = np.ones(len(rows), bool), rows[:, : len(extent.lags)].sum(1)
+    while (
+        going := going & (sizes <= extent.limit) & (extent.terms(sizes, rows) <= most_terms)
+    ).any():
+        size = int(sizes[going].min())
+        count = int(doublings[going & (sizes == size)].min())
+        chosen = np.flatnonzero(going & (sizes == size) & (doublings == count))
+        chosen = chosen[np.argsort(memory[chosen])]  # a chunk waits for its slowest row
+        results = _run(kernel, family, size, count, rows[chosen], extent)
         enough = results[:, -1] <= tol
-        sizes[chosen] = np.where(enough, 1 << 50, 2 * size)
+        going[chosen], sizes[chosen] = ~enough, 2 * size
         if enough.any():
             yield chosen[enough], size, results[enough]
 
 
-def require_all(done: Rows, count: int, limit: int = MAX_STATES) -> None:
+def require_all(done: Rows, count: int, extent: Extent = _ONE_LAG) -> None:
     if len(missing := np.setdiff1d(np.arange(count), done)):
         where = f" (parameter vector {missing[0]})" if count > 1 else ""
-        raise InputError(f"this process{where} reaches counts above {limit:,}, the limit here")
+        other = ", or its alphas add up too near 1" if len(extent.lags) == 2 else ""
+        raise InputError(
+            f"this process{where} reaches counts above {extent.limit:,}, the limit here{other}"
+        )
+
+
+def within_reach(
+    kernel: Kernel,
+    family: Family,
+    rows: Float[np.ndarray, "n m"],
+    outputs: int,
+    extent: Extent = _ONE_LAG,
+    most_terms: float = math.inf,
+) -> Float[np.ndarray, "n outputs"]:
+    """A kernel's results for a fit, where one series must not stop the rest: NaN past a limit."""
+    result = np.full((len(rows), outputs), np.nan)
+    for chosen, _, found in grown(kernel, family, rows, DEFAULT_TOL, extent, most_terms):
+        result[chosen] = found[:, :-1]
+    return result
 
 
 def evaluate(
     kernel: Kernel,
     family: Family,
-    rows: Float[Any, "n m"],
+    rows: Float[Array, "n m"],
     max_count: int | None,
     tol: float,
-    limit: int = MAX_STATES,
+    extent: Extent = _ONE_LAG,
 ) -> tuple[Float[Array, "n outputs"], Float[Array, " n"]]:
-    """A kernel's results and lost masses, for traced rows too. Where too much is lost, NaN."""
+    """A kernel's results and lost masses, in NumPy unless traced. Where too much is lost, NaN."""
     tol, known = check_tol(tol), concrete(rows)
-    size = given_size(max_count, limit)
+    size, results = given_size(max_count, extent.limit), None
+    if max_count is None and len(extent.lags) == 2:
+        size //= 4  # the cost grows with its cube
     doublings = _DOUBLINGS[1] if known is None else int(_doublings(known[:, 0]).max())
-    if known is not None and max_count is None:
-        with jax.core.eval_context():
-            parts = list(grown(kernel, family, known, tol, limit))
-        order = np.concatenate([np.zeros(0, int), *(part[0] for part in parts)])
-        require_all(order, len(known), limit)
-        if not is_traced(rows):
-            results = jnp.asarray(np.concatenate([part[2] for part in parts])[np.argsort(order)])
-            return results[:, :-1], jnp.maximum(results[:, -1], 0)
-        size = parts[-1][1]
-    results = chain_kernel(kernel, family, size, doublings, rows)
-    lost = jnp.maximum(results[:, -1], 0)
-    return results[:, :-1] * jnp.where(lost <= tol, 1, jnp.nan)[:, None], lost
+    with jax.core.eval_context():
+        if known is not None and max_count is None:
+            parts = list(grown(kernel, family, known, tol, extent))
+            order = np.concatenate([np.zeros(0, int), *(part[0] for part in parts)])
+            require_all(order, len(known), extent)
+            size = parts[-1][1]
+            results = np.concatenate([part[2] for part in parts])[np.argsort(order)]
+        elif known is not None and not is_traced(rows):
+            results = _run(kernel, family, size, doublings, known, extent)
+    xp: Any = np
+    if results is None or is_traced(rows):
+        xp, results = jnp, chain_kernel(kernel, family, size, doublings, rows, extent)
+    lost = xp.maximum(results[:, -1], 0)
+    return results[:, :-1] * xp.where(lost <= tol, 1, np.nan)[:, None], lost
+
+
+def as_result(values: Array) -> jax.Array:
+    """A JAX array, as a pure function returns. `jnp.asarray` might compile a copy."""
+    with jax.core.eval_context():
+        return values if is_traced(values) else jax.device_put(values)

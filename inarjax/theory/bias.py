@@ -1,0 +1,57 @@
+"""The first-order bias of conditional maximum likelihood for INAR(1)."""
+
+from __future__ import annotations
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int
+
+from inarjax.families import FamilyLike, as_family
+from inarjax.models.model import Model
+from inarjax.models.pure_calls import as_params, in_float64
+from inarjax.numerics import linalg
+from inarjax.numerics.lanes import Array, namespace
+from inarjax.theory.kernels import bias_sums
+from inarjax.theory.truncation import DEFAULT_TOL, as_result, evaluate
+
+
+def bias_parts(
+    sums: Float[Array, "n outputs"], size: int, free: Int[np.ndarray, " free"]
+) -> Float[Array, "2 free n"]:
+    """From `bias_sums`: the bias that independent transitions would have, and what memory adds.
+
+    Both are NaN where the `free` parameters are not identified.
+    """
+    xp, cut = namespace(sums), size * size
+    information = sums.T[:cut].reshape(size, size, -1)[np.ix_(free, free)]
+    arrays = sums.T[cut:].reshape(2, size, size, size, -1)[np.ix_([0, 1], free, free, free)]
+    with np.errstate(all="ignore"):
+        inverse, definite = linalg.invert(information)
+        pull = (arrays * inverse[None, None]).sum((2, 3))
+        return -(inverse[None] * pull[:, None]).sum(2) * xp.where(definite, 1, np.nan)[None, None]
+
+
+@in_float64(core=1)
+def asymptotic_bias(
+    family: FamilyLike,
+    params: Float[ArrayLike, "*batch k"],
+    *,
+    tol: float = DEFAULT_TOL,
+    max_count: int | None = None,
+) -> Float[jax.Array, "*batch k"]:
+    """The limit of (T - 1) times the bias of CML for INAR(1). Pure and differentiable.
+
+    With k_rs and k_rsu the stationary means of the second and third derivatives of log P, and C
+    the inverse of -k_rs, the bias of parameter a is the sum of C_ar C_su (dk_rs/du - k_rsu / 2),
+    after Cox and Snell (1968). Bartlett's identities turn it into exact sums of lower derivatives.
+    It holds inside the parameter space, and is NaN where the parameters are not identified.
+    The arguments are those of `expected_information`.
+
+    >>> asymptotic_bias("dp", [0.3, 5.0, 0.5]).round(3)
+    array([-1.602,  9.801,  2.379])
+    """
+    law = as_family(family)
+    values = as_params(Model(law), params)
+    size = values.shape[-1]
+    sums = evaluate(bias_sums, law, values.reshape(-1, size), max_count, tol)[0]
+    return as_result(bias_parts(sums, size, np.arange(size)).sum(0).T.reshape(values.shape))

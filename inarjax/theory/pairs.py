@@ -1,0 +1,100 @@
+"""The stationary law of the two counts that a model with two lags looks back at.
+
+Each unit leaves one at each lag with the chance alpha, so this is a branching process. The pair's
+generating function is the product, over all earlier periods, of the innovations' at that of one
+unit's descendants. The counts between the two never enter, however far apart the lags are.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Complex, Float
+
+from inarjax.numerics.lanes import Array, namespace
+from inarjax.theory.chain import Each, Pmf, polynomials, scan, unit_circle
+
+LONGEST = 64  # periods held at once
+MOST_PERIODS = 1 << 16
+_STRAIGHT = 1e-7  # this near 1, a generating function's curvature is below rounding
+_FEWEST_ROUNDS = 4  # with the alphas at 0, the derivatives outlast the values
+
+Round = Complex[Array, "periods *batch points"]
+
+
+def reduced(lags: tuple[int, ...]) -> tuple[int, ...]:
+    """Lags with a common factor interleave that many independent processes."""
+    return tuple(lag // math.gcd(*lags) for lag in lags)
+
+
+def periods_needed(
+    lags: tuple[int, ...], alphas: Float[np.ndarray, "lags n"]
+) -> Float[np.ndarray, " n"]:
+    """About how far back innovations still matter."""
+    return 20 * (np.array(lags) @ alphas) / (1 - alphas.sum(0)) + 2 * _FEWEST_ROUNDS * lags[-1]
+
+
+def by_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A function of a few numbers that reverse mode can pass, though it loops until it is done."""
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(
+        lambda at, step: (wrapped(*at), by_forward_mode(jax.jacfwd(function))(*at) @ step[0])
+    )
+    return wrapped
+
+
+def stationary_pairs(
+    pmf: Pmf, alphas: Float[Array, "2 *batch"], lags: tuple[int, ...]
+) -> tuple[Float[Array, "*batch size size"], Each]:
+    """The law of the counts at the two lags, and a bound on the mass that wraps around its ends.
+
+    It is NaN if more than `MOST_PERIODS` matter.
+    """
+    xp, size, (short, long) = namespace(pmf), pmf.shape[-1], lags
+    pmf, counts = pmf / pmf.sum(-1, keepdims=True), np.arange(size * 1.0)
+    near, far = (alpha[..., None] for alpha in alphas)
+    grid = np.broadcast_arrays(unit_circle(size)[:, None], unit_circle(size)[: size // 2 + 1])
+    blank = xp.zeros((*pmf.shape[:-1], grid[0].size), complex)
+
+    def earlier(later: Round, counted: dict[int, np.ndarray]) -> Round:
+        """One unit's generating function less 1, for the `long` periods before these."""
+        w = list(later)
+        for period in range(long):
+            a, b = near * w[-short], far * w[-long]
+            w.append(a + b + a * b)
+            if period in counted:
+                w[-1] = w[-1] + (1 + w[-1]) * counted[period].ravel()
+        return xp.stack(w[long:])
+
+    def include(total: Array, w: Array) -> Any:
+        return total * polynomials(pmf[..., None, :], 1 + w)[..., 0, :], ()
+
+    def curved(w: Round) -> Array:
+        return xp.abs(w).max((0, -1)) * size > _STRAIGHT
+
+    def going(state: tuple[Round, Array, Array]) -> Array:
+        w, _, rounds = state
+        return (rounds < _FEWEST_ROUNDS) | (curved(w).any() & (rounds < MOST_PERIODS // long))
+
+    def advance(state: tuple[Round, Array, Array]) -> tuple[Round, Array, Array]:
+        w, total, rounds = state
+        return earlier(w, {}), scan(include, total, w)[0], rounds + 1
+
+    state = earlier([blank] * long, {0: grid[0], long - short: grid[1]}), blank + 1, 0
+    if xp is not np:
+        state = lax.while_loop(going, advance, state)
+    while xp is np and going(state):
+        state = advance(state)
+    w, total, _ = state
+    # From here on the recursion is linear, and its sum is known.
+    level = (pmf * counts).sum(-1, keepdims=True) / (1 - near - far)
+    total = total * xp.exp(level * ((1 - near) * w.sum(0) + near * w[-short:].sum(0)))
+    total = total * xp.where(curved(w), np.nan, 1)[..., None]
+    law = xp.fft.irfft2(total.reshape(*pmf.shape[:-1], size, -1), (size, size))
+    # Whatever wraps around lowers the mean by `size` or more.
+    return law, xp.abs(level[..., 0] - (law.sum(-1) * counts).sum(-1)) / size
