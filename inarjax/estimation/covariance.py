@@ -29,7 +29,8 @@ from inarjax.theory.kernels import period_by_period
 from inarjax.theory.truncation import within_reach
 
 SIMULATED_TRANSITIONS = 50_000
-_MOST_TERMS = 6e7  # for one series; beyond this, simulating is several times cheaper
+_MOST_TERMS = 6e7  # for one series; beyond this, simulating is cheaper
+_ALWAYS_SUMMED = 128  # counts, with covariates: a long series is also long to simulate
 
 
 def add_moment_covariance(model: Model, sample: Sample, found: Optimum) -> None:
@@ -59,7 +60,7 @@ def _exact_varying(model: Model, sample: Sample, params: Vectors) -> Matrices:
     lowest = shifts.min(1, where=usable, initial=np.inf, keepdims=True)
     starts = np.where(usable, np.where(sample.usable[:, :-1], -1.0, sample.values[:, :-1]), 0)
     rows, extent = varying_sum(model, params.T, np.where(usable, shifts, lowest), starts)
-    most = max(_MOST_TERMS, extent.laws * 128**2)  # a long series is also long to simulate
+    most = max(_MOST_TERMS, extent.laws * _ALWAYS_SUMMED**2)
     each = within_reach(period_by_period, model.family, rows, extent.laws * size**2, extent, most)
     each = each.reshape(*usable.shape, size, size) * usable[..., None, None]
     covariates = np.where(usable[:, None], sample.covariates[..., 1:], 0).swapaxes(1, 2)

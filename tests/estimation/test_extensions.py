@@ -160,10 +160,10 @@ def test_counts_too_large_for_several_lags_are_refused_by_name():
 
 
 def test_simulated_information_says_so_and_is_near_the_observed():
-    x = oracles.simulate("poisson", [0.3, 0.2, 1.0], 2000, lags=(1, 2))[0]
-    expected = ij.fit(x, lags=2, cov_type="expected")
+    x = oracles.simulate("poisson", [0.3, 0.2, 0.2, 0.6], 2000, lags=(1, 2, 3))[0]
+    expected = ij.fit(x, lags=3, cov_type="expected")
     assert expected.cov_type == "expected (simulated)"
-    assert_allclose(expected.bse, ij.fit(x, lags=2).bse, rtol=0.1)
+    assert_allclose(expected.bse, ij.fit(x, lags=3).bse, rtol=0.1)
 
 
 def test_a_users_family_gets_everything(tmp_path):
