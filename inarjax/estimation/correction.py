@@ -19,6 +19,7 @@ from inarjax.theory.kernels import bias_sums
 from inarjax.theory.truncation import Extent, within_reach
 
 _EXTENT = Extent(limit=1 << 12)
+_TOL = 1e-7  # a correction needs few digits, and each costs a longer sum
 _SHARES = (1, 2, 4, 8)
 # Half of chi-squared's 95% point. A larger step shows that the expansion does not hold.
 _MOST_LOST = 1.92
@@ -58,7 +59,7 @@ def correct_bias(spec: Specification, model: Model, sample: Sample, found: Optim
     if not (len(free) and len(rows := np.flatnonzero(found.status == Status.OK))):
         return
     sample, peak, size = sample.take(rows), found.params[:, rows], model.size
-    sums = within_reach(bias_sums, model.family, peak.T, size**2 + 2 * size**3, _EXTENT)
+    sums = within_reach(bias_sums, model.family, peak.T, size**2 + 2 * size**3, _EXTENT, tol=_TOL)
     own, serial = bias_parts(sums, size, free)
     bias = np.zeros_like(peak)
     bias[free] = (own + serial * _unbroken(sample.usable, peak[0])) / sample.usable.sum(1)

@@ -114,15 +114,17 @@ def _run(
         return np.vstack([kernel(family, size, doublings, part.T.squeeze()) for part in parts])
 
 
-def _first_guess(family: Family, rows: Float[np.ndarray, "n m"], extent: Extent) -> np.ndarray:
+def _first_guess(
+    family: Family, rows: Float[np.ndarray, "n m"], tol: float, extent: Extent
+) -> Int[np.ndarray, " n"]:
     alphas, own, further = Model(family, extent.lags).split(rows.T)
     alpha, start, law = alphas.sum(0), further[:1].sum(0), law_of(family, own)
-    arrivals, spread = law.cumulants[:2]
+    (arrivals, spread), depth = law.cumulants[:2], math.log(tol, DEFAULT_TOL)
     with np.errstate(all="ignore"):
         level = np.clip(arrivals / (1 - alpha), start, start + arrivals * extent.steps)
         memory = np.minimum(1 / (1 - alpha**2), extent.steps)
-        deviation = np.sqrt((alpha * (1 - alpha) * level + spread) * memory)
-        reach = level + np.maximum(8 * deviation, 0.6 * (law.high - arrivals)) + 4
+        deviation = np.sqrt((alpha * (1 - alpha) * level + spread) * memory * depth)
+        reach = level + np.maximum(8 * deviation, 0.6 * depth * (law.high - arrivals)) + 4
     if len(alphas) == 2:
         reach[pairs.periods_needed(extent.lags, alphas) > pairs.MOST_PERIODS / 2] = np.inf
     return 2 ** np.ceil(np.log2(np.fmin(np.maximum(reach, 32), 2.0**40))).astype(np.int64)
@@ -142,7 +144,7 @@ def grown(
     most_terms: float = math.inf,
 ) -> Iterator[tuple[Rows, int, Float[np.ndarray, "rows outputs"]]]:
     """(rows, size, results) at the first size that loses at most `tol`. Past a limit, nothing."""
-    sizes, doublings = _first_guess(family, rows, extent), _doublings(rows[:, 0])
+    sizes, doublings = _first_guess(family, rows, tol, extent), _doublings(rows[:, 0])
     going, memory = np.ones(len(rows), bool), rows[:, : len(extent.lags)].sum(1)
     while (
         going := going & (sizes <= extent.limit) & (extent.terms(sizes, rows) <= most_terms)
@@ -174,10 +176,11 @@ def within_reach(
     outputs: int,
     extent: Extent = _ONE_LAG,
     most_terms: float = math.inf,
+    tol: float = DEFAULT_TOL,
 ) -> Float[np.ndarray, "n outputs"]:
     """A kernel's results for a fit, where one series must not stop the rest: NaN past a limit."""
     result = np.full((len(rows), outputs), np.nan)
-    for chosen, _, found in grown(kernel, family, rows, DEFAULT_TOL, extent, most_terms):
+    for chosen, _, found in grown(kernel, family, rows, tol, extent, most_terms):
         result[chosen] = found[:, :-1]
     return result
 

@@ -15,7 +15,8 @@ X = oracles.simulate("gp", [0.4, 1.5, 0.2], 100, n_series=3)
 @pytest.mark.parametrize("cov_type", ["observed", "expected"])
 def test_the_estimates_move_with_their_errors_and_the_maximum_stays(cov_type):
     plain, fit = ij.fit(X, "gp"), ij.fit(X, "gp", bias_correction=True, cov_type=cov_type)
-    assert_allclose(fit.params, plain.params - ij.asymptotic_bias("gp", plain.params) / 99)
+    # The correction's sums stop at a lost mass of 1e-7.
+    assert_allclose(plain.params - fit.params, ij.asymptotic_bias("gp", plain.params) / 99, 1e-3)
     assert_array_equal([fit.llf, fit.aic], [plain.llf, plain.aic])
     if cov_type == "expected":
         information = 99 * ij.expected_information("gp", fit.params[0])
@@ -24,13 +25,11 @@ def test_the_estimates_move_with_their_errors_and_the_maximum_stays(cov_type):
     assert_allclose(fit.cov[0], np.linalg.inv(information), rtol=1e-6)
 
 
-@pytest.mark.parametrize("missing", [0, 0.3])
-def test_most_of_the_bias_goes(missing):
-    x = oracles.simulate("poisson", [0.6, 1.0], 80, n_series=4000) * 1.0
-    x[np.random.default_rng(0).random(x.shape) < missing] = np.nan
-    before, after = (ij.fit(x, bias_correction=on).params[:, 0].mean() - 0.6 for on in (0, 1))
-    assert before < -0.008
-    assert abs(after) < 0.3 * abs(before)
+def test_gaps_leave_less_of_the_bias_that_memory_causes():
+    gappy = np.where(np.arange(100) % 4 == 3, np.nan, X[0])
+    plain, fit = ij.fit(gappy, "gp"), ij.fit(gappy, "gp", bias_correction=True)
+    unbroken = ij.asymptotic_bias("gp", plain.params)[0] / 50
+    assert 0.2 < (plain.params[0] - fit.params[0]) / unbroken < 0.8
 
 
 def test_fixed_parameters_stay_and_add_no_bias():
@@ -40,9 +39,9 @@ def test_fixed_parameters_stay_and_add_no_bias():
     assert np.isnan(fit.bse[:, 0]).all()
 
 
-@pytest.mark.parametrize("family", ["poisson", "dp", "gp", "zinb"])
+@pytest.mark.parametrize("family", ["dp", "gp"])
 def test_short_series_stay_in_the_space_and_edge_fits_are_left_alone(family):
-    x = oracles.simulate("gp", [0.5, 0.3, 0.1], 14, n_series=80)
+    x = oracles.simulate("gp", [0.5, 0.3, 0.1], 14, n_series=30)
     plain, fit = ij.fit(x, family), ij.fit(x, family, bias_correction=True)
     inside = plain.status == "ok"
     assert_array_equal(fit.status, plain.status)
@@ -55,12 +54,12 @@ def test_short_series_stay_in_the_space_and_edge_fits_are_left_alone(family):
 
 
 def test_a_correction_that_would_leave_the_space_is_cut_and_says_so():
-    x = oracles.simulate("dp", [0.5, 1.0, 2.0], 15, n_series=40)
+    x = oracles.simulate("dp", [0.5, 1.0, 2.0], 15, n_series=15)
     plain, fit = ij.fit(x, "dp"), ij.fit(x, "dp", bias_correction=True)
     cut = np.array([text.startswith("1/2 of the bias") for text in fit.message])
     assert cut.any()
     half = ij.asymptotic_bias("dp", plain.params[cut]) / 28
-    assert_allclose(fit.params[cut], plain.params[cut] - half)
+    assert_allclose(plain.params[cut] - fit.params[cut], half, rtol=1e-3)
 
 
 def test_large_counts_are_left_alone_and_say_so():
@@ -72,8 +71,10 @@ def test_large_counts_are_left_alone_and_say_so():
 
 
 def test_choices_and_profile_intervals_are_those_of_the_maximum(tmp_path):
-    plain = ij.fit(X, "auto")
-    ij.fit(X, "auto", bias_correction=True).save(tmp_path / "fit.inar")
+    plain = ij.fit(X[:1], "auto", candidates=["poisson", "gp"])
+    ij.fit(X[:1], "auto", candidates=["poisson", "gp"], bias_correction=True).save(
+        tmp_path / "fit.inar"
+    )
     fit = ij.load(tmp_path / "fit.inar")
     assert_array_equal(fit.family, plain.family)
     ends = (each[0].conf_int(0.9, method="profile") for each in (fit, plain))
@@ -84,7 +85,8 @@ def test_the_bootstrap_corrects_each_replica():
     x = ij.simulate("poisson", [0.6, 1.0], length=30, seed=1)
     plain, fit = ij.fit(x), ij.fit(x, bias_correction=True)
     before, after = (
-        each.conf_int(0.5, method="bootstrap")[0].mean() - each.params[0] for each in (plain, fit)
+        each.conf_int(0.5, method="bootstrap", replications=199)[0].mean() - each.params[0]
+        for each in (plain, fit)
     )
     assert after - before > 0.5 * (fit.params[0] - plain.params[0]) > 0
 

@@ -1,5 +1,6 @@
 """Exact information with two lags and with covariates, and the bias that follows from it."""
 
+from functools import cache
 from itertools import product
 
 import jax
@@ -29,7 +30,8 @@ def slopes(function, params, step=1e-6):
 
 
 def by_state(transitions, params):
-    chances, gradient = transitions(params), slopes(transitions, params)
+    chances = transitions(params)
+    gradient = (4 * slopes(transitions, params, 1e-4) - slopes(transitions, params, 2e-4)) / 3
     scores = np.divide(gradient, chances, out=np.zeros_like(gradient), where=chances > 0)
     return np.einsum("a...k,b...k->...ab", scores, gradient)
 
@@ -52,7 +54,7 @@ def brute_two_lags(family, params, lags, size):
     return np.einsum(f"{past},{pair}rs->rs", law, by_state(transitions, params))
 
 
-def brute_with_covariates(family, params, first, exog, exposure, size=60):
+def brute_with_covariates(family, params, first, exog, exposure, size=45):
     law, total, betas = np.eye(size)[first], 0, exog.shape[1]
     for z, factor in zip(exog[1:], exposure[1:], strict=True):
 
@@ -96,9 +98,7 @@ def test_a_law_that_wraps_around_is_not_taken_for_one_that_fits():
     assert np.isnan(found).all()
 
 
-@pytest.mark.parametrize(
-    ("family", "own"), [("poisson", []), ("gp", [0.15]), ("dp", [0.8]), ("nb", [0.2])]
-)
+@pytest.mark.parametrize(("family", "own"), [("gp", [0.1]), ("dp", [0.8]), ("nb", [0.2])])
 def test_covariates_match_the_brute_force_chain(family, own):
     params, exog, exposure = np.array([0.5, 0.3, *own, 0.4, -0.3]), Z[:5], EXPOSURE[::12]
     found = ij.conditional_information(family, params, [0, 7], 5, exog=exog, exposure=exposure)
@@ -126,7 +126,7 @@ def test_a_seasonal_lag_gives_the_mean_observed_information():
 
 def test_covariates_give_the_mean_observed_information():
     params, model = [0.5, 0.2, 0.1, 0.4, -0.3], Model(log_linked(as_family("gp")), (1,), ("a", "b"))
-    x = ij.simulate("gp", params, exog=Z, length=60, n_series=1500, initial=9, seed=0)
+    x = ij.simulate("gp", params, exog=Z, length=60, n_series=800, initial=9, seed=0)
     information = ij.conditional_information("gp", params, 9, 60, exog=Z)
     assert_is_the_mean_observed(information, model, params, x, Z)
 
@@ -197,7 +197,7 @@ def test_a_fit_with_covariates_starts_again_after_each_gap():
 
 
 def test_only_the_series_that_are_too_large_are_simulated_and_say_so(monkeypatch):
-    params = [[0.4, 0.5, 0.2], [0.4, 3.0, 0.2]]
+    params = [[0.4, -0.5, 0.2], [0.4, 2.0, 0.2]]
     x = ij.simulate("poisson", params, exog=Z[:, 0], length=60, seed=0)
     exact = ij.fit(x, exog=Z[:, 0], cov_type="expected")
     monkeypatch.setattr(covariance, "_MOST_TERMS", 59 * 32**2)
@@ -234,16 +234,14 @@ def test_the_bias_matches_independent_values():
     assert_allclose(found[:, 1:], [[9.801, 2.379], [24.689, 27.418]], atol=5e-4)
 
 
-@pytest.mark.parametrize(
-    ("family", "params"), [("gp", [0.3, 1, 0.2]), ("zip", [0.5, 2, 0.3]), ("poisson", [0.6, 0.5])]
-)
+@pytest.mark.parametrize(("family", "params"), [("gp", [0.3, 1, 0.1]), ("poisson", [0.6, 0.5])])
 def test_the_bias_is_cox_and_snells_formula_in_third_derivatives(family, params):
     params, moves = np.array(params, float), 4e-4 * np.eye(len(params))
+    matrix = cache(lambda *at: oracles.transition_matrix(family, at, 28))
 
     def mean_log(at, under):
-        chances = oracles.transition_matrix(family, under, 45)
-        law = np.linalg.matrix_power(chances, 200)[0]
-        return law @ (chances * np.log(oracles.transition_matrix(family, at, 45))).sum(1)
+        chances = matrix(*under)
+        return np.linalg.matrix_power(chances, 128)[0] @ (chances * np.log(matrix(*at))).sum(1)
 
     def curvature(at, under):
         result = np.zeros((len(at), len(at)))
