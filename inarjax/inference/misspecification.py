@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, Unpack
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -92,17 +93,17 @@ def _test_block(
         return results
     sample, rng = sample.take(able), np.random.default_rng([seed, rows[0]])
     drawn = resample(model, params[:, able], sample, copies, rng)
-    replicas = (
-        each.reshape(len(able), copies, *each.shape[1:]) for each in _discrepancies(spec, drawn)
+    # In one batch with its replicas, the data need no compiled program of their own.
+    excess, free = _discrepancies(
+        spec, jax.tree.map(lambda *two: np.concatenate(two), sample, drawn)
     )
-    for row, own, free, others, theirs in zip(
-        able, *_discrepancies(spec, sample), *replicas, strict=True
-    ):
+    for at, row in enumerate(able):
         # Only replicas on the same edges as the data have the same discrepancies to compare.
-        entries, alike = np.triu(np.outer(free, free)), (theirs == free).all(1)
-        results[row, 2] = alike.sum() * free.any()
-        if results[row, 2] >= max(_FEWEST, 2 * entries.sum()):
-            results[row, :2] = _rank_first(np.vstack([own[entries], others[alike][:, entries]]))
+        replicas = len(able) + at * copies + np.arange(copies)
+        alike = replicas[(free[replicas] == free[at]).all(1) & free[at].any()]
+        entries, results[row, 2] = np.triu(np.outer(free[at], free[at])), len(alike)
+        if len(alike) >= max(_FEWEST, 2 * entries.sum()):
+            results[row, :2] = _rank_first(excess[np.r_[at, alike]][:, entries])
     return results
 
 
