@@ -6,12 +6,14 @@ from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from inarjax.errors import InputError
 from inarjax.estimation.resampling import resample
 from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import MAX_COUNT, Sample
+from inarjax.likelihood.several_lags import LAG_WIDTHS
+from inarjax.likelihood.transitions import lagged
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics import linalg
@@ -60,11 +62,18 @@ def _exact_varying(model: Model, sample: Sample, params: Vectors) -> Matrices:
     lowest = shifts.min(1, where=usable, initial=np.inf, keepdims=True)
     starts = np.where(usable, np.where(sample.usable[:, :-1], -1.0, sample.values[:, :-1]), 0)
     rows, extent = varying_sum(model, params.T, np.where(usable, shifts, lowest), starts)
-    most = max(_MOST_TERMS, extent.laws * _ALWAYS_SUMMED**2)
+    most = max(_MOST_TERMS, 2 * extent.laws * _ALWAYS_SUMMED**2)
     each = within_reach(period_by_period, model.family, rows, extent.laws * size**2, extent, most)
     each = each.reshape(*usable.shape, size, size) * usable[..., None, None]
     covariates = np.where(usable[:, None], sample.covariates[..., 1:], 0).swapaxes(1, 2)
     return np.moveaxis(with_betas(each, covariates), 0, -1)
+
+
+def within_limits(model: Model, drawn: Sample) -> Bool[np.ndarray, " n"]:
+    """Which simulated series have only counts that the likelihood takes."""
+    after, *before = lagged(drawn.values, model.lags)
+    too_wide = (np.minimum(after, sum(before)) >= LAG_WIDTHS[-1]) & (len(before) > 1)
+    return ~(too_wide | (after > MAX_COUNT)).any(1)
 
 
 def _simulated(model: Model, one: Sample, params: Vectors) -> Float[np.ndarray, "k k"] | float:
@@ -77,7 +86,7 @@ def _simulated(model: Model, one: Sample, params: Vectors) -> Float[np.ndarray, 
         drawn = resample(model, params, one, copies, np.random.default_rng(0))
     except InputError:  # the innovations are too wide to draw
         return np.nan
-    if np.nanmax(drawn.values) > MAX_COUNT:
+    if not within_limits(model, drawn).all():
         return np.nan
     return score_products(model, drawn, np.repeat(params, copies, axis=1)).mean(-1)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from inarjax.estimation.batch import estimate, point_estimates
-from inarjax.estimation.covariance import score_products
+from inarjax.estimation.covariance import score_products, within_limits
 from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.options import ModelOptions
 from inarjax.estimation.request import Request
@@ -19,7 +19,7 @@ from inarjax.estimation.specification import Specification
 from inarjax.families import FamilyLike, as_family
 from inarjax.inference.bootstrap import _can_be_drawn, _without_extrapolation, check_replications
 from inarjax.inference.hypotheses import HypothesisTest
-from inarjax.likelihood.sample import MAX_COUNT, Sample, prepare
+from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.paths import generator
 from inarjax.models.status import STATUS_NAMES, Status, announce, warn_of
 from inarjax.numerics import linalg
@@ -44,9 +44,8 @@ def _discrepancies(
         np.zeros((len(sample), *[model.size] * 2)),
         np.zeros((len(sample), model.size), bool),
     )
-    largest = np.nanmax(sample.values, axis=1)
-    rows = np.flatnonzero((largest > np.nanmin(sample.values, axis=1)) & (largest <= MAX_COUNT))
-    if not len(rows):
+    varies = np.nanmax(sample.values, axis=1) > np.nanmin(sample.values, axis=1)
+    if not len(rows := np.flatnonzero(varies & within_limits(model, sample))):
         return result, free
     found = point_estimates(spec, model, sample := sample.take(rows))
     if not len(good := np.flatnonzero(found.status < Status.NOT_CONVERGED)):

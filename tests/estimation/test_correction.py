@@ -54,7 +54,7 @@ def test_short_series_stay_in_the_space_and_edge_fits_are_left_alone(family):
 
 
 def test_a_correction_that_would_leave_the_space_is_cut_and_says_so():
-    x = oracles.simulate("dp", [0.5, 1.0, 2.0], 15, n_series=15)
+    x = oracles.simulate("dp", [0.5, 1.0, 2.0], 15, n_series=40)
     plain, fit = ij.fit(x, "dp"), ij.fit(x, "dp", bias_correction=True)
     cut = np.array([text.startswith("1/2 of the bias") for text in fit.message])
     assert cut.any()

@@ -126,7 +126,7 @@ def test_a_seasonal_lag_gives_the_mean_observed_information():
 
 def test_covariates_give_the_mean_observed_information():
     params, model = [0.5, 0.2, 0.1, 0.4, -0.3], Model(log_linked(as_family("gp")), (1,), ("a", "b"))
-    x = ij.simulate("gp", params, exog=Z, length=60, n_series=800, initial=9, seed=0)
+    x = ij.simulate("gp", params, exog=Z, length=60, n_series=1500, initial=9, seed=0)
     information = ij.conditional_information("gp", params, 9, 60, exog=Z)
     assert_is_the_mean_observed(information, model, params, x, Z)
 
@@ -200,7 +200,7 @@ def test_only_the_series_that_are_too_large_are_simulated_and_say_so(monkeypatch
     params = [[0.4, -0.5, 0.2], [0.4, 2.0, 0.2]]
     x = ij.simulate("poisson", params, exog=Z[:, 0], length=60, seed=0)
     exact = ij.fit(x, exog=Z[:, 0], cov_type="expected")
-    monkeypatch.setattr(covariance, "_MOST_TERMS", 59 * 32**2)
+    monkeypatch.setattr(covariance, "_MOST_TERMS", 0)
     monkeypatch.setattr(covariance, "_ALWAYS_SUMMED", 32)
     mixed = ij.fit(x, exog=Z[:, 0], cov_type="expected")
     assert list(mixed.message) == ["", "the expected information is simulated"]
