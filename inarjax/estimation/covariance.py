@@ -96,8 +96,9 @@ def _expected(model: Model, sample: Sample, params: Vectors) -> tuple[Matrices, 
     information = np.full((model.size, model.size, len(sample)), np.nan)
     if has_exact_information(model):
         information = (_exact_varying if model.linked else _exact_stationary)(model, sample, params)
-    for row in (rest := np.flatnonzero(np.isnan(information).all((0, 1)))):
-        information[..., row] = _simulated(model, sample.take(row[None]), params[:, row, None])
+    rest = np.flatnonzero(np.isnan(information).all((0, 1)))
+    for row in rest[:, None]:
+        information[..., row[0]] = _simulated(model, sample.take(row), params[:, row])
     return information, rest
 
 

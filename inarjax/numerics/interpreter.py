@@ -50,7 +50,7 @@ _RENAMED = {
     "stop_gradient": "asarray", "rem": "fmod",
 }  # fmt: skip
 _ALIKE = "add abs sign floor ceil exp expm1 log log1p sqrt square tanh sin cos"
-_ELEMENTWISE = (
+_ELEMENTWISE: dict[str, Any] = (
     {name: getattr(np, name) for name in _ALIKE.split()}
     | {name: getattr(np, other) for name, other in _RENAMED.items()}
     | {name: _special(name) for name in ("digamma", "erf", "erfc")}

@@ -24,7 +24,7 @@ def bias_parts(
     """
     xp, cut = namespace(sums), size * size
     information = sums.T[:cut].reshape(size, size, -1)[np.ix_(free, free)]
-    arrays = sums.T[cut:].reshape(2, size, size, size, -1)[np.ix_([0, 1], free, free, free)]
+    arrays = sums.T[cut:].reshape(2, size, size, size, -1)[:, *np.ix_(free, free, free)]
     with np.errstate(all="ignore"):
         inverse, definite = linalg.invert(information)
         pull = (arrays * inverse[None, None]).sum((2, 3))
