@@ -16,7 +16,8 @@ from inarjax.families import FamilyLike, as_family
 from inarjax.models.model import Model, as_lags
 from inarjax.models.pure_calls import as_floats, as_params, concrete, in_float64
 from inarjax.numerics.lanes import namespace
-from inarjax.theory import kernels, pairs
+from inarjax.theory import pairs
+from inarjax.theory.kernels import GivenFirst, TwoLags, period_by_period, stationary_information
 from inarjax.theory.loglik import Series
 from inarjax.theory.sizes import MAX_LENGTH
 from inarjax.theory.truncation import DEFAULT_TOL, Extent, Kernel, as_result, evaluate
@@ -74,8 +75,8 @@ def has_exact_information(model: Model) -> bool:
 
 def stationary_sum(model: Model) -> tuple[Kernel, Extent]:
     if len(lags := pairs.reduced(model.lags)) == 1:
-        return kernels.stationary_information, Extent()
-    return kernels.TwoLags(lags), Extent(lags, limit=_MAX_PAIRS)
+        return stationary_information, Extent()
+    return TwoLags(lags), Extent(lags, limit=_MAX_PAIRS)
 
 
 def varying_sum(
@@ -211,10 +212,10 @@ def conditional_information(
         shifts = (covariates * values[:, None, size:]).sum(2) + listed(offset, 1)
         starts = namespace(start).where(np.arange(steps)[None] == 0, start, -1)
         rows, extent = varying_sum(model, values, shifts, starts)
-        each, lost = evaluate(kernels.period_by_period, model.family, rows, max_count, tol, extent)
+        each, lost = evaluate(period_by_period, model.family, rows, max_count, tol, extent)
         total = with_betas(each.reshape(-1, steps, size, size), covariates)
     else:
         rows = namespace(values, start).concatenate([values, start], 1)
-        kernel, extent = kernels.GivenFirst(steps), Extent(steps=steps, limit=_MAX_DENSE)
+        kernel, extent = GivenFirst(steps), Extent(steps=steps, limit=_MAX_DENSE)
         total, lost = evaluate(kernel, model.family, rows, max_count, tol, extent)
     return _as_matrices(total, lost, (*batch, model.size), return_lost_mass)
