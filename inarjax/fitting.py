@@ -19,14 +19,15 @@ def fit(data: Any, family: FamilyLike = "poisson", **options: Unpack[FitOptions]
     """Fit X[t] = alpha o X[t-1] + innovation[t] to every series, where o is binomial thinning.
 
     A series that cannot be fitted gets a status and a message, and never affects the others.
+    Without `shared` or `pool`, no series does.
 
     Args:
         data: An array with time on its last axis, a list of sequences, a data frame, a `Panel`
             or a file's path. NaN is missing.
         family: "poisson", "double_poisson" ("dp"), "generalized_poisson" ("gp"),
             "negative_binomial" ("nb"), "geometric", "zero_inflated_poisson" ("zip"),
-            "zero_inflated_negative_binomial" ("zinb"), a `Family`, or "auto" to choose for each
-            series among `candidates`.
+            "zero_inflated_negative_binomial" ("zinb"), "semiparametric", a `Family`, or "auto" to
+            choose for each series among `candidates`.
         {options}
         **layout: How to read a frame or file: `id_col`, `time_col`, `target_col` and the rest.
 

@@ -102,7 +102,7 @@ class Fit:
 
     @property
     def method(self) -> str:
-        """cml, yw or cls."""
+        """cml, ml, yw or cls."""
         return self._estimates.spec.method
 
     @property

@@ -164,7 +164,11 @@ def run_test(
     session: Session,
     output: Output = None,
     null: Annotated[
-        str, typer.Option(metavar="NAME", help="Or, by likelihood ratio, poisson or independence.")
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="Or poisson or independence; with --family semiparametric, any family.",
+        ),
     ] = "equidispersion",
     alternative: Annotated[
         str | None, typer.Option(metavar="NAME", help="For dispersion: two-sided, over or under.")
@@ -172,11 +176,13 @@ def run_test(
     family: Annotated[
         str | None, typer.Option(metavar="NAME", help="For a likelihood ratio; gp by default.")
     ] = None,
+    replications: Annotated[int, typer.Option(help="Draws, with --family semiparametric.")] = 199,
+    seed: Seed = 0,
 ) -> None:
     """Test each series' dispersion or serial dependence, with FDR-adjusted p-values."""
-    dispersion = (
-        one_of(null, "--null", ("equidispersion", "poisson", "independence")) == "equidispersion"
-    )
+    if family != "semiparametric":
+        one_of(null, "--null", ("equidispersion", "poisson", "independence"))
+    dispersion = null == "equidispersion"
     if dispersion and (family or set(model) - {"device"}):
         raise InputError(
             "the dispersion test has no model options: add --null poisson or independence"
@@ -190,7 +196,9 @@ def run_test(
         if dispersion:
             result = dispersion_test(panel, alternative=alternative or "two-sided")  # type: ignore[arg-type]
         else:
-            result = run_lr_test(panel, regressors, family or "gp", null, request)
+            result = run_lr_test(
+                panel, regressors, family or "gp", null, request, replications, seed
+            )
         job.write(result._table())
 
 

@@ -37,7 +37,11 @@ Output = Annotated[
 ]
 FamilyName = Annotated[
     str | None,
-    _model("--family", "poisson (default), dp, gp, nb, geometric, zip, zinb or auto.", "NAME"),
+    _model(
+        "--family",
+        "poisson (default), dp, gp, nb, geometric, zip, zinb, semiparametric or auto.",
+        "NAME",
+    ),
 ]
 Lags = Annotated[
     str | None, _model("--lags", "Up to three, such as 1,12. 2 alone means 1,2.", "LIST")

@@ -32,6 +32,8 @@ def _planned(data: Any, family: FamilyLike, request: Request) -> tuple[Source, F
         raise InputError("with Dask, closed takes dates or a column; arrays are not supported")
     source = Source.of(data, request)
     spec = request.specify(source.regressors(request), family)
+    if any(model.family._free_pmf for model in spec.models):
+        raise InputError("the semiparametric family is not supported with Dask")
     doubtful = request.options["leading_zeros"] is None
     return source, Fitting(spec, request.execution, source.calendar(), doubtful)
 

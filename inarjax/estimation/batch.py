@@ -9,8 +9,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from inarjax.estimation.coupled import fit_together, screened
 from inarjax.errors import InputError
+from inarjax.estimation.correction import correct_bias
+from inarjax.estimation.coupled import fit_together, screened
 from inarjax.estimation.covariance import add_moment_covariance, change_covariance
 from inarjax.estimation.estimates import ARRAYS, TIE, Estimates
 from inarjax.estimation.methods import screen_for_method, sized_for, with_limits_told
@@ -48,7 +49,10 @@ def point_estimates(
     if spec.method == "ml":
         return with_limits_told(maximise(model, sample, spec.fixed, full=True))
     if spec.method == "cml":
-        return maximise(model, sample, spec.fixed, optimizer=optimizer)
+        found = maximise(model, sample, spec.fixed, optimizer=optimizer)
+        if spec.bias_correction:
+            correct_bias(spec, model, sample, found)
+        return found
     found = Optimum.empty(model.size, len(sample))
     if spec.method == "yw":
         found.params[:] = yule_walker(model.family, sample_moments(sample.values, model.lags))

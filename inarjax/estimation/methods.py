@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,10 @@ from inarjax.runtime.schedule import map_blocks
 _MOST_COVARIANCES = 100_000_000  # 0.8 GB, of which fitting holds a few copies
 
 
-def check_method(spec: Specification) -> None:
+def check_method(spec: Specification, optimizer: Any) -> None:
+    _check_extensions(spec, optimizer)
+    if spec.bias_correction:
+        _check_correction(spec)
     if spec.method == "ml":
         _check_full_likelihood(spec)
     elif spec.method != "cml":
@@ -34,6 +38,32 @@ def _refuse(what: str, obstacles: dict[str, bool], remedy: str) -> None:
     for obstacle, present in obstacles.items():
         if present:
             raise InputError(f"{what} is not supported with {obstacle}: {remedy}")
+
+
+def _check_extensions(spec: Specification, optimizer: Any) -> None:
+    if both := [name for name in spec.shared if name in spec.fixed]:
+        raise InputError(f"{both[0]} is both fixed and shared: leave it out of one")
+    asked = {"pool": spec.pool, "shared": spec.shared, "level": spec.models[0].levels}
+    for option in filter(asked.get, asked):
+        obstacles = {
+            f"method={spec.method!r}": spec.method != "cml",
+            "optimizer": optimizer is not None,
+            "bias_correction": spec.bias_correction,
+            "the semiparametric family": any(each.family._free_pmf for each in spec.models),
+            f"cov_type={spec.cov_type!r}": spec.coupled and spec.cov_type != "observed",
+        }
+        _refuse(option, obstacles, "leave one of them out")
+
+
+def _check_correction(spec: Specification) -> None:
+    obstacles = {
+        f"method={spec.method!r}": spec.method != "cml",
+        "covariates or an exposure": spec.models[0].linked,
+        "lags other than [1]": spec.models[0].lags != (1,),
+        "the semiparametric family": any(each.family._free_pmf for each in spec.models),
+    }
+    known = "the bias is known for conditional maximum likelihood of a stationary INAR(1)"
+    _refuse("bias_correction", obstacles, known)
 
 
 def _check_moment_method(spec: Specification) -> None:

@@ -175,11 +175,12 @@ class EstimatorOptions(ChoiceOptions, total=False):
     """Also another estimator than the full maximum, which tests cannot use, as in `backtest`."""
 
     method: Annotated[
-        Literal["cml", "yw", "cls"],
+        Literal["cml", "ml", "yw", "cls"],
         Option(
             "cml",
-            "Conditional maximum likelihood, Yule-Walker or conditional least squares.",
-            Flag(str, "NAME", "cml (default), yw or cls."),
+            "Conditional maximum likelihood; the full likelihood, which also explains the first "
+            "count and those after gaps; Yule-Walker; or conditional least squares.",
+            Flag(str, "NAME", "cml (default), ml, yw or cls."),
         ),
     ]
     fixed: Annotated[
@@ -209,6 +210,14 @@ class EstimatorOptions(ChoiceOptions, total=False):
             False,
             "Let the series learn from each other, by amounts that are estimated from the data.",
             Flag(bool, None, "Let the series learn from each other."),
+        ),
+    ]
+    bias_correction: Annotated[
+        bool,
+        Option(
+            False,
+            "Subtract the estimates' first-order bias, except from fits on an edge.",
+            Flag(bool, None, "Subtract the estimates' first-order bias."),
         ),
     ]
     optimizer: Annotated[

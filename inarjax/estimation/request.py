@@ -119,9 +119,9 @@ class Request:
             regressors=regressors,
             shared=_checked_shared(options["shared"], models),
             pool=pool,
+            bias_correction=bool(options["bias_correction"]),
         )
-        check_extensions(spec, optimizer)
-        check_method(spec)
+        check_method(spec, optimizer)
         return spec
 
 
@@ -174,18 +174,3 @@ def _checked_shared(shared: Any, models: Sequence[Model]) -> tuple[str, ...]:
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"shared names {unknown[0]!r}, but the model has only {', '.join(known)}")
     return tuple(dict.fromkeys(names))
-
-
-def check_extensions(spec: Specification, optimizer: Any) -> None:
-    """Refuse what a level, shared parameters or pooling cannot be combined with."""
-    if both := [name for name in spec.shared if name in spec.fixed]:
-        raise InputError(f"{both[0]} is both fixed and shared: leave it out of one")
-    asked = {"pool": spec.pool, "shared": spec.shared, "level": spec.models[0].levels}
-    obstacles = {
-        f"method={spec.method!r}": spec.method != "cml",
-        "optimizer": optimizer is not None,
-        f"cov_type={spec.cov_type!r}": spec.coupled and spec.cov_type != "observed",
-    }
-    for option in filter(asked.get, asked):
-        for obstacle in filter(obstacles.get, obstacles):
-            raise InputError(f"{obstacle} is not supported with {option}: leave one of them out")

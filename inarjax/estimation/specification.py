@@ -14,6 +14,7 @@ from inarjax.inputs.regressors import Regressors
 from inarjax.models.model import Model
 from inarjax.runtime.progress import Progress
 from inarjax.runtime.schedule import Devices
+from inarjax.theory.information import has_exact_information
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Specification:
     regressors: Regressors = field(default_factory=Regressors)
     shared: tuple[str, ...] = ()
     pool: bool = False
+    bias_correction: bool = False
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -60,7 +62,7 @@ class Specification:
             return "posterior"
         if self.by_moments:
             return "asymptotic"
-        simulated = self.cov_type == "expected" and not self.models[0].plain
+        simulated = self.cov_type == "expected" and not has_exact_information(self.models[0])
         return "expected (simulated)" if simulated else self.cov_type
 
     def columns(self, model: Model) -> Int[np.ndarray, " k"]:

@@ -32,7 +32,13 @@ from inarjax.panels.timeaxis import TimeAxis
 
 FORMAT, VERSION = "inarjax-fit", 2
 HEADER = "fit.json"
-_SINCE_VERSION_1 = {"levels": 0, "shared": [], "pool": False, "common": {}}
+_SINCE_VERSION_1 = {
+    "levels": 0,
+    "shared": [],
+    "pool": False,
+    "bias_correction": False,
+    "common": {},
+}
 _NUMBERS = ("choice", "params", "cov", "llf", "nobs")
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -87,6 +93,7 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
         "cov_type": spec.cov_type,
         "criterion": spec.criterion,
         "fixed": dict(spec.fixed),
+        "bias_correction": spec.bias_correction,
         "given": spec.given,
         "levels": spec.models[0].levels,
         "shared": spec.shared,
@@ -147,6 +154,7 @@ _SOUND: dict[str, Callable[[Any], bool]] = {
     "levels": lambda value: value in range(MOST_LEVELS + 1),
     "shared": _texts,
     "pool": _is(bool),
+    "bias_correction": _is(bool),
     "common": _holds(dict, lambda row: _holds(list, _is(float | None))(row) and len(row) == 3),
     "status": _texts,
     "message": _texts,
@@ -178,7 +186,8 @@ def _specification(header: dict[str, Any], own: Sequence[Family]) -> Specificati
     lags = as_lags(header["lags"])
     varied = (varying(each, bool(regressors), int(header["levels"])) for each in families)
     models = tuple(Model(each, lags, regressors.names) for each in varied)
-    settings = {key: header[key] for key in ("method", "cov_type", "criterion", "fixed", "pool")}
+    keys = "method", "cov_type", "criterion", "fixed", "pool", "bias_correction"
+    settings = {key: header[key] for key in keys}
     settings["shared"] = tuple(header["shared"])
     return Specification(models, given=tuple(header["given"]), regressors=regressors, **settings)
 

@@ -14,7 +14,6 @@ from inarjax.errors import InputError, one_of
 from inarjax.families import Family, FamilyLike, as_family
 from inarjax.models.model import Model
 from inarjax.models.pure_calls import as_params, in_float64, validity
-from inarjax.optimize.moments import METHODS
 from inarjax.theory.information import expected_information
 from inarjax.theory.truncation import DEFAULT_TOL
 
@@ -72,7 +71,7 @@ def asymptotic_covariance(
     `tol` and `max_count` are those of `expected_information`, which "cml" inverts.
     """
     law = as_family(family)
-    if one_of(method, "method", METHODS) == "cml":
+    if one_of(method, "method", ("cml", "yw", "cls")) == "cml":
         return jnp.linalg.inv(expected_information(law, params, tol=tol, max_count=max_count))
     if not law._start_is_estimator:
         raise InputError(f"method={method!r} is not supported with the {law.name} family")

@@ -207,7 +207,7 @@ def test_an_alarm_does_not_teach_the_level():
     ("call", "text"),
     [
         (lambda x: ij.fit(x, level=4), "up to 3 levels"),
-        (lambda x: ij.fit(x, level=True, method="yw"), "is not supported with level"),
+        (lambda x: ij.fit(x, level=True, method="yw"), "level is not supported with method"),
         (lambda x: ij.fit(x, level=True).process(), "not supported with .* a level"),
         (lambda x: ij.simulate("poisson", [0.3, 0, 0.7, 0.5], length=9, level=True), "initial="),
     ],

@@ -95,7 +95,7 @@ def test_on_dask_the_partitions_are_fitted_together(options):
         (lambda: ij.fit(X, shared=["phi"]), "has only alpha, mu"),
         (lambda: ij.fit(X, shared=3), "list of names"),
         (lambda: ij.fit(X, shared="alpha", fixed={"alpha": 0}), "both fixed and shared"),
-        (lambda: ij.fit(X, pool=True, cov_type="opg"), "is not supported with pool"),
+        (lambda: ij.fit(X, pool=True, cov_type="opg"), "pool is not supported with cov_type"),
         (lambda: ij.fit(X, shared="alpha").conf_int(method="profile"), "not supported with shared"),
         (lambda: ij.fit(X, pool=True).forecast(1, replications=9), "not supported with shared"),
         (lambda: ij.fit(X[:, :3], pool=True, level=True), "counts to explain"),
