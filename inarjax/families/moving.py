@@ -79,7 +79,7 @@ class Moving(LogLinked):
 
 def as_levels(level: Any) -> int:
     """False, True or a number of levels, as that number."""
-    if not (isinstance(level, Integral | np.bool_) and 0 <= level <= MOST_LEVELS):
+    if not (isinstance(level, Integral | np.bool_) and 0 <= int(level) <= MOST_LEVELS):
         raise InputError(f"level must be True, False or up to {MOST_LEVELS} levels, not {level!r}")
     return int(level)
 

@@ -80,7 +80,7 @@ class _Block:
             spreads > 0, np.clip(deviations, -limit, limit) if cautious else deviations, 0
         )
         block = self.at(y, prior.roles, cautious)
-        return block, np.count_nonzero(~block.finite)
+        return block, int(np.count_nonzero(~block.finite))
 
     @property
     def finite(self) -> np.ndarray:
@@ -122,7 +122,7 @@ class _Block:
         promise = linalg.dot(own, linalg.apply(self.posterior.information, own))
         promise = abs(promise + ((own / np.where(self.spreads > 0, self.spreads, 1)) ** 2).sum(0))
         block = replace(self, step=step, promise=promise)
-        return block, (promise.sum(), np.count_nonzero(~(promise < TOLERANCE)))
+        return block, (promise.sum(), int(np.count_nonzero(~(promise < TOLERANCE))))
 
     def moved(
         self, prior: Prior, trial: Prior, length: float, cautious: bool

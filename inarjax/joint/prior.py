@@ -147,7 +147,7 @@ class Prior:
             room = np.r_[(values - lower)[free], (upper - values)[free]]
             edges, unit = np.flatnonzero(room < 1e9), np.eye(len(free))
             room, normals = np.where(room > 1e-12, room, 0)[edges], np.r_[unit, -unit][edges]
-            lane = (each[..., None] for each in (values[free], gradient[free], information))
+            lane = values[free, None], gradient[free, None], information[..., None]
             # An edge that is never reached stands in where there is none.
             room, normals = np.r_[room, 1][:, None], np.r_[normals, 0 * unit[:1]][..., None]
             step, promise = newton_step(*lane, room, normals, [])

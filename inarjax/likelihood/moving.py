@@ -6,9 +6,10 @@ the discounted sums, which are linear filters F with dF / d discount = F F.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ from inarjax.runtime.schedule import check_for_interrupt
 Cells = Float[Array, "time n"]
 Slopes = Float[Array, "time m n"]
 
-_CELLS_AT_ONCE = 1 << 15
+_CELLS_AT_ONCE = 1 << 14
 
 
 class History(NamedTuple):
@@ -111,7 +112,7 @@ def _assembled(size: int, blocks: Sequence[tuple[int, int, Matrices]]) -> Matric
         for row, column, values in blocks:
             total[row : row + values.shape[0], column : column + values.shape[1]] += values
     else:
-        total = sum(_block(size, *each) for each in blocks)
+        total = reduce(operator.add, (_block(size, *each) for each in blocks))
     return (total + total.swapaxes(0, 1)) / 2
 
 
@@ -161,11 +162,11 @@ class MovingObjective(Objective):
         else:
             lifted = [xp.broadcast_to(each, usable.shape) for each in local]
             after = xp.where(usable, history.after, 0)
-            found = band_channels(law, lifted, history.before[0], after, self.most)
-            channels = xp.where(usable, xp.stack(found), 0)
+            channels = xp.stack(band_channels(law, lifted, history.before[0], after, self.most))
+            channels = xp.where(usable, channels, 0)
         lifted = [xp.broadcast_to(each, usable.shape) for each in own]
         if (normalizers := self._one_period._normalizers(lifted, usable)) is not None:
-            channels = xp.stack(self._one_period._less(channels, normalizers))
+            channels = xp.stack(self._one_period._less(list(channels), normalizers))
         return channels
 
     def _jet(self, history: History, params: Vectors) -> Jet:

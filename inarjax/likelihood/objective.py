@@ -182,7 +182,7 @@ class Objective:
         sums, redo = xp.zeros((channels, len(series))), xp.zeros_like(wanted)
         if layout.tables:
             tables = zip(layout.tables, data.tables, strict=True)
-            output = sum(self._from_table(*each, series, params, wanted) for each in tables)
+            output: Array = sum(self._from_table(*each, series, params, wanted) for each in tables)
             # What left the range of a double is redone in logs, unless it is lost anyway.
             steps, overflow = take(data.tabled_steps, series), ~xp.isfinite(add_up(output))
             lost = wanted & ((output[-1] < steps - 0.5) | overflow)

@@ -117,7 +117,7 @@ def table_channels(
     xp, alpha, free = namespace(params), params[:, :1], params.shape[1] - 1
     tables, peak = _innovation_table(family, params[:, 1:], size)
     mix = [(1 - alpha) ** 2, alpha * (1 - alpha), alpha**2]
-    taps = sum(m[..., None, None] * f[None] for m, f in zip(mix, _filters(), strict=True))
+    taps: Array = sum(m[..., None, None] * f[None] for m, f in zip(mix, _filters(), strict=True))
     table = xp.stack([tables[()], tables[()], *(tables[(a + 1,)] for a in range(free))], 1)
     forward = xp.stack([taps[:, :, order] for order in [0, 1] + [0] * free], 2)
 

@@ -64,7 +64,7 @@ class Feedback(NamedTuple):
 
     @property
     def acts(self) -> Bool[np.ndarray, " n"]:
-        return (self.gains[..., 1:] > 0).any((0, 2))
+        return self.gains[..., 1:].sum((0, 2)) > 0
 
 
 def level_terms(

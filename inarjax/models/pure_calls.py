@@ -111,7 +111,7 @@ def in_float64(core: int | None) -> Callable[[Callable[P, T]], Callable[P, T]]:
             names = ["params", *(k for k, v in given.items() if k != "params" and _has_tracer(v))]
 
             def of_traced(*values: Array) -> T:
-                return function(**given | dict(zip(names, values, strict=True)))  # type: ignore[call-arg]
+                return function(**given | dict(zip(names, values, strict=True)))  # type: ignore[arg-type, call-arg]
 
             return _behind_32_bits(of_traced, core)(*(jnp.asarray(given[name]) for name in names))
 

@@ -88,7 +88,7 @@ def _stirling_rest_in_numpy(n: np.ndarray) -> np.ndarray:
     first = _FIRST_RESTS.take(n.astype(np.intp), mode="clip")
     if not (large := n >= SERIES_FROM).any():
         return first
-    return np.where(large, 0.5 * np.log(2 * math.pi * n) + stirling_series(1 / n), first)  # type: ignore[arg-type]
+    return np.where(large, 0.5 * np.log(2 * math.pi * n) + stirling_series(1 / n), first)
 
 
 @has_numpy_form(_stirling_rest_in_numpy)

@@ -88,4 +88,6 @@ def effort_for(
         earlier = _spent[key]
         _spent[key] += cost  # type: ignore[assignment]
     compiled = cost + _WEIGHT_OF_THE_PAST * earlier >= _COMPILING * programs
+    # With a level, NumPy's matrix products are as fast on a processor as compiled ones.
+    compiled = compiled and not models[0].levels
     return Effort(bool(compiled), None if each * len(panel) * copies > _WORTH_THREADS else 1)

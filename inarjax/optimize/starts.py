@@ -188,7 +188,7 @@ class Plan:
             return self.with_fixed(params)
 
         everyone = np.ones(len(self.short), bool)
-        return [lambda *_, at=at: (everyone, partial(start, *at)) for at in _LEVEL_STARTS]  # type: ignore[misc]
+        return [lambda *_, at=at: (everyone, partial(start, *at)) for at in _LEVEL_STARTS]
 
     def from_simpler(
         self, simpler: Model, solve: Callable[[Model, Flags], Peak], best: Peak, first: Peak

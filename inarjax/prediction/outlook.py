@@ -256,7 +256,7 @@ class Outlook:
                 part = self._part(rows[exact][batch], line.take(lines[exact][batch].ravel()), total)
                 yield self._closing(part, total)
             for batch in batches(
-                np.full(np.sum(~exact), sampled.PATHS * self.steps), _DRAWS_AT_ONCE
+                np.full(len(rows[~exact]), sampled.PATHS * self.steps), _DRAWS_AT_ONCE
             ):
                 yield self._simulated(
                     rows[~exact][batch], line.take(lines[~exact][batch].ravel()), total

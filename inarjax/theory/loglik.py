@@ -49,8 +49,8 @@ def step_terms(
     if model.linked:
         known = jnp.where(usable[:, None], exog[first:], 0)
         shift = (known * model.split(params)[2][None]).sum(1) + offset[first:]
-    if model.levels:
-        shift += level_shift(model, params, x, exog, offset)[first:]
+        if model.levels:
+            shift += level_shift(model, params, x, exog, offset)[first:]
     terms = log_transitions(model, size, params, x, usable, shift)
     return terms * (validity(model, params) * jnp.where(is_count(x).all(), 1, jnp.nan))
 
