@@ -79,7 +79,7 @@ def bias_rows(family, truth, missing, replications, seed):
 
 def rejection_row(law, truth, family, series, seed):
     x = ij.simulate(law, truth, length=LENGTH, n_series=series, seed=seed)
-    pvalue = ij.information_test(x, family, replications=99, seed=seed).pvalue
+    pvalue = ij.information_test(x, family, seed=seed).pvalue
     pvalue = pvalue[~np.isnan(pvalue)]
     share = np.mean(pvalue <= 0.05)
     error = np.sqrt(share * (1 - share) / len(pvalue))
