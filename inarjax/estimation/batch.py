@@ -113,7 +113,7 @@ def _own_copy(panel: Panel) -> Panel:
 def _estimate_together(estimates: Estimates, execution: Execution) -> Estimates:
     spec, panel = estimates.spec, estimates.panel
     # Prepared data stay on their device from one step to the next.
-    device, searches = resolve_devices(execution.device)[:1], 0.1 if spec.pool else 3
+    device, searches = resolve_devices(execution.device)[:1], 0.5 if spec.pool else 3
     effort = effort_for(spec.models, [*spec.fixed, *spec.shared], panel, searches, execution.device)
     blocks = blocks_of(panel.lengths, device, effort.shares)
     parts = list(map_items(partial(screened, spec, panel), blocks, device))

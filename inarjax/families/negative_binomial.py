@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +10,11 @@ from inarjax.families.base import Family
 from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
 from inarjax.numerics import complex_logs, special
-from inarjax.numerics.special import SERIES_FROM, log_poisson, stirling_series
+from inarjax.numerics.special import SERIES_FROM, log_poisson
+
+_ENTROPY_SERIES = [(-1) ** n / ((n + 1) * (n + 2)) for n in range(14)]
+_STIRLING_SERIES = [0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680, 0, 1 / 1188]
+_PAIRED_FACTORS = np.poly([-j * (SERIES_FROM - 1 - j) for j in range(1, SERIES_FROM // 2)])[::-1]
 
 
 class Geometric(Family):
@@ -90,30 +92,39 @@ class NegativeBinomial(Family):
         return params[0], float(isinstance(nested, Geometric))
 
 
-@special.differentiated_once
-def _entropy_ratio(u: Array) -> Array:
+@special.with_derivatives
+def _entropy_ratio(u: Array) -> list[Array]:
     """((1 + u) log(1 + u) - u) / u^2."""
     small = jnp.abs(u) < 0.05
     near, far = jnp.where(small, u, 0), jnp.where(small, 1, u)
-    series = jnp.zeros_like(u)
-    for n in range(13, -1, -1):
-        series = 1 / ((n + 1) * (n + 2)) - near * series
-    return jnp.where(small, series, ((1 + far) * special.log1p(far) - far) / far**2)
+    per, logarithm = 1 / far, special.log1p(far) / far
+    value = ((1 + far) * logarithm - 1) * per
+    slope = (logarithm - 2 * value) * per
+    bend = ((1 / (1 + far) - logarithm) * per - 3 * slope) * per
+    series = special.polynomial_jet(_ENTROPY_SERIES, near)
+    return [jnp.where(small, *pair) for pair in zip(series, (value, slope, bend), strict=True)]
 
 
-@special.differentiated_once
-def _stirling_error(inverse: Array) -> Array:
+@special.with_derivatives
+def _stirling_error(inverse: Array) -> list[Array]:
     """The error of Stirling's formula at x = 1 / inverse, stepping small x up to the series."""
     large = inverse <= 1 / SERIES_FROM
-    x = 1 / jnp.where(large, 1, inverse)
+    per = jnp.where(large, 1, inverse)
+    x = 1 / per
     top = x + SERIES_FROM
-    # x (x + 1) ... (x + 15), with its factors paired from both ends.
-    ends = x * (top - 1)
-    rising = math.prod(ends + j * (SERIES_FROM - 1 - j) for j in range(SERIES_FROM // 2))
-    stepped = (
-        (top - 0.5) * special.log(top)
-        - (x - 0.5) * special.log(x)
-        - SERIES_FROM
-        - special.log(rising)
+    w = jnp.where(large, inverse, 1 / top)
+    series = special.polynomial_jet(_STIRLING_SERIES, w)
+    # (x + 1) ... (x + 14), with its factors paired from both ends; and its log's derivatives in x.
+    inner, first, second = special.polynomial_jet(_PAIRED_FACTORS, x * (top - 1))
+    rate, last = x + top - 1, 1 / (top - 1)
+    first, second = first / inner, second / inner
+    second, first = (second - first**2) * rate**2 + 2 * first - last**2, first * rate + last
+    ratio = special.log(top * per)
+    value = (
+        (x + 0.5) * ratio + (SERIES_FROM - 1) * special.log(top) - special.log(inner * (top - 1))
     )
-    return stirling_series(jnp.where(large, inverse, 1 / top)) + jnp.where(large, 0, stepped)
+    square = w * w
+    slope = ratio - 0.5 * (w + per) - first - series[1] * square
+    bend = w - per + 0.5 * (square + per**2) - second + (series[2] * w + 2 * series[1]) * w * square
+    stepped = series[0] + value - SERIES_FROM, -slope * x**2, (bend * x + 2 * slope) * x**3
+    return [jnp.where(large, *pair) for pair in zip(series, stepped, strict=True)]

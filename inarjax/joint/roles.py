@@ -19,7 +19,11 @@ NO_BAND = -1
 _TOP = 1 - EDGE_GAP
 # Each level has a range of discounts to itself, so that two cannot merge. The first of three is
 # the mean of the whole past.
-_DISCOUNTS: dict[int, list[Any]] = {1: [(0, _TOP)], 2: [(0.8, _TOP), (0, 0.8)], 3: [(_TOP, _TOP), (0.6, 0.99), (0, 0.6)]}
+_DISCOUNTS: dict[int, list[Any]] = {
+    1: [(0, _TOP)],
+    2: [(0.8, _TOP), (0, 0.8)],
+    3: [(_TOP, _TOP), (0.6, 0.99), (0, 0.6)],
+}
 _FARTHEST = 30.0  # on a log scale
 # However alike the others are, a series must be able to show a size and a dispersion of its own.
 _LEAST_SPREAD = 2.0**-3.25

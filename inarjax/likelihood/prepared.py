@@ -15,7 +15,8 @@ from jaxtyping import Float
 from inarjax.likelihood import packing
 from inarjax.likelihood.band import MODERATE
 from inarjax.likelihood.jets import Jet
-from inarjax.likelihood.moving import History, MovingObjective
+from inarjax.likelihood.moving import MovingObjective
+from inarjax.likelihood.moving_mean import History
 from inarjax.likelihood.objective import Objective
 from inarjax.likelihood.packing import Layout, Packed, Survey, Table
 from inarjax.likelihood.sample import Sample

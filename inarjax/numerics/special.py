@@ -7,8 +7,8 @@ last place. Here each is a small Stirling remainder plus a deviance, as in Loade
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -65,16 +65,32 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
-def differentiated_once(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """An elementwise function whose derivative is shared by all the directions that need it."""
+def with_derivatives(jet: Callable[[Array], Sequence[Array]]) -> Callable[[Array], Array]:
+    """An elementwise function, from one that gives its value and two derivatives.
 
-    def slope(x: Array) -> Array:
-        return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+    Autodiff would carry each direction through every step. It takes over at the third.
+    """
+    traced_once = jax.jit(jet)
 
-    wrapped = jax.custom_jvp(function)
-    next_order = cache(lambda: differentiated_once(jax.jit(slope)))
-    wrapped.defjvps(lambda tangent, _, x: tangent * next_order()(x))
-    return wrapped
+    def derivative(order: int) -> Callable[[Array], Array]:
+        def value(x: Array) -> Array:
+            return traced_once(x)[order]
+
+        if order == 2:
+            return value
+        wrapped, slope = jax.custom_jvp(value), derivative(order + 1)
+        wrapped.defjvps(lambda tangent, _, x: tangent * slope(x))
+        return wrapped
+
+    return derivative(0)
+
+
+def polynomial_jet(coefficients: Sequence[float] | np.ndarray, x: Array) -> list[Array]:
+    """The value and two derivatives, for coefficients from the constant up."""
+    jets = (np.polynomial.polynomial.polyder(coefficients, order)[::-1] for order in range(3))
+    return [
+        reduce(lambda total, c: total * x + c if c else total * x, each.tolist()) for each in jets
+    ]
 
 
 def stirling_series(inverse: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
