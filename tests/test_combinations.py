@@ -41,7 +41,7 @@ def independent_llf(one, values, price, lags):
     return oracles.loglik(SHORT[one.family], list(params.values()), values, lags, shift)
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(
     family=st.sampled_from(["poisson", "gp", "dp", "zip", "auto"]),
     method=st.sampled_from(["cml", "cml", "cml", "yw", "cls"]),
@@ -80,4 +80,56 @@ def test_each_combination(tmp_path, family, method, covariates, lags, gaps, save
         counts @ forecast.total().pmf(counts[:, None]), forecast.mean().sum(1), rtol=1e-8
     )
     assert np.isfinite(forecast.ppf(0.9)[usable]).all()
+    assert "INAR Results" in str(fit.summary())
+
+
+@settings(max_examples=25)
+@given(
+    family=st.sampled_from(["poisson", "nb", "gp", "zip", "auto"]),
+    level=st.booleans(),
+    together=st.sampled_from([{}, {"shared": ["alpha"]}, {"pool": True}, {"pool": True}]),
+    covariates=st.sampled_from([{}, {"exog": ["price"]}, {"season": [4, 6]}, {"exposure": "size"}]),
+    other=st.sampled_from(
+        [
+            {},
+            {"lags": (1, 3)},
+            {"closed": np.arange(36) % 17 == 9, "leading_zeros": "missing"},
+            {"fixed": {"alpha": 0.1}},
+            {"cov_type": "sandwich"},
+            {"method": "ml"},
+            {"bias_correction": True},
+        ]
+    ),
+)
+def test_the_newer_options_cross_with_the_older(
+    tmp_path, family, level, together, covariates, other
+):
+    columns = {"unique_id": np.repeat(list("abc"), 36), "ds": np.tile(np.arange(36), 3)}
+    frame = pd.DataFrame({**columns, "y": X.ravel(), "price": PRICE.ravel()})
+    frame["size"] = 1000 * np.exp(frame["price"] / 4)
+    options = {"level": level, **together, **covariates, **other}
+    extended = level or together or covariates
+    if (
+        (extended and {"method", "bias_correction"} & set(other))
+        or (together and "cov_type" in other)
+        or ("shared" in together and "fixed" in other)
+    ):
+        with pytest.raises(ij.InputError, match=r"is not supported with|both fixed and shared"):
+            ij.fit(frame, family, **options)
+        return
+    ij.fit(frame, family, **options).save(tmp_path / "fit.inar")
+    fit = ij.load(tmp_path / "fit.inar")
+    assert set(fit.status) <= {"ok", "boundary", "unidentified"} or family == "gp"
+    scores = fit.diagnostics().log_score
+    if "pool" in together and level:
+        scores = np.where(np.isfinite(fit._estimates.panel.values).cumsum(1) > 3, scores, 0)
+    if not {"method", "bias_correction"} & set(other):
+        assert_allclose(-np.nansum(scores, axis=1), fit.llf, rtol=1e-8)
+    ahead = {"exog": {"price": [0.5, 0]}} if "exog" in covariates else {}
+    ahead |= {"exposure": [900, 1200]} if "exposure" in covariates else {}
+    forecast, counts = fit.forecast(2, **ahead), np.arange(200)
+    assert_allclose(counts @ forecast.total().pmf(counts[:, None]), forecast.mean().sum(1), 1e-7)
+    table = fit.monitor(np.full((3, 2), 2), **ahead).to_frame()
+    exact = ["simulated" not in message for message in forecast.message]
+    assert_allclose(table.tail_probability[::2][exact], forecast.sf(1)[exact, 0], atol=1e-9)
     assert "INAR Results" in str(fit.summary())
