@@ -75,3 +75,8 @@ def pytest_configure(config):
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_make_parametrize_id(val):
+    # Packed bytes hold the time of day, and every worker must come to the same names.
+    return "bytes" if isinstance(val, bytes) else None
