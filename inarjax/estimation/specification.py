@@ -16,6 +16,8 @@ from inarjax.runtime.progress import Progress
 from inarjax.runtime.schedule import Devices
 from inarjax.theory.information import has_exact_information
 
+SIMULATED = "expected (simulated)"
+
 
 @dataclass(frozen=True)
 class Specification:
@@ -63,7 +65,7 @@ class Specification:
         if self.by_moments:
             return "asymptotic"
         simulated = self.cov_type == "expected" and not has_exact_information(self.models[0])
-        return "expected (simulated)" if simulated else self.cov_type
+        return SIMULATED if simulated else self.cov_type
 
     def columns(self, model: Model) -> Int[np.ndarray, " k"]:
         """Where a candidate's parameters stand among `names`."""

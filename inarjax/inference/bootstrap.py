@@ -50,7 +50,7 @@ def check_replications(estimates: Estimates, replications: int, least: int) -> i
     return copies
 
 
-def _without_extrapolation(
+def without_extrapolation(
     model: Model, params: Float[np.ndarray, "k n"], sample: Sample
 ) -> Sample:
     """A trend can explode after a series has ended, where what is drawn is dropped anyway."""
@@ -61,7 +61,7 @@ def _without_extrapolation(
     return replace(sample, covariates=np.where(beyond[:, None], np.nan, sample.covariates))
 
 
-def _can_be_drawn(model: Model, params: Float[np.ndarray, "k n"], sample: Sample) -> Rows:
+def can_be_drawn(model: Model, params: Float[np.ndarray, "k n"], sample: Sample) -> Rows:
     """The series whose innovations stay within reach, even where their level is highest."""
     own = model.split(params)[1].copy()
     if (shift := sample.shift(model, params)) is not None:
@@ -82,13 +82,13 @@ def _refit(
     spec, rows = estimates.spec, members[block]
     sample = prepare(estimates.panel, rows, model, spec.given)[0]
     params = estimates.params[np.ix_(rows, spec.columns(model))].T
-    sample = _without_extrapolation(model, params, sample)
+    sample = without_extrapolation(model, params, sample)
     compute, size = measure or (
         lambda drawn: point_estimates(spec, model, drawn).params.T,
         model.size,
     )
     refits = np.full((len(rows), copies, size), np.nan)
-    if not len(able := _can_be_drawn(model, params, sample)):
+    if not len(able := can_be_drawn(model, params, sample)):
         return refits
     rng = np.random.default_rng([seed, rows[0]])
     drawn = resample(model, params[:, able], sample.take(able), copies, rng)

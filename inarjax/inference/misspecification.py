@@ -17,7 +17,7 @@ from inarjax.estimation.request import Request
 from inarjax.estimation.resampling import resample
 from inarjax.estimation.specification import Specification
 from inarjax.families import FamilyLike, as_family
-from inarjax.inference.bootstrap import _can_be_drawn, _without_extrapolation, check_replications
+from inarjax.inference.bootstrap import can_be_drawn, without_extrapolation, check_replications
 from inarjax.inference.hypotheses import HypothesisTest
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.paths import generator
@@ -84,11 +84,11 @@ def _test_block(
     """Each series' statistic, p-value and number of replicas."""
     spec, rows = estimates.spec, members[block]
     model, params = spec.models[0], estimates.params[rows].T
-    sample = _without_extrapolation(
+    sample = without_extrapolation(
         model, params, prepare(estimates.panel, rows, model, spec.given)[0]
     )
     results = np.tile([np.nan, np.nan, 0], (len(rows), 1))
-    if not len(able := _can_be_drawn(model, params, sample)):
+    if not len(able := can_be_drawn(model, params, sample)):
         return results
     sample, rng = sample.take(able), np.random.default_rng([seed, rows[0]])
     drawn = resample(model, params[:, able], sample, copies, rng)

@@ -186,6 +186,8 @@ def _panel(estimates: Estimates) -> tuple[list[Table], list[str]]:
 def model_notes(spec: Specification) -> list[str]:
     """What the parameters' names leave unsaid."""
     notes = [f"{name} is fixed at {value:g}." for name, value in spec.fixed.items()]
+    if spec.bias_correction:
+        notes.append("The estimates are corrected for bias; the log-likelihood is the maximum's.")
     if spec.pool:
         notes.append(
             "Each series is drawn toward the panel. A spread is the standard deviation between "

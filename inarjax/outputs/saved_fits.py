@@ -17,7 +17,7 @@ from inarjax import __version__
 from inarjax.errors import InputError
 from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.request import COV_TYPES, CRITERIA
-from inarjax.estimation.specification import Specification
+from inarjax.estimation.specification import SIMULATED, Specification
 from inarjax.families import BUILT_IN, Family, as_family
 from inarjax.families.linked import unlinked
 from inarjax.families.moving import MOST_LEVELS, varying
@@ -146,7 +146,7 @@ _texts = _holds(list, _is(str))
 _SOUND: dict[str, Callable[[Any], bool]] = {
     "families": lambda value: bool(value) and _holds(list, _is(dict))(value),
     "method": lambda value: value in METHODS,
-    "cov_type": lambda value: value in COV_TYPES,
+    "cov_type": lambda value: value in (*COV_TYPES, SIMULATED),
     "criterion": lambda value: value in CRITERIA,
     "fixed": _holds(dict, _is(int | float)),
     "given": _holds(list, lambda lag: isinstance(lag, int) and 1 <= lag <= LONGEST_LAG),
@@ -258,6 +258,9 @@ def _read(archive: zipfile.ZipFile, own: Sequence[Family]) -> Estimates:
         )
     if header["version"] == 1:
         header |= _SINCE_VERSION_1
+        plain = header["lags"] == [1] and not header["covariates"]
+        if header["cov_type"] == "expected" and not plain:  # only that model's was summed then
+            header["cov_type"] = SIMULATED
     if unsound := [key for key, is_sound in _SOUND.items() if not is_sound(header[key])]:
         raise ValueError(f"{unsound[0]} cannot be {header[unsound[0]]!r:.60}")
     spec, codes = _specification(header, own), {name: i for i, name in enumerate(STATUS_NAMES)}
