@@ -16,6 +16,7 @@ import inarjax as ij
 
 DATA = Path(os.environ.get("INARJAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
 warnings.simplefilter("ignore", ij.FitWarning)
+warnings.simplefilter("ignore", ij.InputWarning)
 
 
 def real_panel(name: str) -> np.ndarray | None:

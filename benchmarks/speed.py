@@ -1,6 +1,6 @@
 """inarjax against a hand-compiled loop, a SciPy loop and a plain `vmap`.
 
-Usage: python benchmarks/speed.py [--only low,mid] [--plot docs/speed.png]
+Usage: [FAMILIES=poisson,gp,dp] python benchmarks/speed.py [--only low,mid] [--plot docs/speed.png]
 
 Each workload runs in a fresh process, so that cold times and peak memory are its own. The two slow
 baselines fit a sample of its series.
@@ -20,7 +20,7 @@ from common import hardware, in_turns, peak_megabytes, print_table, real_panel, 
 
 import inarjax as ij
 
-FAMILIES = ("poisson", "gp", "dp")
+FAMILIES = tuple(os.environ.get("FAMILIES", "gp").split(","))
 WORKLOADS = ("low", "mid", "carparts", "syphilis", "hospital")
 EXTENSIONS = ("four covariates", "two lags")
 SAMPLE = 8
@@ -54,7 +54,7 @@ def measure(name):
         calls.append(partial(yardstick.fit, x))
     times = in_turns(*calls, repeats=9 if name == "low" else 3) / len(x)
     if name in yardstick.WORKLOADS:
-        rows[1] |= {"yardstick": times[3], "yardstick same": same / len(x)}
+        rows[FAMILIES.index("gp")] |= {"yardstick": times[-1], "yardstick same": same / len(x)}
 
     varying = np.flatnonzero(np.isfinite(fits["gp"].llf))
     chosen = np.random.default_rng(0).choice(varying, SAMPLE, replace=False)

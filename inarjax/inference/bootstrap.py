@@ -50,9 +50,7 @@ def check_replications(estimates: Estimates, replications: int, least: int) -> i
     return copies
 
 
-def without_extrapolation(
-    model: Model, params: Float[np.ndarray, "k n"], sample: Sample
-) -> Sample:
+def without_extrapolation(model: Model, params: Float[np.ndarray, "k n"], sample: Sample) -> Sample:
     """A trend can explode after a series has ended, where what is drawn is dropped anyway."""
     if (shift := sample.shift(model, params)) is None:
         return sample

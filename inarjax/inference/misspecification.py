@@ -17,7 +17,7 @@ from inarjax.estimation.request import Request
 from inarjax.estimation.resampling import resample
 from inarjax.estimation.specification import Specification
 from inarjax.families import FamilyLike, as_family
-from inarjax.inference.bootstrap import can_be_drawn, without_extrapolation, check_replications
+from inarjax.inference.bootstrap import can_be_drawn, check_replications, without_extrapolation
 from inarjax.inference.hypotheses import HypothesisTest
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.paths import generator

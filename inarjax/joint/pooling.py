@@ -118,6 +118,8 @@ class _Block:
         """With the step of the deviations; and what it would promise if the centres stayed."""
         deviations = self.y - prior.centres(self.volumes)
         own, step = (self.posterior.mode(self._pull(each)) - deviations for each in (prior, ahead))
+        # Only a series' own part is damped: without following the centres, the step is not uphill.
+        step -= (1 - self.damping) * own
         own = np.where(self.spreads > 0, own, 0)
         promise = linalg.dot(own, linalg.apply(self.posterior.information, own))
         promise = abs(promise + ((own / np.where(self.spreads > 0, self.spreads, 1)) ** 2).sum(0))
@@ -129,7 +131,7 @@ class _Block:
     ) -> tuple[_Block, float]:
         """And the gain in the log-posterior. A series that was led astray goes slower next time."""
         longest = abs(self.step * (self.spreads > 0)).max(0) * length
-        step = self.step * (length * self.damping / np.maximum(longest / _LONGEST_STEP, 1))
+        step = self.step * (length / np.maximum(longest / _LONGEST_STEP, 1))
         deviations = np.where(self.spreads > 0, self.y - prior.centres(self.volumes) + step, 0)
         later = self.at(trial.centres(self.volumes) + deviations, prior.roles, cautious)
         gain, change = (

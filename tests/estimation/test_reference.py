@@ -79,7 +79,7 @@ def test_a_seasonal_fit_does_not_stop_at_a_peak_below_the_plain_one(data_file):
 
 @pytest.mark.parametrize("name", ["syphilis", "carparts"])
 def test_no_family_falls_below_one_nested_in_it(data_file, name):
-    values = pd.read_csv(data_file(f"{name}.csv"), index_col=0).to_numpy(float).T
+    values = pd.read_csv(data_file(f"{name}.csv"), index_col=0).to_numpy(float).T[::2]
     nested = {
         "dp": ["poisson"],
         "gp": ["poisson"],

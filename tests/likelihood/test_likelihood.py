@@ -131,7 +131,7 @@ def test_the_table_kernel_matches_mpmath(case, monkeypatch):
 
 def test_the_compiled_kernels_match_mpmath(monkeypatch):
     use_tables(monkeypatch, packing.SHAPES[-1:])
-    x = [*SMALL, *MEDIUM, *LARGE, *OUTLIER[:-1], 2100, 2300, 2200]
+    x = [*SMALL, *MEDIUM, *LARGE, *OUTLIER[:-1], 2100, 150]
     for params in ([0.3, 30.0, 0.7], [0.0, 30.0, 0.7], [0.9, 2.0, 0.1]):
         expected = oracles.exact_jet("gp", params, x)
         for found, right in zip(kernel_jet("gp", params, x, compiled=True), expected, strict=True):

@@ -250,7 +250,7 @@ def test_a_series_that_cannot_be_simulated_costs_only_its_own_bootstrap():
 
 
 def test_a_trend_is_not_simulated_past_its_series_end():
-    fit = ij.fit([RISING, X[0]], trend=True)
+    fit = ij.fit([RISING, X[0]], trend=True, leading_zeros="keep")
     low, high = fit.conf_int(method="bootstrap", replications=39)[0, -1]
     assert 0 < low < fit.params[0, -1] < high
 
