@@ -31,7 +31,7 @@ def scripts():
         )
     for job in jobs.values():
         job()
-    bare, *times = in_turns(start_jax, *jobs.values(), repeats=5)
+    bare, *times = in_turns(start_jax, *jobs.values(), repeats=3)
     rows = ((name, f"{t:.1f}", f"{t / bare:.2f}") for name, t in zip(jobs, times, strict=True))
     print_table(["Process", "s", f"Times starting JAX, {bare:.1f} s"], rows)
 

@@ -35,7 +35,8 @@ def first_release() -> Path:
     folder = Path(scratch().name, COMMIT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
-    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    # As after an install.
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder, TODAY / "inarjax"], check=True)
     return folder
 
 
