@@ -36,7 +36,9 @@ def first_release() -> Path:
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     # As after an install.
-    subprocess.run([sys.executable, "-m", "compileall", "-q", folder, TODAY / "inarjax"], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "compileall", "-q", folder, TODAY / "inarjax"], check=True
+    )
     return folder
 
 

@@ -22,8 +22,9 @@ from inarjax.panels.panel import Panel
 from inarjax.runtime.schedule import Devices, names_accelerator
 
 _COMPILING = 8.0  # one model's programs
-_WORTH_THREADS = 0.4  # below this, threads spend more on the interpreter's lock than they gain
-_CALL, _EVALUATION, _TERM, _TABLED_TERM = 0.01, 3e-6, 2.5e-7, 5e-8  # in NumPy
+# Below these, for a job and in NumPy for a series, threads lose their gain to Python's lock.
+_WORTH_THREADS, _WORTH_THREADS_EACH = 0.4, 1e-3
+_CALL, _EVALUATION, _TERM, _TABLED_TERM = 0.01, 1.5e-5, 2.5e-7, 5e-8  # in NumPy
 _EVALUATIONS, _WITH_RESTARTS, _WITH_A_LEVEL = 5, 14, 80
 _SAMPLED, _PERIODS = 48, 2000
 # Work that has come again is likely to come several times more.
@@ -90,4 +91,7 @@ def effort_for(
     compiled = cost + _WEIGHT_OF_THE_PAST * earlier >= _COMPILING * programs
     # With a level, NumPy's matrix products are as fast on a processor as compiled ones.
     compiled = compiled and not models[0].levels
-    return Effort(bool(compiled), None if each * len(panel) * copies > _WORTH_THREADS else 1)
+    threads = each * len(panel) * copies > _WORTH_THREADS and (
+        compiled or each > _WORTH_THREADS_EACH
+    )
+    return Effort(bool(compiled), None if threads else 1)
