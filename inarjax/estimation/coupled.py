@@ -57,16 +57,28 @@ def screened(spec: Specification, panel: Panel, rows: Rows) -> Part:
     return Part(sample.take(good), Screened(block, good))
 
 
-def _moments(part: Part) -> tuple[Part, tuple]:
+class _Sums(NamedTuple):
+    """Over the panel. The last three are over the `steps`, the counts that are explained."""
+
+    series: int
+    counts: int
+    steps: int
+    covariates: np.ndarray
+    squares: np.ndarray
+    offset: float
+
+
+def _summed(part: Part) -> tuple[Part, _Sums]:
     sample = part.sample
     covariates = np.where(sample.usable[:, None], sample.covariates, 0)
     offset = 0 if sample.offset is None else sample.offset.sum(where=sample.usable)
-    return part, (sample.usable.sum(), covariates.sum((0, 2)), (covariates**2).sum((0, 2)), offset)
+    sizes = len(sample), (sample.values >= 0).sum(), sample.usable.sum()
+    return part, _Sums(*sizes, covariates.sum((0, 2)), (covariates**2).sum((0, 2)), offset)
 
 
-def _scaling(spec: Specification, sums: tuple) -> Scaling:
+def _scaling(spec: Specification, sums: _Sums) -> Scaling:
     """One for the whole panel, so that a coefficient means the same in every series."""
-    steps, total, squares, offset = sums
+    steps, total, squares, offset = sums[2:]
     plain = np.isin(spec.regressors.names, list(spec.regressors.seasonal_bands))
     centre = np.where(plain, 0, total / steps)
     spread = np.sqrt(np.maximum(squares / steps - centre**2, 0))
@@ -82,12 +94,13 @@ def _scaled(part: Part, scaling: Scaling) -> tuple[Part, None]:
     return replace(part, sample=Sample(sample.values, sample.usable, covariates, offset)), None
 
 
-def _roles(spec: Specification, model: Model, scaling: Scaling) -> Roles:
+def _roles(spec: Specification, model: Model, scaling: Scaling, length: float) -> Roles:
     values = np.array([spec.fixed.get(name, 0.0) for name in model.names])[:, None]
     values = scaling.scale(model, values) if model.linked else values
     fixed = {name: float(values[model.names.index(name), 0]) for name in spec.fixed}
     bands = {f"beta_{name}": band for name, band in spec.regressors.seasonal_bands.items()}
-    return Roles.of(model, fixed, spec.shared, bands)
+    unrepeated = [f"beta_{name}" for name in spec.regressors.unrepeated(length)]
+    return Roles.of(model, fixed, spec.shared, bands, unrepeated)
 
 
 def _start(model: Model, earlier: Model, part: Part) -> Vectors:
@@ -98,14 +111,14 @@ def _start(model: Model, earlier: Model, part: Part) -> Vectors:
     return like_params(model, earlier, part.found.params, part.sample)
 
 
-def _pooled(spec: Specification, crew: Crew, sums: tuple) -> tuple[Crew, Model, Common] | None:
+def _pooled(spec: Specification, crew: Crew, sums: _Sums) -> tuple[Crew, Model, Common] | None:
     scaling, chosen = _scaling(spec, sums), spec.models[0]
     if chosen.linked:
         crew = crew.each(lambda part: _scaled(part, scaling))[0]
     best: Pooled | None = None
     tied = True
     for model in spec.models:
-        roles = _roles(spec, model, scaling)
+        roles = _roles(spec, model, scaling, sums.counts / sums.series)
         for each in (roles, roles.untied)[not tied :]:
             start = partial(_start, model, chosen)
             if best is None:
@@ -172,14 +185,14 @@ def _shared(spec: Specification, crew: Crew, count: int) -> tuple[Crew, Model, C
 
 def fit_together(spec: Specification, crew: Crew) -> tuple[Crew, Common]:
     """From the `screened` parts that have any series, to the estimates of their blocks."""
-    sums = crew.each(_moments)[1]
-    if sums[0] < (needed := spec.models[0].size - len(spec.regressors.seasonal_bands)):
+    sums = crew.each(_summed)[1]
+    if sums.steps < (needed := spec.models[0].size - len(spec.regressors.seasonal_bands)):
         raise InputError(
             f"a joint fit of {needed} parameters needs as many counts to explain in the whole "
-            f"panel; it has {sums[0]}"
+            f"panel; it has {sums.steps}"
         )
     with np.errstate(all="ignore"):
-        result = _pooled(spec, crew, sums) if spec.pool else _shared(spec, crew, sums[0])
+        result = _pooled(spec, crew, sums) if spec.pool else _shared(spec, crew, sums.steps)
     if result is None:
         raise InputError("no starting value gives every series a positive probability: fit 'nb'")
     crew, model, common = result

@@ -91,8 +91,12 @@ class Roles:
         fixed: Mapping[str, float],
         shared: Collection[str],
         bands: Mapping[str, int],
+        unrepeated: Collection[str],
     ) -> Roles:
-        """`bands` numbers the seasonal terms that are shrunk alike, from 0."""
+        """`bands` numbers the seasonal terms that are shrunk alike, from 0.
+
+        In one cycle a series' drift would pass for a season, so `unrepeated` terms have no spread.
+        """
         alphas, own, betas = model.split(model.parameters)
         law, free = own[: len(own) - 2 * model.levels], max(bands.values(), default=0) + 1
         roles = [Role(0, _TOP / len(alphas)) for _ in alphas]
@@ -111,6 +115,7 @@ class Roles:
             roles += [Role(0), Role(*discounts)]
         for index, each in enumerate(betas, start=free + len(law)):
             role = Role(band=bands.get(each.name, index), seasonal=each.name in bands)
+            role = role._replace(most=0) if each.name in unrepeated else role
             roles.append(Role() if each.name in shared else role)
         for name, value in fixed.items():
             roles[model.names.index(name)] = Role(value, value)
@@ -118,7 +123,8 @@ class Roles:
 
     @property
     def untied(self) -> Roles:
-        return replace(self, each=tuple(role._replace(most=np.inf) for role in self.each))
+        each = (role._replace(most=np.inf) if role.least else role for role in self.each)
+        return replace(self, each=tuple(each))
 
     def with_own(self, index: int) -> Roles:
         """With next to no shrinkage of this parameter: a wide prior about the series' volume."""

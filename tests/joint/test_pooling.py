@@ -44,6 +44,11 @@ def test_the_season_has_the_detail_that_the_data_show(season):
     assert_allclose([found[name] for name in found if name.startswith("beta")], 0, atol=0.06)
 
 
+def test_in_one_cycle_a_drift_is_not_taken_for_a_season():
+    fit = ij.fit(drifting(300, 1)[0][:, ::4], "auto", season=12, **BOTH)
+    assert np.ptp(fit.params[:, -11:], axis=0).max() == 0
+
+
 def test_it_follows_a_drift_that_the_plain_model_cannot():
     x, means = drifting(80, 2)
     pooled, plain = (ij.fit(x[:, :-1], "nb", **o).forecast(1).mean()[:, 0] for o in (BOTH, {}))

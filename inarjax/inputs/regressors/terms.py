@@ -113,6 +113,10 @@ class Regressors:
             for name, season, order, _ in self._waves()
         }
 
+    def unrepeated(self, length: float) -> list[str]:
+        """The terms of the seasons that do not come round twice in so many periods."""
+        return [name for name, season, *_ in self._waves() if length < 2 * season]
+
     def in_full_detail(self) -> Regressors:
         """With the harmonics that pooling chooses among, where only one was asked for."""
         seasons = [
