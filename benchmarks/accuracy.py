@@ -69,8 +69,11 @@ def held_out(name, origins, with_rivals):
 
 
 def stationary():
-    """Where nothing drifts, the level should cost nothing."""
-    rng, levels, shape = np.random.default_rng(0), np.array([0.5, 0.95, 0.99]), (3000, 84)
+    """Where nothing drifts, the level should cost nothing.
+
+    A few huge orders decide the loss, so the same 12 steps are scored against 50 continuations.
+    """
+    rng, levels, shape = np.random.default_rng(0), np.array([0.5, 0.95, 0.99]), (3000, 72 + 600)
     rate, size = rng.beta(4, 36, (3000, 1)), rng.lognormal(1.5, 1.4, (3000, 1))
     panels = {
         "alike": lumpy(*shape),
@@ -78,13 +81,10 @@ def stationary():
         * np.ceil(size * rng.lognormal(-0.3, 0.8, shape)),
     }
     for name, x in panels.items():
-        fits = (
-            ij.fit(x[:, :-12], "auto", level=True, pool=True, season=12),
-            ij.fit(x[:, :-12], "nb"),
-        )
-        pooled, plain = (
-            loss(f.forecast(12).ppf(levels[:, None, None]), levels, x[:, -12:]) for f in fits
-        )
+        past, later = x[:, :72], x[:, 72:]
+        fits = ij.fit(past, "auto", level=True, pool=True, season=12), ij.fit(past, "nb")
+        quantiles = (np.tile(fit.forecast(12).ppf(levels[:, None, None]), 50) for fit in fits)
+        pooled, plain = (loss(each, levels, later) for each in quantiles)
         yield name, *(f"{ratio:.3f}" for ratio in pooled / plain)
 
 

@@ -126,7 +126,8 @@ def newton_step(
     gradient, free = gradient * unit, keeping([each * unit for each in fixed], z)
     scaled = normals * unit[None]
     normals = unit_normals(scaled, free if fixed else None)
-    room = xp.where(room > 0, room / add_up(scaled * normals, 1), 0)
+    # An edge that cannot be approached is infinitely far, whatever the sign of its zero normal.
+    room = xp.where(room > 0, room / abs(add_up(scaled * normals, 1)), 0)
     if fixed or possibly(room == 0):
         free = _hold_pressed(gradient, normals, room == 0, free)
         inverse = linalg.invert_as_definite(linalg.restrict(free, information))

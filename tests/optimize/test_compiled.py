@@ -34,6 +34,7 @@ def assert_same_fits(found, expected):
     [
         (np.vstack([SPARSE, RNG.poisson(3000, (3, 40)), [0] * 39 + [5]]), "gp", {}),
         (SPARSE[:60], "poisson", {"lags": [2], "season": 6, "fixed": {"beta_cos1": 0.1}}),
+        (SPARSE[:60], "gp", {"fixed": {"alpha": 0.3, "phi": 0.3}}),
     ],
 )
 def test_both_kinds_of_program_agree(x, family, options, monkeypatch, request):
