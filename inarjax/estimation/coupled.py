@@ -134,7 +134,7 @@ def _pooled(spec: Specification, crew: Crew, sums: _Sums) -> tuple[Crew, Model, 
     if best is None:
         return None
     if not tied:
-        # The series keep levels of their own. Shrinking those on a log scale would cut the stock
+        # The series keep levels of their own. Drawing those to the panel's would cut the stock
         # of the few large items, which matter most.
         own = best.prior.roles.with_own(len(chosen.lags))
         best = pool(chosen, own, best.crew, partial(_start, chosen, chosen), best.prior) or best

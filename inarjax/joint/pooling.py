@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from inarjax.joint.crew import Crew, Part
 from inarjax.joint.prior import Prior, Quadratic, Volumes
-from inarjax.joint.roles import Roles
+from inarjax.joint.roles import WIDE_SPREAD, Roles
 from inarjax.joint.shrinkage import Posterior
 from inarjax.joint.starts import volumes
 from inarjax.likelihood.jets import Jet
@@ -259,13 +259,21 @@ def pool(
         cautious = early or (length < 0.2 and not cautious)
         dropped = ((aim.prior.amounts == 0) & (prior.amounts > 0)).any()
         crew, prior, length = aim.taken(cautious, dropped * (count / 2 + 5))
-    last, (cov, held) = aim.prior, aim.prior.cov(aim.found)
-    crew = aim.crew.each(lambda block: block.finished(last, cov, held, settled))[0]
+    last, crew, found = aim.prior, aim.crew, aim.found
+    if (own := roles.field("own")).any():
+        last = replace(last, spreads=np.where(own, WIDE_SPREAD, last.spreads))
+        crew, found = crew.each(lambda block: block.conditioned(last))
+    cov, held = last.cov(found)
+    crew = crew.each(lambda block: block.finished(last, cov, held, settled))[0]
     errors, loose = np.where(held, np.nan, np.sqrt(abs(np.diag(cov)))), roles.untied
-    held_back = loose != roles and bool(
-        (
-            aim._replace(prior=replace(last, roles=loose)).better_prior(4).spreads
-            > roles.field("most")
-        ).any()
+    held_back = (
+        loose != roles
+        and not own.any()
+        and bool(
+            (
+                aim._replace(prior=replace(last, roles=loose)).better_prior(4).spreads
+                > roles.field("most")
+            ).any()
+        )
     )
     return Pooled(crew, last, errors, aim.evidence, held_back)

@@ -27,7 +27,7 @@ _DISCOUNTS: dict[int, list[Any]] = {
 _FARTHEST = 30.0  # on a log scale
 # However alike the others are, a series must be able to show a size and a dispersion of its own.
 _LEAST_SPREAD = 2.0**-3.25
-_WIDE_SPREAD = 2.0
+WIDE_SPREAD = 2.0
 
 
 class Role(NamedTuple):
@@ -40,6 +40,7 @@ class Role(NamedTuple):
         spread: Where the search for that starts; it stays from `least` to `most`.
         by_volume: The centre is a straight line in the log of the series' mean count.
         seasonal: The panel's centre is itself shrunk toward 0, by an amount for each band.
+        own: The centre is little more than the series' own mean, so it adds no information.
     """
 
     lower: float = -np.inf
@@ -51,6 +52,7 @@ class Role(NamedTuple):
     most: float = np.inf
     by_volume: bool = False
     seasonal: bool = False
+    own: bool = False
 
     def to_param(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The parameter, with its first and second derivative."""
@@ -104,7 +106,7 @@ class Roles:
         for index, (each, at) in enumerate(zip(law, poisson, strict=True)):
             # Underdispersion can cut the support short, and let one series veto the panel's values.
             lower = max(each.lower, at) if each.lower < 0 else each.lower
-            spread = 1.0 if index else _LEAST_SPREAD if model.levels else _WIDE_SPREAD
+            spread = 1.0 if index else _LEAST_SPREAD if model.levels else WIDE_SPREAD
             role = Role(-_FARTHEST, _FARTHEST, (lower, each.upper), free + index, spread)
             role = role._replace(least=_LEAST_SPREAD, by_volume=index > 0)
             # A constant of each series' own can pass for a level, at a lower peak of the evidence.
@@ -127,9 +129,9 @@ class Roles:
         return replace(self, each=tuple(each))
 
     def with_own(self, index: int) -> Roles:
-        """With next to no shrinkage of this parameter: a wide prior about the series' volume."""
-        wide = dict.fromkeys(("spread", "least", "most"), _WIDE_SPREAD)
-        role = self.each[index]._replace(by_volume=True, **wide)  # type: ignore[arg-type]
+        """With this parameter drawn toward the series' own volume, and not toward the panel."""
+        tight = dict.fromkeys(("spread", "least", "most"), _LEAST_SPREAD)
+        role = self.each[index]._replace(by_volume=True, own=True, **tight)  # type: ignore[arg-type]
         return replace(self, each=(*self.each[:index], role, *self.each[index + 1 :]))
 
     def __len__(self) -> int:
