@@ -11,6 +11,7 @@ from inarjax.errors import InputWarning
 from inarjax.estimation.batch import estimate
 from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.specification import Execution, Specification
+from inarjax.inference.hypotheses import adjust_for_fdr
 from inarjax.inputs.notes import Notes
 from inarjax.inputs.reading import read_covariates
 from inarjax.inputs.regressors import attach
@@ -20,7 +21,7 @@ from inarjax.outputs.columns import Columns, fit_columns
 from inarjax.panels.panel import EXPOSURE, Panel
 from inarjax.prediction.continuation import continued, future_covariates, wanted_columns
 from inarjax.prediction.forecasts import Forecast
-from inarjax.prediction.monitoring import Sensitivity, adjusted_by_period, monitor_of
+from inarjax.prediction.monitoring import Sensitivity, monitor_of
 from inarjax.prediction.outlook import Outlook
 from inarjax.runtime.schedule import on_one_thread
 
@@ -135,6 +136,6 @@ class Monitoring:
 def adjust_across_partitions(rows: Any) -> Any:
     """`rows` hold all the series in some periods."""
     adjusted = rows.groupby("ds")["tail_probability"].transform(
-        lambda tails: adjusted_by_period(tails.to_numpy()[:, None])[:, 0]
+        lambda tails: adjust_for_fdr(tails.to_numpy())
     )
     return rows.assign(pvalue_fdr=adjusted.to_numpy(float))

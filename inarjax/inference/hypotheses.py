@@ -35,14 +35,16 @@ from inarjax.runtime.schedule import Rows, map_blocks
 Series = Float[np.ndarray, " n"]
 
 
-def adjust_for_fdr(pvalues: Series) -> Series:
-    """Benjamini and Hochberg's adjusted p-values, over those that are not NaN."""
-    from scipy.stats import false_discovery_control
-
-    adjusted, known = pvalues.copy(), ~np.isnan(pvalues)
-    if known.any():
-        adjusted[known] = false_discovery_control(pvalues[known])
-    return adjusted
+def adjust_for_fdr(
+    pvalues: Float[np.ndarray, "series *periods"],
+) -> Float[np.ndarray, "series *periods"]:
+    """Benjamini and Hochberg's adjustment over the series that have one, in each period apart."""
+    lines = np.ascontiguousarray(pvalues.T)
+    order, known = np.argsort(lines), (lines == lines).sum(-1, keepdims=True)
+    scaled = np.take_along_axis(lines, order, -1) * (known / np.arange(1, len(pvalues) + 1))
+    result = np.empty_like(lines)
+    np.put_along_axis(result, order, np.fmin.accumulate(scaled[..., ::-1], -1)[..., ::-1], -1)
+    return result.T
 
 
 class HypothesisTest:

@@ -74,7 +74,7 @@ class _Profile:
 
     def at(self, block: _Block, values: np.ndarray, restarts: bool) -> tuple[_Block, Jet]:
         """A series that cannot be fitted at the first values takes no part."""
-        model, (sample, _, earlier) = self.model, vars(block.part).values()
+        model, sample, earlier = self.model, block.part.sample, block.part.found
         start, places = rough_params(model, sample), self.places
         if earlier is not None:
             start = np.where(np.isnan(earlier.params), start, earlier.params)

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from inarjax.errors import InputError, proportion
 from inarjax.estimation.estimates import Estimates
+from inarjax.inference.hypotheses import adjust_for_fdr
 from inarjax.inputs.regressors import Columns as Covariates
 from inarjax.models.status import STATUS_NAMES, Status, warn_of
 from inarjax.outputs import writing
@@ -48,16 +49,6 @@ class Sensitivity:
         for name, low, high in (("run_length", 10, 1e7), ("rise", 1.01, 100)):
             if not (isinstance(value := getattr(self, name), Real) and low <= float(value) <= high):
                 raise InputError(f"{name} must be from {low} to {high:,.0f}, not {value!r}")
-
-
-def adjusted_by_period(tails: Cells) -> Cells:
-    """Benjamini and Hochberg's adjustment of each column, so that later ones cannot change it."""
-    lines = np.ascontiguousarray(tails.T)
-    order, known = np.argsort(lines, axis=1), np.count_nonzero(lines == lines, axis=1)
-    scaled = np.take_along_axis(lines, order, 1) * (known[:, None] / np.arange(1, len(tails) + 1))
-    result = np.empty_like(lines)
-    np.put_along_axis(result, order, np.fmin.accumulate(scaled[:, ::-1], axis=1)[:, ::-1], 1)
-    return result.T
 
 
 class Monitor:
@@ -134,7 +125,7 @@ class Monitor:
 
     @cached_property
     def _adjusted(self) -> Cells:
-        return adjusted_by_period(self._found.tail)
+        return adjust_for_fdr(self._found.tail)
 
     def _tally(self) -> str:
         either, scored = self._alarm | self._cusum_alarm, ~np.isnan(self._found.tail)
