@@ -1,8 +1,10 @@
 """Every real panel, whole and cut short, through every model and every use of a fit.
 
-Nothing may raise, and no NaN may lack a message. The exit code is 1 if either happens.
+The exit code is 1 if anything raises, NumPy warns, a NaN has no message, or the diagnostics'
+likelihood is not the fit's.
+It takes hours. `--part 1 4` takes a quarter of each large panel, another one in each case.
 
-Usage: python benchmarks/sweep.py [--panels carparts m5] [--families gp] [--sample 100] ...
+Usage: python benchmarks/sweep.py [--panels carparts m5] [--families gp] [--part 1 4] ...
 """
 
 import argparse
@@ -12,6 +14,8 @@ import time
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 from common import hardware, print_table, real_panel
@@ -32,21 +36,12 @@ SEASONS = {
 FAMILIES = ("poisson", "gp", "dp", "nb", "geometric", "zip", "zinb")
 MODELS = ("plain", "trend", "season", "lags")
 QUANTILES = (0.05, 0.5, 0.95)
+LARGE = 100  # series
 
 
 def options_of(model: str, season: int) -> dict:
     choices = {"trend": {"trend": True}, "season": {"season": season}, "lags": {"lags": 2}}
     return choices.get(model, {})
-
-
-def hardest(x: np.ndarray, count: int) -> np.ndarray:
-    """Those with the largest counts, worst spikes, fewest sales, latest starts and most gaps."""
-    filled = np.nan_to_num(x)
-    total, top = filled.sum(1) + 1e-9, filled.max(1)
-    centre = filled @ np.arange(x.shape[1]) / total
-    scores = top, top * top / total, -(filled > 0).sum(1), centre, -centre, np.isnan(x).sum(1)
-    in_turn = np.argsort(-np.array(scores), kind="stable").T.ravel()
-    return x[sorted(list(dict.fromkeys(in_turn.tolist()))[:count])]
 
 
 def unexplained(table) -> int:
@@ -58,61 +53,82 @@ def unexplained(table) -> int:
     return int((numbers.isna().any(axis=1) & (table.message == "")).sum())
 
 
-def faults(x: np.ndarray, family: str, options: dict, horizons: Sequence[int]) -> Iterator[str]:
+def backtest(fit: ij.Fit, x: np.ndarray, family: str, h: int, options: dict) -> ij.Backtest:
+    """From the end of the fit's data. Fitting those again would take most of the sweep's time."""
+
+    def same_fit(pasts, *_):
+        assert pasts.shape == fit._estimates.panel.shape
+        return replace(fit._estimates, panel=pasts)
+
+    with mock.patch("inarjax.prediction.backtests.estimate", same_fit):
+        return ij.backtest(x, family, h=h, quantiles=QUANTILES, levels=(), **options)
+
+
+def faults(
+    x: np.ndarray, origin: int, family: str, options: dict, horizons: Sequence[int]
+) -> Iterator[str]:
     """What is wrong with the uses of one fit."""
-    fit = ij.fit(x, family, **options)
-    for h in horizons:
-        forecast = fit.forecast(h)
-        tables = {
-            "forecast": forecast.to_frame(quantiles=QUANTILES),
-            "total": forecast.total().to_frame(quantiles=QUANTILES),
-        }
-        if h < x.shape[1]:
-            result = ij.backtest(x, family, h=h, quantiles=QUANTILES, levels=(), **options)
-            tables["backtest"] = result.to_frame()
-        for name, table in tables.items():
-            if count := unexplained(table):
-                yield f"{name}, h = {h}: {count} rows have NaN and no message"
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ij.FitWarning)
-        table = fit.diagnostics().to_frame()
+        warnings.simplefilter("always")
+        fit = ij.fit(x[:, :origin], family, **options)
+        for h in horizons:
+            forecast = fit.forecast(h)
+            results = {"forecast": forecast, "total": forecast.total()}
+            tables = {name: each.to_frame(quantiles=QUANTILES) for name, each in results.items()}
+            if origin + h <= x.shape[1]:
+                tables["backtest"] = backtest(
+                    fit, x[:, : origin + h], family, h, options
+                ).to_frame()
+            for name, table in tables.items():
+                if count := unexplained(table):
+                    yield f"{name}, h = {h}: {count} rows have NaN and no message"
+        table = (checks := fit.diagnostics()).to_frame()
     silent = table[["log_score", "brier_score", "rps"]].isna().any(axis=1) & (fit.message == "")
     if silent.any() and not any("scores missing" in str(each.message) for each in caught):
         yield f"diagnostics: {silent.sum()} series have NaN and no message"
+    gap = np.abs(np.nansum(checks.log_score, axis=1) + fit.llf)
+    if len(rows := np.flatnonzero((gap > 1e-6 * (1 - fit.llf)) & (fit.status != "constant"))):
+        yield f"the log scores do not add up to the maximum in rows {rows.tolist()}"
+    foreign = (w for w in caught if not issubclass(w.category, ij.FitWarning | ij.InputWarning))
+    yield from {f"{each.filename}:{each.lineno}: {each.message}" for each in foreign}
 
 
 def sweep(asked: argparse.Namespace, found: list[str]) -> Iterator[tuple]:
-    for name in asked.panels:
-        if (whole := real_panel(name)) is None:
-            continue
-        for family, model in itertools.product(asked.families, asked.models):
-            start, before = time.perf_counter(), len(found)
-            for share in asked.origins:
-                x = whole[:, : round(share * whole.shape[1])]
-                x = hardest(x, asked.sample) if asked.sample else x
-                case = f"{name}[:, :{x.shape[1]}], {family}, {model}"
-                try:
-                    options = options_of(model, SEASONS[name])
-                    found += [f"{case}: {each}" for each in faults(x, family, options, asked.h)]
-                except Exception:
-                    found.append(f"{case}: {traceback.format_exc()}")
-            yield name, family, model, len(found) - before, f"{time.perf_counter() - start:.1f}"
+    panels = {name: x for name in asked.panels if (x := real_panel(name)) is not None}
+    part, parts = asked.part
+    # Panels are innermost, so that they share compiled programs.
+    for model, family, (name, whole) in itertools.product(
+        asked.models, asked.families, panels.items()
+    ):
+        start, before, options = time.perf_counter(), len(found), options_of(model, SEASONS[name])
+        for turn, share in enumerate(asked.origins):
+            first = (part + turn + MODELS.index(model) + FAMILIES.index(family)) % parts
+            rows = np.s_[first::parts] if len(whole) > LARGE else np.s_[:]
+            origin = round(share * whole.shape[1])
+            case = f"{name}[{rows.start or 0}::{rows.step or 1}, :{origin}], {family}, {model}"
+            try:
+                wrong = faults(whole[rows], origin, family, options, asked.h)
+                found.extend(f"{case}: {each}\n" for each in wrong)
+            except Exception:
+                found.append(f"{case}: {traceback.format_exc()}")
+        sys.stderr.writelines(found[before:])
+        yield name, family, model, len(found) - before, f"{time.perf_counter() - start:.1f}"
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--panels", nargs="+", choices=SEASONS, default=list(SEASONS))
-    parser.add_argument("--families", nargs="+", choices=(*FAMILIES, "auto"), default=FAMILIES)
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
     parser.add_argument(
-        "--origins", nargs="+", type=float, default=(1, 0.76, 0.4), help="shares of the periods"
+        "--origins", nargs="+", type=float, default=(1, 0.76, 0.38), help="shares of the periods"
     )
     parser.add_argument("--h", nargs="+", type=int, default=(1, 12, 52))
-    parser.add_argument("--sample", type=int, help="only this many of a panel's hardest series")
+    parser.add_argument("--part", nargs=2, type=int, default=(1, 1), metavar=("K", "N"))
     asked, found = parser.parse_args(), []
     print(hardware())
     print_table(["Panel", "Family", "Model", "Faults", "Seconds"], sweep(asked, found))
-    print("", *found, f"{len(found)} faults", sep="\n")
+    print(f"\n{len(found)} faults")
     return int(bool(found))
 
 

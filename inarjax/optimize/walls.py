@@ -23,6 +23,11 @@ _GAP = 1e-9  # kept from a wall, so that rounding cannot change the side
 _PERIODS_AT_ONCE = 32
 
 
+def _gap(side: Array) -> Array:
+    """Were both sides' gaps equal, the period midway between two walls would lie on its own."""
+    return namespace(side).where(side > 0, _GAP, _GAP * (5**0.5 - 1) / 2)
+
+
 class Walls(NamedTuple):
     """The walls that a climb remembers: normal . z = bound. An unused place has a zero normal."""
 
@@ -51,7 +56,7 @@ class Walls(NamedTuple):
     def as_edges(self, z: Vectors) -> tuple[Normals, Float[Array, "walls n"]]:
         """Normals that point to this side, and the room left."""
         xp, height = namespace(z), linalg.apply(self.normals, z) - self.bounds
-        room = xp.where(abs(height) > 2 * _GAP, xp.minimum(abs(height), 1e300) - _GAP, 0)
+        room = xp.where(abs(height) > 2 * _GAP, xp.minimum(abs(height), 1e300) - _gap(height), 0)
         return self.normals * xp.sign(height)[:, None], room
 
     def forgotten(self, where: Bool[Array, " n"], value: Float[Array, " n"]) -> Walls:
@@ -119,9 +124,8 @@ def meet_wall(
         xp.where(place[:, None], normal[None], walls.normals),
         xp.where(place, bound, walls.bounds),
     )
-    distance, gap = (bound - linalg.dot(normal, z)) / change, _GAP / abs(change)
-    near_side = xp.where(met & (distance > 2 * gap), length * (distance - gap), 0)
+    distance = (bound - linalg.dot(normal, z)) / change
+    before, beyond = _gap(-change) / abs(change), 1.5 * _gap(change) / abs(change)
+    near_side = xp.where(met & (distance > 2 * before), length * (distance - before), 0)
     ages = xp.where(place, 0, walls.ages + met)
-    return Walls(normals, bounds, ages, met, near_side, walls.settled), length * (
-        distance + 1.5 * gap
-    )
+    return Walls(normals, bounds, ages, met, near_side, walls.settled), length * (distance + beyond)

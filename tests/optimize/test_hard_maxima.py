@@ -73,3 +73,9 @@ def test_a_small_order_after_a_large_one_need_not_be_its_survivors(family):
 def test_double_poisson_finds_the_best_pair_of_counts_to_narrow_to():
     x = [32, 34, 30, 26, 28, 26, 26, 25, 27, 27, 26, 28, 27, 31, 27, 30, 32, 29, 28, 26, 26]
     assert ij.fit(x, "dp").llf > oracles.loglik("dp", [0.1752, 23.007, 1237.8], x) - 1e-4
+
+
+def test_a_period_midway_between_two_jumps_is_on_the_side_that_was_scored():
+    x = (np.random.default_rng(1).random((8, 51)) < 0.06).astype(float)
+    fit = ij.fit(x, "gp", trend=True)
+    assert_allclose(-np.nansum(fit.diagnostics().log_score, axis=1), fit.llf, rtol=1e-7)
