@@ -31,7 +31,7 @@ def scripts():
         )
     for job in jobs.values():
         job()
-    bare, *times = in_turns(start_jax, *jobs.values(), repeats=3)
+    bare, *times = in_turns(start_jax, *jobs.values(), repeats=5)
     rows = ((name, f"{t:.1f}", f"{t / bare:.2f}") for name, t in zip(jobs, times, strict=True))
     print_table(["Process", "s", f"Times starting JAX, {bare:.1f} s"], rows)
 
@@ -58,7 +58,7 @@ def calls():
     print_table(["First call on 120 counts", "s", "Times starting JAX"], rows)
 
 
-def _beside_the_release(counts, length):
+def _beside_the_release(counts, length, repeats):
     def rows():
         for count in counts:
             pieces = enumerate(np.diff(np.r_[0:count:20_000, count]).tolist())
@@ -67,21 +67,19 @@ def _beside_the_release(counts, length):
                 f"{scratch().name}/x", np.concatenate([each.astype(np.int16) for each in drawn])
             )
             script = "import numpy, inarjax; inarjax.fit(numpy.load('x.npy'), 'gp')"
-            old, new = (
-                seconds(partial(whole_process, code, "-c", script))
-                for code in (first_release(), TODAY)
-            )
+            jobs = (partial(whole_process, code, "-c", script) for code in (first_release(), TODAY))
+            old, new = in_turns(*jobs, repeats=repeats)
             yield f"{count:,}", f"{old:.1f}", f"{new:.1f}", f"{new / old:.2f}"
 
     print_table([f"Series of {length} counts", "0.1.0, s", "Now, s", "Ratio"], rows())
 
 
 def sizes():
-    _beside_the_release([1, 1000, 10_000, 30_000, 100_000], 100)
+    _beside_the_release([1, 1000, 10_000, 30_000, 100_000], 100, repeats=3)
 
 
 def million():
-    _beside_the_release([1_000_000], 100)
+    _beside_the_release([1_000_000], 100, repeats=1)
 
 
 if __name__ == "__main__":

@@ -21,11 +21,13 @@ from inarjax.optimize.starts import LONG, simpler_models
 from inarjax.panels.panel import Panel
 from inarjax.runtime.schedule import Devices, names_accelerator
 
-_COMPILING = 8.0  # one model's programs
+_COMPILING = 12.0  # one model's programs
 # Below these, for a job and in NumPy for a series, threads lose their gain to Python's lock.
 _WORTH_THREADS, _WORTH_THREADS_EACH = 0.4, 1e-3
 _CALL, _EVALUATION, _TERM, _TABLED_TERM = 0.01, 1.5e-5, 2.5e-7, 5e-8  # in NumPy
 _EVALUATIONS, _WITH_RESTARTS, _WITH_A_LEVEL = 5, 14, 80
+# Short series with covariates meet edges, walls and separation, and need more steps.
+_SHORT_WITH_COVARIATES = 6
 _SAMPLED, _PERIODS = 48, 2000
 # Work that has come again is likely to come several times more.
 _WEIGHT_OF_THE_PAST = 4
@@ -85,6 +87,8 @@ def effort_for(
     # Nested models are cheaper than the one that needs them, but no quicker to compile.
     cost = (_CALL + each * len(panel) * copies) * (len(models) + programs) / 2
     key = (tuple(models), tuple(fixed))
+    if models[0].linked and panel.shape[1] < LONG:
+        cost *= _SHORT_WITH_COVARIATES
     with _lock:
         earlier = _spent[key]
         _spent[key] += cost  # type: ignore[assignment]
