@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from inarjax.errors import InputError, whole_number
 from inarjax.estimation.batch import point_estimates
+from inarjax.estimation.covariance import within_limits
 from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.resampling import resample
 from inarjax.likelihood.sample import MAX_COUNT, Sample, prepare
@@ -90,10 +91,8 @@ def _refit(
         return refits
     rng = np.random.default_rng([seed, rows[0]])
     drawn = resample(model, params[:, able], sample.take(able), copies, rng)
-    largest = np.nanmax(drawn.values, axis=1)
-    if len(
-        fit := np.flatnonzero((largest > np.nanmin(drawn.values, axis=1)) & (largest <= MAX_COUNT))
-    ):
+    varies = np.nanmax(drawn.values, axis=1) > np.nanmin(drawn.values, axis=1)
+    if len(fit := np.flatnonzero(varies & within_limits(model, drawn))):
         for some in np.array_split(fit, len(fit) * model.size**2 // _COVARIANCES_AT_ONCE + 1):
             refits[able[some // copies], some % copies] = compute(drawn.take(some))
     return refits

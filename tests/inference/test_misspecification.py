@@ -21,7 +21,7 @@ def test_the_discrepancy_is_the_sum_of_hessian_and_score_products():
     spec, panel = fit._estimates.spec, fit._estimates.panel
     with np.errstate(all="ignore"):
         found = misspecification._discrepancies(spec, prepare(panel, np.arange(1), *spec.models)[0])
-    assert_allclose(found[0][0], root.T @ white @ root, rtol=1e-5)
+    assert_allclose(found[1][0], root.T @ white @ root, rtol=1e-5)
 
 
 def test_the_statistic_and_its_rank_leave_one_out():
@@ -32,6 +32,15 @@ def test_the_statistic_and_its_rank_leave_one_out():
         distances.append((own - rest.mean(0)) @ np.linalg.solve(np.cov(rest.T), own - rest.mean(0)))
     expected = distances[0], np.mean(distances >= distances[0])
     assert_allclose(misspecification._rank_first(vectors), expected)
+
+
+def test_studentising_takes_out_a_centre_and_a_spread_that_follow_the_estimates():
+    rng = np.random.default_rng(0)
+    params, noise = rng.normal(size=(4000, 2)), rng.normal(size=(4000, 1))
+    found = misspecification._studentised(
+        3 * params[:, :1] + np.exp(params[:, 1:] / 3) * noise, params
+    )
+    assert np.corrcoef(found.T, noise.T)[0, 1] > 0.99
 
 
 def test_p_values_are_uniform_where_the_model_is_right():

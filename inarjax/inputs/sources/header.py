@@ -96,9 +96,9 @@ def find_header(rows: Sequence[Row], options: Options, notes: Notes) -> Header:
 
 def _under_their_years(rows: Sequence[Row]) -> Header | None:
     """Months or weeks under a row of years, each written once or repeated, as pivot tables have."""
-    numeric = (i for i, row in enumerate(rows[:-2]) if any(_YEAR.fullmatch(c) for c in row[1:]))
+    numeric = (i for i, row in enumerate(rows[:-2]) if Kind.NUMBER in map(kind_of, row))
     top = next(numeric, None)
-    if top is None or any(kind_of(cell) == Kind.NUMBER for row in rows[:top] for cell in row):
+    if top is None or not any(map(_YEAR.fullmatch, rows[top][1:])):
         return None
     named = time_part(rows[top + 1][0]) if rows[top + 1] else None
     names, year, dated = [], "", 0
@@ -154,7 +154,7 @@ def _locate(rows: Sequence[Row], kinds: Kinds, options: Options) -> tuple[int, i
         plain = [cell for cell in cells if cell[0] not in "([" and cell.strip("-:= ")]
         return i == named, len(plain), sum(bool(time_part(c) or is_id_name(c)) for c in plain), i
 
-    return top, max(heads, key=merit), heads[-1] + 1
+    return top, max(heads, key=merit) if heads[1:] else top, heads[-1] + 1
 
 
 def _first_row(
