@@ -20,7 +20,6 @@ from inarjax.panels.panel import Panel
 from inarjax.prediction import correlation
 from inarjax.prediction.checks import Diagnostics
 from inarjax.prediction.forecasts import Forecast, proportions
-from inarjax.prediction.inversion import Laws
 from inarjax.prediction.monitoring import Monitor
 from inarjax.results import Fit
 from inarjax.runtime.extras import require
@@ -151,7 +150,7 @@ def forecast(
     # Only this series' quantiles are computed, however large the panel.
     wanted = (1 + np.array([-widest_first, widest_first]))[..., None, None] / 2
     ends = forecast._outlook.take(np.array([row])).ask(
-        Laws.ppf, wanted + np.zeros(forecast._mean.shape[1]), total=False
+        "ppf", wanted + np.zeros(forecast._mean.shape[1]), total=False
     )[:, :, 0]
     figure, axes = _canvas(figure, 3.4, "A")
     _draw_counts(axes["A"], panel, row, last=history)

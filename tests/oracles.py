@@ -1,6 +1,6 @@
 """The models written from their textbook formulas, sharing no code with the package."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import mpmath as mp
 import numpy as np
@@ -55,22 +55,26 @@ def log_binomial(size, alpha):
 
 def loglik(family, params, x, lags=(1,), shift=None):
     """`shift` holds log(mu[t] / mu) for each period."""
-    x, total = np.asarray(x, float), 0.0
-    alphas, own = params[: len(lags)], list(params[len(lags) :])
-    table = log_pmf(family, own, int(np.nanmax(x)))
-    for t in range(max(lags), len(x)):
-        if np.isnan(x[[t, *(t - lag for lag in lags)]]).any():
-            continue
-        if shift is not None:
-            table = log_pmf(family, [own[0] * np.exp(shift[t]), *own[1:]], int(x[t]))
+    x, alphas, own = np.asarray(x, float), params[: len(lags)], list(params[len(lags) :])
+
+    @cache
+    def table(change):
+        return log_pmf(family, [own[0] * np.exp(change), *own[1:]], int(np.nanmax(x)))
+
+    @cache
+    def step(change, after, *before):
         terms, survivors = np.zeros(1), np.zeros(1, int)
-        for lag, alpha in zip(lags, alphas, strict=True):
-            thinned = log_binomial(int(x[t - lag]), alpha)[: int(x[t]) + 1]
+        for units, alpha in zip(before, alphas, strict=True):
+            thinned = log_binomial(int(units), alpha)[: int(after) + 1]
             terms = np.add.outer(terms, thinned).ravel()
             survivors = np.add.outer(survivors, np.arange(len(thinned))).ravel()
-        possible = survivors <= x[t]
-        total += logsumexp(terms[possible] + table[int(x[t]) - survivors[possible]])
-    return total
+        possible = survivors <= after
+        return logsumexp(terms[possible] + table(change)[int(after) - survivors[possible]])
+
+    periods = np.arange(max(lags), len(x))
+    changes = np.zeros(len(x)) if shift is None else np.asarray(shift)
+    rows = np.column_stack([changes[periods], *(x[periods - lag] for lag in (0, *lags))])
+    return sum((step(*row) for row in rows[~np.isnan(rows[:, 1:]).any(1)].tolist()), 0.0)
 
 
 def transition_matrix(family, params, size):

@@ -1,9 +1,10 @@
 """The public interface, pinned. `python tests/test_surface.py` records an addition."""
 
 import inspect
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import typer
 
@@ -59,6 +60,7 @@ def flags():
 def columns():
     panel = ij.horse_kicks()
     fit, backtest = ij.fit(panel), ij.backtest(panel)
+    totals = ij.backtest(panel, h=2, total=True)
     tables = {
         "Fit": fit.to_frame(),
         "properties": fit.properties(),
@@ -69,10 +71,17 @@ def columns():
         "compare": ij.compare(panel, candidates=["poisson"]),
         "Backtest": backtest.to_frame(),
         "scores": backtest.scores(),
+        "Backtest of totals": totals.to_frame(),
+        "scores of totals": totals.scores(baseline=True),
+        "Monitor": fit.monitor(np.ones((len(panel), 1))).to_frame(),
+        "information_test": ij.information_test(
+            panel.values[0], "poisson", replications=19
+        ).to_frame(),
     }
     return (f"columns of {name}: {' '.join(table.columns)}" for name, table in tables.items())
 
 
+@cache
 def surface():
     return sorted([*names(), *flags(), *columns()])
 

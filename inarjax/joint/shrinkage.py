@@ -17,14 +17,6 @@ _TRUSTED = 2.0  # how far from where it was made a quadratic model is believed
 _WORTH_A_MOVE, _WORTH_A_SPREAD = 0.3, 1.0
 
 
-def _batched(left: Matrices, right: Matrices) -> Matrices:
-    """left @ right.T. From a dozen rows on, BLAS repays the change of layout."""
-    if len(left) < 12:
-        return linalg.products(left, right)
-    left, right = (np.ascontiguousarray(each.transpose(2, 0, 1)) for each in (left, right))
-    return (left @ right.swapaxes(1, 2)).transpose(1, 2, 0)
-
-
 class Posterior(NamedTuple):
     """Of deviations d from the centre, whose log-likelihood is pull d - d information d / 2.
 
@@ -52,7 +44,7 @@ class Posterior(NamedTuple):
             positive = (vectors * abs(values)[:, None] @ turned).T
             information[np.ix_(varying, varying, weak)] = positive / scale[..., weak]
         cov = inverse * scale
-        return cls(varying, cov, _batched(information[:, varying], cov), information)
+        return cls(varying, cov, linalg.products(information[:, varying], cov), information)
 
     def mode(self, pull: Vectors) -> Vectors:
         found = np.zeros_like(pull)
@@ -65,13 +57,13 @@ class Posterior(NamedTuple):
 
     @property
     def centre_information(self) -> Matrices:
-        return self.information - _batched(self.response, self.information[:, self.varying])
+        return self.information - linalg.products(self.response, self.information[:, self.varying])
 
     def total_cov(self, centre_cov: Matrices) -> Matrices:
         """Of the centre plus the deviations."""
         follow = np.repeat(linalg.identity(len(centre_cov)), centre_cov.shape[-1], -1)
         follow[self.varying] -= self.response.swapaxes(0, 1)
-        total = _batched(_batched(follow, centre_cov), follow)
+        total = linalg.products(linalg.products(follow, centre_cov), follow)
         total[np.ix_(self.varying, self.varying)] += self.cov
         return total
 

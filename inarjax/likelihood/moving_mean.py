@@ -15,13 +15,11 @@ from jaxtyping import Bool, Float
 from inarjax.likelihood.sample import Sample
 from inarjax.models.level import discounted, factors_of
 from inarjax.numerics.lanes import Array, namespace, possibly
-from inarjax.numerics.linalg import Matrices, Vectors
+from inarjax.numerics.linalg import Matrices, Vectors, products
 
 Cells = Float[Array, "time n"]
 Slopes = Float[Array, "time m n"]
 Block = tuple[int, int, Matrices]  # a part of a Hessian, after its first row and column
-
-_WORTH_BLAS = 64  # entries of a product
 
 
 class History(NamedTuple):
@@ -55,10 +53,9 @@ def weighted_sums(weights: Cells, slopes: Slopes) -> Vectors:
 
 
 def gram(left: Slopes, right: Slopes) -> Matrices:
-    if namespace(left) is not np or left.shape[1] * right.shape[1] < _WORTH_BLAS:
+    if namespace(left) is not np:  # over so long an axis a device wants a true matrix product
         return namespace(left).einsum("tan,tbn->abn", left, right)
-    left, right = (np.ascontiguousarray(each.transpose(2, 0, 1)) for each in (left, right))
-    return (left.swapaxes(1, 2) @ right).transpose(1, 2, 0)
+    return products(left.swapaxes(0, 1), right.swapaxes(0, 1))
 
 
 def _backward(values: Cells, discount: Array) -> Cells:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -130,10 +131,19 @@ def as_floats(value: ArrayLike | Any, name: str) -> Any:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
 
 
+def sized_by(model: Model, params: ArrayLike | Any) -> Model:
+    """With as many parameters as are given, if the family leaves their number open."""
+    if own := as_floats(params, "params").shape[-1:]:
+        return replace(model, family=model.family._resized(own[0] - len(model.lags)))
+    return model
+
+
 def as_params(model: Model, params: ArrayLike | Any) -> Float[Any, "*batch k"]:
     """Parameter vectors, refused if they are known to be outside their space, or no law."""
     values = as_floats(params, "params")
     if values.shape[-1:] != (model.size,):
+        if model.family._free_pmf:
+            raise InputError(f"this is not supported with the {model.family.name} family")
         raise InputError(
             f"params must have {', '.join(model.names)} on its last axis, "
             f"but has shape {values.shape}"

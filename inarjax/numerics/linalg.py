@@ -13,6 +13,7 @@ Vectors = Float[Array, "k n"]
 Matrices = Float[Array, "k k n"]
 
 _SMALLEST_PIVOT = 1e-13
+_WORTH_BLAS = 100  # entries of a product, from which BLAS repays the change of layout
 
 
 def identity(size: int) -> Float[np.ndarray, "k k 1"]:
@@ -41,9 +42,12 @@ def apply(matrices: Float[Array, "m k n"], vectors: Vectors) -> Float[Array, "m 
 
 def products(left: Float[Array, "i k n"], right: Float[Array, "j k n"]) -> Float[Array, "i j n"]:
     """left @ right.T"""
-    if namespace(left, right) is np:
+    if namespace(left, right) is not np:
+        return shared(add_up(left[:, None] * right[None], 2))
+    if len(left) * len(right) < _WORTH_BLAS:
         return np.einsum("ikn,jkn->ijn", left, right)
-    return shared(add_up(left[:, None] * right[None], 2))
+    left, right = (np.ascontiguousarray(each.transpose(2, 0, 1)) for each in (left, right))
+    return (left @ right.swapaxes(1, 2)).transpose(1, 2, 0)
 
 
 def transform(outside: Matrices, symmetric: Matrices) -> Matrices:

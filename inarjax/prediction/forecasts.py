@@ -18,7 +18,6 @@ from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, shaped, with_ids
 from inarjax.prediction import caveats
 from inarjax.prediction.continuation import future_covariates, with_newer
-from inarjax.prediction.inversion import Laws
 from inarjax.prediction.outlook import TOO_WIDE, Outlook, Question, Remark, parameter_draws
 from inarjax.theory.truncation import check_tol
 
@@ -105,7 +104,7 @@ class Forecast:
         return result
 
     def _quantiles(self, levels: Sequence[float]) -> np.ndarray:
-        return self._apply(Laws.ppf, np.reshape(levels, (-1, 1, 1)) + np.zeros(self._mean.shape))
+        return self._apply("ppf", np.reshape(levels, (-1, 1, 1)) + np.zeros(self._mean.shape))
 
     def _evaluate(self, method: Question, value: Any, name: str) -> Any:
         values, own = as_floats(value, name), np.shape(self.mean())
@@ -135,20 +134,20 @@ class Forecast:
 
     def pmf(self, k: ArrayLike) -> Any:
         """P(X = k)."""
-        return self._evaluate(Laws.pmf, k, "k")
+        return self._evaluate("pmf", k, "k")
 
     def cdf(self, k: ArrayLike) -> Any:
         """P(X <= k)."""
-        return self._evaluate(Laws.cdf, k, "k")
+        return self._evaluate("cdf", k, "k")
 
     def sf(self, k: ArrayLike) -> Any:
         """P(X > k): the chance of exceeding k."""
-        return self._evaluate(Laws.sf, k, "k")
+        return self._evaluate("sf", k, "k")
 
     def ppf(self, q: ArrayLike) -> Any:
         """The smallest whole number k with P(X <= k) >= q."""
         proportions(np.unique(as_floats(q, "quantile")).tolist(), "quantile")
-        return self._evaluate(Laws.ppf, q, "q")
+        return self._evaluate("ppf", q, "q")
 
     def median(self) -> Any:
         """`ppf(0.5)`."""
@@ -156,7 +155,7 @@ class Forecast:
 
     def mode(self) -> Any:
         """The most likely count; the smallest, where several tie."""
-        return self._shaped(self._apply(Laws.mode, self._mean))
+        return self._shaped(self._apply("mode", self._mean))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """Whole numbers that enclose the count with at least this probability, ends included."""

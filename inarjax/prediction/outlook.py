@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -35,8 +35,9 @@ _DEAD = -45.0  # a log pgf this far below that of a point mass at the mean is as
 _TABLES_OF_A_SERIES, _TABLES_AT_ONCE = 1 << 25, 1 << 23
 _LAWS_AT_ONCE, _DRAWS_AT_ONCE = 1 << 16, 1 << 22
 
-# (laws, which one each query is about, its count or level) -> answers, on the last axis
-Question = Callable[[Laws, Rows, np.ndarray], Any]
+# (laws, which one each query is about, its count or level) -> answers, on the last axis.
+# Or the name of such a method of the laws.
+Question = Callable[[Laws, Rows, np.ndarray], Any] | Literal["pmf", "cdf", "sf", "ppf", "mode"]
 
 
 class Remark(NamedTuple):
@@ -317,8 +318,10 @@ class Outlook:
         def work(block: Rows) -> None:
             for part in self._parts(block, total):
                 asked = values[..., part.rows, :]
-                # A method of `Laws` stands for that of the part's own kind of them.
-                found = getattr(type(part.laws), question.__name__, question)(
+                answer = (
+                    getattr(type(part.laws), question) if isinstance(question, str) else question
+                )
+                found = answer(
                     part.laws, np.broadcast_to(part.law, asked.shape).ravel(), asked.ravel()
                 )
                 result[..., part.rows, :] = np.reshape(found, (*answers, *asked.shape))

@@ -12,7 +12,7 @@ from inarjax.estimation.estimates import Estimates
 from inarjax.likelihood.sample import Sample
 from inarjax.prediction import cusum
 from inarjax.prediction.branching import batches
-from inarjax.prediction.inversion import TOL, Laws
+from inarjax.prediction.inversion import TOL
 from inarjax.prediction.one_step import (
     Steps,
     conditional_laws,
@@ -84,8 +84,8 @@ def _across_gaps(
     outlook = Outlook(chosen, 1, TOL, future)
     answers = (
         outlook.overview(False).mean,
-        outlook.ask(Laws.ppf, np.full((len(rows), 1), 1 - rate), False),
-        outlook.ask(Laws.sf, counts[:, None] - 1, False),
+        outlook.ask("ppf", np.full((len(rows), 1), 1 - rate), False),
+        outlook.ask("sf", counts[:, None] - 1, False),
     )
     return np.stack(answers)[..., 0]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -27,6 +27,7 @@ from inarjax.models.pure_calls import (
     concrete,
     in_float64,
     padded_size,
+    sized_by,
     validity,
 )
 
@@ -127,9 +128,7 @@ class Series:
     def reduce(self, reduction: Reduction, family: FamilyLike, params: Any) -> Array:
         """Apply `reduction` to each series, with all leading axes broadcast."""
         model, x, exog, offset = self.checked(family)
-        if own := as_floats(params, "params").shape[-1:]:
-            model = replace(model, family=model.family._resized(own[0] - len(model.lags)))
-        params = as_params(model, params)
+        params = as_params(model := sized_by(model, params), params)
         try:
             np.broadcast_shapes(params.shape[:-1], x.shape[:-1], exog.shape[:-2], offset.shape[:-1])
         except ValueError:

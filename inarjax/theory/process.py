@@ -13,7 +13,7 @@ from inarjax.errors import InputError, whole_number
 from inarjax.families import Family, FamilyLike, as_family
 from inarjax.models import innovations
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
-from inarjax.models.pure_calls import as_floats, as_params, refuse_tracers
+from inarjax.models.pure_calls import as_floats, as_params, refuse_tracers, sized_by
 from inarjax.numerics.interpreter import tabulate
 from inarjax.runtime.schedule import Rows
 from inarjax.theory import chain
@@ -103,7 +103,7 @@ class Process:
         lags: int | Sequence[int] = 1,
     ) -> None:
         refuse_tracers("Process", "expected_information, loglik or sample_path", params)
-        model = Model(as_family(family), as_lags(lags))
+        model = sized_by(Model(as_family(family), as_lags(lags)), params)
         values = as_params(model, params)
         flat = values.reshape(-1, model.size).T.copy()
         self._shape, self._groups = values.shape[:-1], [(model, np.arange(flat.shape[1]), flat)]

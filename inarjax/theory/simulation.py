@@ -19,7 +19,14 @@ from inarjax.inputs.regressors import as_column, as_columns
 from inarjax.models.innovations import law_of
 from inarjax.models.model import Model, as_lags, log_mu_shift
 from inarjax.models.paths import continue_paths, generator, paths_after
-from inarjax.models.pure_calls import as_floats, as_params, concrete, in_float64, refuse_tracers
+from inarjax.models.pure_calls import (
+    as_floats,
+    as_params,
+    concrete,
+    in_float64,
+    refuse_tracers,
+    sized_by,
+)
 from inarjax.panels.panel import EXPOSURE
 from inarjax.theory import chain
 from inarjax.theory.sizes import MAX_LENGTH, MAX_SERIES, check_cells
@@ -163,7 +170,8 @@ def _laws(family: Family, size: int, doublings: int, params: Array) -> Array:
 @in_float64(core=None)
 def _path_laws(family: Family, params: Any, max_count: int | None) -> Float[Array, "2*size+1"]:
     """The innovations' pmf, the stationary pmf, and the mass that they lose."""
-    params = as_params(Model(family), params)
+    model = sized_by(Model(family), params)
+    family, params = model.family, as_params(model, params)
     if params.ndim != 1:
         raise InputError("params must be one vector: use jax.vmap for more")
     if max_count is None and (known := concrete(params)) is not None:

@@ -1,5 +1,6 @@
 """The semiparametric family, against plain convolutions and a fine grid of EM fits."""
 
+import jax
 import numpy as np
 import oracles
 import pytest
@@ -111,6 +112,15 @@ def test_steps_too_unlikely_for_a_transform_keep_their_probability():
         each = np.tile(params[:, None], 3)
         found = transition_channels(Semiparametric(2), each, steps[:, 1::-1], steps[:, 2])[0]
     assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_a_process_takes_as_many_probabilities_as_it_is_given():
+    params = [0.4, 0.5, 0.1, 0.4]
+    assert_allclose(ij.Process("semiparametric", params).mean(), 0.9 / 0.6)
+    path = ij.sample_path(jax.random.key(0), "semiparametric", params, length=4000)
+    assert_allclose(path.mean(), 0.9 / 0.6, atol=0.1)
+    with pytest.raises(ij.InputError, match="not supported with the semiparametric"):
+        ij.expected_information("semiparametric", params)
 
 
 def test_each_series_stands_alone():

@@ -296,4 +296,5 @@ def test_the_sweep_finds_no_fault_in_made_up_series(family, model, monkeypatch):
     x = np.vstack(
         [common.lumpy(2, 24, seed=3), SPIKY[20:44], trending, sparse, ended, LATE, RISING]
     )
-    assert list(sweep.faults(x, family, sweep.options_of(model, 12), (1, 12, 52))) == []
+    options = sweep.options_of(model, 12)
+    assert list(sweep.faults(np.tile(x, 2), 24, family, options, (1, 12, 52))) == []

@@ -110,12 +110,15 @@ def plain(value):
     return array.tolist()
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", ij.FitWarning)
-    folder, results = Path(sys.argv[1]), {"tests": tests(), "simulations": simulations()}
-    for name, make in FITS.items():
+def record(folder, fits, uses, **results):
+    for name, make in fits.items():
         fit = make()
         fit.save(folder / f"{name}.inar")
         results[name] = uses(name, fit)
     lines = (f"{json.dumps(name)}: {json.dumps(plain(part))}" for name, part in results.items())
     (folder / "results.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ij.FitWarning)
+    record(Path(sys.argv[1]), FITS, uses, tests=tests(), simulations=simulations())
