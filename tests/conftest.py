@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -70,11 +71,20 @@ def pytest_configure(config):
     # Optimising is most of that, and is left on only where a test asks for `optimised`.
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     jax.config.update("jax_disable_most_optimizations", True)
+    # Tracing would record pytest's deep stack for every operation.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers have a core each
     if jaxlib.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_collection_finish():
+    # Traces make many objects and little garbage, and looking for it took a sixth of the time.
+    gc.freeze()
+    gc.set_threshold(200_000)
 
 
 def pytest_make_parametrize_id(val):

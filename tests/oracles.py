@@ -141,7 +141,14 @@ def exact_loglik(family, params, x, lags=(1,), exog=None):
 
 def exact_jet(family, params, x, lags=(1,), exog=None):
     """Value, gradient and Hessian, by differences so fine that 80 digits leave 20 correct."""
-    size = len(params)
+    return _exact_jet(
+        family, tuple(params), tuple(x), lags, exog if exog is None else tuple(map(tuple, exog))
+    )
+
+
+@cache
+def _exact_jet(family, params, x, lags, exog):
+    size, exog = len(params), exog and np.array(exog)
     with mp.workdps(80):
         step = [mp.mpf("1e-15") * (min(abs(float(value)), 1) or 1) for value in params]
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from inarjax.errors import one_of
 from inarjax.likelihood.sample import screen_counts
+from inarjax.likelihood.several_lags import LAG_WIDTHS
 from inarjax.likelihood.transitions import LEVELS, lagged
 from inarjax.models.model import Model
 from inarjax.optimize.starts import LONG, simpler_models
@@ -58,6 +59,8 @@ def _cost_of_series(model: Model, values: np.ndarray) -> float:
         steps, repeats = np.unique(steps, axis=1), np.sqrt(repeats)
     terms, price = np.minimum(steps[0], steps[1:].sum(0)) + 3, _TERM
     if len(model.lags) > 1:
+        if terms.max(initial=0) - 3 >= LAG_WIDTHS[-1]:
+            return 0.0  # it will be refused
         terms = 8 + 2 * terms + terms**2 / 30
     else:
         terms = np.minimum(terms, 100)

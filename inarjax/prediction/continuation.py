@@ -90,6 +90,8 @@ def read_newer(data: Any, names: Sequence[str], layout: dict[str, Any]) -> Panel
     """With these covariates, if the data are a table."""
     if isinstance(data, Panel):
         return data
+    if isinstance(data, np.ndarray) and data.shape[1:] == (1,):
+        data = list(data)  # one newer period is no sign of a transposed array
     return as_panel(data, exog=names if has_columns(data) else None, **layout)
 
 

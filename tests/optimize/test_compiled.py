@@ -77,6 +77,10 @@ def test_the_choice_follows_the_work_and_a_long_loop_ends_up_compiled():
     assert 20 < choices.index(True) < 400
 
 
+def test_a_series_that_will_be_refused_is_no_reason_to_compile():
+    assert not effort_for([Model(ij.Poisson(), (1, 2))], [], Panel(SPARSE[:9] + 5000)).compiled
+
+
 def test_a_wrong_setting_is_named(monkeypatch):
     monkeypatch.setenv("INARJAX_COMPILE", "yes")
     with pytest.raises(ij.InputError, match="INARJAX_COMPILE must be one of"):

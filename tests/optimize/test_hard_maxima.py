@@ -76,6 +76,5 @@ def test_double_poisson_finds_the_best_pair_of_counts_to_narrow_to():
 
 
 def test_a_period_midway_between_two_jumps_is_on_the_side_that_was_scored():
-    x = (np.random.default_rng(1).random((8, 51)) < 0.06).astype(float)
-    fit = ij.fit(x[x.any(1)], "gp", trend=True)
-    assert_allclose(-np.nansum(fit.diagnostics().log_score, axis=1), fit.llf, rtol=1e-7)
+    fit = ij.fit(np.isin(np.arange(51), [23, 31, 41]).astype(float), "gp", trend=True)
+    assert_allclose(-np.nansum(fit.diagnostics().log_score), fit.llf, rtol=1e-7)

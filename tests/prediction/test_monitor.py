@@ -1,5 +1,7 @@
 """Monitoring, against one-step forecasts, brute force and simulation."""
 
+import warnings
+
 import numpy as np
 import oracles
 import pandas as pd
@@ -161,3 +163,13 @@ def test_covariates_come_with_the_newer_counts_or_beside_them():
 def test_mistakes_are_named(options, message):
     with pytest.raises(ij.InputError, match=message):
         ij.fit(ij.horse_kicks()).monitor(ij.horse_kicks(), **options)
+
+
+def test_one_newer_period_of_a_panel_is_not_taken_for_a_transposed_series():
+    fit = ij.fit(oracles.simulate("poisson", [0.4, 2.0], 60, n_series=3))
+    newer = np.array([[1], [30], [2]])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ij.InputWarning)
+        assert fit.monitor(newer).to_frame().alarm.tolist() == [False, True, False]
+        alpha, mu = fit.params.T
+        assert_allclose(fit.forecast(1, data=newer).mean()[:, 0], alpha * newer[:, 0] + mu)
