@@ -194,3 +194,17 @@ def test_sparse_series_are_not_taken_for_late_launches(recwarn):
 def test_mistakes_are_named(data, options, message):
     with pytest.raises(ij.InputError, match=message):
         ij.fit(data, **options)
+
+
+@pytest.mark.parametrize("form", ["${}", "{} €", "{}%", "{} kg", "EUR {}", "-£{}"])
+def test_amounts_with_a_unit_are_not_taken_for_categories(form):
+    prices = np.where(EVENT == "", form.format("1.50"), form.format("2.25"))
+    for data, exog in ((long(price=prices), "price"), (WIDE, {"price": prices})):
+        with pytest.raises(ij.InputError, match="price"):
+            ij.fit(data, exog=exog)
+
+
+def test_a_category_is_the_same_however_its_spaces_and_accents_are_typed():
+    spellings = np.resize(["fête 1", "fe\u0302te 1", " fête\u00a0 1"], len(EVENT))
+    fit = ij.fit(long(event=np.where(EVENT == "", "", spellings)), exog="event")
+    assert fit.param_names[2:] == ("beta_event=fête 1",)

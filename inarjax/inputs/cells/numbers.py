@@ -37,6 +37,11 @@ _NOT_DIGITS = re.compile("[\u00b2\u00b3\u00b9\u2070-\u2089\u2460-\u249b]")
 _FLAGGED = re.compile(
     r"([+-]?\d(?:[\d.,' ]*\d)?|:)\s*(?:[a-z]{1,3}|\(\w{1,3}\)|\[\w{1,3}\]|[*†‡#¹²³⁰-⁹]+)"
 )
+_SIGN = r"[$\u00a2-\u00a5\u20a0-\u20c0%°]"
+_AMOUNT = re.compile(
+    rf"[+-]?(?:[a-z]{{0,2}}{_SIGN} ?[+-]?\d[\d.,' ]*|\d[\d.,' ]*{_SIGN}[cf]?"
+    r"|\d+[.,]\d+ ?[a-z]{1,3}|[a-z]{3} \d+[.,]\d\d)"
+)
 
 
 def without_flag(text: str) -> str:
@@ -54,14 +59,16 @@ def category_codes(
 ) -> tuple[np.ndarray, tuple[str, ...]] | None:
     """Each text's position among the sorted labels, NaN if it is missing; and those labels.
 
-    None if any is a number, since the others are then likelier to be mistakes than categories.
+    None if any is a number, since the others are then likelier to be mistakes than categories; or
+    an amount, such as $2 or 1.5 kg.
     """
     blanks = MISSING | set(map(plain, missing))
-    labels = sorted({text.strip() for text in texts if plain(text) not in blanks})
-    if any(map(looks_like_number, labels)):
+    tidied = [" ".join(unicodedata.normalize("NFC", text).split()) for text in texts]
+    labels = sorted({text for text in tidied if plain(text) not in blanks})
+    if any(looks_like_number(label) or _AMOUNT.fullmatch(plain(label)) for label in labels):
         return None
     code = {label: float(index) for index, label in enumerate(labels)}
-    return np.array([code.get(text.strip(), np.nan) for text in texts]), tuple(labels)
+    return np.array([code.get(text, np.nan) for text in tidied]), tuple(labels)
 
 
 def parse_numbers(
