@@ -185,7 +185,7 @@ def test_sparse_series_are_not_taken_for_late_launches(recwarn):
         (WIDE[::7], {"closed": "2023-09-02"}, "not a period of these data"),
         (X, {"leading_zeros": "drop"}, "leading_zeros must be"),
         (X, {"categorical": "day"}, "not among the covariates"),
-        (long(z=["1", "2", "x"] * 40), {"exog": "z"}, "'x' in row .*also holds numbers"),
+        (long(z=["1", "2", "x"] * 40), {"exog": "z"}, "'x' in row .*only plain numbers"),
         (long(z=EVENT), {"exposure": "z"}, "must hold numbers"),
         (long(z=EVENT), {"exog": "z", "aggregate": "sum", "freq": "W"}, "several categories"),
     ],

@@ -310,6 +310,6 @@ def _covariate(
         row = int(faulty.argmax())
         raise InputError(
             f"The covariate {quoted(table.names[column])} has {quoted(table.cell(row, column))} "
-            f"in row {table.rows[row]}, though it also holds numbers."
+            f"in row {table.rows[row]}. It must hold only plain numbers, or only categories."
         )
     return numbers, ()
