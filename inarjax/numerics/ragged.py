@@ -32,6 +32,8 @@ def spread(values: Shaped[Array, " n"], sizes: Int[Array, " n"], most: int) -> S
     """Each value as many times as its size."""
     if namespace(values, sizes) is np:
         return np.repeat(values, sizes)
+    if len(values) == 1:  # else under vmap XLA would spend long adding up constants
+        return jnp.broadcast_to(values, (most,))
     return jnp.repeat(jnp.asarray(values), sizes, total_repeat_length=most)
 
 
