@@ -142,7 +142,11 @@ def exact_loglik(family, params, x, lags=(1,), exog=None):
 def exact_jet(family, params, x, lags=(1,), exog=None):
     """Value, gradient and Hessian, by differences so fine that 80 digits leave 20 correct."""
     return _exact_jet(
-        family, tuple(params), tuple(x), lags, exog if exog is None else tuple(map(tuple, exog))
+        family,
+        tuple(map(float, params)),
+        tuple(map(float, x)),
+        lags,
+        exog if exog is None else tuple(map(tuple, exog)),
     )
 
 
