@@ -23,7 +23,8 @@ from inarjax.outputs.columns import family_names, fit_columns, series_names, sha
 from inarjax.outputs.saved_fits import read_estimates, write_estimates
 from inarjax.prediction.checks import Diagnostics
 from inarjax.prediction.forecasts import Forecast, make_forecast
-from inarjax.prediction.monitoring import Monitor, Sensitivity, make_monitor
+from inarjax.prediction.monitor_inputs import make_monitor
+from inarjax.prediction.monitoring import Monitor, Sensitivity
 from inarjax.theory.process import Process
 
 

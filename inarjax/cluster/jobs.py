@@ -21,7 +21,8 @@ from inarjax.outputs.columns import Columns, fit_columns
 from inarjax.panels.panel import EXPOSURE, Panel
 from inarjax.prediction.continuation import continued, future_covariates, wanted_columns
 from inarjax.prediction.forecasts import Forecast
-from inarjax.prediction.monitoring import Sensitivity, monitor_of
+from inarjax.prediction.monitor_inputs import monitor_of
+from inarjax.prediction.monitoring import Sensitivity
 from inarjax.prediction.outlook import Outlook
 from inarjax.runtime.schedule import on_one_thread
 
