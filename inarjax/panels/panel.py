@@ -23,6 +23,27 @@ UNLEARNED = "(unlearned)"
 CLOSED = "(closed)"  # likewise, among the future values of the covariates
 
 
+def compact(matrix: Shaped[np.ndarray, "series time"]) -> Shaped[np.ndarray, "#series time"]:
+    """One row, if the matrix is a broadcast of it to all series."""
+    return matrix[:1] if matrix.strides[0] == 0 else matrix
+
+
+def shared_if_equal(matrix: Shaped[np.ndarray, "series time"]) -> Shaped[np.ndarray, "series time"]:
+    """As a broadcast, if all its rows are the same."""
+    own = compact(matrix)
+    same = len(own) > 1 and all(np.array_equal(own[0], row, equal_nan=True) for row in own[1:])
+    return np.broadcast_to(own[:1].copy(), matrix.shape) if same else matrix
+
+
+def take_rows(
+    matrix: Shaped[np.ndarray, "series time"], rows: Int[np.ndarray, " n"]
+) -> Shaped[np.ndarray, "n time"]:
+    """`matrix[rows]`, which stays a broadcast if it was one."""
+    if matrix.strides[0] == 0 and len(matrix):
+        return np.broadcast_to(matrix[:1], (len(rows), *matrix.shape[1:]))
+    return matrix[rows]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
     """Count series with their names and periods, as `inarjax.read` returns them.
@@ -52,6 +73,11 @@ class Panel:
     _labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     # Which of the missing periods were closed. A saved fit does not keep this.
     _closed: Bool[np.ndarray, "series time"] | None = None
+    # For each covariate that was read, the cells for which its table had no row.
+    _no_row: Mapping[str, Bool[np.ndarray, "series time"]] = field(default_factory=dict)
+    # The periods in which no series had a row.
+    _unlisted: Bool[np.ndarray, " time"] | None = None
+    _time_columns: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.values)
@@ -116,9 +142,10 @@ class Panel:
             values=tuple(self.values[row] for row in listed) if ragged else self.block(rows),
             names=tuple(self.name(row) for row in listed),
             ids={name: column[rows] for name, column in self.ids.items()},
-            covariates={name: matrix[rows] for name, matrix in self.covariates.items()},
+            covariates={name: take_rows(matrix, rows) for name, matrix in self.covariates.items()},
             problems={
                 new: self.problems[old] for new, old in enumerate(listed) if old in self.problems
             },
-            _closed=None if self._closed is None else self._closed[rows],
+            _closed=None if self._closed is None else take_rows(self._closed, rows),
+            _no_row={name: take_rows(cells, rows) for name, cells in self._no_row.items()},
         )

@@ -196,3 +196,18 @@ def future_covariates(
     if (marks := marks if name is None else given[name]) is not None:
         shut |= marked(marks, shape)
     return columns | regressors.built_in(positions) | ({CLOSED: shut} if shut.any() else {})
+
+
+def forecast_inputs(
+    estimates: Estimates,
+    steps: int,
+    data: Any,
+    exog: Any,
+    exposure: Any,
+    closed: Any,
+    layout: dict[str, Any],
+) -> tuple[Estimates, Columns]:
+    """The estimates with a panel that runs to the origin, and the covariates after it."""
+    if data is not None:
+        estimates = with_newer(estimates, data, layout)
+    return estimates, future_covariates(estimates, steps, exog, exposure, layout, closed)
