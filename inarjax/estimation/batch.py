@@ -55,9 +55,9 @@ def point_estimates(
         return found
     found = Optimum.empty(model.size, len(sample))
     if spec.method == "yw":
-        found.params[:] = yule_walker(model.family, sample_moments(sample.values, model.lags))
+        found.params[:] = yule_walker(model, sample_moments(sample.values, model.lags))
     else:
-        found.params[:] = least_squares(model.family, sample.values, sample.usable[:, 1:])
+        found.params[:] = least_squares(model, sample)
     return found
 
 

@@ -18,7 +18,7 @@ from inarjax.joint.pooling import Pooled, pool
 from inarjax.joint.roles import Roles
 from inarjax.joint.sharing import share
 from inarjax.joint.starts import like_params, rough_params
-from inarjax.likelihood.sample import Sample, prepare
+from inarjax.likelihood.sample import prepare
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics.linalg import Vectors
@@ -43,11 +43,11 @@ def screened(spec: Specification, panel: Panel, rows: Rows) -> Part:
     status, steps = screening.status, sample.usable.sum(1)
     if spec.pool:
         able = screening.nobs > 0
-        if model.levels:
+        if model.predictor.levels:
             started = (sample.values >= 0).cumsum(1) > STARTING_COUNTS
             sample = replace(sample, usable=sample.usable & started)
     else:
-        level_is_shared = model.family.parameters[0].name in spec.shared
+        level_is_shared = model.law.parameters[0].name in spec.shared
         able = (steps >= max(spec.free_count(model), 1)) & (
             (status != Status.CONSTANT) | level_is_shared
         )
@@ -70,10 +70,11 @@ class _Sums(NamedTuple):
 
 def _summed(part: Part) -> tuple[Part, _Sums]:
     sample = part.sample
-    covariates = np.where(sample.usable[:, None], sample.covariates, 0)
+    used = (np.where(sample.usable, column, 0) for column in sample.columns)
+    sums = np.reshape([(each.sum(), np.vdot(each, each)) for each in used], (-1, 2)).T
     offset = 0 if sample.offset is None else sample.offset.sum(where=sample.usable)
     sizes = len(sample), (sample.values >= 0).sum(), sample.usable.sum()
-    return part, _Sums(*sizes, covariates.sum((0, 2)), (covariates**2).sum((0, 2)), offset)
+    return part, _Sums(*sizes, sums[0], sums[1], offset)
 
 
 def _scaling(spec: Specification, sums: _Sums) -> Scaling:
@@ -90,13 +91,16 @@ def _scaling(spec: Specification, sums: _Sums) -> Scaling:
 def _scaled(part: Part, scaling: Scaling) -> tuple[Part, None]:
     sample = part.sample
     offset = None if sample.offset is None else sample.offset - scaling.offset
-    covariates = (sample.covariates - scaling.centre) / scaling.spread
-    return replace(part, sample=Sample(sample.values, sample.usable, covariates, offset)), None
+    own, (centre, spread, _) = sample.covariates.shape[1], scaling
+    covariates = (sample.covariates - centre[:own]) / spread[:own]
+    common = None if sample.common is None else (sample.common - centre[own:]) / spread[own:]
+    sample = replace(sample, covariates=covariates, common=common, offset=offset)
+    return replace(part, sample=sample), None
 
 
 def _roles(spec: Specification, model: Model, scaling: Scaling, length: float) -> Roles:
     values = np.array([spec.fixed.get(name, 0.0) for name in model.names])[:, None]
-    values = scaling.scale(model, values) if model.linked else values
+    values = scaling.scale(model, values) if model.predictor.varies else values
     fixed = {name: float(values[model.names.index(name), 0]) for name in spec.fixed}
     bands = {f"beta_{name}": band for name, band in spec.regressors.seasonal_bands.items()}
     unrepeated = [f"beta_{name}" for name in spec.regressors.unrepeated(length)]
@@ -113,7 +117,7 @@ def _start(model: Model, earlier: Model, part: Part) -> Vectors:
 
 def _pooled(spec: Specification, crew: Crew, sums: _Sums) -> tuple[Crew, Model, Common] | None:
     scaling, chosen = _scaling(spec, sums), spec.models[0]
-    if chosen.linked:
+    if chosen.predictor.varies:
         crew = crew.each(lambda part: _scaled(part, scaling))[0]
     best: Pooled | None = None
     tied = True
@@ -136,12 +140,12 @@ def _pooled(spec: Specification, crew: Crew, sums: _Sums) -> tuple[Crew, Model, 
     if not tied:
         # The series keep levels of their own. Drawing those to the panel's would cut the stock
         # of the few large items, which matter most.
-        own = best.prior.roles.with_own(len(chosen.lags))
+        own = best.prior.roles.with_own(chosen.intercept)
         best = pool(chosen, own, best.crew, partial(_start, chosen, chosen), best.prior) or best
 
     def restored(part: Part) -> tuple[Part, None]:
         assert part.found is not None
-        found = scaling.restore(chosen, part.found) if chosen.linked else part.found
+        found = scaling.restore(chosen, part.found) if chosen.predictor.varies else part.found
         for name, value in spec.fixed.items():
             found.params[chosen.names.index(name)] = value
         return replace(part, found=found), None
@@ -154,10 +158,10 @@ def _what_was_pooled(model: Model, found: Pooled, scaling: Scaling) -> Common:
     centre, slope, _ = prior.roles.to_params(prior.values[: model.size, None])
     units = np.r_[np.ones(model.size - len(scaling.spread)), 1 / scaling.spread[:, 0]]
     errors, spreads = slope[:, 0] * units * found.errors[: model.size], units * prior.spreads
-    if model.linked:
+    if model.predictor.varies:
         centre = scaling.unscale(model, centre)
         if scaling.centre.any():  # it is then not among the values that were searched
-            errors[len(model.lags)] = np.nan
+            errors[model.intercept] = np.nan
     rows = zip(centre[:, 0].tolist(), abs(errors).tolist(), spreads.tolist(), strict=True)
     return dict(zip(model.names, rows, strict=True))
 

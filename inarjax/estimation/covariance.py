@@ -38,7 +38,7 @@ _ALWAYS_SUMMED = 128  # counts, with covariates: a long series is also long to s
 def add_moment_covariance(model: Model, sample: Sample, found: Optimum) -> None:
     """The large-sample covariance of Yule-Walker or CLS, at the estimates."""
     if len(rows := np.flatnonzero(found.status == Status.OK)):
-        kernel = partial(moment_covariance_kernel, model.family)
+        kernel = partial(moment_covariance_kernel, model.law)
         limit = np.moveaxis(in_chunks(kernel, 256, found.params[:, rows].T), 0, -1)
         found.cov[..., rows] = limit / sample.usable[rows].sum(1)
         found.no_error[:, rows] = False
@@ -51,7 +51,7 @@ def score_products(model: Model, sample: Sample, params: Vectors) -> Matrices:
 def _exact_stationary(model: Model, sample: Sample, params: Vectors) -> Matrices:
     kernel, extent = stationary_sum(model)
     most = np.inf if len(model.lags) == 1 else _MOST_TERMS
-    each = within_reach(kernel, model.family, params.T, model.size**2, extent, most)
+    each = within_reach(kernel, model.law, params.T, model.size**2, extent, most)
     return each.T.reshape(model.size, model.size, -1) * sample.usable.sum(1)
 
 
@@ -63,16 +63,16 @@ def _exact_varying(model: Model, sample: Sample, params: Vectors) -> Matrices:
     starts = np.where(usable, np.where(sample.usable[:, :-1], -1.0, sample.values[:, :-1]), 0)
     rows, extent = varying_sum(model, params.T, np.where(usable, shifts, lowest), starts)
     most = max(_MOST_TERMS, 2 * extent.laws * _ALWAYS_SUMMED**2)
-    each = within_reach(period_by_period, model.family, rows, extent.laws * size**2, extent, most)
+    each = within_reach(period_by_period, model.law, rows, extent.laws * size**2, extent, most)
     each = each.reshape(*usable.shape, size, size) * usable[..., None, None]
-    covariates = np.where(usable[:, None], sample.covariates[..., 1:], 0).swapaxes(1, 2)
+    covariates = np.where(usable[:, None], sample.design()[..., 1:], 0).swapaxes(1, 2)
     return np.moveaxis(with_betas(each, covariates), 0, -1)
 
 
 def within_limits(model: Model, drawn: Sample) -> Bool[np.ndarray, " n"]:
     """Which simulated series have only counts that the likelihood takes."""
     after, *before = lagged(drawn.values, model.lags)
-    too_wide = (np.minimum(after, sum(before)) >= LAG_WIDTHS[-1]) & (len(before) > 1)
+    too_wide = (model.most_survivors(before, after) >= LAG_WIDTHS[-1]) & (len(before) > 1)
     return ~(too_wide | (after > MAX_COUNT)).any(1)
 
 
@@ -95,7 +95,9 @@ def _expected(model: Model, sample: Sample, params: Vectors) -> tuple[Matrices, 
     """The information, and the series for which it was simulated."""
     information = np.full((model.size, model.size, len(sample)), np.nan)
     if has_exact_information(model):
-        information = (_exact_varying if model.linked else _exact_stationary)(model, sample, params)
+        information = (_exact_varying if model.predictor.varies else _exact_stationary)(
+            model, sample, params
+        )
     rest = np.flatnonzero(np.isnan(information).all((0, 1)))
     for row in rest[:, None]:
         information[..., row[0]] = _simulated(model, sample.take(row), params[:, row])

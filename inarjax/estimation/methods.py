@@ -43,7 +43,7 @@ def _refuse(what: str, obstacles: dict[str, bool], remedy: str) -> None:
 def _check_extensions(spec: Specification, optimizer: Any) -> None:
     if both := [name for name in spec.shared if name in spec.fixed]:
         raise InputError(f"{both[0]} is both fixed and shared: leave it out of one")
-    asked = {"pool": spec.pool, "shared": spec.shared, "level": spec.models[0].levels}
+    asked = {"pool": spec.pool, "shared": spec.shared, "level": spec.models[0].predictor.levels}
     for option in filter(asked.get, asked):
         obstacles = {
             f"method={spec.method!r}": spec.method != "cml",
@@ -58,7 +58,7 @@ def _check_extensions(spec: Specification, optimizer: Any) -> None:
 def _check_correction(spec: Specification) -> None:
     obstacles = {
         f"method={spec.method!r}": spec.method != "cml",
-        "covariates or an exposure": spec.models[0].linked,
+        "covariates or an exposure": spec.models[0].predictor.varies,
         "lags other than [1]": spec.models[0].lags != (1,),
         "the semiparametric family": any(each.family._free_pmf for each in spec.models),
     }
@@ -70,7 +70,7 @@ def _check_moment_method(spec: Specification) -> None:
     model = spec.models[0]
     obstacles = {
         "family='auto'": len(spec.models) > 1,
-        "covariates or an exposure": model.linked,
+        "covariates or an exposure": model.predictor.varies,
         "lags other than [1]": model.lags != (1,) or bool(spec.given),
         "fixed parameters": bool(spec.fixed),
         f"cov_type={spec.cov_type!r}": spec.cov_type != "observed",
@@ -82,7 +82,7 @@ def _check_moment_method(spec: Specification) -> None:
 def _check_full_likelihood(spec: Specification) -> None:
     for model in spec.models:
         obstacles = {
-            "covariates or an exposure, which leave no stationary law": model.linked,
+            "covariates or an exposure, which leave no stationary law": model.predictor.varies,
             "lags other than [1]": model.lags != (1,),
             "hold_back": bool(spec.given),
             f"cov_type={spec.cov_type!r}": spec.cov_type != "observed",
@@ -94,7 +94,7 @@ def _check_full_likelihood(spec: Specification) -> None:
 
 def _check_free_pmf(spec: Specification, model: Model) -> None:
     obstacles = {
-        "fixed probabilities": not set(spec.fixed) <= set(model.split(model.names)[0]),
+        "fixed probabilities": not set(spec.fixed) <= set(model.alphas(model.names)),
         f"cov_type={spec.cov_type!r}": spec.cov_type != "observed",
     }
     _refuse(f"the {model.family.name} family", obstacles, "leave that out")
@@ -126,7 +126,7 @@ def screen_for_method(spec: Specification, model: Model, sample: Sample, found: 
         for row in np.flatnonzero(found.nobs <= model.size):
             message = f"{model.size} parameters need more observed values than {found.nobs[row]}"
             found.refuse(row, Status.TOO_SHORT, message)
-        largest, limit = Bridges.of(sample.values).largest(len(sample)), MAX_BRIDGED
+        largest, limit = Bridges.of(sample.lag_counts).largest(len(sample)), MAX_BRIDGED
         whose = "for a first count, or one beside a gap, with method='ml': use 'cml'"
     elif model.family._free_pmf:
         # A free pmf has more parameters than most series can tell apart, and needs no more steps.

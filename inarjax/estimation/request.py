@@ -19,7 +19,6 @@ from inarjax.families import (
     FamilyLike,
     as_family,
 )
-from inarjax.families.moving import MOST_LEVELS, as_levels, varying
 from inarjax.inputs.notes import Notes
 from inarjax.inputs.reading import as_panel
 from inarjax.inputs.regressors import Regressors, attach, column_names
@@ -29,6 +28,7 @@ from inarjax.inputs.regressors.terms import season_fields
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.optimize.moments import METHODS
 from inarjax.panels.panel import Panel
+from inarjax.predictors import MOST_LEVELS, as_levels, predictor_for
 from inarjax.runtime.options import with_defaults
 
 COV_TYPES = ("observed", "expected", "opg", "sandwich")
@@ -105,8 +105,9 @@ class Request:
         pool, level = bool(options["pool"]), options["level"]
         levels = MOST_LEVELS if pool and level is True else as_levels(level)
         usual = POOLED_CANDIDATES if pool else MOVING_CANDIDATES if levels else DEFAULT_CANDIDATES
+        predictor = predictor_for(regressors.names, bool(regressors), levels)
         models = tuple(
-            Model(varying(each, bool(regressors), levels), lags, regressors.names)
+            Model(each, lags, predictor)
             for each in candidate_families(family, options["candidates"], usual)
         )
         spec = Specification(
@@ -161,7 +162,7 @@ def _checked_fixed(fixed: Any, models: Sequence[Model]) -> dict[str, float]:
             parameter = model.parameters[model.names.index(name)]
             if not (isinstance(value, Real) and parameter.contains(value)):
                 raise InputError(f"fixed {name} = {value!r} is outside its range {parameter}")
-        if sum(fixed.get(name, 0) for name in model.split(model.names)[0]) >= 1:
+        if sum(fixed.get(name, 0) for name in model.alphas(model.names)) >= 1:
             raise InputError("the fixed alphas must add up to less than 1")
     return {name: float(value) for name, value in fixed.items()}
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 
@@ -30,4 +32,4 @@ def resample(
     repeated = sample.take(np.repeat(np.arange(count), copies))
     values = np.concatenate([history, paths], 2).reshape(-1, length).astype(np.float32)
     values[np.isnan(repeated.values)] = np.nan
-    return Sample(values, repeated.usable, repeated.covariates, repeated.offset)
+    return replace(repeated, values=values, states=None)

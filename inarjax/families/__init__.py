@@ -6,7 +6,6 @@ from inarjax.errors import InputError
 from inarjax.families.base import Family
 from inarjax.families.double_poisson import DoublePoisson
 from inarjax.families.generalized_poisson import GeneralizedPoisson
-from inarjax.families.linked import unlinked
 from inarjax.families.negative_binomial import Geometric, NegativeBinomial
 from inarjax.families.normalization import check_typical_sums
 from inarjax.families.parameter import Parameter
@@ -65,7 +64,7 @@ def claims_normalized(family: Family) -> bool:
 
 
 def is_built_in(family: Family) -> bool:
-    return type(unlinked(family)) in BUILT_IN.values()
+    return type(family) in BUILT_IN.values()
 
 
 def as_family(family: FamilyLike, others: tuple[str, ...] = ()) -> Family:

@@ -7,10 +7,10 @@ from typing import ClassVar
 from jax import Array
 
 from inarjax.families.hooks import ForecastHooks, SearchHooks
-from inarjax.families.parameter import Parameter, Values
+from inarjax.families.parameter import Component, Parameter, Values
 
 
-class Family(SearchHooks, ForecastHooks):
+class Family(Component, SearchHooks, ForecastHooks):
     """The law of the innovations. Subclass it to fit your own.
 
     Set `name` and `parameters`, and write `log_weight` and `start`. Derivatives, the
@@ -40,14 +40,3 @@ class Family(SearchHooks, ForecastHooks):
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         """Parameters that give about this mean and variance, from NumPy arrays of them."""
         raise NotImplementedError(f"{type(self).__name__} must define start(mean, variance)")
-
-    # Compiled programs are keyed by family, so equal settings must compare equal.
-    def __eq__(self, other: object) -> bool:
-        return type(self) is type(other) and vars(self) == vars(other)
-
-    def __hash__(self) -> int:
-        return hash((type(self), *sorted(vars(self).items())))
-
-    def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
-        return f"{type(self).__name__}({settings})"

@@ -65,8 +65,6 @@ class _CutChart(Chart):
 class LogLinked(Family):
     """`base`, taking log mu in place of mu. Make one with `log_linked`."""
 
-    levels = 0  # see `Moving`
-
     def __init__(self, base: Family) -> None:
         parameters = (Parameter(INTERCEPT), *base.parameters[1:])
         inherited = ("name", "normalized", "smooth", "_divisible", "_poisson_at")
@@ -138,15 +136,30 @@ class LogLinked(Family):
         box = box_edges((self.parameters[0], *self.base._search_ranges()[1:]))
         return *self._base_charts(least=np.log(10)), Chart(box)
 
-    def _nested(self) -> tuple[Family, ...]:
-        return tuple(map(log_linked, self.base._nested()))
-
-    def _from_nested(self, nested: Family, *params: Values) -> tuple[Values, ...]:
-        # Every built-in nesting keeps the first parameter as it is.
-        return self.base._from_nested(unlinked(nested), *params)
-
     def _diverged(self, *params: Values) -> Bool[Values, " series"]:
         return self.base._diverged(*self.unlink(*params))
+
+
+class MeanLinked(LogLinked):
+    """`base`, taking the log of its mean. That mean is a sum of parts, such as a level's."""
+
+    def __init__(self, base: Family) -> None:
+        super().__init__(base)
+        vars(self).update(_divisible=base._divisible or base._divisible_at_mean)
+
+    def unlink(self, level: Values, *rest: Values) -> tuple[Values, ...]:
+        return self.base._at_mean(*super().unlink(level, *rest))
+
+    def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
+        mean, *rest = self.base._by_mean(*self.base.start(mean, variance))
+        return namespace(mean).log(mean), *rest
+
+    def _charts(self, constrained: bool) -> tuple[Chart, ...]:
+        # The constant part is searched as it is, not in logs, so that it can reach 0.
+        constant = replace(self.base.parameters[0], name=INTERCEPT)
+        first, *others = box_edges((constant, *self.parameters[1:]))
+        first = replace(first, message="the mean has no constant part")
+        return (LinkedChart((first, *others), Chart(()), -np.inf),)
 
 
 class _LinkedDoublePoisson(LogLinked):
@@ -185,7 +198,3 @@ def log_linked(family: Family) -> LogLinked:
     if isinstance(family, GeneralizedPoisson):
         return _LinkedGeneralizedPoisson(family)
     return (_LinkedDoublePoisson if family == DoublePoisson() else LogLinked)(family)
-
-
-def unlinked(family: Family) -> Family:
-    return family.base if isinstance(family, LogLinked) else family

@@ -26,3 +26,24 @@ class Parameter:
     def contains(self, value: Values) -> Values:
         above = value >= self.lower if self.includes_lower else value > self.lower
         return above & (value < self.upper)
+
+    @property
+    def typical(self) -> float:
+        """A value inside the range, near its lower end."""
+        if math.isinf(self.lower):
+            return min(0.0, self.upper - 1)
+        return self.lower + min(self.upper - self.lower, 1) / 4
+
+
+class Component:
+    """A family or a thinning. Programs are keyed by these, so equal settings compare equal."""
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash((type(self), *sorted(vars(self).items())))
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({settings})"

@@ -21,19 +21,8 @@ MAX_SUPPORT = 127
 
 
 @cache
-def _probabilities(count: int, upper: float) -> tuple[Parameter, ...]:
+def probabilities(count: int, upper: float) -> tuple[Parameter, ...]:
     return tuple(Parameter(f"p_{y}", 0, upper, includes_lower=True) for y in range(count))
-
-
-@dataclass(frozen=True)
-class Weights(Family):
-    """Numbers that are only known not to be negative: the space in which a free pmf is searched."""
-
-    max_count: int = MAX_SUPPORT
-
-    @property
-    def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
-        return _probabilities(self.max_count + 1, math.inf)
 
 
 @dataclass(frozen=True)
@@ -50,7 +39,7 @@ class Semiparametric(Family):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
-        return _probabilities(self.max_count + 1, math.nextafter(1, 2))  # 1 is allowed
+        return probabilities(self.max_count + 1, math.nextafter(1, 2))  # 1 is allowed
 
     def log_weight(self, y: Array, *params: Array) -> Array:
         weight = jnp.zeros_like(y)

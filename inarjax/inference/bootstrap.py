@@ -57,7 +57,8 @@ def without_extrapolation(model: Model, params: Float[np.ndarray, "k n"], sample
         return sample
     highest = np.max(shift, axis=1, where=sample.usable, initial=-np.inf, keepdims=True)
     beyond = np.isnan(sample.values) & (shift > highest)
-    return replace(sample, covariates=np.where(beyond[:, None], np.nan, sample.covariates))
+    covariates = np.where(beyond[:, None], np.nan, sample.design())
+    return replace(sample, covariates=covariates, common=None)
 
 
 def can_be_drawn(model: Model, params: Float[np.ndarray, "k n"], sample: Sample) -> Rows:
@@ -65,8 +66,8 @@ def can_be_drawn(model: Model, params: Float[np.ndarray, "k n"], sample: Sample)
     own = model.split(params)[1].copy()
     if (shift := sample.shift(model, params)) is not None:
         own[0] += np.max(shift, axis=1, where=np.isfinite(shift), initial=-np.inf)
-    law = law_of(model.family, own)
-    return np.flatnonzero(drawable(model.family, law) & (law.cumulants[0] <= MAX_COUNT))
+    law = law_of(model.law, own)
+    return np.flatnonzero(drawable(model.law, law) & (law.cumulants[0] <= MAX_COUNT))
 
 
 def _refit(

@@ -17,8 +17,6 @@ from inarjax.estimation.options import ModelOptions
 from inarjax.estimation.request import Request
 from inarjax.estimation.specification import Specification
 from inarjax.families import FamilyLike, Poisson, as_family
-from inarjax.families.linked import unlinked
-from inarjax.families.moving import varying
 from inarjax.inference.family_test import bootstrap_pvalues
 from inarjax.inputs.options import FileOptions
 from inarjax.inputs.regressors import Regressors
@@ -150,13 +148,13 @@ def _likelihood_ratio(larger: Estimates, smaller: Estimates) -> Series:
 
 def poisson_counterpart(spec: Specification) -> Specification:
     model = spec.models[0]
-    poisson = replace(model, family=varying(Poisson(), model.linked, model.levels))
+    poisson = replace(model, family=Poisson())
     return replace(spec, models=(poisson,))
 
 
 def against_poisson(larger: Estimates, poisson: Estimates) -> tuple[Series, Series]:
     """The LR statistic and its p-value; NaN for a family that does not extend Poisson."""
-    family = unlinked(larger.spec.models[0].family)
+    family = larger.spec.models[0].family
     if family._poisson_at is None:
         return np.full(len(larger), np.nan), np.full(len(larger), np.nan)
     extra = zip(family.parameters[1:], family._poisson_at, strict=True)
@@ -229,7 +227,7 @@ def run_lr_test(
         smaller = estimate(panel, poisson_counterpart(spec), request.execution)
         statistic, pvalue = against_poisson(larger, smaller)
     else:
-        alphas = spec.models[0].split(spec.names)[0]
+        alphas = spec.models[0].alphas(spec.names)
         smaller = estimate(
             panel, replace(spec, fixed=dict.fromkeys(alphas, 0.0)), request.execution
         )

@@ -19,7 +19,7 @@ _NAMES = ("mean", "var", "dispersion_index", "acf1")
 
 
 def fitted_process(estimates: Estimates) -> Process:
-    if estimates.spec.models[0].linked:
+    if estimates.spec.models[0].predictor.varies:
         raise InputError(
             "stationary properties are not supported with covariates, an exposure or a level, "
             "which make the process vary in time"

@@ -99,21 +99,23 @@ class Roles:
 
         In one cycle a series' drift would pass for a season, so `unrepeated` terms have no spread.
         """
-        alphas, own, betas = model.split(model.parameters)
-        law, free = own[: len(own) - 2 * model.levels], max(bands.values(), default=0) + 1
+        alphas, betas = model.alphas(model.parameters), model.betas(model.parameters)
+        law, levels = model.law.parameters, model.predictor.levels
+        free = max(bands.values(), default=0) + 1
         roles = [Role(0, _TOP / len(alphas)) for _ in alphas]
+        roles += [_shared(each, each.lower) for each in model.thinning.parameters]
         poisson = (-np.inf, *(model.family._poisson_at or [-np.inf] * (len(law) - 1)))
         for index, (each, at) in enumerate(zip(law, poisson, strict=True)):
             # Underdispersion can cut the support short, and let one series veto the panel's values.
             lower = max(each.lower, at) if each.lower < 0 else each.lower
-            spread = 1.0 if index else _LEAST_SPREAD if model.levels else WIDE_SPREAD
+            spread = 1.0 if index else _LEAST_SPREAD if levels else WIDE_SPREAD
             role = Role(-_FARTHEST, _FARTHEST, (lower, each.upper), free + index, spread)
             role = role._replace(least=_LEAST_SPREAD, by_volume=index > 0)
             # A constant of each series' own can pass for a level, at a lower peak of the evidence.
             # So the constants are tied together at first.
-            role = role._replace(most=spread) if model.levels and not index else role
+            role = role._replace(most=spread) if levels and not index else role
             roles.append(_shared(each, lower) if each.name in shared else role)
-        for discounts in _DISCOUNTS.get(model.levels, ()):
+        for discounts in _DISCOUNTS.get(levels, ()):
             roles += [Role(0), Role(*discounts)]
         for index, each in enumerate(betas, start=free + len(law)):
             role = Role(band=bands.get(each.name, index), seasonal=each.name in bands)

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from inarjax.families.base import Family
 from inarjax.families.charts import Chart, box_edges
 from inarjax.families.linked import INTERCEPT, LinkedChart
 from inarjax.families.parameter import Parameter
@@ -35,22 +34,15 @@ _MOST_ROUNDS = 6
 _WORTH_A_ROUND = 1e-5
 
 
-class _Together(Family):
-    """The shared parameters, in the form that the search takes.
-
-    With `constant`, the first is the intercept of a moving level, whose exponential can reach 0.
-    """
-
-    name = "shared"
-
-    def __init__(self, parameters: tuple[Parameter, ...], constant: bool) -> None:
-        vars(self).update(parameters=parameters, constant=constant)
-
-    def _charts(self, constrained: bool) -> tuple[Chart, ...]:
-        if not vars(self)["constant"]:
-            return super()._charts(constrained)
-        edges = box_edges((Parameter(INTERCEPT, 2e-10), *self.parameters[1:]))
-        return (LinkedChart(edges, Chart(()), -np.inf),)
+def _space(model: Model, names: tuple[str, ...]) -> Space:
+    """Of the shared parameters alone. The intercept, if it is one of them, comes first."""
+    parameters = tuple(model.parameters[model.names.index(name)] for name in names)
+    space = Space.box((), parameters)
+    if not (model.predictor.levels and INTERCEPT in names):
+        return space
+    # Beside a level, the intercept's exponential is a constant that can reach 0.
+    edges = box_edges((Parameter(INTERCEPT, 2e-10), *parameters[1:]))
+    return replace(space, charts=(LinkedChart(edges, Chart(()), -np.inf),))
 
 
 @dataclass(frozen=True)
@@ -154,14 +146,13 @@ def share(model: Model, fixed: Mapping[str, float], names: Sequence[str], crew: 
     crew, (count, total) = crew.each(begin)
     objective, values = _Objective(profile, crew), total / count
     objective.at(values, restarts=True)
-    parameters = tuple(model.parameters[place] for place in profile.places)
-    space = Space(Model(_Together(parameters, bool(model.levels) and INTERCEPT in names), lags=()))
+    space = _space(model, names)
     for _ in range(_MOST_ROUNDS):
         start = Starts(
             np.zeros(1, np.int32), values[:, None], np.full(1, -np.inf), np.zeros((0, 1))
         )
         with own_settings():
-            together = Optimum.of(space, climb_all(space, objective, None, start, np.ones(1, bool)))  # type: ignore[arg-type]
+            together = Optimum.of(space, climb_all(space, objective, None, start, np.ones(1, bool)))
         values = np.where(np.isnan(together.llf), values, together.params[:, 0])
         # Where the shared values have got to, a series may have a higher peak than it was on.
         crew, jet = objective.at(values, restarts=True)

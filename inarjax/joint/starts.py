@@ -11,9 +11,6 @@ from inarjax.models.innovations import Pgf
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
 
-# For one, two and three levels: each one's weight and discount.
-_LEVELS = {1: (0.97, 0.85), 2: (0.67, 0.93, 0.3, 0.5), 3: (0.37, 0.98, 0.4, 0.85, 0.2, 0.3)}
-
 
 def volumes(sample: Sample) -> Float[np.ndarray, " n"]:
     """The mean count, with half a count added so that it has a logarithm."""
@@ -23,43 +20,36 @@ def volumes(sample: Sample) -> Float[np.ndarray, " n"]:
 def _inside(model: Model, own: list[np.ndarray]) -> list[np.ndarray]:
     return [
         np.clip(value, each.lower + EDGE_GAP * (not each.includes_lower), each.upper - EDGE_GAP)
-        for value, each in zip(own, model.family.parameters, strict=True)
+        for value, each in zip(own, model.law.parameters, strict=True)
     ]
 
 
 def rough_params(model: Model, sample: Sample) -> Vectors:
     """With no thinning, no effects, and at least a little overdispersion."""
     mean, changes = volumes(sample), np.diff(sample.values.astype(float))
-    if not model.levels:
+    if not model.predictor.levels:
         changes = np.sqrt(2) * (sample.values - mean[:, None])
     variance = np.nansum(changes**2, 1) / (2 * (changes == changes).sum(1).clip(1))
-    own = list(np.broadcast_arrays(*model.family.start(mean, np.maximum(variance, 1.2 * mean))))
+    own = list(np.broadcast_arrays(*model.law.start(mean, np.maximum(variance, 1.2 * mean))))
     if sample.offset is not None:
         seen = (sample.values >= 0) & np.isfinite(sample.offset)
         exposure = np.exp(sample.offset).sum(1, where=seen) / seen.sum(1).clip(1)
         own[0] = own[0] - np.log(np.where(exposure > 0, exposure, 1))
-    if model.levels:
-        own[-2 * model.levels :] = (0 * mean + value for value in _LEVELS[model.levels])
-        own[0] = own[0] + np.log(1 - sum(_LEVELS[model.levels][::2]))
-    zero = np.zeros(len(sample))
-    return np.stack(
-        [*[zero] * len(model.lags), *_inside(model, own), *[zero] * len(model.covariates)]
-    )
+    start = model.predictor.panel_start()
+    own[0] = own[0] + start.shift
+    thinning = *[start.alpha] * len(model.lags), *model.thinning._start()[0]
+    rest = *start.coefficients, *[0.0] * len(model.covariates)
+    return np.stack(np.broadcast_arrays(*thinning, *_inside(model, own), *rest))
 
 
 def like_params(model: Model, other: Model, params: Vectors, sample: Sample) -> Vectors:
     """The parameters that give about the same means and variances as those of another family."""
-    alphas, own, betas = other.split(params)
-    levels = own[len(own) - 2 * model.levels :]
+    thinning, own, coefficients = other.split(params)
     typical = own.copy()
-    if model.levels:  # the law at the series' mean, not at its constant
+    if model.predictor.levels:  # the law at the series' mean, not at its constant
         typical[0] = np.log(volumes(sample))
-    laws = Pgf(other.family, typical)
-    law = list(
-        np.broadcast_arrays(
-            *model.family.start(laws.mean, np.maximum(laws.variance, 1.001 * laws.mean))
-        )
-    )
-    law = law[: len(law) - len(levels)]
+    laws = Pgf(other.law, typical)
+    variance = np.maximum(laws.variance, 1.001 * laws.mean)
+    law = list(np.broadcast_arrays(*model.law.start(laws.mean, variance)))
     law[0] = law[0] + (own[0] - typical[0])
-    return np.stack([*alphas, *_inside(model, [*law, *levels]), *betas])
+    return np.stack([*thinning, *_inside(model, law), *coefficients])

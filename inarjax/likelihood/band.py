@@ -13,14 +13,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from inarjax.families.base import Family
-from inarjax.likelihood.jets import channel_count, weight_jets
+from inarjax.likelihood.direct import TINY_ALPHA
+from inarjax.likelihood.jets import Derivatives, channel_count, differentiate, upper, weight_jets
 from inarjax.likelihood.terms import Each, Sums, add_terms, own_lanes
 from inarjax.numerics.interpreter import elementwise
 from inarjax.numerics.lanes import (
@@ -34,6 +37,7 @@ from inarjax.numerics.lanes import (
 )
 from inarjax.numerics.special import deviance, log, log1p, log_binomial
 from inarjax.numerics.summation import narrow_to_peak
+from inarjax.thinnings import Thinning
 
 MANY_TERMS = 64  # from here on, finding the band costs less than it saves
 MODERATE = 256  # a program for counts below this is quicker to compile without that search
@@ -43,20 +47,18 @@ _DEPTH = 36.0
 # root of the error at step h.
 _HALVES_AGREE = 1e-6
 _END_NEGLIGIBLE = 1e-13
-# Far below rounding, yet its square is a double: the derivatives at alpha = 0 need that.
-_TINY_ALPHA = 1e-60
 _TABLED = 2048  # below this, differences of log-factorials lose less than 1e-11
 
 
 class _Moves(NamedTuple):
+    """Transitions with their parameters."""
+
     before: Each
     after: Each
-    alpha: Each
-    per_kept: Each  # 1 / alpha
-    per_lost: Each
-    log_odds: Each
-    log_none: Each  # of before! (1 - alpha)^before
-    own: tuple[Each, ...]
+    most: Each  # survivors
+    thinning: tuple[Each, ...]  # alpha, at least `TINY_ALPHA`, and any others
+    own: tuple[Each, ...]  # the law's
+    constants: tuple[Each, ...]  # what all of a transition's terms have in common
 
 
 class _Span(NamedTuple):
@@ -79,12 +81,6 @@ class _Checks(NamedTuple):
     ends: Each
 
 
-def _rough_term(family: Family, kept: Array, before: Each, after: Each, *params: Each) -> Array:
-    alpha, *own = params
-    thinning = deviance(kept, before * alpha) + deviance(before - kept, before * (1 - alpha))
-    return family.log_weight(after - kept, *own) - thinning
-
-
 @cache
 def _log_factorials() -> Float[np.ndarray, " tabled"]:
     return np.array([math.lgamma(n + 1) for n in range(_TABLED)])
@@ -94,42 +90,100 @@ def _log_factorial(n: Array) -> Array:
     return take(_log_factorials(), n.astype(np.int32))
 
 
-def _log_thinning(kept: Array, lost: Array, moves: _Moves, most: float) -> Array:
-    before = moves.before[None]
+def _log_weight_jets(thinning: Thinning, kept: Array, units: Array, *params: Array) -> Derivatives:
+    def log_weight(*params: Array) -> Array:
+        return (units > 0) * thinning.log_weight(kept, jnp.maximum(units, 1), *params)
 
-    def from_table() -> Array:
-        return (
-            moves.log_none[None]
-            + kept * moves.log_odds[None]
-            - _log_factorial(kept)
-            - _log_factorial(lost)
+    return differentiate(log_weight, params)
+
+
+@dataclass(frozen=True)
+class ThinningTerms:
+    """log P(`kept` survive) for any thinning, with its derivatives by autodiff.
+
+    In place of the second derivative in alpha stands P'' / P, in which nothing cancels at 0.
+    """
+
+    thinning: Thinning
+
+    def constants(self, before: Each, alpha: Each) -> tuple[Each, ...]:
+        return 1 / alpha, elementwise(log, (), alpha)
+
+    def rough(self, kept: Array, before: Array, *params: Array) -> Array:
+        """Near enough to find the band."""
+        return self.thinning._log_pmf(kept, jnp.maximum(before, 1), *params)
+
+    def __call__(self, kept: Array, moves: _Moves, most: float) -> Derivatives:
+        per_alpha, log_alpha = (each[None] for each in moves.constants)
+        weight, first, second = elementwise(
+            _log_weight_jets, (self.thinning,), kept, moves.before, *moves.thinning
         )
+        power, slope = self.thinning.power(kept), first[0]
+        up = power * per_alpha
+        bend = up * ((power - 1) * per_alpha + 2 * slope) + (second[0, 0] + slope**2)
+        return weight + power * log_alpha, [up + slope, *first[1:]], second | {(0, 0): bend}
 
-    def with_all_digits() -> Array:
-        return elementwise(log_binomial, (), kept, before, moves.alpha[None])
 
-    return either(most <= _TABLED or before.max() < _TABLED, from_table, with_all_digits)
+class BinomialTerms(ThinningTerms):
+    """The same in closed form, from a table of log-factorials."""
+
+    def constants(self, before: Each, alpha: Each) -> tuple[Each, ...]:
+        log_death = elementwise(log1p, (), -alpha)
+        log_odds = elementwise(log, (), alpha) - log_death
+        log_none = _log_factorial(before) + before * log_death  # of before! (1 - alpha)^before
+        return 1 / alpha, 1 / (1 - alpha), *shared((log_odds, log_none))
+
+    def rough(self, kept: Array, before: Array, *params: Array) -> Array:
+        (alpha,) = params
+        return -deviance(kept, before * alpha) - deviance(before - kept, before * (1 - alpha))
+
+    def __call__(self, kept: Array, moves: _Moves, most: float) -> Derivatives:
+        per_kept, per_lost, log_odds, log_none = (each[None] for each in moves.constants)
+        before = moves.before[None]
+        lost = shared(before - kept)
+
+        def from_table() -> Array:
+            return log_none + kept * log_odds - _log_factorial(kept) - _log_factorial(lost)
+
+        def with_all_digits() -> Array:
+            return elementwise(log_binomial, (), kept, before, moves.thinning[0][None])
+
+        logs = either(most <= _TABLED or before.max() < _TABLED, from_table, with_all_digits)
+        # In falling factorials the derivatives in alpha have no cancellation at either end.
+        up, down = kept * per_kept, lost * per_lost
+        bend = up * (kept - 1) * per_kept + down * (lost - 1) * per_lost - 2 * up * down
+        return logs, [up - down], {(0, 0): bend}
+
+
+def _rough_term(
+    family: Family, terms: ThinningTerms, kept: Array, before: Each, after: Each, *params: Each
+) -> Array:
+    first = len(params) - len(family.parameters)
+    weight = family.log_weight(after - kept, *params[first:])
+    return weight + terms.rough(kept, before, *params[:first])
 
 
 def _add(
-    family: Family, most: float, state: tuple[Sums, _Checks], span: _Span, moves: _Moves
+    family: Family,
+    terms: ThinningTerms,
+    most: float,
+    state: tuple[Sums, _Checks],
+    span: _Span,
+    moves: _Moves,
 ) -> tuple[Sums, _Checks]:
-    xp, (sums, checks) = namespace(span.low), state
-    before, after = moves.before[None], moves.after[None]
+    xp, (sums, checks), after = namespace(span.low), state, moves.after[None]
     index = sums.next_terms(span.terms)
     in_band, used = index < span.band[None], index < span.terms[None]
     kept = xp.where(in_band, span.low[None] + index * span.stride[None], xp.where(used, after, 0))
-    kept, arrivals, lost = shared((kept, after - kept, before - kept))
+    kept, arrivals = shared((kept, after - kept))
     weight, first, second = weight_jets(family, arrivals, moves.own)
-    logs = shared(xp.where(used, weight + _log_thinning(kept, lost, moves, most), -np.inf))
-
-    # In falling factorials the derivatives in alpha have no cancellation at either end.
-    per_kept, per_lost = moves.per_kept[None], moves.per_lost[None]
-    up, down = kept * per_kept, lost * per_lost
-    bend = up * (kept - 1) * per_kept + down * (lost - 1) * per_lost - 2 * up * down
-    bends = [bend, *[0.0] * len(first), *second.values()]
+    thinned, slopes, curvatures = terms(kept, moves, most)
+    logs = shared(xp.where(used, weight + thinned, -np.inf))
+    size = len(slopes)
+    curvatures = curvatures | {(size + a, size + b): each for (a, b), each in second.items()}
+    bends = [curvatures.get(pair, 0.0) for pair in upper(size + len(first))]
     times = xp.where(in_band, span.stride[None], 1)
-    later, shares = add_terms(sums, logs, times, [up - down, *first], bends, raw=1)
+    later, shares = add_terms(sums, logs, times, [*slopes, *first], bends, raw=1)
 
     opening = xp.where(sums.done == 0, logs[0], checks.first)
     if most <= MODERATE or not possibly(span.stride > 1):
@@ -143,6 +197,7 @@ def _add(
 
 def _sum_band(
     family: Family,
+    terms: ThinningTerms,
     most: float,
     state: tuple[Each, Array],
     low: Each,
@@ -153,12 +208,12 @@ def _sum_band(
     """From a stride, to the channels and the stride to try next: 0 if they can be trusted."""
     stride, xp = state[0], namespace(low)
     band = xp.floor((high - low) / xp.maximum(stride, 1)) + 1
-    span = _Span(low, stride, band, xp.where(stride > 0, band + (moves.after <= moves.before), 0))
+    span = _Span(low, stride, band, xp.where(stride > 0, band + (moves.after <= moves.most), 0))
     zero = xp.zeros_like(low)
-    start = Sums.empty(1 + len(moves.own), zero), _Checks(zero, zero, zero)
+    start = Sums.empty(len(moves.thinning) + len(moves.own), zero), _Checks(zero, zero, zero)
     sums, checks = until_done(
         lambda state, span, _: state[0].done < span.terms,
-        partial(_add, family, most),
+        partial(_add, family, terms, most),
         start,
         span,
         moves,
@@ -172,30 +227,36 @@ def _sum_band(
 
 
 def band_channels(
-    family: Family, params: Sequence[Each], before: Each, after: Each, most: float = np.inf
+    family: Family,
+    terms: ThinningTerms,
+    params: Sequence[Each],
+    before: Each,
+    after: Each,
+    most: float = np.inf,
 ) -> list[Each]:
-    """The channels of log P(after | before) in (alpha, the family's), without the normaliser.
-
-    Counts are below `most`.
-    """
-    xp, shape = namespace(before, *params), after.shape
-    before, after, alpha, *own = own_lanes(before, after, *params)
-    floored = xp.maximum(alpha, _TINY_ALPHA)
-    log_death = elementwise(log1p, (), -floored)
-    logs = shared(
-        (elementwise(log, (), floored) - log_death, _log_factorial(before) + before * log_death)
+    """The channels of log P(after | before), without the normaliser. Counts are below `most`."""
+    xp, shape, thinning = namespace(before, *params), after.shape, terms.thinning
+    before, after, alpha, *others = own_lanes(before, after, *params)
+    floored, size = xp.maximum(alpha, TINY_ALPHA), len(thinning.parameters)
+    moves = _Moves(
+        before,
+        after,
+        thinning.most(before),
+        (floored, *others[:size]),
+        tuple(others[size:]),
+        terms.constants(before, floored),
     )
-    moves = _Moves(before, after, floored, 1 / floored, 1 / (1 - floored), *logs, tuple(own))
-    low, high, alone = xp.zeros_like(after), xp.minimum(before, after - 1), alpha == 0
-    # Two derivatives at alpha = 0 reach no further than two survivors.
-    high = xp.where(alone, xp.minimum(high, 2), high)
+    low, high, alone = xp.zeros_like(after), xp.minimum(moves.most, after - 1), alpha == 0
+    if thinning.power(3) > 2:  # two derivatives at alpha = 0 then reach only two survivors
+        high = xp.where(alone, xp.minimum(high, 2), high)
     stride = low + 1
-    if family.smooth and most > MODERATE:
-        rough = partial(elementwise, _rough_term, (family,))
-        low, high = narrow_to_peak(rough, low, high, _DEPTH, MANY_TERMS, *moves[:3], *own)
+    if family.smooth and thinning.smooth and most > MODERATE:
+        rough = partial(elementwise, _rough_term, (family, terms))
+        given = before, after, floored, *others
+        low, high = narrow_to_peak(rough, low, high, _DEPTH, MANY_TERMS, *given)
         stride = xp.maximum(xp.floor((high - low) / _ACROSS_A_BAND), 1)
     state = stride, xp.zeros((channel_count(len(params)), *low.shape))
-    attempt = partial(_sum_band, family, most)
+    attempt = partial(_sum_band, family, terms, most)
     if most <= MODERATE:
         state = attempt(state, low, high, alone, moves)
     else:

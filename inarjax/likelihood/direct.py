@@ -1,4 +1,10 @@
-"""The log-likelihood written plainly in `jax.numpy`, for autodiff and for any transformation."""
+"""The definition of every model's log-likelihood, plainly in `jax.numpy`.
+
+    P(X[t] = k | the past) = sum over s1, s2, ... of P(S1 = s1) P(S2 = s2) ... p_t(k - sum of s)
+
+where S are the survivors of each lag, and p_t is the innovations' pmf at the parameters that the
+predictor gives period t. It serves any transformation, and the other kernels are tested against it.
+"""
 
 from __future__ import annotations
 
@@ -10,32 +16,37 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from inarjax.families.base import Family
-from inarjax.families.moving import Moving
 from inarjax.likelihood.transitions import lagged
 from inarjax.models.model import Model
-from inarjax.numerics.special import log_binomial
+from inarjax.thinnings import Thinning
 
-# Terms with at most this many survivors keep their power of alpha outside the exponential,
-# which makes derivatives up to this order exact at alpha = 0.
+# Powers of alpha up to this one stay outside the exponential, which makes derivatives up to this
+# order exact at alpha = 0.
 _POLYNOMIAL = 4
 _TERMS_AT_ONCE = 1 << 20
+# Far below rounding, yet its square is a double: the derivatives at alpha = 0 need that.
+TINY_ALPHA = 1e-60
 
 
-def _thinning(size: int, units: Array, alpha: Array) -> tuple[Array, Array]:
-    """Binomial probabilities of 0, 1, ... survivors, each as exp(first) * second."""
-    few = np.arange(min(size, _POLYNOMIAL + 1), dtype=float)
-    ways = jnp.cumsum(
-        jnp.log(jnp.where(few > 0, jnp.maximum(units - few + 1, 1) / np.fmax(few, 1), 1))
-    )
-    many = jnp.minimum(np.arange(len(few), size, dtype=float), units)
-    floored = jnp.where(alpha > 1e-60, alpha, 1e-60)
+def survivor_terms(
+    thinning: Thinning, size: int, units: Array, alpha: Array, *params: Array
+) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+    """The probabilities of 0, 1, ... survivors, each as exp(first) * second."""
+    counts = np.arange(size, dtype=float)
+    powers = np.asarray(thinning.power(counts)).astype(int)
+    few, some = np.count_nonzero(powers <= _POLYNOMIAL), jnp.maximum(units, 1)
+    kept = jnp.minimum(counts, thinning.most(some))
+    floored = alpha + lax.stop_gradient(jnp.maximum(TINY_ALPHA - alpha, 0))
+    held = jnp.where(alpha > TINY_ALPHA, alpha, TINY_ALPHA)
     logs = jnp.concatenate(
-        [ways + (units - few) * jnp.log1p(-alpha), log_binomial(many, units, floored)]
+        [
+            thinning.log_weight(kept[:few], some, floored, *params),
+            thinning._log_pmf(kept[few:], some, held, *params),
+        ]
     )
-    powers = jnp.stack([alpha**n for n in range(len(few))])
-    factors = jnp.concatenate([powers, jnp.full(size - len(few), alpha > 0, alpha.dtype)])
-    return jnp.where(np.arange(size) <= units, logs, -jnp.inf), factors
+    factors = jnp.stack([alpha**n for n in range(_POLYNOMIAL + 1)] + [1.0 * (alpha > 0)])
+    factors = factors[np.minimum(powers, _POLYNOMIAL + 1)]
+    return jnp.where(counts <= thinning.most(units), (units > 0) * logs, -jnp.inf), factors
 
 
 def _log_sum_of_products(logs: Array, factors: Array) -> Array:
@@ -53,18 +64,22 @@ def _log_sum_of_products(logs: Array, factors: Array) -> Array:
     return jnp.where(possible, peak + jnp.log(jnp.where(possible, total, 1)), -jnp.inf)[..., 0]
 
 
-def _log_transition(
-    family: Family, size: int, alphas: Array, own: Array, before: Array, after: Array
+def log_transition(
+    model: Model, size: int, local: Float[Array, " k"], before: Float[Array, " lags"], after: Array
 ) -> Array:
-    """log P(after | before) without the normaliser, from at most size - 1 survivors."""
+    """log P(after | before) without the normaliser, from at most size - 1 survivors.
+
+    `local` holds one period's parameters: the thinning's and the law's.
+    """
     arrivals = after - np.arange(size, dtype=float)
-    rest = family.log_weight(jnp.maximum(arrivals, 0), *own[:, None])
+    rest = model.law.log_weight(jnp.maximum(arrivals, 0), *model.split(local)[1][:, None])
     rest = jnp.where(arrivals >= 0, rest, -jnp.inf)
     # Entry s of `rest` is the log-probability of making up the count, given s survivors so far.
-    for lag in range(len(alphas) - 1, -1, -1):
-        logs, factors = _thinning(size, before[lag], alphas[lag])
-        so_far = jnp.arange(size if lag else 1)[:, None]
-        shifted = rest.at[so_far + jnp.arange(size)[None]].get(mode="fill", fill_value=-np.inf)
+    for lag, params in reversed(list(enumerate(model.by_lag(local)))):
+        logs, factors = survivor_terms(model.thinning, size, before[lag], *params)
+        so_far = np.arange(size if lag else 1, dtype=np.int32)[:, None]
+        index = jnp.add(so_far, np.arange(size, dtype=np.int32)[None])
+        shifted = rest.at[index].get(mode="fill", fill_value=-np.inf)
         rest = _log_sum_of_products(logs[None] + shifted, factors[None])
     return rest[0]
 
@@ -73,52 +88,38 @@ def log_transitions(
     model: Model,
     size: int,
     params: Float[Array, " k"],
-    values: Float[Array, " time"],
-    usable: Bool[Array, " steps"],
-    shift: Float[Array, " steps"] | None = None,
+    counts: Float[Array, " time"],
+    covariates: Float[Array, "time covariates"],
+    offset: Float[Array, " time"],
+    explained: Bool[Array, " time"] | None = None,
 ) -> Float[Array, " steps"]:
-    """Each step's log-probability, 0 where it is not usable and NaN where `size` is too small.
+    """The log-probability of each count after the first max(lags); NaN if `size` is too small.
 
-    `shift` is added to the family's first parameter.
+    It is 0 in a period that lacks its count, a lag's count, a covariate or the offset, or that is
+    not `explained`.
     """
-    alphas, own, _ = model.split(params)
-    after, *lags = (jnp.where(usable, view, 0) for view in lagged(values, model.lags))
-    before = jnp.stack(lags, 1)
+    first, known = max(model.lags), ~jnp.isnan(offset + covariates.sum(1))
+    lags, counts = lagged(counts, model.lags)[1:], jnp.where(known, counts, np.nan)
+    after = counts[first:]
     if not len(after):
         return after
-    local = jnp.broadcast_to(own, (1 if shift is None else len(after), len(own)))
-    if shift is not None:
-        local = local.at[:, 0].add(jnp.where(usable, shift, 0))
-    one = partial(_log_transition, model.family, size, alphas)
-    inputs = (jnp.broadcast_to(local, (len(after), len(own))), before, after)
-    at_once = max(_TERMS_AT_ONCE // size ** min(len(alphas), 2), 1)
+    usable = ~jnp.isnan(after + sum(lags)) & (True if explained is None else explained[first:])
+    after, before = jnp.where(usable, after, 0), jnp.where(usable[:, None], jnp.stack(lags, 1), 0)
+
+    thinning, own, coefficients = model.split(params)
+    columns = jnp.where(known[:, None], covariates, 0).T
+    log_factors = model.predictor.log_factors(coefficients, columns, jnp.where(known, offset, 0))
+    shift = model.predictor.shift(own[0], coefficients, counts, log_factors)
+    shift = jnp.where(usable, shift[first:], 0) if model.predictor.varies else shift
+    local = jnp.concatenate([thinning, own])
+    local = local[None] + shift[:, None] * (np.arange(len(local)) == model.intercept)[None]
+
+    one = partial(log_transition, model, size)
+    inputs = (jnp.broadcast_to(local, (len(after), local.shape[1])), before, after)
+    at_once = max(_TERMS_AT_ONCE // size ** min(len(model.lags), 2), 1)
     if at_once >= len(after):
         terms = jax.vmap(one)(*inputs)
     else:
         terms = lax.map(jax.checkpoint(lambda row: one(*row)), inputs, batch_size=at_once)
-    terms = jnp.where(usable, terms - model.family._log_normalizer(*local.T), 0)
-    return terms * jnp.where(jnp.minimum(before.sum(1), after) < size, 1, jnp.nan)
-
-
-def level_shift(
-    model: Model,
-    params: Float[Array, " k"],
-    values: Float[Array, " time"],
-    covariates: Float[Array, "time covariates"],
-    offset: Float[Array, " time"],
-) -> Float[Array, " time"]:
-    """What the moving levels add to the intercept in each period. See `models.level`."""
-    assert isinstance(model.family, Moving)
-    _, own, betas = model.split(params)
-    law, weights, discounts = model.family.parts(own)
-    seen = ~jnp.isnan(values + offset + covariates.sum(1))
-    logs = (jnp.where(seen[:, None], covariates, 0) * betas[None]).sum(1)
-    pairs = jnp.stack([jnp.where(seen, values, 0), jnp.exp(logs + jnp.where(seen, offset, 0))], 1)
-
-    def step(sums: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
-        counts, factors = sums
-        moved = (weights * counts / jnp.where(factors > 0, factors, 1)).sum()
-        return jnp.where(period[0], discounts[None] * sums + period[1][:, None], sums), moved
-
-    moved = lax.scan(step, jnp.zeros((2, model.levels)), (seen, pairs))[1]
-    return jnp.log1p(moved * jnp.exp(-law[0]))
+    terms = jnp.where(usable, terms - model.law._log_normalizer(*model.split(local.T)[1]), 0)
+    return terms * jnp.where(model.most_survivors(before.T, after) < size, 1, jnp.nan)

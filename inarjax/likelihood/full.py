@@ -181,5 +181,5 @@ class _FullObjective(Objective):
 def prepare_full(model: Model, sample: Sample) -> Prepared:
     """Always in NumPy: the tables' sizes change with the parameters, and BLAS does the work."""
     given = Prepared.of(model, sample, compiled=False)
-    objective = _FullObjective(model, given.objective.layout, bridges=Bridges.of(sample.values))
+    objective = _FullObjective(model, given.objective.layout, bridges=Bridges.of(sample.lag_counts))
     return replace(given, objective=objective)

@@ -105,7 +105,7 @@ def _possible_points(each: Transitions, top: int) -> Bool[np.ndarray, "n top+1"]
 def mixtures(sample: Sample, lags: tuple[int, ...]) -> Iterator[tuple[Rows, Mixture]]:
     """The series in groups with about as many points, each with a `Mixture` that serves it."""
     top = int(np.nanmax(sample.values))
-    each = distinct_transitions(sample.values, sample.usable[:, max(lags) :], lags, top + 2)
+    each = distinct_transitions(sample.lag_counts, sample.usable[:, max(lags) :], lags, top + 2)
     possible = _possible_points(each, top)
     sizes = table_sizes(possible.sum(1))
     points = np.sort(np.where(possible, np.arange(top + 1), _NONE), axis=1)

@@ -6,12 +6,16 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from inarjax.families.base import Family
-from inarjax.likelihood.jets import differentiate, weight_jets
+from inarjax.likelihood.jets import channel_count, differentiate, hessian_channels, weight_jets
 from inarjax.likelihood.terms import Each, Sums, add_terms, own_lanes
+from inarjax.models.model import Model
 from inarjax.numerics.interpreter import elementwise
-from inarjax.numerics.lanes import namespace, shared, until_done
+from inarjax.numerics.lanes import Array, namespace, possibly, shared, take, until_done
+from inarjax.numerics.ragged import sum_rows
+from inarjax.numerics.regions import region
 from inarjax.numerics.summation import node_count, nodes_at
 
 
@@ -32,7 +36,7 @@ def _add(family: Family, sums: Sums, count: Each, low: Each, high: Each, *own: E
     return add_terms(sums, logs, times, shared(first), list(second.values()))[0]
 
 
-def normalizer_channels(family: Family, own: Sequence[Each]) -> Sequence[Each]:
+def _channels(family: Family, own: Sequence[Each]) -> Sequence[Each]:
     """In the family's parameters, for lanes along one axis that need it."""
     if not family._sums_normalizer():
         return own_lanes(*own, *elementwise(_closed_form, (family,), *own))[len(own) :]
@@ -44,3 +48,33 @@ def normalizer_channels(family: Family, own: Sequence[Each]) -> Sequence[Each]:
         lambda sums, count, *_: sums.done < count, partial(_add, family), start, *given, idles=True
     )
     return [sums.value, *sums.scores, *sums.bends]
+
+
+@region
+def log_normalizers(
+    family: Family, own: Sequence[Array], wanted: Bool[Array, "*shape"], tile: int
+) -> Float[Array, "channels *shape"] | None:
+    """The channels of the log-normaliser, `tile` laws at a time; None if they are all 0."""
+    xp = namespace(wanted, *own)
+    if family.normalized or not possibly(needed := wanted & family._needs_normalizer(*own)):
+        return None
+    flat = xp.stack([xp.broadcast_to(each, needed.shape).ravel() for each in own])
+
+    def kernel(_: Array, lane: Array) -> Array:
+        return xp.stack(_channels(family, take(flat, lane)))
+
+    count, channels = needed.reshape(1, -1).astype(np.int32), channel_count(len(own))
+    sums = sum_rows(kernel, channels, min(tile, needed.size), count, count)
+    return sums.reshape(-1, *needed.shape)
+
+
+def subtracted(model: Model, channels: Sequence[Array], normalizers: Array | None) -> list[Array]:
+    """A period's channels, less those of the log-normaliser in the law's parameters."""
+    result, first = list(channels), model.intercept
+    if normalizers is not None:
+        size = first + len(model.law.parameters)
+        second = hessian_channels(size)[first:, first:][np.triu_indices(size - first)]
+        places = [0, *range(1 + first, 1 + size), *second.tolist()]
+        for place, value in zip(places, normalizers, strict=True):
+            result[place] = result[place] - value
+    return result

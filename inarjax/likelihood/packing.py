@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from inarjax.likelihood.several_lags import LAG_WIDTHS
 from inarjax.likelihood.transitions import LEVELS, Transitions, level_of
+from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, namespace, take
 from inarjax.numerics.ragged import (
     NOWHERE,
@@ -84,9 +85,8 @@ class Survey(NamedTuple):
     costs: Float[Array, "1+shapes series"]  # the first is without a table
 
 
-def term_counts(transitions: Transitions) -> Int[Array, " total"]:
-    before = transitions.before[0] if len(transitions.before) == 1 else transitions.before.sum(0)
-    return namespace(before).minimum(before, transitions.after) + 1
+def term_counts(model: Model, before: Array, after: Array) -> Int[Array, "*shape"]:
+    return model.most_survivors(before, after).astype(np.int32) + 1
 
 
 def survey(transitions: Transitions) -> Survey:
@@ -97,7 +97,7 @@ def survey(transitions: Transitions) -> Survey:
     kind += 2 * level_of(xp.maximum(before, transitions.after)) + (before > 1)
     number, terms = (
         totals_by(len(starts) * kinds, kind, values).reshape(len(starts), -1, 2).T.cumsum(1)
-        for values in (seen, seen * (term_counts(transitions) + _OVERHEAD))
+        for values in (seen, seen * (xp.minimum(before, transitions.after) + 1 + _OVERHEAD))
     )
     levels = np.array([LEVELS.index(shape.size) for shape in SHAPES])
     pairs, prices = (
@@ -163,7 +163,7 @@ def _rows(starts: Array, sizes: Array, length: int, most: int) -> tuple[Array, A
     return spread(starts, count, most) + xp.where(left > 0, within, 0), left, count
 
 
-def pack(layout: Layout, transitions: Transitions, found: Survey | None) -> Packed:
+def pack(model: Model, layout: Layout, transitions: Transitions, found: Survey | None) -> Packed:
     xp, starts = namespace(transitions.after), transitions.starts
     series, tabled, tables = len(starts), 0 * starts, []
     if found is not None and layout.tables:
@@ -179,11 +179,7 @@ def pack(layout: Layout, transitions: Transitions, found: Survey | None) -> Pack
     counts = [count]
     if len(layout.groups) > 1:
         cells = row_starts + xp.minimum(np.arange(layout.row, dtype=np.int32)[:, None], sizes - 1)
-        terms = term_counts(
-            transitions._replace(
-                **{name: take(getattr(transitions, name), cells) for name in ("before", "after")}
-            )
-        ).max(0)
+        terms = term_counts(model, *take(transitions[:2], cells)).max(0)
         group = sum(((terms > limit) | (sizes == 0)).astype(np.uint8) for limit in layout.groups)
         counts = [
             count_within(group == g, starts_of(count), count) for g in range(len(layout.groups))

@@ -15,19 +15,17 @@ from jaxtyping import Float
 from inarjax.likelihood import packing
 from inarjax.likelihood.band import MODERATE
 from inarjax.likelihood.jets import Jet
-from inarjax.likelihood.moving import MovingObjective
-from inarjax.likelihood.moving_mean import History
+from inarjax.likelihood.kernels import has_tables, require_parametric
 from inarjax.likelihood.objective import Objective
-from inarjax.likelihood.packing import Layout, Packed, Survey, Table
+from inarjax.likelihood.packing import Packed, Survey, Table
+from inarjax.likelihood.periodwise import Periodwise
 from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import (
     Transitions,
     distinct_transitions,
-    every_transition,
     lagged,
 )
 from inarjax.models.model import Model
-from inarjax.models.pure_calls import padded_size
 from inarjax.numerics.lanes import Array, namespace, stacked, unstacked
 from inarjax.numerics.linalg import Vectors
 from inarjax.runtime.programs import Program, padded
@@ -46,43 +44,23 @@ def where_it_lies(function: Callable[..., Any], static: tuple[Hashable, ...], *a
     return Program(function, static)(*arrays)
 
 
-def _largest(lags: tuple[int, ...], sample: Sample) -> Array:
+def _largest(model: Model, sample: Sample) -> Array:
     """The largest count, and the most survivors that a transition can have."""
     xp = namespace(sample.values)
     top = survivors = xp.nanmax(sample.values)
-    if len(lags) > 1:
-        after, *before = lagged(sample.values, lags)
-        survivors = xp.where(sample.usable[:, max(lags) :], xp.minimum(after, sum(before)), 0).max()
+    if len(model.lags) > 1:
+        after, *before = lagged(sample.lag_counts, model.lags)
+        usable = sample.usable[:, max(model.lags) :]
+        survivors = xp.where(usable, model.most_survivors(before, after), 0).max()
     return xp.stack([top, survivors])
 
 
-def transitions_of(
-    model: Model, bound: int | None, sample: Sample, weights: Array | None = None
-) -> Transitions:
-    """Each once, if a `bound` on the counts is given and the law does not vary in time."""
-    xp, first = namespace(sample.values), max(model.lags)
-    usable, regressors = sample.usable[:, first:], None
-    if bound is not None and not model.linked:
-        return distinct_transitions(sample.values, usable, model.lags, bound)
-    if model.linked:
-        offset = xp.zeros(sample.values.shape) if sample.offset is None else sample.offset
-        covariates = sample.covariates.swapaxes(0, 1)[: len(model.covariates)]
-        regressors = xp.concatenate([covariates, offset[None]])[..., first:]
-    weights = None if weights is None else weights[:, first:]
-    return every_transition(sample.values, usable, model.lags, regressors, weights)
-
-
 def _surveyed(model: Model, bound: int, sample: Sample) -> tuple[Transitions, Survey | None, Array]:
-    found = transitions_of(model, bound, sample)
-    xp, tabled = namespace(found.after), len(model.lags) == 1 and not model.linked
-    terms = xp.minimum(packing.term_counts(found), 64 if len(model.lags) == 1 else 4096) ** min(
-        len(model.lags), 2
-    )
-    return (
-        found,
-        packing.survey(found) if tabled else None,
-        terms.sum(dtype=float) / len(found.sizes),
-    )
+    lags = model.lags
+    found = distinct_transitions(sample.lag_counts, sample.usable[:, max(lags) :], lags, bound)
+    terms = packing.term_counts(model, *found[:2]).clip(0, 64 if len(lags) == 1 else 4096)
+    each = (terms ** min(len(lags), 2)).sum(dtype=float) / len(found.sizes)
+    return found, packing.survey(found) if has_tables(model) else None, each
 
 
 def _to_capacity(data: Packed) -> Packed:
@@ -97,7 +75,7 @@ def _to_capacity(data: Packed) -> Packed:
         Table(*(padded(rows, 4 * series) for rows in table[:2]), *along_last(table[2:], series))
         for table in data.tables
     )
-    transitions = Transitions(*along_last(each[:4], cells), *along_last(each[4:], series))
+    transitions = Transitions(*along_last(each[:3], cells), *along_last(each[3:], series))
     starts, sizes = along_last((data.row_starts, data.row_sizes), cells)
     first, count, steps = along_last((data.first, data.count, data.tabled_steps), series)
     return Packed(transitions, starts, sizes, first, count, tables, steps)
@@ -123,8 +101,8 @@ def jets_in_tiles(
 class Prepared:
     """`terms` is about how many one evaluation of a series takes."""
 
-    objective: Objective
-    data: Any  # `Packed`, or a `History` for a model with a level
+    objective: Any  # an `Objective` for `Packed` data, or a `Periodwise` for a `Sample`
+    data: Any
     compiled: bool
     terms: float
 
@@ -133,14 +111,13 @@ class Prepared:
         cls, model: Model, sample: Sample, score_products: bool = False, compiled: bool = True
     ) -> Prepared:
         """It is `compiled` only if the job is large enough, too."""
+        require_parametric(model)
+        if model.predictor.varies:
+            return cls(Periodwise(model, score_products), sample, False, 0)
         compiled &= compiling()
         scale = tile_scale() if compiled else 1
-        top, survivors = (
-            np.asarray(where_it_lies(_largest, (model.lags,), sample)).astype(int).tolist()
-        )
+        top, survivors = np.asarray(where_it_lies(_largest, (model,), sample)).astype(int).tolist()
         most = MODERATE if compiled and top < MODERATE else np.inf
-        if model.levels:
-            return cls._with_level(model, sample, score_products, most)
         bound = (
             1 << (13 if top < 1 << 13 else 24)
             if len(model.lags) == 1
@@ -152,26 +129,12 @@ class Prepared:
             layout = replace(
                 layout, tables=packing.choose_tables(np.asarray(survey.costs), _TABLE_PRICE)
             )
-        data = where_it_lies(packing.pack, (layout,), transitions, survey)
+        data = where_it_lies(packing.pack, (model, layout), transitions, survey)
         if compiled and isinstance(data.first, np.ndarray):
             data = _to_capacity(data)
         return cls(
             Objective(model, layout, scale, score_products, most), data, compiled, float(terms) + 30
         )
-
-    @classmethod
-    def _with_level(
-        cls, model: Model, sample: Sample, score_products: bool, most: float
-    ) -> Prepared:
-        compiled = compiling() and len(model.lags) == 1
-        data = History.of(model.lags, jax.tree.map(np.asarray, sample))
-        if compiled:
-            longer = padded_size(len(data.after)) - len(data.after)
-            axes = zip(data, (0, 1, 0, 0, 0), strict=True)
-            data = History(*(np.insert(a, [a.shape[at]] * longer, 0, at) for a, at in axes))
-            data = jax.tree.map(lambda array: padded(array, 1, -1), data)
-        objective = MovingObjective(model, Layout(), tile_scale(), score_products, most)
-        return cls(objective, data, compiled, 10.0 * len(data.after))
 
     def for_model(self, model: Model) -> Prepared:
         """For another family on the same transitions."""

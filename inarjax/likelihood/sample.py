@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Bool, Float, Int, Real
 
 from inarjax.likelihood.several_lags import LAG_WIDTHS
 from inarjax.likelihood.transitions import complete, lagged
-from inarjax.models.level import level_terms
 from inarjax.models.model import Model
 from inarjax.models.status import Status
-from inarjax.numerics.lanes import Array
+from inarjax.numerics.lanes import Array, namespace
 from inarjax.panels.panel import EXPOSURE, Panel
 from inarjax.runtime.schedule import Rows
 
@@ -25,36 +24,77 @@ MAX_COUNT = 10_000_000
 @register_dataclass
 @dataclass(frozen=True)
 class Sample:
-    """`usable` marks the periods whose count is explained by the model."""
+    """Counts, NaN where missing, with what a model needs to explain them.
+
+    Attributes:
+        usable: The periods whose count is explained.
+        covariates: The first of the model's covariates. `common` are the rest.
+        offset: The log of the exposure.
+        common: Covariates that are the same for every series, stored once.
+        states: The counts with each closed period passing on the one before it, if there is any.
+        weights: A factor on each period's log-probability.
+    """
 
     values: Float[Array, "n time"]
     usable: Bool[Array, "n time"]
-    covariates: Float[Array, "n covariates time"]
+    covariates: Float[Array, "n own time"]
     offset: Float[Array, "n time"] | None = None
+    common: Float[Array, "common time"] | None = None
+    states: Float[Array, "n time"] | None = None
+    weights: Float[Array, "n time"] | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def lag_counts(self) -> Float[Array, "n time"]:
+        """The counts as later periods' thinning sees them."""
+        return self.values if self.states is None else self.states
+
+    @property
+    def columns(self) -> list[Float[Array, "#n time"]]:
+        """Every covariate."""
+        common = [] if self.common is None else self.common[:, None]
+        return [*self.covariates.swapaxes(0, 1), *common]
+
+    def design(self, compact: bool = False) -> Float[Array, "#n covariates time"]:
+        """Every covariate in one array. If `compact` and all are common, it has one row."""
+        if self.common is None:
+            return self.covariates
+        if compact and not self.covariates.shape[1]:
+            return self.common[None]
+        xp = namespace(self.common)
+        common = xp.broadcast_to(self.common, (len(self), *self.common.shape))
+        return xp.concatenate([self.covariates, common], 1)
+
     def take(self, rows: Rows) -> Sample:
-        if len(rows) == len(self) and (rows == np.arange(len(self))).all():
+        if namespace(rows) is np and np.array_equal(rows, np.arange(len(self))):
             return self
-        offset = None if self.offset is None else self.offset[rows]
-        return Sample(self.values[rows], self.usable[rows], self.covariates[rows], offset)
+        own = jax.tree.map(
+            lambda array: namespace(array, rows).take(array, rows, 0, mode="clip"),
+            replace(self, common=None),
+        )
+        return replace(own, common=self.common)
+
+    def for_model(self, model: Model) -> Sample:
+        """Without its covariates, for a nested model that has none."""
+        if model.covariates:
+            return self
+        return replace(self, covariates=self.covariates[:, :0], common=None)
 
     def log_factors(self, model: Model, params: Float[np.ndarray, "k n"]) -> np.ndarray | None:
-        """What covariates and exposure add to the intercept in each period, if there are any."""
-        if not model.linked:
+        """What covariates and exposure add to the intercept in each period, if anything does."""
+        if not model.predictor.varies:
             return None
-        effect = np.einsum("cn,nct->nt", model.split(params)[2], self.covariates)
-        return effect if self.offset is None else effect + self.offset
+        offset = np.zeros(self.values.shape) if self.offset is None else self.offset
+        return model.predictor.log_factors(params[..., None], self.columns, offset)
 
     def shift(
         self, model: Model, params: Float[np.ndarray, "k n"], unlearned: Any = False
     ) -> np.ndarray | None:
         """The same, with what a moving level adds, which passes over the `unlearned` periods."""
-        if (logs := self.log_factors(model, params)) is None or not model.levels:
-            return logs
-        return level_terms(model, params, np.where(unlearned, np.nan, self.values), logs)[0]
+        counts = np.where(unlearned, np.nan, self.values)
+        return model.shift(params, counts, self.log_factors(model, params))[0]
 
 
 @dataclass(frozen=True)
@@ -109,19 +149,19 @@ def screen_counts(panel: Panel, rows: Rows) -> tuple[Float[np.ndarray, "n time"]
 def _screen_regressors(
     panel: Panel, sample: Sample, names: tuple[str, ...], found: Screening
 ) -> None:
-    for row, column, position in np.argwhere(
-        np.isinf(sample.covariates) & (sample.values >= 0)[:, None]
-    ):
-        found.refuse(row, Status.INVALID, f"{names[column]} is infinite {_place(panel, position)}")
+    for name, column in zip(names, sample.columns, strict=True):
+        if (infinite := np.isinf(column)).any():
+            for row, position in np.argwhere(infinite & (sample.values >= 0)):
+                found.refuse(row, Status.INVALID, f"{name} is infinite {_place(panel, position)}")
     if sample.offset is not None:
         for row, position in np.argwhere(np.isinf(sample.offset) & (sample.values >= 0)):
             message = f"the exposure {_place(panel, position)} is not a positive, finite number"
             found.refuse(row, Status.INVALID, message)
 
 
-def _screen_size(panel: Panel, sample: Sample, lags: tuple[int, ...], found: Screening) -> None:
-    after, *before = lagged(sample.values, lags)
-    survivors = np.minimum(after, reduce(np.add, before))
+def _screen_size(panel: Panel, sample: Sample, model: Model, found: Screening) -> None:
+    after, *before = lagged(sample.lag_counts, lags := model.lags)
+    survivors = model.most_survivors(before, after)
     too_large = (survivors >= LAG_WIDTHS[-1]) & sample.usable[:, max(lags) :]
     for row in np.flatnonzero(too_large.any(1)):
         position = int(too_large[row].argmax()) + max(lags)
@@ -130,6 +170,26 @@ def _screen_size(panel: Panel, sample: Sample, lags: tuple[int, ...], found: Scr
             f"{LAG_WIDTHS[-1] - 1:,} for models with several lags"
         )
         found.refuse(row, Status.INVALID, message)
+
+
+def carried_over(
+    values: Float[np.ndarray, "n time"], closed: Bool[np.ndarray, "n time"]
+) -> Float[np.ndarray, "n time"]:
+    """The counts, with that of the last open period in each closed one."""
+    last_open = np.maximum.accumulate(np.arange(values.shape[1]) * ~closed, axis=1)
+    return np.take_along_axis(values, last_open, 1)
+
+
+def _covariates(panel: Panel, rows: Rows, names: tuple[str, ...], length: int) -> dict[str, Any]:
+    """A sample's `covariates` and `common`."""
+    matrices, count = [panel.covariates[name][:, :length] for name in names], len(names)
+    while count and matrices[count - 1].strides[0] == 0:
+        count -= 1
+    own = np.empty((len(rows), count, length))
+    for column in range(count):
+        own[:, column] = matrices[column][rows]
+    common = [matrix[0] for matrix in matrices[count:]]
+    return {"covariates": own, "common": np.array(common, float) if common else None}
 
 
 def prepare(
@@ -143,21 +203,23 @@ def prepare(
     values, found = screen_counts(panel, rows)
     length = values.shape[1]
     needed = tuple({*model.lags, *given})
-    usable = np.zeros(values.shape, bool)
-    usable[:, max(needed) :] = complete(values, needed)
-    covariates = np.empty((len(rows), len(model.covariates), length))
-    for column, name in enumerate(model.covariates):
-        covariates[:, column] = panel.covariates[name][rows, :length]
-        usable &= ~np.isnan(covariates[:, column])
-    offset = None
-    if model.linked and EXPOSURE in panel.covariates:
+    states = offset = None
+    if model.pauses and panel._closed is not None:
+        states = carried_over(values, panel._closed[rows, :length])
+    usable = values == values
+    usable[:, : max(needed)] = False
+    usable[:, max(needed) :] &= complete(values if states is None else states, needed)
+    if model.predictor.varies and EXPOSURE in panel.covariates:
         offset = np.log(np.maximum(panel.covariates[EXPOSURE][rows, :length], 0))
         usable &= ~np.isnan(offset)
-    sample = Sample(values, usable, covariates, offset)
+    regressors = _covariates(panel, rows, model.covariates, length)
+    sample = Sample(values, usable, offset=offset, states=states, **regressors)
+    for column in sample.columns:
+        usable &= ~np.isnan(column)
 
     _screen_regressors(panel, sample, model.covariates, found)
     if len(model.lags) > 1:
-        _screen_size(panel, sample, model.lags, found)
+        _screen_size(panel, sample, model, found)
     largest = np.fmax.reduce(values, axis=1, initial=-1)
     constant = (found.nobs > 1) & (largest == np.fmin.reduce(values, axis=1, initial=np.inf))
     for row in np.flatnonzero(constant):

@@ -21,11 +21,10 @@ class Transitions(NamedTuple):
 
     before: Int[Array, "lags total"]
     after: Int[Array, " total"]
-    times: Shaped[Array, " total"]  # how often each was seen, or its weight
-    regressors: Float[Array, "covariates+1 total"]  # the last is the offset; None without a link
+    times: Int[Array, " total"]  # how often each was seen
     starts: Int[Array, " series"]
     sizes: Int[Array, " series"]
-    steps: Shaped[Array, " series"]  # the sum of `times`
+    steps: Int[Array, " series"]  # the sum of `times`
 
 
 def lagged(values: Shaped[Array, "*batch time"], lags: tuple[int, ...]) -> list[Array]:
@@ -51,8 +50,6 @@ def every_transition(
     values: Float[Array, "series time"],
     usable: Bool[Array, "series steps"],
     lags: tuple[int, ...],
-    regressors: Float[Array, "covariates+1 series steps"] | None = None,
-    weights: Float[Array, "series steps"] | None = None,
 ) -> Transitions:
     """Each series' transitions in the order of time."""
     xp, kept, sizes = namespace(values, usable), positions(usable.ravel()), _row_counts(usable)
@@ -61,15 +58,7 @@ def every_transition(
         return take(array.reshape(*array.shape[:-2], -1), kept)
 
     after, *before = map(listed, lagged(xp.fmax(values, 0).astype(np.int32), lags))
-    return Transitions(
-        xp.stack(before),
-        after,
-        xp.ones_like(after) if weights is None else listed(weights),
-        None if regressors is None else listed(regressors),
-        starts_of(sizes),
-        sizes,
-        sizes if weights is None else xp.where(usable, weights, 0).sum(1),
-    )
+    return Transitions(xp.stack(before), after, xp.ones_like(after), starts_of(sizes), sizes, sizes)
 
 
 def distinct_transitions(
@@ -109,4 +98,4 @@ def distinct_transitions(
     # The unusable steps that end a series stay in the list, outside its size and seen 0 times.
     sizes = runs - (codes[:, -1] == 1 << needed)
     steps = _row_counts(usable) if gaps else np.full(len(codes), codes.shape[1], np.int32)
-    return Transitions(xp.stack(earlier), last, times, None, starts_of(runs), sizes, steps)
+    return Transitions(xp.stack(earlier), last, times, starts_of(runs), sizes, steps)

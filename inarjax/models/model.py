@@ -1,10 +1,14 @@
-"""A family together with its lags and covariates: what the parameter vector means."""
+"""A model's three parts, and what its parameter vector means.
+
+X[t] = sum over the lags of thinning(X[t - lag], alpha) + innovation[t]
+innovation[t] ~ family(predictor(t))
+"""
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -13,61 +17,134 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from inarjax.errors import InputError, whole_number
-from inarjax.families.base import Family
-from inarjax.families.linked import LogLinked
+from inarjax.families import Family, is_built_in
 from inarjax.families.parameter import Parameter, Values
+from inarjax.numerics.lanes import namespace
 from inarjax.panels.panel import EXPOSURE
+from inarjax.predictors import Constant, Feedback, Predictor
 from inarjax.runtime.schedule import Rows
+from inarjax.thinnings import BUILT_IN, Binomial, Thinning
 
 MAX_LAGS = 3
 LONGEST_LAG = 1_000_000  # a year has 525,600 minutes
 
+Cells = Float[np.ndarray, "n time"]
+
 
 @dataclass(frozen=True)
 class Model:
-    """Parameters come in the order: one alpha a lag, the family's, one beta a covariate."""
+    """Parameters come in the order: one alpha a lag, the thinning's, the law's, the predictor's.
+
+    Attributes:
+        pauses: The process stands still in a closed period, which passes on the count before it.
+            In fits saved before format 3 it runs on unseen, as in any other gap.
+    """
 
     family: Family
     lags: tuple[int, ...] = (1,)
-    covariates: tuple[str, ...] = ()
+    predictor: Predictor = field(default_factory=Constant)
+    thinning: Thinning = field(default_factory=Binomial)
+    pauses: bool = False
+
+    @cached_property
+    def law(self) -> Family:
+        """The family, in the parameters that a period has."""
+        return self.predictor.law(self.family)
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         names = ("alpha" if lag == 1 else f"alpha_{lag}" for lag in self.lags)
         alphas = (Parameter(name, 0, 1, includes_lower=True) for name in names)
-        betas = (Parameter(f"beta_{name}") for name in self.covariates)
-        return (*alphas, *self.family.parameters, *betas)
+        parts = self.thinning, self.law, self.predictor
+        return (*alphas, *(each for part in parts for each in part.parameters))
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
 
     @property
-    def linked(self) -> bool:
-        """Whether log mu varies in time, with covariates, an exposure or a level."""
-        return isinstance(self.family, LogLinked)
-
-    @property
-    def levels(self) -> int:
-        """How many moving levels the mean follows."""
-        return self.family.levels if isinstance(self.family, LogLinked) else 0
+    def covariates(self) -> tuple[str, ...]:
+        return self.predictor.covariates
 
     @property
     def plain(self) -> bool:
-        """Whether this is the paper's INAR(1)."""
-        return self.lags == (1,) and not self.linked
+        """Whether this is a stationary INAR(1)."""
+        return self.lags == (1,) and not self.predictor.varies
+
+    @property
+    def built_in(self) -> bool:
+        """Whether it holds no code of a user's."""
+        return is_built_in(self.family) and type(self.thinning) in BUILT_IN.values()
 
     @property
     def size(self) -> int:
         return len(self.parameters)
 
+    @property
+    def intercept(self) -> int:
+        """The place of the law's first parameter, on which the predictor acts."""
+        return len(self.lags) + len(self.thinning.parameters)
+
     def split(self, params: Values) -> tuple[Values, Values, Values]:
-        """(alphas, the family's parameters, betas), cut along the first axis."""
-        first, last = len(self.lags), len(self.lags) + len(self.family.parameters)
+        """The thinning's with the alphas first, the law's, the predictor's; on the first axis."""
+        first, last = self.intercept, self.intercept + len(self.family.parameters)
         return params[:first], params[first:last], params[last:]
 
+    def alphas(self, params: Values) -> Values:
+        return params[: len(self.lags)]
+
+    def betas(self, params: Values) -> Values:
+        return self.predictor.betas(params)
+
+    def by_lag(self, params: Values) -> list[tuple[Values, ...]]:
+        """Each lag's arguments for the thinning: its alpha, then the parameters that all share."""
+        return [(alpha, *params[len(self.lags) : self.intercept]) for alpha in self.alphas(params)]
+
+    def most_survivors(self, before: Values, after: Values) -> Values:
+        """In transitions from the counts `before`, which has the lags first."""
+        return namespace(after).minimum(after, sum(map(self.thinning.most, before)))
+
+    def log_factors(
+        self, params: Float[np.ndarray, "k n"], columns: Mapping[str, np.ndarray], rows: Rows
+    ) -> Cells | None:
+        """What covariates and exposure add to the intercept; None if there are none."""
+        if not (self.covariates or EXPOSURE in columns):
+            return None
+        with np.errstate(divide="ignore", invalid="ignore"):
+            offset = np.log(columns[EXPOSURE][rows]) if EXPOSURE in columns else 0.0
+        covariates = (columns[name][rows] for name in self.covariates)
+        logs = self.predictor.log_factors(params[..., None], covariates, offset)
+        return np.maximum(logs, -1e300)  # an exposure of 0 means no innovations
+
+    def shift(
+        self,
+        params: Float[np.ndarray, "k n"],
+        counts: Cells,
+        log_factors: Cells | None,
+        to_come: Bool[np.ndarray, "n time"] | None = None,
+    ) -> tuple[Cells | None, Feedback | None]:
+        """What the predictor adds to the intercept, if anything; and what counts `to_come` will."""
+        if not self.predictor.varies:
+            return None, None
+        logs = np.zeros(counts.shape) if log_factors is None else log_factors
+        given = params[self.intercept], self.split(params)[2], counts.T, logs.T
+        if to_come is None:
+            return self.predictor.shift(*given).T, None
+        shift, feedback = self.predictor.ahead(*given, to_come.T)
+        return shift.T, feedback
+
+    def period_laws(
+        self, params: Float[np.ndarray, "k n"], shift: Float[np.ndarray, "n periods"] | None
+    ) -> Float[np.ndarray, "m n*periods"]:
+        """The law's parameters in each period, series by series. Without a shift, once for each."""
+        own = self.split(params)[1]
+        if shift is not None:
+            own = np.repeat(own, shift.shape[1], axis=1)
+            own[0] += shift.ravel()
+        return own
+
     def admits(self, params: Float[Values, "k *batch"]) -> Bool[Values, "*batch"]:
-        inside = sum(self.split(params)[0]) < 1
+        inside = sum(self.alphas(params)) < 1
         for parameter, value in zip(self.parameters, params, strict=True):
             inside &= parameter.contains(value)
         return inside
@@ -77,8 +154,8 @@ class Model:
         for parameter, value in zip(self.parameters, params, strict=True):
             if not parameter.contains(value):
                 return f"{parameter.name} = {value:.6g} is outside its range {parameter}"
-        alphas = " + ".join(self.split(self.names)[0])
-        return f"{alphas} = {self.split(params)[0].sum():.6g} must be below 1"
+        alphas = " + ".join(self.alphas(self.names))
+        return f"{alphas} = {self.alphas(params).sum():.6g} must be below 1"
 
     def check(self, params: Float[np.ndarray, "*batch k"]) -> None:
         """Raise unless every parameter vector is inside the parameter space."""
@@ -103,17 +180,3 @@ def as_lags(lags: Any) -> tuple[int, ...]:
         )
     whole_number(ordered[-1], "the longest lag", 1, LONGEST_LAG)
     return ordered
-
-
-def log_mu_shift(
-    model: Model, params: Float[np.ndarray, "k n"], covariates: Mapping[str, np.ndarray], rows: Rows
-) -> Float[np.ndarray, "n time"] | None:
-    """What covariates and exposure add to the intercept in each period; None if there are none."""
-    effects = zip(model.covariates, model.split(params)[2], strict=True)
-    terms = [beta[:, None] * covariates[name][rows] for name, beta in effects]
-    if EXPOSURE in covariates:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            terms.append(np.log(covariates[EXPOSURE][rows]))
-    if not terms:
-        return None
-    return np.maximum(np.sum(terms, axis=0), -1e300)  # an exposure of 0 means no innovations

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float, Int
 from inarjax.errors import InputError
 from inarjax.families.base import Family
 from inarjax.models import innovations
-from inarjax.models.level import Feedback, level_terms
 from inarjax.models.model import Model
+from inarjax.predictors import Feedback
 
 MAX_SPREAD = 1 << 24  # counts that are added up one by one
 _HIGHEST_MEAN, _GRID = 1e12, 0.03  # the grid is of square roots
@@ -131,7 +131,7 @@ def continue_paths(
     `shift` is what covariates and exposure add to the intercept at each step. Steps at which
     `known` is not NaN take that count. A moving level needs its `feedback`.
     """
-    alphas, own, _ = model.split(params)
+    own = model.split(params)[1]
     series, paths, depth = history.shape
     if feedback is not None:
         assert shift is not None
@@ -139,13 +139,12 @@ def continue_paths(
             np.zeros(series * steps * paths, np.int64),
             np.exp(own[0, :, None] + shift),
         )
-        sums = np.zeros((model.levels, series, paths))
+        sums = np.zeros((len(feedback.gains), series, paths))
     elif shift is None:
-        arrivals = draw(model.family, own, rng.random((series, steps * paths)))
+        arrivals = draw(model.law, own, rng.random((series, steps * paths)))
     else:
-        local = np.repeat(own, steps, axis=1)
-        local[0] += shift.ravel()
-        arrivals = draw(model.family, local, rng.random((series * steps, paths)))
+        local = model.period_laws(params, shift)
+        arrivals = draw(model.law, local, rng.random((series * steps, paths)))
     counts = np.concatenate(
         [np.moveaxis(history, 2, 0), arrivals.reshape(series, steps, paths).swapaxes(0, 1)]
     )
@@ -153,9 +152,9 @@ def continue_paths(
         if feedback is not None:
             feed, gains, discounts = feedback.take(slice(None), slice(now - depth, now - depth + 1))
             mean = means[:, now - depth, None] + (gains * sums).sum(0)
-            counts[now] = _draw_at_means(model.family, own, mean, rng)
-        for lag, alpha in zip(model.lags, alphas, strict=True):
-            counts[now] += rng.binomial(counts[now - lag], alpha[:, None])
+            counts[now] = _draw_at_means(model.law, own, mean, rng)
+        for lag, each in zip(model.lags, model.by_lag(params[..., None]), strict=True):
+            counts[now] += model.thinning.draw(rng, counts[now - lag], *each)
         if known is not None:
             given = known[:, now - depth, None]
             counts[now] = np.where(np.isnan(given), counts[now], given)
@@ -174,11 +173,11 @@ def paths_after(
     seen: Bool[np.ndarray, "n length"] | bool = True,
 ) -> Int[np.ndarray, "n paths steps"]:
     """The rest of series that all begin with `history`. A level learns from the periods `seen`."""
-    depth, shift, feedback = history.shape[2], log_factors, None
-    if model.levels:
-        known = np.pad(history[:, 0] * 1.0, ((0, 0), (0, length - depth)), constant_values=np.nan)
-        to_come, known = seen & np.isnan(known), np.where(seen, known, np.nan)
-        shift, feedback = level_terms(model, params, known, log_factors, to_come)
+    depth = history.shape[2]
+    known = np.pad(history[:, 0] * 1.0, ((0, 0), (0, length - depth)), constant_values=np.nan)
+    to_come, known = seen & np.isnan(known), np.where(seen, known, np.nan)
+    shift, feedback = model.shift(params, known, log_factors, to_come)
+    if feedback is not None:
         feedback = feedback.take(slice(None), slice(depth, None))
     later = None if shift is None else shift[:, depth:]
     return continue_paths(model, params, history, length - depth, rng, later, feedback=feedback)

@@ -17,7 +17,6 @@ from jaxtyping import ArrayLike, Float
 
 from inarjax.errors import InputError
 from inarjax.families import claims_normalized
-from inarjax.families.linked import unlinked
 from inarjax.families.normalization import check_sums
 from inarjax.models.model import Model
 
@@ -103,7 +102,7 @@ def in_float64(core: int | None) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @wraps(function)
         def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-            if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            if jax.config.jax_enable_x64:
                 return function(*args, **kwargs)
             given = signature.bind(*args, **kwargs).arguments
             if core is None or not _has_tracer(given["params"]):
@@ -134,7 +133,7 @@ def as_floats(value: ArrayLike | Any, name: str) -> Any:
 def sized_by(model: Model, params: ArrayLike | Any) -> Model:
     """With as many parameters as are given, if the family leaves their number open."""
     if own := as_floats(params, "params").shape[-1:]:
-        return replace(model, family=model.family._resized(own[0] - len(model.lags)))
+        return replace(model, family=model.family._resized(own[0] - model.intercept))
     return model
 
 
@@ -150,8 +149,8 @@ def as_params(model: Model, params: ArrayLike | Any) -> Float[Any, "*batch k"]:
         )
     if (known := concrete(values)) is not None:
         model.check(known)
-        if claims_normalized(unlinked(model.family)):
-            check_sums(model.family, model.split(known.reshape(-1, model.size).T)[1].T)
+        if claims_normalized(model.family):
+            check_sums(model.law, model.split(known.reshape(-1, model.size).T)[1].T)
     return values
 
 

@@ -48,7 +48,7 @@ def announce(panel: Panel, status: np.ndarray, message: np.ndarray) -> None:
         warnings.warn(f"{tally(status)}: {detail}", FitWarning, stacklevel=3)
 
 
-def warn_of(what: str, total: int, counts: Mapping[str, int], detail: str) -> None:
+def warn_of(what: str, total: int, counts: Mapping[str, int | np.integer], detail: str) -> None:
     """One warning, such as "forecasts of 70 series (2 missing): ...", if any count is positive."""
     if parts := [f"{count:,} {name}" for name, count in counts.items() if count]:
         # The warning points at the caller's line, however deep in the package it arose.

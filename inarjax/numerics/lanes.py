@@ -130,6 +130,17 @@ def repeat(times: int, advance: Callable[[Any, State], State], state: State) -> 
     return state
 
 
+def scan(step: Callable[..., Any], state: State, *inputs: Array) -> tuple[State, Any]:
+    """`lax.scan` for `step(state, *inputs)`, which returns the next state and a tuple of arrays."""
+    if namespace(*jax.tree.leaves(state), *inputs) is not np:
+        return lax.scan(lambda state, own: step(state, *own), state, inputs)
+    outputs = []
+    for own in zip(*inputs, strict=True):
+        state, output = step(state, *own)
+        outputs.append(output)
+    return state, tuple(map(np.stack, zip(*outputs, strict=True)))
+
+
 def until_done(
     going: Callable[..., Bool[Array, " n"]],
     advance: Callable[..., State],

@@ -50,6 +50,14 @@ def products(left: Float[Array, "i k n"], right: Float[Array, "j k n"]) -> Float
     return (left @ right.swapaxes(1, 2)).transpose(1, 2, 0)
 
 
+def gram(left: Float[Array, "time #n i"], right: Float[Array, "time n j"]) -> Float[Array, "n i j"]:
+    """Each lane's sum over time of outer products. So long a sum is worth a true matrix product."""
+    xp, (length, count, size) = namespace(left, right), right.shape
+    if left.shape[1] < count:
+        return (left[:, 0].T @ right.reshape(length, -1)).reshape(-1, count, size).swapaxes(0, 1)
+    return xp.moveaxis(left, 0, 2) @ right.swapaxes(0, 1)
+
+
 def transform(outside: Matrices, symmetric: Matrices) -> Matrices:
     """outside @ symmetric @ outside.T"""
     return products(products(outside, symmetric), outside)

@@ -141,3 +141,10 @@ def log_binomial(
     """log P(`kept` of `size` survive), for 0 <= kept <= size."""
     survivors = log_poisson(kept, size * alpha)
     return survivors + log_poisson(size - kept, size * (1 - alpha)) + stirling_rest(size)
+
+
+def log_choose(n: Float[Array, "*#shape"], k: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
+    """log C(n, k), for whole 0 <= k <= n."""
+    rest = n - k
+    entropy = k * log1p(rest / jnp.maximum(k, 1)) + rest * log1p(k / jnp.maximum(rest, 1))
+    return entropy + stirling_rest(n) - stirling_rest(k) - stirling_rest(rest)

@@ -53,9 +53,9 @@ def _cost_of_series(model: Model, values: np.ndarray) -> float:
     steps = steps[:, ~np.isnan(steps.sum(0))]
     repeats = max(len(values) / _PERIODS, 1)
     evaluations = _WITH_RESTARTS if steps.shape[1] < LONG else _EVALUATIONS
-    if model.levels:
+    if model.predictor.levels:
         evaluations = _WITH_A_LEVEL
-    if not model.linked:
+    if not model.predictor.varies:
         steps, repeats = np.unique(steps, axis=1), np.sqrt(repeats)
     terms, price = np.minimum(steps[0], steps[1:].sum(0)) + 3, _TERM
     if len(model.lags) > 1:
@@ -64,7 +64,7 @@ def _cost_of_series(model: Model, values: np.ndarray) -> float:
         terms = 8 + 2 * terms + terms**2 / 30
     else:
         terms = np.minimum(terms, 100)
-        if not model.linked and steps.shape[1] > 24:
+        if not model.predictor.varies and steps.shape[1] > 24:
             price = np.where(steps.max(0) < LEVELS[-1], _TABLED_TERM, _TERM)  # type: ignore[assignment]
     return evaluations * (_EVALUATION + repeats * float(np.sum(terms * price)))
 
@@ -90,14 +90,14 @@ def effort_for(
     # Nested models are cheaper than the one that needs them, but no quicker to compile.
     cost = (_CALL + each * len(panel) * copies) * (len(models) + programs) / 2
     key = (tuple(models), tuple(fixed))
-    if models[0].linked and panel.shape[1] < LONG:
+    if models[0].predictor.varies and panel.shape[1] < LONG:
         cost *= _SHORT_WITH_COVARIATES
     with _lock:
         earlier = _spent[key]
         _spent[key] += cost  # type: ignore[assignment]
     compiled = cost + _WEIGHT_OF_THE_PAST * earlier >= _COMPILING * programs
     # With a level, NumPy's matrix products are as fast on a processor as compiled ones.
-    compiled = compiled and not models[0].levels
+    compiled = compiled and not models[0].predictor.varies
     threads = each * len(panel) * copies > _WORTH_THREADS and (
         compiled or each > _WORTH_THREADS_EACH
     )

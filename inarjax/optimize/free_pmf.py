@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 from jaxtyping import Bool, Float
 
-from inarjax.families.semiparametric import MAX_SUPPORT, Weights
+from inarjax.families.semiparametric import MAX_SUPPORT, probabilities
 from inarjax.likelihood.mixture import Mixture, mixtures
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
@@ -77,16 +77,16 @@ def _climb(
     turn, rows = np.nonzero(highest - _WITHIN <= np.take_along_axis(value, order, 1).T)
     start, no_covariates = params[:, rows, order[rows, turn]], np.zeros((0, len(rows)))
     starts = Starts(series[rows], start, highest[rows] - 1e-6, no_covariates)
-    found = climb_all(space, Mixture.jets, mixture, starts, np.ones(len(rows), bool))  # type: ignore[arg-type]
+    found = climb_all(space, Mixture.jets, mixture, starts, np.ones(len(rows), bool))
     best = take(found, np.arange(len(series)))
     for later in range(1, _CLIMBS):
-        wins = np.flatnonzero((turn == later) & (found.score > best.to_beat[rows]))
+        wins = np.flatnonzero((turn == later) & found.beats(take(best, rows)))
         put(best, rows[wins], take(found, wins))
     return best
 
 
 def _highest(space: Space, mixture: Mixture, series: Rows, fixed: Fixed) -> Peak:
-    grid, near = _grid(space.model.split(space.model.names)[0], fixed)
+    grid, near = _grid(space.split(space.names)[0], fixed)
     count, points = len(series), len(near)
     value, params = _sketch(mixture, np.repeat(series, points), np.tile(grid, count))
     value, params = value.reshape(count, points), params.reshape(-1, count, points)
@@ -129,13 +129,13 @@ def maximise_free_pmf(model: Model, sample: Sample, fixed: Fixed) -> Optimum:
     lags, held = len(model.lags), tuple(sorted(map(model.names.index, fixed)))
 
     def space_for(points: int) -> Space:
-        return Space(Model(Weights(points - 1), model.lags), held)
+        return Space.box(model.alphas(model.names), probabilities(points, math.inf), held)
 
     whole = Peak.empty(model.size, len(sample))
     able = np.flatnonzero(np.nanmax(sample.values, axis=1) <= MAX_SUPPORT)
     for members, mixture in mixtures(sample.take(able), model.lags) if len(able) else ():
         space = space_for(mixture.points.shape[1])
-        size = space.model.size
+        size = space.size
         at_once = max(_CELLS_AT_ONCE // (size * max(4 * size, 200)), 1)
         for series in np.array_split(members, math.ceil(len(members) / at_once)):
             found = _highest(space, mixture, series, fixed)

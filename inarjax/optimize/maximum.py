@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -20,11 +19,11 @@ from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.moments import Moments, regressions, sample_moments
 from inarjax.optimize.newton import Flags
 from inarjax.optimize.optimum import Optimum
-from inarjax.optimize.peak import Ending, Peak
-from inarjax.optimize.scaling import Scaling, standardize
+from inarjax.optimize.peak import Peak
+from inarjax.optimize.scaling import standardize
 from inarjax.optimize.search import Search, Starts
 from inarjax.optimize.space import Space
-from inarjax.optimize.starts import LONG, Fixed, Plan, Stage, simpler_models, without_level
+from inarjax.optimize.starts import LONG, Fixed, Plan, Stage
 from inarjax.runtime.schedule import compiling, current_device, tile_scale
 
 
@@ -52,15 +51,15 @@ class _Maximiser:
                 where_it_lies(summarise, static, self._explained), self._lean.shape[1]
             )
             fixed = {name: value for name, value in self._fixed.items() if name in model.names}
-            self._plans[model] = Plan(model, *summary, fixed)  # type: ignore[call-arg]
+            self._plans[model] = Plan(model, *summary, fixed, self._sample.offset is not None)  # type: ignore[call-arg]
         return self._plans[model]
 
     def search(self, model: Model) -> Search:
-        key = model.lags, model.linked, model.levels > 0, model.covariates
+        key = model.lags, model.thinning, model.predictor
         if key not in self._prepared:
-            self._prepared[key] = self._prepare(model, self._sample)
+            self._prepared[key] = self._prepare(model, self._sample.for_model(model))
         held = tuple(index for index, name in enumerate(model.names) if name in self._fixed)
-        return Search(Space(model, held), self._prepared[key].for_model(model))
+        return Search(Space.of(model, held), self._prepared[key].for_model(model))
 
     def starts(self, model: Model, rows: np.ndarray, params: Vectors, known: np.ndarray) -> Starts:
         return Starts(
@@ -75,13 +74,8 @@ class _Maximiser:
         rows = np.concatenate([rows for rows, _ in tries])
         params = np.concatenate([start()[:, rows] for rows, start in tries], 1)
         found = self.search(model).run(self.starts(model, rows, params, best.score[rows]))
-        scores = found.score
-        # Take each series' starts in turn, so that ties go to the earlier one.
         for turn in np.split(np.arange(len(rows)), np.cumsum([len(own) for own, _ in tries])[:-1]):
-            wins = turn[
-                (scores[turn] > best.to_beat[rows[turn]])
-                | (best.ending[rows[turn]] == Ending.UNTRIED)
-            ]
+            wins = turn[take(found, turn).beats(take(best, rows[turn]))]
             put(best, rows[wins], take(found, wins))
 
     def solve(
@@ -100,18 +94,8 @@ class _Maximiser:
         if not restarts:
             return best
         first = jax.tree.map(np.copy, best)
-        if model.levels:
-            still = without_level(model, self._sample.offset is not None)
-            self._improve(
-                model, plan.level_starts(still, self.solve(still, wanted)), wanted, best, first
-            )
-            return best
-        self._improve(model, plan.restarts(), wanted, best, first)
-        for simpler in simpler_models(model, self._sample.offset is not None):
-            attempt = partial(
-                plan.from_simpler, simpler, lambda m, who: self.solve(m, who & wanted)
-            )
-            self._improve(model, [attempt], wanted, best, first)
+        for stage in plan.restarts(lambda simpler, who: self.solve(simpler, who & wanted)):
+            self._improve(model, stage, wanted, best, first)
         return best
 
 
@@ -126,13 +110,9 @@ def _sent_over(sample: Sample) -> Sample:
 
     def grown(array: np.ndarray) -> np.ndarray:
         widths = [(0, rows), *[(0, 0)] * (array.ndim - 2), (0, periods)]
-        return np.pad(array, widths, constant_values=np.nan if array is sample.values else 0)
+        return np.pad(array, widths, constant_values=np.nan if array.dtype.kind == "f" else 0)
 
     return jax.device_put(jax.tree.map(grown, sample), current_device())
-
-
-def _standardize_whole(centred: bool, sample: Sample) -> tuple[Sample, Scaling]:
-    return standardize(centred, sample, whole=True)
 
 
 def _fetched(tree: Any, count: int) -> Any:
@@ -153,12 +133,12 @@ def maximise(
 
     The `full` likelihood also explains the first count, and those after gaps.
     """
-    count, held, scaled = len(sample), fixed, sample if full else _sent_over(sample)
+    count, held, scaled = len(sample), fixed, sample
+    if not (full or model.predictor.varies):
+        scaled = _sent_over(sample)
     lean, values = np.zeros((0, count)), np.zeros((model.size, count))
-    if model.linked:
-        rescale = _standardize_whole if model.levels else standardize
-        scaled, scaling = where_it_lies(rescale, (INTERCEPT not in fixed,), scaled)
-        scaling = _fetched(scaling, count)
+    if model.predictor.varies:
+        scaled, scaling = standardize(INTERCEPT not in fixed, sample)
         for name, value in fixed.items():
             values[model.names.index(name)] = value
         rows = zip(model.names, scaling.scale(model, values), strict=True)
@@ -173,10 +153,10 @@ def maximise(
         plan = maximiser.plan(model)
         start = plan.first_start() if start is None else plan.with_fixed(start)
         starts = maximiser.starts(model, np.arange(count), start, np.full(count, -np.inf))
-        on_host = jax.tree.map(lambda array: np.asarray(array)[:count], scaled)
+        on_host = scaled if model.predictor.varies else sample
         peak = maximise_with_optax(optimizer, maximiser.search(model), on_host, starts)
-    if model.linked:
+    if model.predictor.varies:
         peak = scaling.restore(model, peak)
         for index in map(model.names.index, fixed):
             peak.params[index] = np.where(np.isnan(peak.llf), np.nan, values[index])
-    return Optimum.of(Space(model, tuple(sorted(map(model.names.index, fixed)))), peak)
+    return Optimum.of(Space.of(model, tuple(sorted(map(model.names.index, fixed)))), peak)

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from inarjax.families.base import Family
 from inarjax.families.charts import EDGE_GAP
 from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import lagged
+from inarjax.models.model import Model
 from inarjax.numerics import linalg
 from inarjax.numerics.lanes import Array, namespace
 
@@ -35,11 +36,17 @@ class Moments(NamedTuple):
         inverse, definite = linalg.invert(self.between_lags)
         return namespace(inverse).where(definite, linalg.apply(inverse, self.correlations), np.nan)
 
-    def innovation(self, alphas: Float[Array, "lags n"]) -> tuple[Series, Series]:
-        """The innovations' mean and variance that give these moments with those alphas."""
+    def innovation(self, model: Model, thinning: Float[Array, "m n"]) -> tuple[Series, Series]:
+        """The innovations' mean and variance that give these moments with that thinning."""
+        alphas, spread = model.alphas(thinning), namespace(self.variance).sqrt(self.variance)
         explained = (alphas * linalg.apply(self.between_lags, alphas)).sum(0)
-        thinning = self.mean * (alphas * (1 - alphas)).sum(0)
-        return self.mean * (1 - alphas.sum(0)), self.variance * (1 - explained) - thinning
+        # Two points give the mean of the survivors' variance, which is at most quadratic.
+        survivors = sum(
+            model.thinning.variance(self.mean + side * spread, *each) / 2
+            for each in model.by_lag(thinning)
+            for side in (-1, 1)
+        )
+        return self.mean * (1 - alphas.sum(0)), self.variance * (1 - explained) - survivors
 
 
 def _dot(left: Array, right: Array) -> Series:
@@ -66,15 +73,14 @@ def sample_moments(values: Float[Array, "n time"], lags: tuple[int, ...]) -> Mom
     return Moments(mean, squares / (count - 1), xp.array([at[lag] for lag in lags]), between)
 
 
-def yule_walker(family: Family, moments: Moments) -> Float[np.ndarray, "k n"]:
+def yule_walker(model: Model, moments: Moments) -> Float[np.ndarray, "k n"]:
     alphas = moments.yule_walker()
-    return np.stack([*alphas, *family.start(*moments.innovation(alphas))])
+    return np.stack([*alphas, *model.law.start(*moments.innovation(model, alphas))])
 
 
-def least_squares(
-    family: Family, values: Float[np.ndarray, "n time"], usable: Bool[np.ndarray, "n steps"]
-) -> Float[np.ndarray, "k n"]:
+def least_squares(model: Model, sample: Sample) -> Float[np.ndarray, "k n"]:
     """Regress X[t] on X[t-1], then match the conditional variance to the squared residuals."""
+    values, usable = sample.lag_counts, sample.usable[:, 1:]
     count = usable.sum(1)
     after, before = (np.where(usable, view, 0).astype(float) for view in lagged(values, (1,)))
     level_after, level_before = after.sum(1) / count, before.sum(1) / count
@@ -84,27 +90,28 @@ def least_squares(
     )
     alpha = _dot(after, before) / _dot(before, before)
     residuals = after - alpha[:, None] * before
-    variance = _dot(residuals, residuals) / count - alpha * (1 - alpha) * level_before
-    reference = tuple(yule_walker(family, sample_moments(values, (1,)))[1:])
-    own = family._least_squares(level_after - alpha * level_before, variance, reference)
+    variance = _dot(residuals, residuals) / count - model.thinning.variance(level_before, alpha)
+    reference = tuple(yule_walker(model, sample_moments(sample.values, (1,)))[1:])
+    own = model.law._least_squares(level_after - alpha * level_before, variance, reference)
     return np.stack([alpha, *own])
 
 
 def start_at(
-    family: Family, moments: Moments, alphas: Float[Array, "lags n"], dispersion: Range
+    model: Model, moments: Moments, thinning: Float[Array, "m n"], dispersion: Range
 ) -> Float[np.ndarray, "k n"]:
-    """Parameters inside their space that match the moments, given alphas.
+    """Parameters inside their space that match the moments, given the thinning's.
 
     The innovations' dispersion index is kept within `dispersion`: from 1 on, no built-in family
     gives an observed count probability 0.
     """
-    xp, (mean, variance) = namespace(alphas, moments.mean), moments.innovation(alphas)
+    xp, family = namespace(thinning, moments.mean), model.law
+    mean, variance = moments.innovation(model, thinning)
     own = _start(family, mean, xp.clip(variance, dispersion[0] * mean, dispersion[1] * mean))
     inside = [
         xp.clip(xp.broadcast_to(value, mean.shape), each.lower + EDGE_GAP, each.upper - EDGE_GAP)
         for each, value in zip(family.parameters, own, strict=True)
     ]
-    return xp.stack([*alphas, *inside])
+    return xp.stack([*thinning, *inside])
 
 
 def _start(family: Family, mean: Series, variance: Series) -> Sequence[Series]:
@@ -129,8 +136,8 @@ def _start(family: Family, mean: Series, variance: Series) -> Sequence[Series]:
 def regressions(lags: tuple[int, ...], sample: Sample) -> Float[Array, "1+lags covariates n"]:
     """The least-squares slopes of the counts, then of each lag, on centred covariates."""
     xp, first = namespace(sample.values), max(lags)
-    covariates = xp.where(sample.usable[:, None], sample.covariates, 0)[..., first:]
+    covariates = xp.where(sample.usable[:, None], sample.design(), 0)[..., first:]
     inverse, definite = linalg.invert(xp.moveaxis(covariates @ covariates.swapaxes(1, 2), 0, -1))
-    counts = xp.where(sample.usable[:, first:], xp.stack(lagged(sample.values, lags)), 0)
+    counts = xp.where(sample.usable[:, first:], xp.stack(lagged(sample.lag_counts, lags)), 0)
     products = xp.moveaxis(counts.swapaxes(0, 1).astype(float) @ covariates.swapaxes(1, 2), 0, -1)
     return xp.where(definite, linalg.products(products, inverse), 0)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from inarjax.likelihood.jets import Jet
-from inarjax.likelihood.objective import Objective
-from inarjax.likelihood.packing import Packed
-from inarjax.likelihood.transitions import Transitions
+from inarjax.likelihood.sample import Sample
 from inarjax.numerics import linalg
 from inarjax.numerics.lanes import (
     Array,
@@ -104,7 +103,7 @@ def _rounding(value: Numbers) -> Numbers:
 
 @region
 def _judge(
-    space: Space, data: Transitions | None, climb: Climb, trial: Vectors, frame: Frame, found: Jet
+    space: Space, data: Sample | None, climb: Climb, trial: Vectors, frame: Frame, found: Jet
 ) -> tuple[Climb, Flags]:
     """Accept the trial point, or shorten the step. Also where it was accepted."""
     xp, value, found = namespace(trial), climb.jet.value, space.pull_back(frame, found)
@@ -152,8 +151,7 @@ def _judge(
 
 
 def _next_round(space: Space, climb: Climb, params: Vectors, due: Flags, blocked: Flags) -> Climb:
-    family = space.model.family
-    going = climb.going & ~(due & family._diverged(*space.model.split(params)[1]))
+    going = climb.going & ~(due & space.diverged(params))
     if space.walled is not None:
         params = space.frame(climb.chart, climb.z).params
         inside = climb.chart == space.walled
@@ -186,8 +184,8 @@ def _decide(
     """Whether to go on, and if so with this step or in another chart."""
     xp, value, walls = namespace(step), climb.jet.value, climb.walls
     stalled = lenient = climb.length <= _SHORTEST
-    if space.model.covariates:
-        lenient = stalled | (largest(abs(space.model.split(step)[2])) > _DRIFT)
+    if space.covariates:
+        lenient = stalled | (largest(abs(space.betas(step))) > _DRIFT)
     converged = (promise <= xp.where(lenient, _TOLERANCE_AT_STALL, TOLERANCE)) & (value > -np.inf)
     # A step that an edge cuts short can gain all of its promise, not just half.
     beaten = (promise < _NEARLY_THERE) & (value + 1.2 * promise < climb.known + BETTER)
@@ -217,10 +215,10 @@ def _decide(
     )
 
 
-def iterate(space: Space, objective: Objective, data: Packed, climb: Climb) -> Climb:
+def iterate(space: Space, objective: Callable[..., Jet], data: Any, climb: Climb) -> Climb:
     """One evaluation, and the next step, for lanes that are going."""
     trial, frame, to_beat = _trial(space, climb)
     found = objective(data, climb.series, frame.params, climb.going, to_beat)
-    walled = None if space.walled is None else data.transitions
+    walled = None if space.walled is None else data
     climb, good = _judge(space, walled, climb, trial, frame, found)
     return _decide(space, climb, good, frame.params, *_plan_step(space, climb, frame))

@@ -60,7 +60,7 @@ def _message(space: Space, peak: Peak, row: int) -> str:
         return _ENDINGS.get(peak.ending[row], STOPPED_SHORT)
     reasons = [*(edge.message for edge in space.edges[peak.chart[row]]), ON_A_WALL]
     parts = [reason for index, reason in enumerate(reasons) if peak.edges[row] >> index & 1]
-    if names := [space.model.names[index] for index in np.flatnonzero(peak.flat[:, row])]:
+    if names := [space.names[index] for index in np.flatnonzero(peak.flat[:, row])]:
         reason = _SEPARATED if peak.ending[row] == Ending.SEPARATED else ""
         parts.append(f"{reason}the likelihood is flat in {', '.join(names)}")
     return "; ".join(dict.fromkeys(parts))

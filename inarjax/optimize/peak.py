@@ -91,9 +91,9 @@ class Peak(NamedTuple):
         doubt = xp.where(self.status == Status.NOT_CONVERGED, 1e-5, 0)
         return xp.where(xp.isnan(self.llf), -np.inf, self.llf - doubt)
 
-    @property
-    def to_beat(self) -> Numbers:
-        return self.score + BETTER
+    def beats(self, best: Peak) -> Flags:
+        """Whether a later start's result replaces the best so far. Ties go to the earlier one."""
+        return (self.score > best.score + BETTER) | (best.ending == Ending.UNTRIED)
 
 
 def _hold(state: tuple[Matrices, Array], normals: Normals) -> tuple[Matrices, Array]:
@@ -107,11 +107,11 @@ def _spread_of(directions: Matrices, projectors: Matrices) -> Vectors:
 
 def describe(space: Space, end: Summit, start: Vectors, lean: Float[Array, "covariates n"]) -> Peak:
     """`lean` is how far each slope carries the intercept on the way to covariates of 0."""
-    xp, model, frame = namespace(end.z), space.model, space.frame(end.chart, end.z)
-    size, level, finite = sizes(end.z), len(model.lags), xp.isfinite(end.value)
-    if model.covariates:
-        logs = np.arange(model.size)[:, None] >= model.size - len(lean)
-        logs = logs | ((np.arange(model.size)[:, None] == level) & (end.z < 0))
+    xp, frame = namespace(end.z), space.frame(end.chart, end.z)
+    size, level, finite = sizes(end.z), space.charted[0], xp.isfinite(end.value)
+    if space.covariates:
+        logs = np.arange(space.size)[:, None] >= space.size - len(lean)
+        logs = logs | ((np.arange(space.size)[:, None] == level) & (end.z < 0))
         size = xp.where(logs, xp.minimum(size, _HUGE_EFFECT), size)
     information = xp.where(finite, -end.hessian * linalg.outer(size, size), 0)
     normals = space.of_edges("normal", end.chart)
@@ -127,7 +127,7 @@ def describe(space: Space, end: Summit, start: Vectors, lean: Float[Array, "cova
     normals = unit_normals(normals * size[None], free if space.fixed else None)
     held &= add_up(abs(normals), 1) > 0
     free = until_done(lambda state, _: some(state[1]), _hold, (free, held), normals, idles=True)[0]
-    if model.levels:
+    if any(edge.idle for edge in space.edges[0]):
         idle = some((space.of_edges("idle", end.chart) > 0) & held[:, None])
         free = xp.where(idle[:, None] | idle[None], 0, free)
     restricted = linalg.restrict(free, information)
@@ -135,9 +135,9 @@ def describe(space: Space, end: Summit, start: Vectors, lean: Float[Array, "cova
     inverse, flat, least = linalg.invert_where_curved(restricted, limit)
 
     jacobian = readout = space.jacobian(frame) * size[None]
-    if model.covariates:
-        shift = add_up(lean[:, None] * model.split(jacobian)[2])
-        readout = jacobian - (np.arange(model.size) == level)[:, None, None] * shift[None]
+    if space.covariates:
+        shift = add_up(lean[:, None] * space.betas(jacobian))
+        readout = jacobian - (np.arange(space.size) == level)[:, None, None] * shift[None]
     direction = readout / largest(abs(readout), 1)[:, None]
     involved, pinned = (
         _spread_of(direction, flat) > _INVOLVED**2,
@@ -154,10 +154,10 @@ def describe(space: Space, end: Summit, start: Vectors, lean: Float[Array, "cova
     status = xp.where(flat_edge | some(involved), Status.UNIDENTIFIED, status)
     status = xp.where(reached, status, Status.NOT_CONVERGED)
     separated = xp.zeros_like(reached)
-    if model.covariates:
-        separated = some(model.split(involved & (abs(end.z) > _HUGE_EFFECT))[2])
+    if space.covariates:
+        separated = some(space.betas(involved & (abs(end.z) > _HUGE_EFFECT)))
     # A start beyond an edge is moved onto it, which must not change what is held fixed.
-    is_fixed = np.isin(np.arange(model.size), space.fixed)[:, None]
+    is_fixed = np.isin(np.arange(space.size), space.fixed)[:, None]
     kept = ~some(is_fixed & ~(abs(frame.params - start) <= 4e-10 + 1e-7 * abs(start)))
     found = Peak(
         params=xp.where(is_fixed, start, frame.params),
@@ -170,6 +170,6 @@ def describe(space: Space, end: Summit, start: Vectors, lean: Float[Array, "cova
         chart=end.chart,
         edges=add_up(told * (1 << np.arange(len(told), dtype=np.int32))[:, None]).astype(np.int32),
     )
-    possible, diverged = finite & kept, model.family._diverged(*model.split(frame.params)[1])
+    possible, diverged = finite & kept, space.diverged(frame.params)
     why = xp.where(possible, Ending.UNBOUNDED, Ending.IMPOSSIBLE).astype(np.int32)
-    return choose(possible & ~diverged, found, Peak.empty(model.size, 1)._replace(ending=why))
+    return choose(possible & ~diverged, found, Peak.empty(space.size, 1)._replace(ending=why))

@@ -41,8 +41,8 @@ class Scaling(NamedTuple):
         return linalg.identity(model.size) * factors[None] - linalg.outer(_level(model), leans)
 
     def scale(self, model: Model, params: Vectors) -> Vectors:
-        alphas, own, betas = model.split(params)
-        scaled = namespace(params, self.centre).concatenate([alphas, own, betas * self.spread])
+        others, betas = params[: model.size - len(self.spread)], model.betas(params)
+        scaled = namespace(params, self.centre).concatenate([others, betas * self.spread])
         return scaled + _level(model) * ((betas * self.centre).sum(0) + self.offset)
 
     def unscale(self, model: Model, params: Vectors) -> Vectors:
@@ -54,27 +54,22 @@ class Scaling(NamedTuple):
 
 
 def _level(model: Model) -> Float[np.ndarray, "k 1"]:
-    return np.eye(model.size)[:, len(model.lags), None]
+    return np.eye(model.size)[:, model.intercept, None]
 
 
-def standardize(centred: bool, sample: Sample, whole: bool = False) -> tuple[Sample, Scaling]:
-    """Centring moves the intercept, so it is left out where that is held fixed.
-
-    `whole` keeps the covariates of the periods that are not usable, which a level still needs.
-    """
+def standardize(centred: bool, sample: Sample) -> tuple[Sample, Scaling]:
+    """Centring moves the intercept, so it is left out where that is held fixed."""
     xp, usable, steps = namespace(sample.values), sample.usable[:, None], sample.usable.sum(1)
-    covariates = xp.where(usable, sample.covariates, 0)
-    centre = centred * covariates.sum(2) / steps[:, None]
-    size = abs(covariates).max(2, initial=0)
-    covariates = xp.where(usable, covariates - centre[..., None], 0)
-    spread = abs(covariates).max(2, initial=0)
+    design = sample.design()
+    known = xp.where(usable, design, 0)
+    centre, size = centred * known.sum(2) / steps[:, None], abs(known).max(2, initial=0)
+    covariates = design - centre[..., None]
+    spread = xp.where(usable, abs(covariates), 0).max(2, initial=0)
     constant = spread <= 1e-13 * size
-    if whole:
-        covariates = sample.covariates - centre[..., None]
     covariates *= xp.where(constant, 0, 1 / spread)[..., None]
     offset, level = sample.offset, xp.zeros(len(sample))
     if offset is not None and centred:
         level = xp.log(xp.where(sample.usable, xp.exp(offset), 0).sum(1) / steps)
         offset = offset - level[:, None]
-    scaled = replace(sample, covariates=covariates, offset=offset)
+    scaled = replace(sample, covariates=covariates, common=None, offset=offset)
     return scaled, Scaling(centre.T, xp.where(constant, 1, spread).T, level)

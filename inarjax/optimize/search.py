@@ -5,14 +5,16 @@ All three run the same `begin`, `iterate` and `describe`.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
+from inarjax.likelihood.jets import Jet
 from inarjax.likelihood.objective import Objective
 from inarjax.likelihood.packing import Packed
 from inarjax.likelihood.prepared import Prepared
@@ -38,7 +40,7 @@ class Starts(NamedTuple):
 
 
 def climb_all(
-    space: Space, objective: Objective, data: Packed, starts: Starts, wanted: Flags
+    space: Space, objective: Callable[..., Jet], data: Any, starts: Starts, wanted: Flags
 ) -> Peak:
     def advance(climb: Climb) -> Climb:
         check_for_interrupt()
@@ -59,10 +61,8 @@ class _Round(NamedTuple):
 
 def _like(space: Space) -> tuple[Starts, Climb]:
     """One lane, for the shapes and types."""
-    size, one = space.model.size, np.ones(1)
-    starts = Starts(
-        np.zeros(1, np.int32), np.ones((size, 1)), one, np.ones((len(space.model.covariates), 1))
-    )
+    size, one = space.size, np.ones(1)
+    starts = Starts(np.zeros(1, np.int32), np.ones((size, 1)), one, np.ones((space.covariates, 1)))
     with np.errstate(all="ignore"):
         return starts, begin(space, *starts[:3], one < 0)
 
@@ -118,7 +118,7 @@ def describe_summits(space: Space, tile: int, summits: Array, queue: Array, coun
         )
         return lax.dynamic_update_slice_in_dim(peaks, stacked(found), index * tile, 1)
 
-    width = len(stacked(Peak.empty(space.model.size, 1)))
+    width = len(stacked(Peak.empty(space.size, 1)))
     return lax.fori_loop(np.int32(0), -(-count // tile), one_tile, jnp.empty((width, len(queue))))
 
 
@@ -137,7 +137,7 @@ class Search:
         parts = [
             self._run_queue(rows[first : first + size], size) for first in range(0, count, size)
         ]
-        return unstacked(np.concatenate(parts, 1), Peak.empty(self.space.model.size, 1))
+        return unstacked(np.concatenate(parts, 1), Peak.empty(self.space.size, 1))
 
     def _run_queue(
         self, rows: Float[np.ndarray, "n width"], size: int

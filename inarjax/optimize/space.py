@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from inarjax.families.base import Family
-from inarjax.families.charts import EDGE_GAP, Chart, Edge, lower_edge
+from inarjax.families.charts import EDGE_GAP, Chart, Edge, box_edges
+from inarjax.families.parameter import Parameter
 from inarjax.likelihood.jets import Derivatives, Jet, differentiate
 from inarjax.models.model import Model
 from inarjax.numerics import linalg
@@ -26,11 +27,6 @@ Normals = Float[Array, "edges k n"]
 _TOUCHING = 5e-11
 
 
-@cache
-def _charts(family: Family, constrained: bool) -> tuple[Chart, ...]:
-    return family._charts(constrained)
-
-
 def _in_own_chart(chart: Charts, options: Sequence[Any]) -> Any:
     chosen = options[-1]
     for index, option in enumerate(options[:-1]):
@@ -38,14 +34,11 @@ def _in_own_chart(chart: Charts, options: Sequence[Any]) -> Any:
     return chosen
 
 
-def _own_jets(family: Family, constrained: bool, chart: Array, *z: Array) -> Derivatives:
-    """The family's parameters, then what the slopes are multiplied by to give betas."""
+def _own_jets(charts: tuple[Chart, ...], chart: Array, *z: Array) -> Derivatives:
+    """The law's parameters, then what the slopes are multiplied by to give betas."""
 
     def own(*z: Array) -> list[Array]:
-        each = (
-            [*c.to_params(*z), 0 * z[0] + 1 / c.slope_scale(*z)]
-            for c in _charts(family, constrained)
-        )
+        each = ([*c.to_params(*z), 0 * z[0] + 1 / c.slope_scale(*z)] for c in charts)
         return _in_own_chart(chart, list(each))
 
     return differentiate(own, z)
@@ -61,47 +54,98 @@ class Frame(NamedTuple):
     second: Float[Array, "m+1 m m n"] | None = None
 
 
+def _alpha_edges(names: Sequence[str], idle: tuple[str, ...] = ()) -> tuple[Edge, ...]:
+    """Each alpha is 0 or more, and their sum is below 1. `idle` have no effect without them."""
+    zero = (
+        Edge(tuple(unit), 0, (name,), f"{name} is 0", idle=idle if len(names) == 1 else ())
+        for name, unit in zip(names, np.eye(len(names)), strict=True)
+    )
+    message = f"{' + '.join(names)} runs to 1: the series does not look stationary"
+    # With binomial thinning, any fall in the data is impossible there.
+    one = Edge((-1.0,) * len(names), EDGE_GAP - 1, tuple(names), message, steep=2e-3)
+    return (*zero, one) if names else ()
+
+
+def _placed(edges: Sequence[Edge], first: int, size: int) -> tuple[Edge, ...]:
+    """Edges of the coordinates from `first` on, as edges of all `size`."""
+    return tuple(
+        replace(e, normal=(0,) * first + e.normal + (0,) * (size - first - len(e.normal)))
+        for e in edges
+    )
+
+
 @dataclass(frozen=True)
 class Space:
-    """A model with the parameters at `fixed` held at their starting values."""
+    """Named parameters, of which a run in the middle is searched in one of several charts.
 
-    model: Model
+    Attributes:
+        charted: Where that run starts and ends. For a model it holds the law's parameters.
+        before, after: The edges of the parameters on either side of it.
+        fixed: The parameters that are held at their starting values.
+        covariates: How many of the last parameters are their coefficients.
+        law: The family that says where a search has diverged.
+    """
+
+    names: tuple[str, ...]
+    charted: tuple[int, int]
+    charts: tuple[Chart, ...]
+    before: tuple[Edge, ...] = ()
+    after: tuple[Edge, ...] = ()
     fixed: tuple[int, ...] = ()
+    covariates: int = 0
+    law: Family | None = None
 
-    @cached_property
-    def _key(self) -> tuple[Family, bool]:
-        own = self.model.split(range(self.model.size))[1]
-        return self.model.family, any(index in own for index in self.fixed)
+    @staticmethod
+    @lru_cache(maxsize=256)
+    def of(model: Model, fixed: tuple[int, ...] = ()) -> Space:
+        own, others = model.split(range(model.size))[1], model.thinning.parameters
+        alphas = _alpha_edges(model.alphas(model.names), tuple(each.name for each in others))
+        return Space(
+            model.names,
+            (own.start, own.stop),
+            model.law._charts(constrained=any(index in own for index in fixed)),
+            (*alphas, *_placed(box_edges(others), len(model.lags), model.intercept)),
+            model.predictor.edges(),
+            fixed,
+            len(model.covariates),
+            model.law,
+        )
 
-    @cached_property
-    def charts(self) -> tuple[Chart, ...]:
-        return _charts(*self._key)
+    @classmethod
+    def box(
+        cls, alphas: Sequence[str], others: tuple[Parameter, ...], fixed: tuple[int, ...] = ()
+    ) -> Space:
+        """For alphas and further parameters that have no constraint but their ranges."""
+        names, chart = (*alphas, *(each.name for each in others)), Chart(box_edges(others))
+        return cls(names, (len(alphas), len(names)), (chart,), _alpha_edges(alphas), (), fixed)
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    def split(self, params: Array) -> tuple[Array, Array, Array]:
+        """Before, in and after the charted run."""
+        first, last = self.charted
+        return params[:first], params[first:last], params[last:]
+
+    def betas(self, params: Array) -> Array:
+        return params[self.size - self.covariates :]
+
+    def diverged(self, params: Vectors) -> Bool[Array, " n"]:
+        if self.law is None:
+            return np.zeros(params.shape[1], bool)
+        return self.law._diverged(*self.split(params)[1])
 
     @cached_property
     def edges(self) -> tuple[tuple[Edge, ...], ...]:
         """For each chart; made up to the same number with edges that nothing can reach."""
-        alphas, _, betas = self.model.split(self.model.names)
-        units = np.eye(self.model.size)
-        common = [
-            replace(lower_edge(name, tuple(unit), 0), message=f"{name} is 0")
-            for name, unit in zip(alphas, units, strict=False)
-        ]
-        message = f"{' + '.join(alphas)} runs to 1: the series does not look stationary"
-        # Any fall in the data is impossible there.
-        common.append(
-            Edge(tuple(-units[: len(alphas)].sum(0)), EDGE_GAP - 1, alphas, message, steep=2e-3)
-        )
-        most, spare = (
-            max(len(chart.edges) for chart in self.charts),
-            Edge(tuple(0 * units[0]), -1, (), ""),
-        )
+        (first, last), size = self.charted, self.size
+        most, spare = max(len(chart.edges) for chart in self.charts), Edge((0,) * size, -1, (), "")
         return tuple(
             (
-                *common,
-                *(
-                    replace(e, normal=(0,) * len(alphas) + e.normal + (0,) * len(betas))
-                    for e in chart.edges
-                ),
+                *_placed(self.before, 0, size),
+                *_placed(chart.edges, first, size),
+                *_placed(self.after, last, size),
                 *[spare] * (most - len(chart.edges)),
             )
             for chart in self.charts
@@ -113,7 +157,7 @@ class Space:
         tables = {n: [[getattr(e, n) for e in own] for own in self.edges] for n in names}
         for field in ("parameters", "idle"):
             tables[field] = [
-                [[name in getattr(e, field) for name in self.model.names] for e in own]
+                [[name in getattr(e, field) for name in self.names] for e in own]
                 for own in self.edges
             ]
         return {name: np.moveaxis(np.array(each, float), 0, -1) for name, each in tables.items()}
@@ -143,7 +187,7 @@ class Space:
 
     def enter(self, params: Vectors, blocked: Array = False) -> tuple[Charts, Vectors]:
         """The first chart that suits each lane, and its coordinates there."""
-        xp, (alphas, own, betas) = namespace(params), self.model.split(params)
+        xp, (alphas, own, betas) = namespace(params), self.split(params)
         chart, options = xp.full(params.shape[1], len(self.charts) - 1, np.int32), []
         for index, each in reversed(list(enumerate(self.charts))):
             chart = xp.where(each.suits(*own) & (blocked if each.walls else True), index, chart)
@@ -181,8 +225,8 @@ class Space:
         curved = [index for index, each in enumerate(self.charts) if type(each) is not Chart]
         if not any(possibly(chart == index) for index in curved):
             return Frame(z)
-        xp, (alphas, own, slopes) = namespace(z), self.model.split(z)
-        values, by, twice = elementwise(_own_jets, self._key, chart, *own)
+        xp, (alphas, own, slopes) = namespace(z), self.split(z)
+        values, by, twice = elementwise(_own_jets, (self.charts,), chart, *own)
 
         def stack(parts: Sequence[Array]) -> Array:
             return xp.stack([xp.broadcast_to(part, chart.shape) for part in parts])
@@ -197,7 +241,7 @@ class Space:
             [0 * linalg.outer(alphas, own), first[:-1], linalg.outer(slopes, first[-1])]
         )
         unit = xp.broadcast_to(linalg.identity(len(z)), (len(z), *z.shape))
-        before, _, after = (part.swapaxes(0, 1) for part in self.model.split(unit))
+        before, _, after = (part.swapaxes(0, 1) for part in self.split(unit))
         jacobian = xp.concatenate([before, columns, after * values[-1]], 1)
         return Frame(params, jacobian, slopes, first, second)
 
@@ -205,7 +249,7 @@ class Space:
         """A jet in the parameters, rewritten in the coordinates."""
         if frame.jacobian is None:
             return jet
-        xp, (alphas, own, betas) = namespace(frame.params), self.model.split(jet.gradient)
+        xp, (alphas, own, betas) = namespace(frame.params), self.split(jet.gradient)
         scale = add_up(betas * frame.slopes)
         bend = add_up(xp.concatenate([own, scale[None]])[:, None, None] * frame.second)
         if len(betas):

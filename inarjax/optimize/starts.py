@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from inarjax.families.linked import LogLinked, log_linked, unlinked
-from inarjax.families.moving import Moving
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics import linalg
@@ -21,16 +19,17 @@ from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.moments import Moments, Range, start_at
 from inarjax.optimize.newton import Flags
 from inarjax.optimize.peak import Peak
+from inarjax.predictors.base import Start
 
 Fixed = Mapping[str, Any]  # a parameter's name, and its value for all series or for each
 # (the best peak so far, the best after the opening stages) -> (who tries, a way to get the start)
 Try = Callable[[Peak, Peak], tuple[Flags, Callable[[], Vectors]]]
 Stage = list[Try]  # tries that can climb side by side
 
+Solve = Callable[[Model, Flags], Peak]  # a nested model's fit, for at least these series
+
 _VAGUE_ALPHA = 0.1  # a standard error at which the likelihood may have a second peak
 LONG = 100
-# The share of the innovations' mean that moves, the discount, and alpha.
-_LEVEL_STARTS = (0, 0.8, 0), (0.7, 0.6, 0), (0.7, 0.9, 0.2), (0.5, 0.995, 0), (0.3, 0.1, 0)
 
 
 def _doubtful(found: Peak, moments: Moments, short: Flags, lags: int) -> Flags:
@@ -53,7 +52,7 @@ def _restarts(model: Model, found: Peak, moments: Moments) -> Iterator[tuple[Any
     yield True, 0.5, (0.5, np.inf)
     yield (alpha > 0.4) | tame, 0.9, (1.0, np.inf)
     yield alpha > 0.6, 0.75, (0.3, np.inf)
-    if least := model.family._narrow_dispersion:
+    if least := model.law._narrow_dispersion:
         narrow = moments.variance < 0.8 * moments.mean
         yield narrow, alpha + 0.1 * (1 - alpha), (0.35, 0.35)
         yield from ((narrow, each, (least, least)) for each in (0.1, 0.25, 0.4, 0.55, 0.7))
@@ -61,38 +60,34 @@ def _restarts(model: Model, found: Peak, moments: Moments) -> Iterator[tuple[Any
 
 def simpler_models(model: Model, with_offset: bool) -> Iterator[Model]:
     """The models one step below this one."""
-    if model.covariates:
-        family = model.family if with_offset else unlinked(model.family)
-        yield Model(family, model.lags)
+    if predictor := model.predictor.nested(with_offset):
+        yield replace(model, predictor=predictor)
+    yield from (replace(model, thinning=thinning) for thinning in model.thinning._nested())
+    if model.predictor.starts():
+        return
     if len(model.lags) > 1:
         yield from (
             replace(model, lags=few) for few in combinations(model.lags, len(model.lags) - 1)
         )
     # Where the moments give a start of their own, the restarts reach the nested families' fits.
-    if model.linked or len(model.lags) > 1 or not model.family._start_is_estimator:
+    if model.predictor.varies or len(model.lags) > 1 or not model.family._start_is_estimator:
         yield from (replace(model, family=family) for family in model.family._nested())
-
-
-def without_level(model: Model, with_offset: bool) -> Model:
-    base = unlinked(model.family)
-    return replace(model, family=log_linked(base) if model.covariates or with_offset else base)
 
 
 def _embed(model: Model, simpler: Model, params: Vectors) -> Vectors:
     """The parameters at which `model` is the simpler one."""
-    xp, (alphas, own, betas) = namespace(params), simpler.split(params)
-    if isinstance(model.family, Moving):
-        linked = isinstance(simpler.family, LogLinked)
-        own = model.family.without_level(xp.exp(own[0]) if linked else own[0], *own[1:])
-    elif model.linked and not simpler.linked:
-        own = (xp.log(own[0]), *own[1:])
+    xp, (thinning, own, coefficients) = namespace(params), simpler.split(params)
+    others, rest = thinning[len(simpler.lags) :], [*own, *coefficients]
+    if simpler.predictor != model.predictor:
+        rest = model.predictor.from_nested(model.family, simpler.predictor, own, coefficients)
     elif simpler.family != model.family:
-        own = model.family._from_nested(simpler.family, *own)
-    by_lag = dict(zip(simpler.lags, alphas, strict=True))
-    betas = betas if simpler.covariates else [0.0] * len(model.covariates)
-    return xp.stack(
-        xp.broadcast_arrays(*(by_lag.get(lag, 0.0) for lag in model.lags), *own, *betas)
-    )
+        # Every built-in nesting keeps the first parameter as it is, so a link does not matter.
+        rest = [*model.family._from_nested(simpler.family, *own), *coefficients]
+    elif simpler.thinning != model.thinning:
+        others = model.thinning._nested()[simpler.thinning]
+    by_lag = dict(zip(simpler.lags, thinning, strict=False))
+    alphas = (by_lag.get(lag, 0.0) for lag in model.lags)
+    return xp.stack(xp.broadcast_arrays(*alphas, *others, *rest))
 
 
 @dataclass(frozen=True)
@@ -102,6 +97,7 @@ class Plan:
     Attributes:
         short: The series with fewer than `LONG` transitions.
         slopes: Of the counts and of each lag on the covariates.
+        with_offset: Whether there is an exposure.
     """
 
     model: Model
@@ -109,45 +105,50 @@ class Plan:
     short: Flags
     slopes: Float[Array, "1+lags covariates n"] | None
     fixed: Fixed
+    with_offset: bool
 
     def with_fixed(self, start: Vectors) -> Vectors:
         xp, rows = namespace(start), zip(self.model.names, start, strict=True)
         return xp.stack(xp.broadcast_arrays(*(self.fixed.get(name, row) for name, row in rows)))
 
-    def _from_moments(self, alphas: Any, dispersion: Range) -> Vectors:
-        xp, (names, _, betas) = namespace(self.short), self.model.split(self.model.names)
-        zero = xp.zeros(len(self.short))
+    def _from_moments(self, alphas: Any, dispersion: Range, others: int = 0) -> Vectors:
+        """`others` says which of the thinning's starts to take."""
+        model, xp = self.model, namespace(self.short)
+        zero, names = xp.zeros(len(self.short)), model.alphas(model.names)
         held = xp.stack([zero + self.fixed.get(name, 0) for name in names])
         free = np.array([name not in self.fixed for name in names])[:, None] * (alphas + zero)
         alphas = held + free / xp.maximum(free.sum(0) / (0.95 * (1 - held.sum(0))), 1)
-        start = start_at(self.model.family, self.moments, alphas, dispersion)
-        return self.with_fixed(xp.stack([*start, *[zero] * len(betas)]))
+        thinning = xp.stack([*alphas, *(zero + each for each in model.thinning._start()[others])])
+        start = start_at(model, self.moments, thinning, dispersion)
+        return self.with_fixed(xp.stack([*start, *[zero] * len(model.predictor.parameters)]))
 
     def first_start(self) -> Vectors:
         model, moments, xp = self.model, self.moments, namespace(self.short)
-        factor = model.family._alpha_factor(moments.variance / moments.mean)
+        factor = model.law._alpha_factor(moments.variance / moments.mean)
         alphas = xp.clip(xp.nan_to_num(moments.yule_walker() * factor), 0.05, 0.9)
         start = self._from_moments(alphas, (1.0, np.inf))
         if self.fixed:
             return start
-        alphas, own, betas = model.split(start)
+        (thinning, own, betas), alphas = model.split(start), model.alphas(start)
         if self.slopes is not None:
             # The counts less their expected survivors, relative to the mean innovation. A
             # straight line is a fair guide to an exponential only while the effect is small.
             betas = self.slopes[0] - (alphas[:, None] * self.slopes[1:]).sum(0)
-            betas = betas / moments.innovation(alphas)[0]
+            betas = betas / moments.innovation(model, thinning)[0]
             betas = betas / xp.maximum(abs(betas).sum(0) / 2, 1)
-        return xp.stack([*alphas, *model.family._refine_start(*own), *betas])
+        return xp.stack([*thinning, *model.law._refine_start(*own), *betas])
 
     def _widened(self, factor: float) -> Vectors:
         """A fixed parameter may cut the support short of the data; a larger mu extends it."""
-        start, level = list(self.first_start()), len(self.model.lags)
-        start[level] = start[level] + np.log(factor) if self.model.linked else start[level] * factor
+        start, at = list(self.first_start()), self.model.intercept
+        start[at] = (
+            start[at] + np.log(factor) if self.model.predictor.varies else start[at] * factor
+        )
         return self.with_fixed(namespace(self.short).stack(start))
 
     def opening(self, start: Vectors | None) -> list[Stage]:
         """The stages that give each series its first peak, from `start` or from the moments."""
-        if start is None and self.model.levels:
+        if start is None and self.model.predictor.starts():
             return []
         first = self.first_start if start is None else partial(self.with_fixed, start)
         stages: list[Stage] = [[lambda best, _: (best.llf != best.llf, first)]]
@@ -166,35 +167,47 @@ class Plan:
         lumpy = self.short & (self.moments.variance > 2 * self.moments.mean**2) & (index == 0)
         return (self._doubtful(first) | lumpy) & which, start
 
-    def restarts(self) -> Stage:
-        count = len(list(_restarts(self.model, Peak.empty(self.model.size, 1), self.moments)))
-        return [partial(self._restart, index) for index in range(count)]
-
-    def level_starts(self, still: Model, known: Peak) -> Stage:
-        """The fit without a level, and points from which levels of each memory can grow."""
-        model, plain = self.model, _embed(self.model, still, known.params)
-        sound = (known.status <= Status.BOUNDARY) & (abs(model.split(plain)[2]) < 3).all(0)
-
-        def start(share: float, discount: float, alpha: float) -> Vectors:
-            if not share:
-                params = plain.copy()
-            else:
-                params = self._from_moments(alpha / len(model.lags), (1.0, np.inf))
-                model.split(params)[2][:] = np.where(sound, model.split(plain)[2], 0)
-            law, weights, discounts = model.family.parts(model.split(params)[1])  # type: ignore[attr-defined]
-            law[0] += np.log(1 - share)
-            weights[:] = share * (1 - alpha) / model.levels
-            discounts[:] = discount ** (4.0 ** np.arange(model.levels))[:, None]
-            return self.with_fixed(params)
-
-        everyone = np.ones(len(self.short), bool)
-        return [lambda *_, at=at: (everyone, partial(start, *at)) for at in _LEVEL_STARTS]
-
-    def from_simpler(
-        self, simpler: Model, solve: Callable[[Model, Flags], Peak], best: Peak, first: Peak
+    def _other_thinning(
+        self, row: int, _: Peak, first: Peak
     ) -> tuple[Flags, Callable[[], Vectors]]:
-        """Climb from a nested model's fit, so that it does not end above this one."""
-        wanted = self._doubtful(first) | self.short
+        alpha = 0.3 / len(self.model.lags)
+        return self._doubtful(first), partial(self._from_moments, alpha, (1.0, np.inf), row)
+
+    def _from_predictor(
+        self, start: Start, nested: Model, solve: Solve, *_: Peak
+    ) -> tuple[Flags, Callable[[], Vectors]]:
+        """With the nested fit's betas, where they are sound."""
+        model, xp, everyone = self.model, namespace(self.short), self.short | True
+        known = solve(nested, everyone)
+
+        def params() -> Vectors:
+            betas = nested.betas(known.params)
+            sound = (known.status <= Status.BOUNDARY) & (abs(betas) < 3).all(0)
+            moments = self._from_moments(start.alpha / len(model.lags), (1.0, np.inf))
+            thinning, (intercept, *own), _ = model.split(moments)
+            rows = *thinning, intercept + start.shift, *own, *start.coefficients
+            return self.with_fixed(xp.stack(xp.broadcast_arrays(*rows, *xp.where(sound, betas, 0))))
+
+        return everyone, params
+
+    def _from_simpler(
+        self, simpler: Model, solve: Solve, best: Peak, first: Peak
+    ) -> tuple[Flags, Callable[[], Vectors]]:
+        """Search from a nested model's fit, so that it does not end above this one."""
+        always = bool(self.model.predictor.starts()) or simpler.thinning != self.model.thinning
+        wanted = self._doubtful(first) | self.short | always
         known = solve(simpler, wanted)
         wanted &= ~(known.llf < best.llf - 2) & (known.llf == known.llf)
         return wanted, lambda: self.with_fixed(_embed(self.model, simpler, known.params))
+
+    def restarts(self, solve: Solve) -> list[Stage]:
+        """The stages that follow the opening ones."""
+        model, simpler = self.model, list(simpler_models(self.model, self.with_offset))
+        nested: list[Try] = [partial(self._from_simpler, each, solve) for each in simpler]
+        if starts := model.predictor.starts():
+            own = (partial(self._from_predictor, each, simpler[0], solve) for each in starts)
+            return [[*nested, *own]]
+        count = len(list(_restarts(model, Peak.empty(model.size, 1), self.moments)))
+        stage: Stage = [partial(self._restart, index) for index in range(count)]
+        stage += [partial(self._other_thinning, n) for n in range(1, len(model.thinning._start()))]
+        return [stage, *([each] for each in nested)]

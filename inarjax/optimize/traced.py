@@ -8,29 +8,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
 
-from inarjax.likelihood.objective import Objective
-from inarjax.likelihood.packing import general_layout, pack
-from inarjax.likelihood.prepared import transitions_of
+from inarjax.likelihood.kernels import require_parametric
+from inarjax.likelihood.packing import lag_groups
+from inarjax.likelihood.periodwise import Periodwise
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, choose
 from inarjax.optimize.maximum import summarise
 from inarjax.optimize.newton import Flags
-from inarjax.optimize.peak import Ending, Peak
+from inarjax.optimize.peak import Peak
 from inarjax.optimize.scaling import standardize
 from inarjax.optimize.search import Starts, climb_all
 from inarjax.optimize.space import Space
 from inarjax.optimize.starts import Plan, Try, simpler_models
 
 
-def maximise_traced(
-    model: Model, sample: Sample, weights: Float[Array, "1 time"], most: int, able: Flags
-) -> Peak:
+def maximise_traced(model: Model, sample: Sample, most: int, able: Flags) -> Peak:
     """For a sample of one series, with fewer than `most` survivors in any transition."""
+    require_parametric(model)
+    with_offset = sample.offset is not None
     lean, solved = jnp.zeros((0, 1)), {}
-    if model.linked:
+    if model.predictor.varies:
         sample, scaling = standardize(True, sample)
         lean = scaling.lean
 
@@ -40,14 +39,12 @@ def maximise_traced(
         return solved[model]
 
     def search(model: Model) -> Peak:
-        plan = Plan(model, *summarise(model.lags, bool(model.covariates), sample), {})
-        tries = [*plan.opening(None)[0], *plan.restarts()]
-        for simpler in simpler_models(model, sample.offset is not None):
+        plan = Plan(model, *summarise(model.lags, bool(model.covariates), sample), {}, with_offset)
+        for simpler in simpler_models(model, with_offset):
             solve(simpler)  # outside the loop, so that other models can use it too
-            tries.append(partial(plan.from_simpler, simpler, solve))
-        layout = general_layout(len(model.lags), most, grouped=False)
-        data = pack(layout, transitions_of(model, None, sample, weights), None)
-        objective = Objective.for_one_series(model, layout, sample.values.shape[1], most)
+        tries = [each for stage in (*plan.opening(None), *plan.restarts(solve)) for each in stage]
+        objective = Periodwise(model, width=lag_groups(most)[-1], most=most)
+        data = sample.for_model(model)
 
         def made(attempt: Try, best: Peak, first: Peak) -> tuple[Flags, Array]:
             wanted, start = attempt(best, first)
@@ -59,12 +56,11 @@ def maximise_traced(
             starts = Starts(
                 jnp.zeros(1, np.int32), params, best.score, lean[: len(model.covariates)]
             )
-            found = climb_all(Space(model), objective, data, starts, wanted)
-            wins = wanted & ((found.score > best.to_beat) | (best.ending == Ending.UNTRIED))
-            best = choose(wins, found, best)
+            found = climb_all(Space.of(model), objective, data, starts, wanted)
+            best = choose(wanted & found.beats(best), found, best)
             return best, choose(index == 0, best, first)
 
         blank = jax.tree.map(jnp.asarray, Peak.empty(model.size, 1))
         return lax.fori_loop(0, len(tries), climb, (blank, blank))[0]
 
-    return scaling.restore(model, solve(model)) if model.linked else solve(model)
+    return scaling.restore(model, solve(model)) if model.predictor.varies else solve(model)

@@ -8,19 +8,19 @@ an edge, on whichever side the climb has come to stand.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from inarjax.likelihood.transitions import Transitions
+from inarjax.likelihood.sample import Sample
 from inarjax.numerics import linalg
-from inarjax.numerics.lanes import Array, add_up, choose, lowest_of, namespace, take, until_done
+from inarjax.numerics.lanes import Array, add_up, choose, lowest_of, namespace, until_done
 from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.space import Normals, Space
 
 _GAP = 1e-9  # kept from a wall, so that rounding cannot change the side
-_PERIODS_AT_ONCE = 32
 
 
 def _gap(side: Array) -> Array:
@@ -64,15 +64,44 @@ class Walls(NamedTuple):
 
 
 class _Crossing(NamedTuple):
-    looked: Int[Array, " n"]
-    fraction: Float[Array, " n"]
-    period: Int[Array, " n"]
-    height: Float[Array, " n"]
+    """The first wall on a move: covariates . slopes + wall_normal . own = bound."""
+
+    waiting: Bool[Array, " n"]  # it is still to be looked for
+    fraction: Float[Array, " n"]  # of the move; infinite if no wall is crossed
+    covariates: Float[Array, "covariates n"]
+    bound: Float[Array, " n"]
+
+
+def _first_crossing(
+    space: Space, data: Sample, found: _Crossing, series: Array, z: Vectors, move: Vectors
+) -> _Crossing:
+    assert space.walled is not None
+    xp, chart, sample = namespace(z), space.charts[space.walled], data.take(series)
+    usable = sample.usable.T
+    design = xp.where(usable[None], xp.moveaxis(sample.design(), 0, 2), 0)
+    offset = xp.where(usable, 0.0 if sample.offset is None else sample.offset.T, 0.0)
+
+    def level(point: Vectors) -> Float[Array, "time n"]:
+        _, own, slopes = space.split(point)
+        own = add_up(np.array(chart.wall_normal)[:, None] * own)
+        return own[None] + (design * slopes[:, None]).sum(0)
+
+    here, change = level(z) + offset, level(move)
+    for order, height in enumerate(chart.walls):
+        distance = (height - here) / change
+        # Of walls that are all at hand the earlier kinds, the jumps, are met first.
+        rank = distance + (1.5 + order * 1e3) * _GAP / abs(change)
+        lowest, at = lowest_of(xp.where(usable & (distance > 0) & (distance < 1), rank, np.inf))
+        wall = _Crossing(
+            found.waiting, lowest, (design * at[None]).sum(1), height - (offset * at).sum(0)
+        )
+        found = choose(lowest < found.fraction, wall, found)
+    return found._replace(waiting=xp.zeros_like(found.waiting))
 
 
 def meet_wall(
     space: Space,
-    data: Transitions,
+    data: Sample,
     walls: Walls,
     series: Array,
     z: Vectors,
@@ -82,42 +111,15 @@ def meet_wall(
 ) -> tuple[Walls, Float[Array, " n"]]:
     """Remember the first wall that a refused move crosses; and the length that just passes it."""
     assert space.walled is not None
-    xp, model, chart = namespace(z), space.model, space.charts[space.walled]
-    move = step * length
-    own_normal = np.array(chart.wall_normal)[:, None]
-
-    def level(point: Vectors, covariates: Array) -> Array:
-        _, own, slopes = model.split(point)
-        return add_up(own_normal * own) + add_up(covariates * slopes[:, None])
-
-    def look(found: _Crossing, start: Array, size: Array, z: Vectors, move: Vectors) -> _Crossing:
-        index = found.looked + np.arange(_PERIODS_AT_ONCE, dtype=np.int32)[:, None]
-        regressors = take(data.regressors, start + xp.minimum(index, size - 1))
-        here, change = level(z, regressors[:-1]) + regressors[-1], level(move, regressors[:-1])
-        for order, height in enumerate(chart.walls):
-            distance = (height - here) / change
-            # Of walls that are all at hand the earlier kinds, the jumps, are met first.
-            passing = xp.where(distance > 0, distance + 1.5 * _GAP / abs(change), np.inf)
-            rank = passing + order * 1e3 * _GAP / abs(change)
-            lowest, at = lowest_of(xp.where(distance < 1, rank, np.inf))
-            period = add_up(xp.where(at, start + xp.minimum(index, size - 1), 0)).astype(np.int32)
-            found = choose(
-                lowest < found.fraction, _Crossing(found.looked, lowest, period, height), found
-            )
-        return found._replace(looked=found.looked + _PERIODS_AT_ONCE)
-
-    start, size = take((data.starts, data.sizes), series)
-    zero = xp.zeros(len(series), np.int32)
-    first = _Crossing(zero, zero + np.inf, zero, zero * 1.0)
-    found = until_done(
-        lambda found, _, size, *__: found.looked < size, look, first, start, size * refused, z, move
+    xp, move, zero = namespace(z), step * length, namespace(z).zeros_like(length)
+    none = _Crossing(refused, zero + np.inf, xp.zeros_like(space.betas(z)), zero)
+    look = partial(_first_crossing, space, data)
+    _, fraction, covariates, bound = until_done(
+        lambda found, *_: found.waiting, look, none, series, z, move
     )
-
-    met, (*covariates, offset) = found.fraction < np.inf, take(data.regressors, found.period)
-    normal = xp.stack(
-        [0 * offset] * len(model.lags) + [c + 0 * offset for c in chart.wall_normal] + covariates
-    )
-    bound, change = found.height - offset, linalg.dot(normal, move)
+    own = [zero + each for each in space.charts[space.walled].wall_normal]
+    normal = xp.stack([*[zero] * space.charted[0], *own, *covariates])
+    met, change = fraction < np.inf, linalg.dot(normal, move)
     # The oldest wall makes way, unless the climb stands on it.
     place = lowest_of(-walls.ages + 1e6 * (walls.as_edges(z)[1] == 0))[1] & met
     normals, bounds = (

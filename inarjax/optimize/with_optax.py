@@ -60,8 +60,8 @@ def optax_kernel(
     fixed: tuple[int, ...],
     starts: Float[Array, "rows 2 k"],
     values: Float[Array, "rows time"],
-    usable: Bool[Array, "rows steps"],
-    regressors: Float[Array, "rows covariates+1 steps"],
+    usable: Bool[Array, "rows time"],
+    regressors: Float[Array, "rows covariates+1 time"],
 ) -> Float[Array, "rows k"]:
     """The best parameters met. `starts` holds the start unconstrained, and as it is."""
     optimizer = optax.with_extra_args_support(optimizer)
@@ -73,10 +73,8 @@ def optax_kernel(
             return jnp.where(held, start[1], bounded)
 
         def loss(free: Array) -> Array:
-            params, shift = to_params(free), None
-            if model.linked:
-                shift = (jnp.append(model.split(params)[2], 1)[:, None] * regressors).sum(0)
-            mean = log_transitions(model, size, params, values, usable, shift).sum() / usable.sum()
+            params, given = to_params(free), (values, regressors[:-1].T, regressors[-1], usable)
+            mean = log_transitions(model, size, params, *given).sum() / usable.sum()
             return jnp.where(model.admits(params) & (mean == mean), -mean, jnp.inf)
 
         def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -99,24 +97,23 @@ def optax_kernel(
 
 
 def _descend(optimizer: Any, search: Search, sample: Sample, start: Vectors) -> Vectors:
-    model = search.space.model
-    first, length = max(model.lags), sample.values.shape[1]
+    model, length = search.prepared.objective.model, sample.values.shape[1]
 
     def padded(array: np.ndarray) -> np.ndarray:
         return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, padded_size(length) - length)])
 
     offset = np.zeros(sample.values.shape) if sample.offset is None else sample.offset
-    regressors = np.concatenate([sample.covariates, offset[:, None]], 1)
+    regressors = np.concatenate([sample.design(), offset[:, None]], 1)
     regressors = np.where(sample.usable[:, None], regressors, 0)
     free = np.stack(list(map(_unbounded, model.parameters, start)))
     inputs = (
         np.stack([free.T, start.T], 1),
-        padded(sample.values.astype(float)),
-        padded(sample.usable)[:, first:],
-        padded(regressors)[..., first:],
+        padded(sample.lag_counts.astype(float)),
+        padded(sample.usable),
+        padded(regressors),
     )
-    after, *before = lagged(sample.values, model.lags)
-    survivors = np.fmax.reduce(np.minimum(after, sum(before)), axis=1, initial=0)
+    after, *before = lagged(sample.lag_counts, model.lags)
+    survivors = np.fmax.reduce(model.most_survivors(before, after), axis=1, initial=0)
     sizes = 4 ** np.ceil(np.log2(np.maximum(survivors + 1, 16)) / 2).astype(int)
     found = np.empty_like(start)
     for size in np.unique(sizes).tolist():

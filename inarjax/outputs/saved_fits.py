@@ -19,8 +19,6 @@ from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.request import COV_TYPES, CRITERIA
 from inarjax.estimation.specification import SIMULATED, Specification
 from inarjax.families import BUILT_IN, Family, as_family
-from inarjax.families.linked import unlinked
-from inarjax.families.moving import MOST_LEVELS, varying
 from inarjax.inputs.regressors import Regressors
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.models.status import STATUS_NAMES, Status
@@ -29,6 +27,7 @@ from inarjax.outputs.archive import read_array, read_bytes
 from inarjax.outputs.writing import atomic_path, check_destination
 from inarjax.panels.panel import EXPOSURE, FrameKind, Panel
 from inarjax.panels.timeaxis import TimeAxis
+from inarjax.predictors import MOST_LEVELS, predictor_for
 
 FORMAT, VERSION = "inarjax-fit", 2
 HEADER = "fit.json"
@@ -87,7 +86,7 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "families": [_describe_family(unlinked(model.family)) for model in spec.models],
+        "families": [_describe_family(model.family) for model in spec.models],
         "lags": spec.models[0].lags,
         "method": spec.method,
         "cov_type": spec.cov_type,
@@ -95,7 +94,7 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
         "fixed": dict(spec.fixed),
         "bias_correction": spec.bias_correction,
         "given": spec.given,
-        "levels": spec.models[0].levels,
+        "levels": spec.models[0].predictor.levels,
         "shared": spec.shared,
         "pool": spec.pool,
         "common": {
@@ -184,8 +183,8 @@ def _specification(header: dict[str, Any], own: Sequence[Family]) -> Specificati
     regressors = Regressors.from_dict(header["regressors"])
     families = (_family(stored, own) for stored in header["families"])
     lags = as_lags(header["lags"])
-    varied = (varying(each, bool(regressors), int(header["levels"])) for each in families)
-    models = tuple(Model(each, lags, regressors.names) for each in varied)
+    predictor = predictor_for(regressors.names, bool(regressors), int(header["levels"]))
+    models = tuple(Model(each, lags, predictor) for each in families)
     keys = "method", "cov_type", "criterion", "fixed", "pool", "bias_correction"
     settings = {key: header[key] for key in keys}
     settings["shared"] = tuple(header["shared"])

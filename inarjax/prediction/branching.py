@@ -21,9 +21,9 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from inarjax.models import innovations
-from inarjax.models.level import Feedback
 from inarjax.models.model import Model
 from inarjax.numerics import complex_logs
+from inarjax.predictors import Feedback
 from inarjax.runtime.schedule import Rows
 
 _NEGLIGIBLE = 1e-18
@@ -63,16 +63,13 @@ class Timeline:
         shift: np.ndarray | None,
         feedback: Feedback | None = None,
     ) -> Timeline:
-        own = model.split(params)[1]
         if shift is not None:
             # A known period needs no law, so it shares that of the first unknown one.
             first = np.take_along_axis(shift, np.isnan(counts).argmax(1)[:, None], 1)
             shift = np.where(np.isnan(counts), shift, first)
-            own = np.repeat(own, counts.shape[1], axis=1)
-            own[0] += shift.ravel()
-        distinct, law = innovations.distinct_laws(own)
+        distinct, law = innovations.distinct_laws(model.period_laws(params, shift))
         law = np.broadcast_to(law.reshape(len(counts), -1), counts.shape)
-        arrivals = innovations.Pgf(model.family, distinct)
+        arrivals = innovations.Pgf(model.law, distinct)
         return cls(model, params, counts, shift, arrivals, law, feedback)
 
     def take(self, rows: Rows) -> Timeline:
@@ -96,7 +93,7 @@ class Timeline:
 
     @property
     def alphas(self) -> Float[np.ndarray, "lags n"]:
-        return self.model.split(self.params)[0]
+        return self.model.alphas(self.params)
 
     @property
     def bridged(self) -> Bool[np.ndarray, " n"]:
@@ -121,7 +118,7 @@ class Timeline:
     def standard(self) -> innovations.Pgf:
         """With covariates, each series' innovations where log mu is 0."""
         own = self.model.split(self.params)[1]
-        return innovations.Pgf(self.model.family, np.vstack([np.zeros_like(own[0]), own[1:]]))
+        return innovations.Pgf(self.model.law, np.vstack([np.zeros_like(own[0]), own[1:]]))
 
     @cached_property
     def fed(self) -> Bool[np.ndarray, " n"]:
@@ -130,7 +127,7 @@ class Timeline:
 
     @property
     def exact(self) -> Bool[np.ndarray, " n"]:
-        family = self.model.family
+        family = self.model.law
         return ~self.fed | (family._divisible & family._has_pgf(*self.model.split(self.params)[1]))
 
     @cached_property
@@ -332,7 +329,10 @@ class _FedWalk(_Walk):
         result = np.zeros((len(self.series), len(counted)), counted.dtype)
         self.units = np.zeros((self.open.max() + 1, *result.shape), counted.dtype)
         # What one unit in each level's sum adds, for the sums that are still open.
-        sums, levels = self.member, np.zeros((line.model.levels, *result.shape), counted.dtype)
+        sums, levels = (
+            self.member,
+            np.zeros((len(line.feedback.gains), *result.shape), counted.dtype),
+        )
         for distance in range(self.open.max()):
             if not (still := self.open[sums] > distance).all():
                 sums, levels = sums[still], levels[:, still]

@@ -53,7 +53,7 @@ def out_of_range(
 def doubtful_fits(estimates: Estimates, block: Rows) -> Iterator[tuple[int, str]]:
     regressors = estimates.spec.regressors
     for model, rows, params in estimates.groups(block):
-        status, persistence = estimates.status[rows], model.split(params)[0].sum(0)
+        status, persistence = estimates.status[rows], model.alphas(params).sum(0)
         for row in rows[status == Status.NOT_CONVERGED].tolist():
             yield row, f"{estimates.message[row]}: fit a simpler model"
         if regressors.names:
@@ -65,7 +65,7 @@ def doubtful_fits(estimates: Estimates, block: Rows) -> Iterator[tuple[int, str]
                         row,
                         f"{ON_A_WALL}, which may rule out any arrival there: fit 'dp' or 'nb'",
                     )
-        name = " + ".join(model.split(model.names)[0])
+        name = " + ".join(model.alphas(model.names))
         for at in np.flatnonzero(persistence > NEAR_ONE):
             text = f"{name} is {persistence[at]:.4g}, so the latest counts hardly fade"
             yield int(rows[at]), f"{text}: hold it lower with fixed=, or refit on more counts"

@@ -125,7 +125,7 @@ class Diagnostics:
 
     def _ljung_box(self, nlags: int) -> Columns:
         spec = self._estimates.spec
-        fitted = sum(name not in spec.fixed for name in spec.models[0].split(spec.names)[0])
+        fitted = sum(name not in spec.fixed for name in spec.models[0].alphas(spec.names))
         squares = self._acf(whole_number(nlags, "nlags", fitted + 1), "residuals")[:, 1:] ** 2
         count = np.count_nonzero(~np.isnan(self._residuals), axis=1)
         pairs = np.where(count > nlags, count, np.nan)[:, None] - np.arange(1, nlags + 1)

@@ -47,7 +47,7 @@ def raised(steps: Steps, rise: float) -> Float[np.ndarray, "m laws"]:
 
 def after_rise(steps: Steps, rise: float) -> Steps:
     own = raised(steps, rise)[:, steps.arrivals[1]]
-    return Steps(steps.family, steps.alphas, own, steps.before, steps.after)
+    return Steps(steps.model, steps.alphas, own, steps.before, steps.after)
 
 
 def _typical_periods(

@@ -54,7 +54,7 @@ class Monitor:
         self._counts = counts = newer_counts(estimates, start)
         self._limits = cusum.thresholds(fitted, sensitivity.rise, sensitivity.run_length)
         found = surprises(estimates, start, sensitivity.false_alarm_rate, sensitivity.rise)
-        if estimates.spec.models[0].levels:
+        if estimates.spec.models[0].predictor.levels:
             self._keep_alarms_from_the_level(found)
         rows, level = constant_levels(fitted)
         found.mean[rows] = found.threshold[rows] = level[:, None] + 0 * counts[rows]

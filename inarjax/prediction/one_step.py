@@ -11,10 +11,11 @@ from jaxtyping import Bool, Float, Int
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.families.base import Family
-from inarjax.likelihood.rowwise import transition_channels
+from inarjax.likelihood.kernels import transition_channels
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.likelihood.transitions import every_transition
 from inarjax.models import innovations
+from inarjax.models.model import Model
 from inarjax.numerics import complex_logs
 from inarjax.panels.panel import UNLEARNED
 from inarjax.prediction.branching import batches
@@ -32,11 +33,15 @@ _TABLES_AT_ONCE = 1 << 23
 class Steps:
     """Transitions, each with its own alphas and family's parameters."""
 
-    family: Family
+    model: Model
     alphas: Float[np.ndarray, "lags n"]
     own: Float[np.ndarray, "m n"]
     before: Int[np.ndarray, "n lags"]
     after: Int[np.ndarray, " n"]
+
+    @property
+    def family(self) -> Family:
+        return self.model.law
 
     @cached_property
     def arrivals(self) -> tuple[innovations.Pgf, Rows]:
@@ -46,12 +51,12 @@ class Steps:
 
     def take(self, rows: Rows) -> Steps:
         parts = self.alphas[:, rows], self.own[:, rows], self.before[rows], self.after[rows]
-        return Steps(self.family, *parts)
+        return Steps(self.model, *parts)
 
     def log_pmf(self, rows: Rows, counts: Int[np.ndarray, "rows m"]) -> np.ndarray:
         each = np.repeat(rows, counts.shape[1])
         params = np.vstack([self.alphas[:, each], self.own[:, each]])
-        weights = transition_channels(self.family, params, self.before[each], counts.ravel())[0]
+        weights = transition_channels(self.model, params, self.before[each], counts.ravel())[0]
         log_mass = innovations.law_of(self.family, self.own[:, rows]).log_mass
         return weights.reshape(counts.shape) - log_mass[:, None]
 
@@ -146,12 +151,12 @@ def steps_in(
         wanted = sample.usable if choose is None else sample.usable & choose(rows, sample, shift)
         if not wanted.any():
             continue
-        seen = every_transition(sample.values, wanted[:, max(model.lags) :], model.lags)
+        seen = every_transition(sample.lag_counts, wanted[:, max(model.lags) :], model.lags)
         alphas, own, _ = model.split(np.repeat(params, seen.sizes, axis=1))
         if shift is not None:
             own[0] += shift[wanted]
         series, period = np.nonzero(wanted)
-        yield rows[series], period, Steps(model.family, alphas, own, seen.before.T, seen.after)
+        yield rows[series], period, Steps(model, alphas, own, seen.before.T, seen.after)
 
 
 def for_each_step(

@@ -14,8 +14,7 @@ from inarjax.estimation.estimates import Estimates
 from inarjax.inference.bootstrap import refit_replicas
 from inarjax.likelihood.sample import screen_counts
 from inarjax.models.innovations import law_of
-from inarjax.models.level import Feedback, level_terms
-from inarjax.models.model import Model, log_mu_shift
+from inarjax.models.model import Model
 from inarjax.models.paths import continue_paths, drawable
 from inarjax.models.status import Status
 from inarjax.numerics import complex_logs
@@ -23,6 +22,7 @@ from inarjax.panels.panel import CLOSED, UNLEARNED
 from inarjax.prediction import branching, caveats, sampled
 from inarjax.prediction.branching import Timeline, batches
 from inarjax.prediction.inversion import MAX_MEAN, TOL, Laws
+from inarjax.predictors import Feedback
 from inarjax.runtime.schedule import Rows, map_blocks
 
 TOO_WIDE = "the counts spread too widely to resolve"
@@ -95,7 +95,7 @@ class Outlook:
         whole = np.pad(runs, ((0, 0), (1, 0)))
         whole = whole[:, depth:] - whole[:, :-depth] == depth
         first = whole.shape[1] - 1 - whole[:, ::-1].argmax(1) - depth
-        survival = np.fmax(model.split(params)[0].sum(0), 1e-9).reshape(len(rows), -1).max(1)
+        survival = np.fmax(model.alphas(params).sum(0), 1e-9).reshape(len(rows), -1).max(1)
         scale = depth * (np.fmax.reduce(values, axis=1, initial=1) + 1e3)
         memory = depth * np.ceil(1 + np.log(_FORGOTTEN / scale) / np.log(survival))
         first = np.maximum(first, lengths - memory).astype(int)
@@ -130,8 +130,8 @@ class Outlook:
             if name != CLOSED
         }
         each = np.repeat(np.arange(len(rows)), self.copies)
-        shift, feedback = log_mu_shift(model, params, columns, each), None
-        if model.levels:
+        shift, feedback = model.log_factors(params, columns, each), None
+        if model.predictor.levels:
             periods = np.hstack([positions, positions[:, -1:] + 1 + np.arange(self.steps)])
             shift, feedback = self._levels(model, rows, params, periods)
         line = Timeline.of(model, params, counts[each], shift, feedback)
@@ -158,9 +158,10 @@ class Outlook:
         }
         open_ = ~self.future[CLOSED][rows] if CLOSED in self.future else 1
         to_come = extended(np.zeros(values.shape), open_)[each] == 1
-        logs = log_mu_shift(model, params, columns, each)
+        logs = model.log_factors(params, columns, each)
         known = np.where(columns.get(UNLEARNED, 0) == 1, np.nan, extended(values, np.nan))
-        shift, feedback = level_terms(model, params, known[each], logs, to_come)
+        shift, feedback = model.shift(params, known[each], logs, to_come)
+        assert shift is not None and feedback is not None  # noqa: PT018
         place = np.arange(len(each))[:, None], periods.clip(0)[each]
         return shift[place], feedback.take(*place)
 
@@ -224,7 +225,7 @@ class Outlook:
             kind = caveats.MISSING if np.isnan(mean[law[at, 0]]) else caveats.PARTIAL
             where = f"from step {target + 1} " if target else ""
             remarks.append(Remark(int(rows[at]), kind, where + reason))
-        smooth = line.model.family.smooth
+        smooth = line.model.law.smooth
         laws = Laws(np.where(usable, mean, np.nan), variance, log_pgf, smooth, self.tol)
         return _Part(rows, laws, law, mean, remarks)
 
@@ -335,7 +336,7 @@ class Outlook:
     ) -> Float[np.ndarray, "series count steps"]:
         model, each = line.model, -(-count // self.copies)
         result = np.full((len(line.counts) // self.copies, count, self.steps), np.nan)
-        wide = ~drawable(model.family, law_of(model.family, line.arrivals.params))[line.law]
+        wide = ~drawable(model.law, law_of(model.law, line.arrivals.params))[line.law]
         faults = wide & np.isnan(line.counts) | line.lacks_covariates
         sound = _until_first(self._by_series(faults) > 0)
         if not len(able := np.flatnonzero(sound[:, -self.steps])):

@@ -68,7 +68,7 @@ class DeviceIds:
 
     @classmethod
     def of(cls, device: Devices) -> DeviceIds | None:
-        if device is None and jax.config.jax_default_device is None:  # type: ignore[attr-defined]
+        if device is None and jax.config.jax_default_device is None:
             return None
         devices = resolve_devices(device)
         return cls(devices[0].platform, tuple(each.id for each in devices))
@@ -88,7 +88,7 @@ def resolve_devices(device: Devices) -> list[Any]:
                 return found
         device = None
     if device is None:
-        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        device = jax.config.jax_default_device
     if device is None:
         return jax.local_devices()
     if isinstance(device, str):

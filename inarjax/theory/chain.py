@@ -9,13 +9,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
-from jax import lax
 from jaxtyping import Complex, Float
 
 from inarjax.families.base import Family
 from inarjax.likelihood.jets import weight_jets
+from inarjax.numerics import lanes
 from inarjax.numerics.interpreter import elementwise
 from inarjax.numerics.lanes import Array, namespace
 from inarjax.runtime.schedule import check_for_interrupt
@@ -26,15 +25,13 @@ Each = Float[Array, "*batch"]
 
 
 def scan(step: Callable[..., Any], state: Any, *inputs: Array) -> tuple[Any, Any]:
-    """`lax.scan` for `step(state, *inputs)`, which returns the next state and a tuple of arrays."""
-    if namespace(*jax.tree.leaves(state), *inputs) is not np:
-        return lax.scan(lambda state, own: step(state, *own), state, inputs)
-    outputs = []
-    for own in zip(*inputs, strict=True):
+    """`lanes.scan`, which Ctrl-C can end."""
+
+    def checked(*arguments: Any) -> Any:
         check_for_interrupt()
-        state, output = step(state, *own)
-        outputs.append(output)
-    return state, tuple(map(np.stack, zip(*outputs, strict=True)))
+        return step(*arguments)
+
+    return lanes.scan(checked, state, *inputs)
 
 
 def _log_pmf(family: Family, y: Array, *own: Array) -> Array:

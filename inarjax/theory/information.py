@@ -70,8 +70,8 @@ def opg_information(
 
 def has_exact_information(model: Model) -> bool:
     """Whether the expected information can be summed, given counts that are small enough."""
-    if model.linked:
-        return model.lags == (1,) and not model.levels
+    if model.predictor.varies:
+        return model.lags == (1,) and not model.predictor.levels
     return len(model.lags) <= 2 and pairs.reduced(model.lags)[-1] <= pairs.LONGEST
 
 
@@ -145,7 +145,7 @@ def expected_information(
             f"or two up to {pairs.LONGEST}. fit(cov_type='expected') simulates it for others"
         )
     values, (kernel, extent) = as_params(model, params), stationary_sum(model)
-    results = evaluate(kernel, model.family, values.reshape(-1, model.size), max_count, tol, extent)
+    results = evaluate(kernel, model.law, values.reshape(-1, model.size), max_count, tol, extent)
     return _as_matrices(*results, values.shape, return_lost_mass)
 
 
@@ -209,15 +209,15 @@ def conditional_information(
         return namespace(array).broadcast_to(array, batch + own).reshape(math.prod(batch), *own)
 
     values, start = listed(values, 1), listed(start[..., None], 1)
-    if model.linked:
+    if model.predictor.varies:
         covariates, size = listed(covariates, 2), model.size - len(model.covariates)
         shifts = (covariates * values[:, None, size:]).sum(2) + listed(offset, 1)
         starts = namespace(start).where(np.arange(steps)[None] == 0, start, -1)
         rows, extent = varying_sum(model, values, shifts, starts)
-        each, lost = evaluate(period_by_period, model.family, rows, max_count, tol, extent)
+        each, lost = evaluate(period_by_period, model.law, rows, max_count, tol, extent)
         total = with_betas(each.reshape(-1, steps, size, size), covariates)
     else:
         rows = namespace(values, start).concatenate([values, start], 1)
         kernel, extent = GivenFirst(steps), Extent(steps=steps, limit=_MAX_DENSE)
-        total, lost = evaluate(kernel, model.family, rows, max_count, tol, extent)
+        total, lost = evaluate(kernel, model.law, rows, max_count, tol, extent)
     return _as_matrices(total, lost, (*batch, model.size), return_lost_mass)

@@ -15,8 +15,7 @@ from jaxtyping import ArrayLike, Float
 
 from inarjax.errors import InputError, whole_number
 from inarjax.families import FamilyLike, as_family
-from inarjax.families.moving import as_levels, varying
-from inarjax.likelihood.direct import level_shift, log_transitions
+from inarjax.likelihood.direct import log_transitions
 from inarjax.likelihood.sample import MAX_COUNT
 from inarjax.likelihood.transitions import lagged
 from inarjax.models.model import Model, as_lags
@@ -30,6 +29,7 @@ from inarjax.models.pure_calls import (
     sized_by,
     validity,
 )
+from inarjax.predictors import as_levels, predictor_for
 
 # (a function from one parameter vector to its steps' log-probabilities, that vector) -> result
 Reduction = Callable[[Callable[[Array], Array], Array], Array]
@@ -44,15 +44,7 @@ def is_count(x: Any) -> Any:
 def step_terms(
     model: Model, size: int, x: Array, exog: Array, offset: Array, params: Array
 ) -> Array:
-    first = max(model.lags)
-    usable = ~jnp.isnan(sum(lagged(x, model.lags)) + offset[first:] + exog[first:].sum(1))
-    shift = None
-    if model.linked:
-        known = jnp.where(usable[:, None], exog[first:], 0)
-        shift = (known * model.split(params)[2][None]).sum(1) + offset[first:]
-        if model.levels:
-            shift += level_shift(model, params, x, exog, offset)[first:]
-    terms = log_transitions(model, size, params, x, usable, shift)
+    terms = log_transitions(model, size, params, x, exog, offset)
     return terms * (validity(model, params) * jnp.where(is_count(x).all(), 1, jnp.nan))
 
 
@@ -78,7 +70,8 @@ def _reduce_each(reduction: Reduction, model: Model, size: int, *arrays: Array) 
     return result.reshape(batch + result.shape[1:])
 
 
-def table_size(x: Any, lags: tuple[int, ...], max_count: int | None) -> int:
+def table_size(x: Any, model: Model, max_count: int | None) -> int:
+    lags = model.lags
     bound = None if max_count is None else whole_number(max_count, "max_count", 0)
     if (known := concrete(x)) is None:
         most = MAX_COUNT if len(lags) == 1 else _MOST_WITH_SEVERAL_LAGS
@@ -92,7 +85,9 @@ def table_size(x: Any, lags: tuple[int, ...], max_count: int | None) -> int:
     if bound is not None and (known > bound).any():
         raise InputError(f"x holds {np.nanmax(known):.0f}, which is above max_count = {bound}")
     after, *before = lagged(known, lags)
-    return padded_size(int(np.fmax.reduce(np.minimum(after, sum(before)), None, initial=0)) + 1)
+    return padded_size(
+        int(np.fmax.reduce(model.most_survivors(before, after), None, initial=0)) + 1
+    )
 
 
 @dataclass(frozen=True)
@@ -122,8 +117,9 @@ class Series:
                 f"exog must be (..., {length}, covariates) and exposure (..., {length})"
             )
         regressors = self.exog is not None or self.exposure is not None
-        law = varying(as_family(family), regressors, as_levels(self.level))
-        return Model(law, lags, tuple(f"x{j + 1}" for j in range(exog.shape[-1]))), x, exog, offset
+        names = tuple(f"x{j + 1}" for j in range(exog.shape[-1]))
+        predictor = predictor_for(names, regressors, as_levels(self.level))
+        return Model(as_family(family), lags, predictor), x, exog, offset
 
     def reduce(self, reduction: Reduction, family: FamilyLike, params: Any) -> Array:
         """Apply `reduction` to each series, with all leading axes broadcast."""
@@ -135,7 +131,7 @@ class Series:
             raise InputError(
                 f"params {params.shape} and x {x.shape} must have leading axes that broadcast"
             ) from None
-        size = table_size(x, model.lags, self.max_count)
+        size = table_size(x, model, self.max_count)
         return _reduce_each(reduction, model, size, params, x, exog, offset)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -85,43 +85,41 @@ def _search(problem: _Problem, x: Array, inputs: _Inputs) -> tuple[_Found, _Verd
         (usable & able)[None],
         exog.T[None],
         offset[None] if problem.with_exposure else None,
+        weights=weights[None],
     )
     peak = jax.tree.map(
-        lambda each: each[..., 0], maximise_traced(model, sample, weights[None], problem.size, able)
+        lambda each: each[..., 0], maximise_traced(model, sample, problem.size, able)
     )
     status = jnp.where(able[0], peak.status, status)
     return _Found(peak.params, peak.cov, peak.llf), _Verdict(
-        status, peak.no_error, peak.edges >> len(Space(model).edges[0]) > 0
+        status, peak.no_error, peak.edges >> len(Space.of(model).edges[0]) > 0
     )
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _influence(problem: _Problem, field: str, x: Array, inputs: _Inputs, found: _Found) -> _Found:
-    """The derivatives of the solution in one input, by the implicit function theorem.
+    """The derivatives of the solution in one input u, by the implicit function theorem.
 
-    Each period's input reaches only its own term, so one tangent of ones serves all periods.
+    With L the log-likelihood and C its inverse information, d params / du = C d2L / d params du,
+    and dC / du = C (the total derivative of L's Hessian) C.
     """
     model, first = problem.model, max(problem.model.lags)
 
-    def terms(params: Array, inputs: _Inputs) -> Array:
-        logs = step_terms(model, problem.size, x, inputs.exog, jnp.log(inputs.exposure), params)
-        return jnp.pad(logs * inputs.weights[first:], (first, 0))
+    def total(params: Array, value: Array) -> Array:
+        weights, exog, exposure = inputs._replace(**{field: value})
+        logs = step_terms(model, problem.size, x, exog, jnp.log(exposure), params)
+        return (logs * weights[first:]).sum()
 
-    def jets(params: Array, inputs: _Inputs) -> tuple[Array, ...]:
-        return tuple(
-            f(params, inputs) for f in (terms, jax.jacfwd(terms), jax.jacfwd(jax.jacfwd(terms)))
-        )
+    def derivatives(function: Callable[..., Array]) -> tuple[Array, ...]:
+        orders = function, jax.jacfwd(function), jax.jacfwd(jax.jacfwd(function))
+        return tuple(each(found.params, getattr(inputs, field)) for each in orders)
 
-    def shifted(by: Array) -> tuple[Array, ...]:
-        return jets(found.params, inputs._replace(**{field: getattr(inputs, field) + by[None]}))
-
-    direct = jax.jacfwd(shifted)(jnp.zeros(getattr(inputs, field).shape[1:]))
-    third = jax.jacfwd(lambda params: jets(params, inputs)[2].sum(0))(found.params)
-    params = jnp.einsum("ab,tb...->at...", found.cov, direct[1])
-    hessian = jnp.einsum("tab...->abt...", direct[2]) + jnp.tensordot(third, params, 1)
-    return _Found(
-        params, jnp.einsum("ac,cd...,db->ab...", found.cov, hessian, found.cov), direct[0]
-    )
+    # The input has many entries and the parameters few: reverse mode for one, forward for those.
+    value, gradient, hessian = derivatives(jax.grad(total, 1))
+    params = jnp.einsum("ab,...b->a...", found.cov, gradient)
+    third = derivatives(jax.jacfwd(total))[2]
+    hessian = jnp.moveaxis(hessian, (-2, -1), (0, 1)) + jnp.tensordot(third, params, 1)
+    return _Found(params, jnp.einsum("ac,cd...,db->ab...", found.cov, hessian, found.cov), value)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -185,6 +183,7 @@ def mle(
     exog: Float[ArrayLike, "*#batch time covariates"] | None = None,
     exposure: Float[ArrayLike, "*#batch time"] | None = None,
     weights: Float[ArrayLike, "*#batch time"] | None = None,
+    level: bool | int = False,
 ) -> Estimate:
     """The conditional maximum-likelihood estimates: `fit`'s search, as a pure function.
 
@@ -200,12 +199,13 @@ def mle(
         exog: Covariates of log mu. With these or an exposure, an intercept replaces mu.
         exposure: A known factor on mu.
         weights: A factor, 0 or more, on the log-probability of each period's count.
+        level: As in `loglik`.
 
     Returns:
         A named tuple of `params`, `cov`, `llf` and `status`. The status is 0 for ok, 1 boundary,
         2 unidentified, 3 not_converged, 5 constant, 6 too_short and 7 invalid.
     """
-    given, wide = (x, exog, exposure, weights), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    given, wide = (x, exog, exposure, weights), jax.config.jax_enable_x64
     traced = any(
         map(
             is_traced, jax.tree.leaves([each for each in given if not isinstance(each, np.ndarray)])
@@ -213,8 +213,8 @@ def mle(
     )
     precision = np.float64 if wide or not traced else np.float32
     with own_settings():
-        model, counts, *_ = Series(x, lags, exog, exposure).checked(family)
-        size, length = table_size(counts, model.lags, max_count), counts.shape[-1]
+        model, counts, *_ = Series(x, lags, exog, exposure, level=level).checked(family)
+        size, length = table_size(counts, model, max_count), counts.shape[-1]
         if (known := concrete(counts)) is not None:
             size = padded_size(int(np.fmax.reduce(known, None, initial=0)) + 1)
     defaults = {

@@ -57,7 +57,7 @@ def _solve_yule_walker(
 
 def _autocorrelations(model: Model, params: Params, last: int) -> Float[np.ndarray, "lags n"]:
     """At lags 0 to `last`, from the Yule-Walker equations."""
-    alphas = model.split(params)[0]
+    alphas = model.alphas(params)
     depth = whole_number(max(model.lags), "for a process's moments, the longest lag", 1, _EQUATIONS)
     step = _EQUATIONS // depth
     parts = np.split(alphas, range(step, alphas.shape[1], step), axis=1)
@@ -70,7 +70,7 @@ def _autocorrelations(model: Model, params: Params, last: int) -> Float[np.ndarr
 
 
 def _mean_and_variance(model: Model, params: Params) -> Float[np.ndarray, "2 n"]:
-    alphas, (arrivals, spread) = model.split(params)[0], _innovation_moments(model, params)
+    alphas, (arrivals, spread) = model.alphas(params), _innovation_moments(model, params)
     mean = arrivals / (1 - alphas.sum(0))
     explained = (alphas * _autocorrelations(model, params, max(model.lags))[list(model.lags)]).sum(
         0
@@ -230,7 +230,7 @@ class Process:
             raise InputError(f"x must have the counts at the {lags} lags on its last axis")
 
         def compute(model: Model, params: Params) -> np.ndarray:
-            alphas = model.split(params)[0]
+            alphas = model.alphas(params)
             slopes = alphas * (1 - alphas) ** moment
             return (
                 before.reshape(-1, lags) @ slopes + _innovation_moments(model, params)[moment]

@@ -14,10 +14,9 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from inarjax.errors import InputError, whole_number
 from inarjax.families import Family, FamilyLike, as_family
-from inarjax.families.moving import Moving, as_levels, varying
 from inarjax.inputs.regressors import as_column, as_columns
 from inarjax.models.innovations import law_of
-from inarjax.models.model import Model, as_lags, log_mu_shift
+from inarjax.models.model import Model, as_lags
 from inarjax.models.paths import continue_paths, generator, paths_after
 from inarjax.models.pure_calls import (
     as_floats,
@@ -28,6 +27,7 @@ from inarjax.models.pure_calls import (
     sized_by,
 )
 from inarjax.panels.panel import EXPOSURE
+from inarjax.predictors import as_levels, predictor_for
 from inarjax.theory import chain
 from inarjax.theory.sizes import MAX_LENGTH, MAX_SERIES, check_cells
 from inarjax.theory.truncation import DEFAULT_TOL, chain_kernel, given_size, grown, require_all
@@ -39,9 +39,8 @@ _FORGOTTEN = 1e-15  # the chance that a longer run-in would have changed the sta
 
 def _stationary_start(model: Model, params: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Run in from zero until no unit from before could still be there."""
-    alphas, own, _ = model.split(params)
-    depth, total = max(model.lags), alphas.sum(0)
-    level = law_of(model.family, own).cumulants[0] / (1 - total)
+    depth, total = max(model.lags), model.alphas(params).sum(0)
+    level = law_of(model.law, model.split(params)[1]).cumulants[0] / (1 - total)
     needed = depth * (
         1 + np.log(_FORGOTTEN / (depth + depth * level)) / np.log(np.fmax(total, 1e-9))
     )
@@ -64,15 +63,13 @@ def _stationary_start(model: Model, params: np.ndarray, rng: np.random.Generator
 
 def _long_run_shift(model: Model, params: np.ndarray) -> np.ndarray:
     """What the levels add to the intercept on average."""
-    assert isinstance(model.family, Moving)
-    alphas, own, _ = model.split(params)
-    moving = model.family.parts(own)[1].sum(0) / (1 - alphas.sum(0))
-    if (moving >= 1).any():
+    shift = model.predictor.long_run_shift(model.alphas(params).sum(0), model.split(params)[2])
+    if np.isnan(shift).any():
         raise InputError(
             "the alphas and the levels' weights add up to 1 or more, so there is no mean to start "
             "from: give the first counts as initial="
         )
-    return -np.log1p(-moving)
+    return shift
 
 
 def _series_count(params: np.ndarray, n_series: int | None) -> int:
@@ -136,7 +133,7 @@ def simulate(
     names = tuple(columns)
     if exposure is not None:
         columns[EXPOSURE] = as_column(exposure, "exposure", (count, length))
-    model = Model(varying(law, bool(columns), as_levels(level)), lags, names)
+    model = Model(law, lags, predictor_for(names, bool(columns), as_levels(level)))
     every = np.broadcast_to(as_params(model, values), (count, model.size)).T
     if law._free_pmf and not model.split(every)[1].any(0).all():
         raise InputError(f"{law.name}: the probabilities are all 0")
@@ -144,16 +141,13 @@ def simulate(
 
     result = np.empty((count, max(length, depth)), np.int64)
     for rows in np.array_split(np.arange(count), min(count * length // _CELLS_AT_ONCE + 1, count)):
-        shift, at_first = log_mu_shift(model, every[:, rows], columns, rows), every[:, rows]
-        if model.levels:
-            shift = np.zeros((len(rows), length)) if shift is None else shift
-            at_first[len(model.lags)] += (
-                0 if first is not None else _long_run_shift(model, at_first)
-            )
+        shift, at_first = model.log_factors(every[:, rows], columns, rows), every[:, rows]
+        if first is None:
+            at_first[model.intercept] += _long_run_shift(model, at_first)
         if shift is not None:
             if not np.isfinite(shift).all():
                 raise InputError("exog must be finite, and exposure positive")
-            at_first[len(model.lags)] += shift[:, 0]
+            at_first[model.intercept] += shift[:, 0]
         history = _stationary_start(model, at_first, rng) if first is None else first[rows]
         result[rows, :depth] = history[:, 0]
         if length > depth:

@@ -9,7 +9,8 @@ from scipy import stats
 
 import inarjax as ij
 from inarjax.families import Semiparametric
-from inarjax.likelihood.rowwise import transition_channels
+from inarjax.likelihood.kernels import transition_channels
+from inarjax.models.model import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 
@@ -110,7 +111,9 @@ def test_steps_too_unlikely_for_a_transform_keep_their_probability():
     with np.errstate(divide="ignore"):
         expected = [loglik(params, x, (1, 2)) for x in steps]
         each = np.tile(params[:, None], 3)
-        found = transition_channels(Semiparametric(2), each, steps[:, 1::-1], steps[:, 2])[0]
+        found = transition_channels(
+            Model(Semiparametric(2), (1, 2)), each, steps[:, 1::-1], steps[:, 2]
+        )[0]
     assert_allclose(found, expected, rtol=1e-12)
 
 

@@ -13,13 +13,13 @@ from numpy.testing import assert_allclose
 
 import inarjax as ij
 from inarjax.families import as_family
-from inarjax.families.linked import log_linked
 from inarjax.likelihood import packing
-from inarjax.likelihood.band import band_channels
+from inarjax.likelihood.kernels import channels_of
 from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import complete
 from inarjax.models.model import Model
+from inarjax.predictors import predictor_for
 from inarjax.runtime.schedule import working_on
 
 SMALL = [0, 0, 1, 3, 2, 2, 0, 4, 1, 1, 2, 0]
@@ -68,7 +68,7 @@ def kernel_jet(family, params, x, lags=(1,), exog=None, compiled=False):
     names = () if exog is None else tuple("ab"[: exog.shape[1]])
     usable = np.pad(complete(values, lags), ((0, 0), (max(lags), 0)))
     covariates = np.empty((1, 0, len(x))) if exog is None else exog.T[None]
-    model = Model(log_linked(family) if names else family, lags, names)
+    model = Model(family, lags, predictor_for(names, False))
     with working_on(jax.devices()[0], compiled=compiled):
         jet = Prepared.of(model, Sample(values, usable, covariates))(
             np.array([0]), np.array(params)[:, None]
@@ -178,12 +178,12 @@ def test_the_band_matches_the_full_sum(family, params, level, monkeypatch):
     x = np.round(level + rng.normal(size=40) * 3 * level**0.5)
     # A crash, a spike, and a fall to just what thinning alone would leave.
     x[10], x[20], x[30] = level // 10, level * 1.5, np.round(x[29] * params[0])
-    inputs = as_family(family), np.array(params)[:, None], x[:-1], x[1:]
+    inputs = Model(as_family(family)), np.array(params)[:, None], x[None, :-1], x[1:], 0
     with np.errstate(all="ignore"):
-        banded = np.array(band_channels(*inputs)).T
+        banded = np.array(channels_of(*inputs)).T
         # A program for moderate counts looks for no band, and so adds every term.
         monkeypatch.setattr("inarjax.likelihood.band.MODERATE", 10**6)
-        full = np.array(band_channels(*inputs, most=10**6)).T
+        full = np.array(channels_of(*inputs, most=10**6)).T
     assert np.abs(banded[:, 0] - full[:, 0]).sum() < 1e-9
     assert_allclose(banded, full, rtol=1e-7, atol=1e-9)
     assert_allclose(kernel_jet(family, params, x)[0], oracles.loglik(family, params, x), rtol=1e-10)

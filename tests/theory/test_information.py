@@ -13,10 +13,10 @@ from scipy import stats
 import inarjax as ij
 from inarjax.estimation import covariance
 from inarjax.families import as_family
-from inarjax.families.linked import log_linked
 from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
+from inarjax.predictors import LogLinear
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 
@@ -125,7 +125,7 @@ def test_a_seasonal_lag_gives_the_mean_observed_information():
 
 
 def test_covariates_give_the_mean_observed_information():
-    params, model = [0.5, 0.2, 0.1, 0.4, -0.3], Model(log_linked(as_family("gp")), (1,), ("a", "b"))
+    params, model = [0.5, 0.2, 0.1, 0.4, -0.3], Model(as_family("gp"), (1,), LogLinear(("a", "b")))
     x = ij.simulate("gp", params, exog=Z, length=60, n_series=1500, initial=9, seed=0)
     information = ij.conditional_information("gp", params, 9, 60, exog=Z)
     assert_is_the_mean_observed(information, model, params, x, Z)

@@ -1,0 +1,131 @@
+"""The one place that chooses a kernel for a model's transitions.
+
+A kernel gives the channels of log P(after | before), without the normaliser, in that period's own
+parameters: the thinning's, then the law's.
+
+| Model                                          | Kernel                                    |
+|------------------------------------------------|-------------------------------------------|
+| Binomial thinning, one lag, a constant law     | `table` for small counts, else as below   |
+| Binomial thinning, one lag, a law with ratios  | `recurrence` for few survivors, or `band` |
+| Any thinning, one lag                          | `band`                                    |
+| Binomial thinning, several lags                | `several_lags`                            |
+| Anything else                                  | Autodiff of the definition in `direct`    |
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from inarjax.errors import InputError
+from inarjax.likelihood import band
+from inarjax.likelihood.direct import log_transition
+from inarjax.likelihood.jets import channel_count
+from inarjax.likelihood.several_lags import LAG_WIDTHS, lags_channels
+from inarjax.likelihood.survivors import survivors
+from inarjax.models.model import Model
+from inarjax.numerics.lanes import Array, namespace
+from inarjax.runtime.schedule import check_for_interrupt, in_chunks
+from inarjax.thinnings import Binomial
+
+_TERMS_AT_ONCE = 1 << 17
+
+
+def require_parametric(model: Model) -> None:
+    if model.family._free_pmf:
+        raise InputError(
+            f"this is not supported with the {model.family.name} family, which has a search of "
+            "its own: use inarjax.fit, conf_int(method='bootstrap') or lr_test"
+        )
+
+
+def _is_binomial(model: Model) -> bool:
+    return type(model.thinning) is Binomial
+
+
+def has_tables(model: Model) -> bool:
+    return _is_binomial(model) and len(model.lags) == 1 and not model.predictor.varies
+
+
+def is_arithmetic(model: Model) -> bool:
+    """Whether the model's kernel holds only loops and elementwise arithmetic."""
+    return _is_binomial(model) or len(model.lags) == 1
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _by_autodiff(
+    model: Model, width: int, params: Float[Array, "n k"], before: Array, after: Array
+) -> Float[Array, "n channels"]:
+    def one(local: Array, before: Array, after: Array) -> Array:
+        def gradient(local: Array) -> tuple[Array, tuple[Array, Array]]:
+            both = jax.value_and_grad(log_transition, 2)(model, width, local, before, after)
+            return both[1], both
+
+        hessian, (value, first) = jax.jacfwd(gradient, has_aux=True)(local)
+        return jnp.concatenate([value[None], first, hessian[np.triu_indices(len(local))]])
+
+    return jax.vmap(one)(params, before, after)
+
+
+def channels_of(
+    model: Model,
+    params: Sequence[Array],
+    before: Float[Array, "lags *cells"],
+    after: Float[Array, "*cells"],
+    width: int,
+    most: float = np.inf,
+) -> Sequence[Float[Array, "*cells"]]:
+    """Counts are below `most`, and with several lags the survivors are fewer than `width`."""
+    if len(model.lags) == 1:
+        terms = band.BinomialTerms if _is_binomial(model) else band.ThinningTerms
+        return band.band_channels(model.law, terms(model.thinning), params, before[0], after, most)
+    if _is_binomial(model):
+        return lags_channels(model.law, width, params, before, after)
+    xp, kernel = namespace(after, *params), partial(_by_autodiff, model, width)
+    local = xp.stack([xp.broadcast_to(each, after.shape).ravel() for each in params], 1)
+    rows = local, before.reshape(len(before), -1).T, after.ravel()
+    found = in_chunks(kernel, max(32768 // width**2, 1), *rows) if xp is np else kernel(*rows)
+    return list(found.T.reshape(-1, *after.shape))
+
+
+def _with_free_pmf(
+    params: Float[np.ndarray, "k n"],
+    before: Int[np.ndarray, "n lags"],
+    after: Int[np.ndarray, " n"],
+) -> Float[np.ndarray, " n"]:
+    lags, width = before.shape[1], int(np.minimum(before.sum(1), after).max(initial=0)) + 1
+    kept = after[:, None] - np.arange(len(params) - lags)
+    table = np.take_along_axis(survivors(before.T, width, params[:lags]), kept % width, 1)
+    return np.log((table * params[lags:].T).sum(1, where=(kept >= 0) & (kept < width)))
+
+
+def transition_channels(
+    model: Model,
+    params: Float[np.ndarray, "k n"],
+    before: Int[np.ndarray, "n lags"],
+    after: Int[np.ndarray, " n"],
+) -> Float[np.ndarray, "channels n"]:
+    """`channels_of` any number of transitions, from the host.
+
+    A free pmf, with its many parameters, gets the value alone.
+    """
+    if model.family._free_pmf:
+        return _with_free_pmf(params, before, after)[None]
+    result = np.full((channel_count(len(params)), len(after)), np.nan)
+    width_of: Array = np.zeros(len(after), int)
+    if len(model.lags) > 1:
+        width_of = np.searchsorted(LAG_WIDTHS, model.most_survivors(before.T, after), side="right")
+    for index, width in enumerate(LAG_WIDTHS):
+        members = np.flatnonzero(width_of == index)
+        for first in range(0, len(members), _TERMS_AT_ONCE // width):
+            check_for_interrupt()
+            rows = members[first : first + _TERMS_AT_ONCE // width]
+            own, earlier, later = list(params[:, rows]), before[rows].T * 1.0, after[rows] * 1.0
+            with np.errstate(all="ignore"):
+                result[:, rows] = channels_of(model, own, earlier, later, width)
+    return result

@@ -1,0 +1,187 @@
+"""What a predictor must give, and the one that changes nothing.
+
+In period t the innovations follow `law(family)`, with `shift[t]` added to its first parameter. That
+sum, eta[t], is the only way in which time, covariates and earlier counts reach the innovations.
+Time is the first axis of every array here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from inarjax.families.base import Family
+from inarjax.families.charts import Edge, box_edges
+from inarjax.families.parameter import Parameter, Values
+from inarjax.numerics.lanes import Array, namespace
+from inarjax.numerics.linalg import Vectors, gram
+
+Periods = Float[Array, "time n"]
+
+
+class History(NamedTuple):
+    """What a predictor may look at. Every number is finite, and 0 where it is not `seen`."""
+
+    counts: Periods
+    seen: Bool[Array, "time n"]  # the count, the covariates and the offset are all known
+    covariates: Float[Array, "time #n covariates"]
+    offset: Periods  # the log of the exposure
+
+
+class Feedback(NamedTuple):
+    """How counts that are still to come raise the innovations' means in later periods.
+
+    Each level keeps a sum of those that `feed` it, and adds its gain times that sum to the mean.
+    """
+
+    feed: Bool[np.ndarray, "n periods"]
+    gains: Float[np.ndarray, "levels n periods"]
+    discounts: Float[np.ndarray, "levels n periods"]  # 1 in a period that does not feed
+
+    def take(self, rows: Any, periods: Any = slice(None)) -> Feedback:
+        return Feedback(*(each[..., rows, periods] for each in self))
+
+    @property
+    def acts(self) -> Bool[np.ndarray, " n"]:
+        return self.gains[..., 1:].sum((0, 2)) > 0
+
+
+class Expansion(Protocol):
+    """eta to second order in the m parameters that it depends on: the intercept, then the rest."""
+
+    @property
+    def eta(self) -> Periods: ...
+
+    def slopes(self) -> Float[Array, "time n m"]:
+        """d eta[t] / d parameters."""
+
+    def hessian(self, slopes: Array, score: Periods, bend: Periods) -> Float[Array, "n m m"]:
+        """Of the sum of f[t](eta[t]), from each f's first and second derivative.
+
+        It is the sum over t of bend * slopes slopes' + score * (the Hessian of eta[t]). Only its
+        symmetric part counts.
+        """
+
+
+class Linear(NamedTuple):
+    """The expansion of an eta that is linear in its parameters."""
+
+    eta: Periods
+    covariates: Float[Array, "time n covariates"]
+
+    def slopes(self) -> Float[Array, "time n m"]:
+        xp, shape = namespace(self.eta, self.covariates), self.covariates.shape[:2]
+        return xp.concatenate([xp.ones((*shape, 1)), self.covariates], 2)
+
+    def hessian(self, slopes: Array, score: Periods, bend: Periods) -> Float[Array, "n m m"]:
+        return gram(slopes, bend[..., None] * slopes)
+
+
+class Start(NamedTuple):
+    """Where a predictor's search may begin, besides the fit of the predictor nested in it."""
+
+    alpha: float  # the sum of the alphas
+    shift: float  # to add to the intercept that matches the moments
+    coefficients: tuple[float, ...]  # the predictor's parameters, without the betas
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Its parameters, here called coefficients, end with one beta for each covariate.
+
+    Attributes:
+        levels: How many sums of the earlier counts the mean follows.
+        varies: Whether periods differ. The law's first parameter is then an intercept, in logs.
+    """
+
+    covariates: tuple[str, ...] = ()
+    levels: int = 0
+
+    varies: ClassVar[bool] = True
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(Parameter(f"beta_{name}") for name in self.covariates)
+
+    def law(self, family: Family) -> Family:
+        """The family, in the parameters that a period has."""
+        raise NotImplementedError
+
+    def betas(self, coefficients: Values) -> Values:
+        return coefficients[len(coefficients) - len(self.covariates) :]
+
+    def log_factors(
+        self, coefficients: Values, covariates: Iterable[Array], offset: Array | float = 0.0
+    ) -> Array:
+        """log s[t] = beta . z[t] + offset[t], for betas that broadcast against each covariate."""
+        effects = zip(self.betas(coefficients), covariates, strict=True)
+        return sum((beta * column for beta, column in effects), offset)
+
+    def shift(
+        self, intercept: Array, coefficients: Values, counts: Array, log_factors: Array
+    ) -> Float[Array, "time *n"]:
+        """eta[t] - intercept, from the counts before t, NaN where unknown. It is the definition."""
+        raise NotImplementedError
+
+    def expand(self, intercept: Array, coefficients: Vectors, history: History) -> Expansion:
+        """intercept + `shift`, with its derivatives in closed form."""
+        raise NotImplementedError
+
+    def ahead(
+        self,
+        intercept: np.ndarray,
+        coefficients: Vectors,
+        counts: Periods,
+        log_factors: Periods,
+        to_come: Bool[np.ndarray, "time n"],
+    ) -> tuple[Periods, Feedback | None]:
+        """The shift if the counts `to_come` were 0, and what they will add to the mean."""
+        return self.shift(intercept, coefficients, counts, log_factors), None
+
+    def long_run_shift(self, persistence: np.ndarray, coefficients: Vectors) -> np.ndarray:
+        """The mean effect of the earlier counts, given the sum of the alphas. NaN if unbounded."""
+        return 0 * persistence
+
+    def edges(self) -> tuple[Edge, ...]:
+        """The constraints on the coefficients."""
+        return box_edges(self.parameters)
+
+    def nested(self, with_offset: bool) -> Predictor | None:
+        """The predictor one step simpler than this one."""
+        return None
+
+    def from_nested(
+        self, family: Family, nested: Predictor, own: Sequence[Values], coefficients: Values
+    ) -> list[Values]:
+        """The law's parameters and the coefficients at which this is the nested predictor."""
+        raise NotImplementedError
+
+    def starts(self) -> tuple[Start, ...]:
+        """If there are any, they replace the usual starts and restarts from the moments."""
+        return ()
+
+    def panel_start(self) -> Start:
+        """Where a joint fit of a panel begins."""
+        return Start(0.0, 0.0, ())
+
+
+@dataclass(frozen=True)
+class Constant(Predictor):
+    """Every period has the family's parameters as they are."""
+
+    varies = False
+
+    def law(self, family: Family) -> Family:
+        return family
+
+    def shift(
+        self, intercept: Array, coefficients: Values, counts: Array, log_factors: Array
+    ) -> Float[Array, "1 *n"]:
+        return namespace(counts).zeros((1, *counts.shape[1:]))
+
+    def expand(self, intercept: Array, coefficients: Vectors, history: History) -> Expansion:
+        return Linear(intercept[None], namespace(intercept).zeros((*history.counts.shape, 0)))

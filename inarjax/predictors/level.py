@@ -1,0 +1,141 @@
+"""The moving level: a discounted mean of the earlier counts, each per unit of its period's factor.
+
+With factors s from the covariates and the exposure, the innovations' mean is
+
+    s[t] (exp(intercept) + sum over the levels of weight N[t] / D[t]),
+
+where N and D are discounted sums of the counts and of the factors before t. A period without a
+count or a factor leaves both as they are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from inarjax.families.base import Family
+from inarjax.families.charts import Edge
+from inarjax.families.linked import MeanLinked, log_linked
+from inarjax.families.parameter import Parameter, Values
+from inarjax.numerics.lanes import Array, namespace
+from inarjax.numerics.linalg import Vectors
+from inarjax.predictors.base import (
+    Constant,
+    Expansion,
+    Feedback,
+    History,
+    Periods,
+    Predictor,
+    Start,
+)
+from inarjax.predictors.level_expansion import (
+    LOG_FACTOR_RANGE,
+    LevelExpansion,
+    factors_of,
+    level_sums,
+)
+from inarjax.predictors.log_linear import LogLinear
+
+_NAMES = ("level", "level2", "level3")
+MOST_LEVELS = len(_NAMES)
+
+# The share of the innovations' mean that moves, the discount, and alpha.
+_STARTS = (0.7, 0.6, 0), (0.7, 0.9, 0.2), (0.5, 0.995, 0), (0.3, 0.1, 0)
+# For one, two and three levels: each one's weight and discount.
+_PANEL_STARTS = (0.97, 0.85), (0.67, 0.93, 0.3, 0.5), (0.37, 0.98, 0.4, 0.85, 0.2, 0.3)
+
+
+@dataclass(frozen=True)
+class Level(Predictor):
+    """Its coefficients are a weight and a discount for each level, then the betas."""
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        pairs = (
+            Parameter(f"{name}_{part}", 0, upper, includes_lower=True)
+            for name in _NAMES[: self.levels]
+            for part, upper in (("weight", np.inf), ("discount", 1))
+        )
+        return (*pairs, *super().parameters)
+
+    def _pairs(self, coefficients: Values) -> tuple[Values, Values]:
+        """The weights and the discounts."""
+        return coefficients[: 2 * self.levels : 2], coefficients[1 : 2 * self.levels : 2]
+
+    def law(self, family: Family) -> Family:
+        return MeanLinked(log_linked(family).base)
+
+    def _shift_and_gains(
+        self, intercept: Array, coefficients: Values, counts: Array, log_factors: Array, seen: Array
+    ) -> tuple[Float[Array, "time *n"], Float[Array, "time levels *n"]]:
+        """The gains are weight / D."""
+        xp, (weights, discounts) = namespace(coefficients, counts), self._pairs(coefficients)
+        factors = factors_of(xp.where(seen, log_factors, 0))
+        sums, totals = level_sums(xp.where(seen, counts, 0), factors, seen, discounts)[0]
+        gains = xp.where(totals > 0, weights[None] / xp.where(totals > 0, totals, 1), 0)
+        return log_factors + xp.log1p((gains * sums).sum(1) * xp.exp(-intercept)[None]), gains
+
+    def shift(
+        self, intercept: Array, coefficients: Values, counts: Array, log_factors: Array
+    ) -> Float[Array, "time *n"]:
+        seen = ~namespace(counts, log_factors).isnan(counts + log_factors)
+        return self._shift_and_gains(intercept, coefficients, counts, log_factors, seen)[0]
+
+    def expand(self, intercept: Array, coefficients: Vectors, history: History) -> Expansion:
+        pairs = self._pairs(coefficients)
+        return LevelExpansion.of(history, intercept, *pairs, self.betas(coefficients))
+
+    def ahead(
+        self,
+        intercept: np.ndarray,
+        coefficients: Vectors,
+        counts: Periods,
+        log_factors: Periods,
+        to_come: Bool[np.ndarray, "time n"],
+    ) -> tuple[Periods, Feedback | None]:
+        feed = to_come & (log_factors > -LOG_FACTOR_RANGE)
+        seen, known = feed | ~np.isnan(counts + log_factors), np.nan_to_num(counts)
+        shift, gains = self._shift_and_gains(intercept, coefficients, known, log_factors, seen)
+        gains = np.nan_to_num(np.moveaxis(gains, 0, 2) * factors_of(log_factors).T)
+        discounts = np.where(feed.T, self._pairs(coefficients)[1][..., None], 1)
+        return shift, Feedback(feed.T, gains, discounts)
+
+    def long_run_shift(self, persistence: np.ndarray, coefficients: Vectors) -> np.ndarray:
+        moving = self._pairs(coefficients)[0].sum(0) / (1 - persistence)
+        return -np.log1p(-np.where(moving < 1, moving, np.nan))
+
+    def edges(self) -> tuple[Edge, ...]:
+        discount_of = dict(zip(*self._pairs([each.name for each in self.parameters]), strict=True))
+        return tuple(
+            replace(edge, message=f"{name} is 0", idle=(discount_of[name],))
+            if (name := edge.parameters[0]) in discount_of
+            else edge
+            for edge in super().edges()
+        )
+
+    def nested(self, with_offset: bool) -> Predictor | None:
+        return LogLinear(self.covariates) if self.covariates or with_offset else Constant()
+
+    def from_nested(
+        self, family: Family, nested: Predictor, own: Sequence[Values], coefficients: Values
+    ) -> list[Values]:
+        xp = namespace(own[0])
+        mean, *rest = family._by_mean(xp.exp(own[0]) if nested.varies else own[0], *own[1:])
+        return [xp.log(mean), *rest, *(0.0, 0.8) * self.levels, *coefficients]
+
+    def starts(self) -> tuple[Start, ...]:
+        """Points from which levels of each memory can grow."""
+
+        def start(share: float, discount: float, alpha: float) -> Start:
+            weight = share * (1 - alpha) / self.levels
+            pairs = (each for n in range(self.levels) for each in (weight, discount ** (4**n)))
+            return Start(alpha, np.log(1 - share), tuple(pairs))
+
+        return tuple(start(*each) for each in _STARTS)
+
+    def panel_start(self) -> Start:
+        pairs = _PANEL_STARTS[self.levels - 1]
+        return Start(0.0, np.log(1 - sum(pairs[::2])), pairs)
