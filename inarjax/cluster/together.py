@@ -11,7 +11,7 @@ import numpy as np
 from inarjax.cluster.jobs import Fitted, Fitting
 from inarjax.estimation.coupled import fit_together, screened
 from inarjax.estimation.estimates import Estimates
-from inarjax.joint.crew import Part, Sums, added
+from inarjax.joint.map_reduce import Part, Sums, added
 from inarjax.runtime.schedule import map_items, on_one_thread
 
 

@@ -16,15 +16,15 @@ from inarjax.estimation.covariance import add_moment_covariance, change_covarian
 from inarjax.estimation.estimates import ARRAYS, TIE, Estimates
 from inarjax.estimation.methods import screen_for_method, sized_for, with_limits_told
 from inarjax.estimation.specification import Execution, Specification
-from inarjax.joint.crew import LocalCrew
+from inarjax.joint.map_reduce import OnThreads
 from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.optimize.effort import effort_for
 from inarjax.optimize.free_pmf import maximise_free_pmf
-from inarjax.optimize.maximum import maximise
 from inarjax.optimize.moments import least_squares, sample_moments, yule_walker
+from inarjax.optimize.multistart import maximise
 from inarjax.optimize.optimum import Optimum
 from inarjax.panels.panel import Panel
 from inarjax.runtime import progress
@@ -121,9 +121,9 @@ def _estimate_together(estimates: Estimates, execution: Execution) -> Estimates:
         estimates.put(rows, part.origin.estimates)
     if taking_part := [index for index, part in enumerate(parts) if len(part.sample)]:
         with progress.hidden(execution.progress is not None), progress.waiting("Fitting"):
-            crew = LocalCrew([parts[index] for index in taking_part], device, effort.compiled)
-            done, common = fit_together(spec, crew)
-        for index, block in zip(taking_part, cast(LocalCrew, done).blocks, strict=True):
+            threads = OnThreads([parts[index] for index in taking_part], device, effort.compiled)
+            done, common = fit_together(spec, threads)
+        for index, block in zip(taking_part, cast(OnThreads, done).blocks, strict=True):
             estimates.put(blocks[index], block)
         estimates = replace(estimates, common=common)
     if execution.progress:

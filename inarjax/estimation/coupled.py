@@ -13,7 +13,7 @@ from inarjax.errors import InputError
 from inarjax.estimation.estimates import Common, Estimates
 from inarjax.estimation.specification import Specification
 from inarjax.families.linked import INTERCEPT
-from inarjax.joint.crew import Crew, Part
+from inarjax.joint.map_reduce import MapReduce, Part
 from inarjax.joint.pooling import Pooled, pool
 from inarjax.joint.roles import Roles
 from inarjax.joint.sharing import share
@@ -115,10 +115,12 @@ def _start(model: Model, earlier: Model, part: Part) -> Vectors:
     return like_params(model, earlier, part.found.params, part.sample)
 
 
-def _pooled(spec: Specification, crew: Crew, sums: _Sums) -> tuple[Crew, Model, Common] | None:
+def _pooled(
+    spec: Specification, blocks: MapReduce, sums: _Sums
+) -> tuple[MapReduce, Model, Common] | None:
     scaling, chosen = _scaling(spec, sums), spec.models[0]
     if chosen.predictor.varies:
-        crew = crew.each(lambda part: _scaled(part, scaling))[0]
+        blocks = blocks.each(lambda part: _scaled(part, scaling))[0]
     best: Pooled | None = None
     tied = True
     for model in spec.models:
@@ -126,9 +128,9 @@ def _pooled(spec: Specification, crew: Crew, sums: _Sums) -> tuple[Crew, Model, 
         for each in (roles, roles.untied)[not tied :]:
             start = partial(_start, model, chosen)
             if best is None:
-                found = pool(model, each, crew, start)
+                found = pool(model, each, blocks, start)
             else:
-                found = pool(model, each, best.crew, start, best.prior, best.evidence)
+                found = pool(model, each, best.blocks, start, best.prior, best.evidence)
             if found and (
                 best is None or found.evidence - model.size > best.evidence - chosen.size
             ):
@@ -141,7 +143,7 @@ def _pooled(spec: Specification, crew: Crew, sums: _Sums) -> tuple[Crew, Model, 
         # The series keep levels of their own. Drawing those to the panel's would cut the stock
         # of the few large items, which matter most.
         own = best.prior.roles.with_own(chosen.intercept)
-        best = pool(chosen, own, best.crew, partial(_start, chosen, chosen), best.prior) or best
+        best = pool(chosen, own, best.blocks, partial(_start, chosen, chosen), best.prior) or best
 
     def restored(part: Part) -> tuple[Part, None]:
         assert part.found is not None
@@ -150,7 +152,7 @@ def _pooled(spec: Specification, crew: Crew, sums: _Sums) -> tuple[Crew, Model, 
             found.params[chosen.names.index(name)] = value
         return replace(part, found=found), None
 
-    return best.crew.each(restored)[0], chosen, _what_was_pooled(chosen, best, scaling)
+    return best.blocks.each(restored)[0], chosen, _what_was_pooled(chosen, best, scaling)
 
 
 def _what_was_pooled(model: Model, found: Pooled, scaling: Scaling) -> Common:
@@ -166,11 +168,11 @@ def _what_was_pooled(model: Model, found: Pooled, scaling: Scaling) -> Common:
     return dict(zip(model.names, rows, strict=True))
 
 
-def _shared(spec: Specification, crew: Crew, count: int) -> tuple[Crew, Model, Common]:
-    def fits() -> Iterator[tuple[float, Crew, Model, Common]]:
+def _shared(spec: Specification, blocks: MapReduce, count: int) -> tuple[MapReduce, Model, Common]:
+    def fits() -> Iterator[tuple[float, MapReduce, Model, Common]]:
         for model in spec.models:
             names = [name for name in spec.shared if name in model.names]
-            found = share(model, spec.fixed, names, crew)
+            found = share(model, spec.fixed, names, blocks)
             together, cost = found.together, np.log(count) / 2 if spec.criterion == "bic" else 1
 
             def score(part: Part, model: Model = model) -> tuple[Part, float]:
@@ -182,27 +184,27 @@ def _shared(spec: Specification, crew: Crew, count: int) -> tuple[Crew, Model, C
             errors = np.where(together.no_error[:, 0], np.nan, np.diag(together.cov[..., 0]) ** 0.5)
             rows = zip(found.names, together.params[:, 0].tolist(), errors.tolist(), strict=True)
             common = {name: (value, error, 0.0) for name, value, error in rows}
-            yield found.crew.each(score)[1] - cost * len(names), found.crew, model, common
+            yield found.blocks.each(score)[1] - cost * len(names), found.blocks, model, common
 
     return max(fits(), key=lambda each: each[0])[1:]
 
 
-def fit_together(spec: Specification, crew: Crew) -> tuple[Crew, Common]:
+def fit_together(spec: Specification, blocks: MapReduce) -> tuple[MapReduce, Common]:
     """From the `screened` parts that have any series, to the estimates of their blocks."""
-    sums = crew.each(_summed)[1]
+    sums = blocks.each(_summed)[1]
     if sums.steps < (needed := spec.models[0].size - len(spec.regressors.seasonal_bands)):
         raise InputError(
             f"a joint fit of {needed} parameters needs as many counts to explain in the whole "
             f"panel; it has {sums.steps}"
         )
     with np.errstate(all="ignore"):
-        result = _pooled(spec, crew, sums) if spec.pool else _shared(spec, crew, sums.steps)
+        result = _pooled(spec, blocks, sums) if spec.pool else _shared(spec, blocks, sums.steps)
     if result is None:
         raise InputError("no starting value gives every series a positive probability: fit 'nb'")
-    crew, model, common = result
+    blocks, model, common = result
 
     def recorded(part: Part) -> tuple[Estimates, None]:
         assert part.found is not None
         return part.origin.estimates.with_found(model, part.origin.good, part.found), None
 
-    return crew.each(recorded)[0], common
+    return blocks.each(recorded)[0], common

@@ -58,13 +58,14 @@ class Chart:
     Holding any one parameter fixed must also be a linear constraint in the coordinates.
 
     With covariates, the likelihood may jump or kink wherever a period's shift plus
-    `wall_normal` . z equals one of `walls`. Such a chart is entered only after a refused step.
+    `discontinuity_normal` . z is one of `discontinuities`. Such a chart is entered only after a
+    refused step.
     """
 
     edges: tuple[Edge, ...]
 
-    walls: ClassVar[tuple[float, ...]] = ()
-    wall_normal: ClassVar[tuple[float, ...]] = ()
+    discontinuities: ClassVar[tuple[float, ...]] = ()
+    discontinuity_normal: ClassVar[tuple[float, ...]] = ()
 
     def to_params(self, *z: Values) -> tuple[Values, ...]:
         return z

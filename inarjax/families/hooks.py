@@ -153,7 +153,7 @@ class SearchHooks:
         return self.start(mean, variance)
 
     def _refine_start(self, *params: Values) -> tuple[Values, ...]:
-        """A better place to climb from than these moment estimates, if there is one."""
+        """A better place to start from than these moment estimates, if there is one."""
         return params
 
     def _alpha_factor(self, dispersion: Values) -> Values:

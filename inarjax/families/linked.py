@@ -49,8 +49,8 @@ class _CutChart(Chart):
     The likelihood jumps as 1 goes and kinks as 2 goes; later counts fade out smoothly.
     """
 
-    walls = (0.0, math.log(2))
-    wall_normal = (1.0, -1.0)
+    discontinuities = (0.0, math.log(2))
+    discontinuity_normal = (1.0, -1.0)
 
     def to_params(self, *z: Values) -> tuple[Values, ...]:
         return z[0], -namespace(z[1]).exp(z[1])

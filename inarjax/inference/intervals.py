@@ -20,7 +20,7 @@ from inarjax.models.paths import generator
 from inarjax.models.status import Status, warn_of
 from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.effort import effort_for
-from inarjax.optimize.maximum import maximise
+from inarjax.optimize.multistart import maximise
 from inarjax.runtime.schedule import Rows, map_blocks
 
 METHODS = ("wald", "profile", "bootstrap")

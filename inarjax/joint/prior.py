@@ -23,7 +23,7 @@ _FLAT = 1e-4  # information below which a value is not determined at all
 
 
 class Quadratic(NamedTuple):
-    """The log-posterior near the panel's values, with each series' deviations following them."""
+    """The Schur complement: the log-posterior in the panel's values, with deviations eliminated."""
 
     gradient: Values
     information: Float[np.ndarray, "k+slopes k+slopes"]
@@ -120,9 +120,9 @@ class Prior:
         if not len(terms := self.roles.seasonal):
             return self
         information, now = found.information[np.ix_(terms, terms)], self.values[terms, None]
-        pull, spreads = found.gradient[terms, None] + information @ now, self.season[:, None]
+        gradient, spreads = found.gradient[terms, None] + information @ now, self.season[:, None]
         posterior = Posterior.of(information[..., None], spreads)
-        evidence = posterior.evidence(pull, spreads, now, np.arange(len(terms)))[..., 0]
+        evidence = posterior.evidence(gradient, spreads, now, np.arange(len(terms)))[..., 0]
         bands = self.roles.field("band")[terms]
         return replace(self, season=best_spreads(evidence, bands, self.season, reach))
 
@@ -138,10 +138,10 @@ class Prior:
         return replace(self, spreads=spreads)
 
     def stepped(self, found: Quadratic) -> tuple[Prior, float]:
-        """After Newton's step in the values; and twice the gain that it promises."""
+        """After Newton's step in the values; and its squared Newton decrement."""
         (lower, upper), values = self.roles.bounds, np.where(self.dropped, 0, self.values)
         gradient = found.gradient - found.information @ (values - self.values)
-        gradient, promise = gradient - self._precisions * values, np.zeros(1)
+        gradient, decrement = gradient - self._precisions * values, np.zeros(1)
         if len(free := np.flatnonzero(~self.dropped & (lower < upper))):
             information = (found.information + np.diag(self._precisions))[np.ix_(free, free)]
             room = np.r_[(values - lower)[free], (upper - values)[free]]
@@ -150,10 +150,10 @@ class Prior:
             lane = values[free, None], gradient[free, None], information[..., None]
             # An edge that is never reached stands in where there is none.
             room, normals = np.r_[room, 1][:, None], np.r_[normals, 0 * unit[:1]][..., None]
-            step, promise = newton_step(*lane, room, normals, [])
+            step, decrement = newton_step(*lane, room, normals, [])
             values[free] += step[:, 0]
         values = np.where(values - lower < 1e-12, lower, np.minimum(values, upper))
-        return replace(self, values=values), float(promise[0])
+        return replace(self, values=values), float(decrement[0])
 
     def toward(self, other: Prior, length: float) -> Prior:
         values = other.values + (1 - length) * (self.values - other.values)

@@ -111,7 +111,7 @@ class Roles:
             spread = 1.0 if index else _LEAST_SPREAD if levels else WIDE_SPREAD
             role = Role(-_FARTHEST, _FARTHEST, (lower, each.upper), free + index, spread)
             role = role._replace(least=_LEAST_SPREAD, by_volume=index > 0)
-            # A constant of each series' own can pass for a level, at a lower peak of the evidence.
+            # A constant of each series' own can pass for a level, at a lower mode of the evidence.
             # So the constants are tied together at first.
             role = role._replace(most=spread) if levels and not index else role
             roles.append(_shared(each, lower) if each.name in shared else role)

@@ -1,7 +1,9 @@
 """Joint maximum likelihood, where some parameters have one value for the whole panel.
 
 The usual search fits each series with those held. Their profile likelihood then has an exact
-gradient and Hessian, as sums over the series, and the same Newton method climbs it.
+gradient and Hessian, as sums over the series, and the same Newton method maximises it. With s the
+shared parameters, o a series' own, and C the inverse of -H_oo, that series adds
+g_s + H_so C g_o to the gradient, and the Schur complement H_ss + H_so C H_os to the Hessian.
 """
 
 from __future__ import annotations
@@ -16,17 +18,17 @@ from jaxtyping import Bool, Float
 from inarjax.families.charts import Chart, box_edges
 from inarjax.families.linked import INTERCEPT, LinkedChart
 from inarjax.families.parameter import Parameter
-from inarjax.joint.crew import Crew, Part
+from inarjax.joint.map_reduce import MapReduce, Part
 from inarjax.joint.starts import rough_params
-from inarjax.likelihood.jets import Jet
+from inarjax.likelihood.derivatives import Derivatives
 from inarjax.likelihood.prepared import Prepared
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics import linalg
 from inarjax.numerics.linalg import Vectors
-from inarjax.optimize.maximum import maximise
+from inarjax.optimize.multistart import maximise
 from inarjax.optimize.optimum import Optimum
-from inarjax.optimize.search import Starts, climb_all
+from inarjax.optimize.search import Starts, search_all
 from inarjax.optimize.space import Space
 from inarjax.runtime.schedule import own_settings
 
@@ -47,7 +49,7 @@ def _space(model: Model, names: tuple[str, ...]) -> Space:
 
 @dataclass(frozen=True)
 class _Block:
-    """`follow` is how each series' parameters move with the shared ones."""
+    """`follow` is d (a series' parameters) / d (the shared ones); `counted` series take part."""
 
     part: Part
     follow: Float[np.ndarray, "k shared n"] | None = None
@@ -64,7 +66,7 @@ class _Profile:
     def places(self) -> list[int]:
         return [self.model.names.index(name) for name in self.names]
 
-    def at(self, block: _Block, values: np.ndarray, restarts: bool) -> tuple[_Block, Jet]:
+    def at(self, block: _Block, values: np.ndarray, restarts: bool) -> tuple[_Block, Derivatives]:
         """A series that cannot be fitted at the first values takes no part."""
         model, sample, earlier = self.model, block.part.sample, block.part.found
         start, places = rough_params(model, sample), self.places
@@ -73,18 +75,18 @@ class _Profile:
         held = {**self.fixed, **dict(zip(self.names, values.tolist(), strict=True))}
         found = maximise(model, sample, held, start, restarts=restarts)
         counted = ~np.isnan(found.llf) if block.counted is None else block.counted
-        jet = Prepared.of(model, sample)(
+        derivatives = Prepared.of(model, sample)(
             np.arange(len(sample)), np.where(counted, found.params, start)
         )
         gradient, rows = (
             np.where(counted, np.nan_to_num(each), 0)
-            for each in (jet.gradient, jet.hessian[places])
+            for each in (derivatives.gradient, derivatives.hessian[places])
         )
         follow = linalg.identity(model.size)[:, places] + linalg.products(
             np.nan_to_num(found.cov), rows
         )
         value = np.nan_to_num(found.llf, nan=-np.inf)[counted].sum()
-        sums = Jet(
+        sums = Derivatives(
             value, np.einsum("ksn,kn->s", follow, gradient), np.einsum("skn,ktn->st", rows, follow)
         )
         return _Block(replace(block.part, found=found), follow, counted), sums
@@ -108,9 +110,9 @@ class _Profile:
 
 
 class Shared(NamedTuple):
-    """`crew` holds the parts with what was found, and `together` is about `names`."""
+    """`blocks` holds the parts with what was found, and `together` is about `names`."""
 
-    crew: Crew
+    blocks: MapReduce
     names: tuple[str, ...]
     together: Optimum
 
@@ -118,21 +120,25 @@ class Shared(NamedTuple):
 class _Objective:
     """The profile likelihood. Each evaluation starts from the best one so far."""
 
-    def __init__(self, profile: _Profile, crew: Crew) -> None:
-        self.profile, self.crew, self.value = profile, crew, -np.inf
+    def __init__(self, profile: _Profile, blocks: MapReduce) -> None:
+        self.profile, self.blocks, self.value = profile, blocks, -np.inf
 
-    def at(self, values: np.ndarray, restarts: bool) -> tuple[Crew, Jet]:
+    def at(self, values: np.ndarray, restarts: bool) -> tuple[MapReduce, Derivatives]:
         profile = self.profile
-        crew, jet = self.crew.each(lambda block: profile.at(block, values, restarts))
-        if jet.value > self.value:
-            self.crew, self.value = crew, jet.value
-        return crew, jet
+        blocks, derivatives = self.blocks.each(lambda block: profile.at(block, values, restarts))
+        if derivatives.value > self.value:
+            self.blocks, self.value = blocks, derivatives.value
+        return blocks, derivatives
 
-    def __call__(self, _: Any, __: Any, params: Vectors, *___: Any) -> Jet:
-        return Jet(*(np.asarray(each)[..., None] for each in self.at(params[:, 0], False)[1]))
+    def __call__(self, _: Any, __: Any, params: Vectors, *___: Any) -> Derivatives:
+        return Derivatives(
+            *(np.asarray(each)[..., None] for each in self.at(params[:, 0], False)[1])
+        )
 
 
-def share(model: Model, fixed: Mapping[str, float], names: Sequence[str], crew: Crew) -> Shared:
+def share(
+    model: Model, fixed: Mapping[str, float], names: Sequence[str], blocks: MapReduce
+) -> Shared:
     names = tuple(sorted(names, key=lambda name: name != INTERCEPT))
     profile = _Profile(model, fixed, names)
 
@@ -143,8 +149,8 @@ def share(model: Model, fixed: Mapping[str, float], names: Sequence[str], crew: 
             np.median(rough, 1) * len(part.sample),
         )
 
-    crew, (count, total) = crew.each(begin)
-    objective, values = _Objective(profile, crew), total / count
+    blocks, (count, total) = blocks.each(begin)
+    objective, values = _Objective(profile, blocks), total / count
     objective.at(values, restarts=True)
     space = _space(model, names)
     for _ in range(_MOST_ROUNDS):
@@ -152,12 +158,14 @@ def share(model: Model, fixed: Mapping[str, float], names: Sequence[str], crew: 
             np.zeros(1, np.int32), values[:, None], np.full(1, -np.inf), np.zeros((0, 1))
         )
         with own_settings():
-            together = Optimum.of(space, climb_all(space, objective, None, start, np.ones(1, bool)))
+            together = Optimum.of(
+                space, search_all(space, objective, None, start, np.ones(1, bool))
+            )
         values = np.where(np.isnan(together.llf), values, together.params[:, 0])
-        # Where the shared values have got to, a series may have a higher peak than it was on.
-        crew, jet = objective.at(values, restarts=True)
-        if not jet.value > together.llf[0] + _WORTH_A_ROUND:
+        # Where the shared values have got to, a series may have a higher local maximum.
+        blocks, derivatives = objective.at(values, restarts=True)
+        if not derivatives.value > together.llf[0] + _WORTH_A_ROUND:
             break
     else:
         together.status[:] = Status.NOT_CONVERGED
-    return Shared(crew.each(lambda block: profile.finished(block, together))[0], names, together)
+    return Shared(blocks.each(lambda block: profile.finished(block, together))[0], names, together)

@@ -18,12 +18,12 @@ _WORTH_A_MOVE, _WORTH_A_SPREAD = 0.3, 1.0
 
 
 class Posterior(NamedTuple):
-    """Of deviations d from the centre, whose log-likelihood is pull d - d information d / 2.
+    """Of deviations d from the centre, whose log-likelihood is g.d - d'Hd / 2.
 
     Attributes:
         varying: The coordinates whose prior has any spread. `cov` is for those.
-        response: How the mode of those falls as the centre rises.
-        information: As given, but with its curvature turned where it would outweigh the prior's.
+        response: H cov, which is minus the derivative of their mode in the centre.
+        information: H, but with its curvature turned where it would outweigh the prior's.
     """
 
     varying: Int[np.ndarray, " v"]
@@ -46,17 +46,17 @@ class Posterior(NamedTuple):
         cov = inverse * scale
         return cls(varying, cov, linalg.products(information[:, varying], cov), information)
 
-    def mode(self, pull: Vectors) -> Vectors:
-        found = np.zeros_like(pull)
-        found[self.varying] = linalg.apply(self.cov, pull[self.varying])
+    def mode(self, gradient: Vectors) -> Vectors:
+        found = np.zeros_like(gradient)
+        found[self.varying] = linalg.apply(self.cov, gradient[self.varying])
         return found
 
-    def centre_pull(self, pull: Vectors) -> Vectors:
-        """The gradient in the centre, with the deviations following it."""
-        return pull - linalg.apply(self.response, pull[self.varying])
+    def schur_gradient(self, gradient: Vectors) -> Vectors:
+        """Of the profile in the centre: g - H (H + P)^-1 g, with P the prior's precision."""
+        return gradient - linalg.apply(self.response, gradient[self.varying])
 
     @property
-    def centre_information(self) -> Matrices:
+    def schur_information(self) -> Matrices:
         return self.information - linalg.products(self.response, self.information[:, self.varying])
 
     def total_cov(self, centre_cov: Matrices) -> Matrices:
@@ -73,7 +73,7 @@ class Posterior(NamedTuple):
         return np.linalg.slogdet((self.cov / linalg.outer(scale, scale)).T)[1] / 2
 
     def evidence(
-        self, pull: Vectors, spreads: Vectors, at: Vectors, which: Int[np.ndarray, " m"]
+        self, gradient: Vectors, spreads: Vectors, at: Vectors, which: Int[np.ndarray, " m"]
     ) -> Float[np.ndarray, "m spreads n"]:
         """The marginal log-likelihood if one of the coordinates `which` had each of `SPREADS`.
 
@@ -82,7 +82,7 @@ class Posterior(NamedTuple):
         followed = (self.response * self.information[:, self.varying]).sum(1)
         precision = (linalg.diagonal(self.information) - followed)[which]
         alone = 1 / (1 - precision * spreads[which] ** 2).clip(1e-12)
-        precision, slope = precision * alone, self.centre_pull(pull)[which] * alone
+        precision, slope = precision * alone, self.schur_gradient(gradient)[which] * alone
         slope -= precision * at[which]
         precision = np.maximum(precision, abs(slope) / _TRUSTED)
         slope += precision * at[which]

@@ -22,8 +22,14 @@ import numpy as np
 from jaxtyping import Float
 
 from inarjax.families.base import Family
+from inarjax.likelihood.derivatives import (
+    Partials,
+    channel_count,
+    differentiate,
+    upper,
+    weight_partials,
+)
 from inarjax.likelihood.direct import TINY_ALPHA
-from inarjax.likelihood.jets import Derivatives, channel_count, differentiate, upper, weight_jets
 from inarjax.likelihood.terms import Each, Sums, add_terms, own_lanes
 from inarjax.numerics.interpreter import elementwise
 from inarjax.numerics.lanes import (
@@ -90,7 +96,7 @@ def _log_factorial(n: Array) -> Array:
     return take(_log_factorials(), n.astype(np.int32))
 
 
-def _log_weight_jets(thinning: Thinning, kept: Array, units: Array, *params: Array) -> Derivatives:
+def _log_weight_partials(thinning: Thinning, kept: Array, units: Array, *params: Array) -> Partials:
     def log_weight(*params: Array) -> Array:
         return (units > 0) * thinning.log_weight(kept, jnp.maximum(units, 1), *params)
 
@@ -113,10 +119,10 @@ class ThinningTerms:
         """Near enough to find the band."""
         return self.thinning._log_pmf(kept, jnp.maximum(before, 1), *params)
 
-    def __call__(self, kept: Array, moves: _Moves, most: float) -> Derivatives:
+    def __call__(self, kept: Array, moves: _Moves, most: float) -> Partials:
         per_alpha, log_alpha = (each[None] for each in moves.constants)
         weight, first, second = elementwise(
-            _log_weight_jets, (self.thinning,), kept, moves.before, *moves.thinning
+            _log_weight_partials, (self.thinning,), kept, moves.before, *moves.thinning
         )
         power, slope = self.thinning.power(kept), first[0]
         up = power * per_alpha
@@ -137,7 +143,7 @@ class BinomialTerms(ThinningTerms):
         (alpha,) = params
         return -deviance(kept, before * alpha) - deviance(before - kept, before * (1 - alpha))
 
-    def __call__(self, kept: Array, moves: _Moves, most: float) -> Derivatives:
+    def __call__(self, kept: Array, moves: _Moves, most: float) -> Partials:
         per_kept, per_lost, log_odds, log_none = (each[None] for each in moves.constants)
         before = moves.before[None]
         lost = shared(before - kept)
@@ -176,7 +182,7 @@ def _add(
     in_band, used = index < span.band[None], index < span.terms[None]
     kept = xp.where(in_band, span.low[None] + index * span.stride[None], xp.where(used, after, 0))
     kept, arrivals = shared((kept, after - kept))
-    weight, first, second = weight_jets(family, arrivals, moves.own)
+    weight, first, second = weight_partials(family, arrivals, moves.own)
     thinned, slopes, curvatures = terms(kept, moves, most)
     logs = shared(xp.where(used, weight + thinned, -np.inf))
     size = len(slopes)

@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
-from inarjax.likelihood.jets import Jet, hessian_channels
+from inarjax.likelihood.derivatives import Derivatives, hessian_channels
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, namespace
 from inarjax.numerics.linalg import gram
@@ -21,7 +21,7 @@ from inarjax.predictors.base import Expansion
 
 def chain_rule(
     model: Model, expansion: Expansion, channels: Float[Array, "channels time n"], products: bool
-) -> Jet:
+) -> Derivatives:
     """With `products`, the sum of the scores' outer products stands in for the Hessian."""
     xp, eta = namespace(channels), model.intercept
     local = eta + len(model.law.parameters)
@@ -41,4 +41,4 @@ def chain_rule(
         hessian = xp.block([[corner, across], [*rest]])
     # So far the direct parameters came first.
     order = np.insert(np.delete(np.arange(model.size), len(direct)), eta, len(direct))
-    return Jet(totals[0], gradient.T[order], xp.moveaxis(hessian, 0, 2)[order][:, order])
+    return Derivatives(totals[0], gradient.T[order], xp.moveaxis(hessian, 0, 2)[order][:, order])

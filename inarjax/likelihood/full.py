@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from inarjax.families.base import Family
 from inarjax.likelihood import pmf_jets
-from inarjax.likelihood.jets import Jet, channel_count
+from inarjax.likelihood.derivatives import Derivatives, channel_count
 from inarjax.likelihood.objective import Objective
 from inarjax.likelihood.packing import Packed
 from inarjax.likelihood.pmf_jets import Alphas, Pmfs
@@ -168,14 +168,14 @@ class _FullObjective(Objective):
         params: Vectors,
         wanted: Bool[np.ndarray, " n"],
         to_beat: Float[np.ndarray, " n"] | float = -np.inf,
-    ) -> Jet:
+    ) -> Derivatives:
         given = super().__call__(data, series, params, wanted, to_beat)
         channels = np.full((channel_count(len(params)), len(series)), -np.inf)
         # The bridges can only lower the value.
         if len(lanes := np.flatnonzero(wanted & (given.value > to_beat))):
             own = self.bridges.take(series[lanes])
             channels[:, lanes] = bridge_channels(self.model.family, params[:, lanes], own)
-        return Jet(*map(np.add, given, self._unpacked(channels)))
+        return Derivatives(*map(np.add, given, self._unpacked(channels)))
 
 
 def prepare_full(model: Model, sample: Sample) -> Prepared:

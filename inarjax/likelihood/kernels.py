@@ -24,8 +24,8 @@ from jaxtyping import Float, Int
 
 from inarjax.errors import InputError
 from inarjax.likelihood import band
+from inarjax.likelihood.derivatives import channel_count
 from inarjax.likelihood.direct import log_transition
-from inarjax.likelihood.jets import channel_count
 from inarjax.likelihood.several_lags import LAG_WIDTHS, lags_channels
 from inarjax.likelihood.survivors import survivors
 from inarjax.models.model import Model

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from inarjax.likelihood.jets import Jet, upper
+from inarjax.likelihood.derivatives import Derivatives, upper
 from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.survivors import one_more, survivors, table_sizes
 from inarjax.likelihood.transitions import Transitions, distinct_transitions
@@ -67,10 +67,10 @@ class Mixture:
         count = int(sizes.sum()) * self.points.shape[1] * 4 // _CELLS_AT_ONCE + 1
         return np.array_split(np.argsort(sizes, kind="stable"), min(count, len(series)))
 
-    def jets(self, series: Rows, params: Vectors, *_: object) -> Jet:
+    def derivatives(self, series: Rows, params: Vectors, *_: object) -> Derivatives:
         """In the alphas and the points' weights. It takes the arguments of an `Objective`."""
         size, lags = len(params), len(self.transitions.before)
-        found = Jet(*(np.empty((size,) * rank + (len(series),)) for rank in range(3)))
+        found = Derivatives(*(np.empty((size,) * rank + (len(series),)) for rank in range(3)))
         orders = [(), *((lag,) for lag in range(lags)), *upper(lags)]
         for lanes in self.pieces(series):
             check_for_interrupt()

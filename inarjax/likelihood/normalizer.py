@@ -9,7 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from inarjax.families.base import Family
-from inarjax.likelihood.jets import channel_count, differentiate, hessian_channels, weight_jets
+from inarjax.likelihood.derivatives import (
+    channel_count,
+    differentiate,
+    hessian_channels,
+    weight_partials,
+)
 from inarjax.likelihood.terms import Each, Sums, add_terms, own_lanes
 from inarjax.models.model import Model
 from inarjax.numerics.interpreter import elementwise
@@ -31,7 +36,7 @@ def _window(family: Family, *own: Each) -> tuple[Each, Each]:
 def _add(family: Family, sums: Sums, count: Each, low: Each, high: Each, *own: Each) -> Sums:
     index = sums.next_terms(count)
     nodes, times = shared(nodes_at(index, low, high))
-    weight, first, second = weight_jets(family, nodes, own)
+    weight, first, second = weight_partials(family, nodes, own)
     logs = shared(namespace(index).where(index < count[None], weight, -np.inf))
     return add_terms(sums, logs, times, shared(first), list(second.values()))[0]
 

@@ -10,10 +10,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from inarjax.likelihood.jets import Jet, channel_count, has_plain_weights, hessian_channels, upper
+from inarjax.likelihood.derivatives import (
+    Derivatives,
+    channel_count,
+    has_plain_weights,
+    hessian_channels,
+    upper,
+)
 from inarjax.likelihood.kernels import channels_of, is_arithmetic
 from inarjax.likelihood.normalizer import log_normalizers, subtracted
-from inarjax.likelihood.packing import Layout, Packed, Table, TableShape
+from inarjax.likelihood.packing import Layout, Packed, TabledRows, TableShape
 from inarjax.likelihood.table import table_channels
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, add_up, namespace, take
@@ -77,13 +83,13 @@ class Objective:
             channels[1 + len(local) :] = [scores[a] * scores[b] for a, b in upper(len(local))]
         return add_up(xp.where(used & (times != 0), xp.stack(channels) * times, 0), 1)
 
-    def _unpacked(self, sums: Array) -> Jet:
+    def _unpacked(self, sums: Array) -> Derivatives:
         xp, size = namespace(sums), self.model.size
         rows = [xp.stack([sums[place] for place in row]) for row in hessian_channels(size)]
-        return Jet(sums[0], sums[1 : 1 + size], xp.stack(rows))
+        return Derivatives(sums[0], sums[1 : 1 + size], xp.stack(rows))
 
     def _from_table(
-        self, shape: TableShape, table: Table, series: Array, params: Vectors, wanted: Array
+        self, shape: TableShape, table: TabledRows, series: Array, params: Vectors, wanted: Array
     ) -> Array:
         def kernel(rows: Array, lane: Array) -> Array:
             xp = namespace(rows)
@@ -101,8 +107,8 @@ class Objective:
         params: Vectors,
         wanted: Bool[Array, " n"],
         to_beat: Float[Array, " n"] | float = -np.inf,
-    ) -> Jet:
-        """The `wanted` lanes' jets. Values certainly below `to_beat` may come back as -inf."""
+    ) -> Derivatives:
+        """For the `wanted` lanes. Values certainly below `to_beat` may come back as -inf."""
         model, layout, xp = self.model, self.layout, namespace(params, series)
         channels, normalizers = channel_count(model.size), None
         if not self.score_products:

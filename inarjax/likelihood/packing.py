@@ -58,7 +58,7 @@ class Layout:
     groups: tuple[int, ...] = ()
 
 
-class Table(NamedTuple):
+class TabledRows(NamedTuple):
     codes: Int[Array, "rows pairs"]
     times: Int[Array, "rows 2*size+pairs"]
     first: Int[Array, " series"]
@@ -73,7 +73,7 @@ class Packed(NamedTuple):
     row_sizes: Int[Array, " rows"]
     first: Int[Array, "groups series"]
     count: Int[Array, "groups series"]
-    tables: tuple[Table, ...]
+    tables: tuple[TabledRows, ...]
     tabled_steps: Int[Array, " series"]
 
 
@@ -134,7 +134,7 @@ def general_layout(lags: int, most: int, grouped: bool) -> Layout:
     return Layout(row=4, groups=(*_TERM_GROUPS, NOWHERE)) if grouped else Layout(groups=(NOWHERE,))
 
 
-def _table(shape: TableShape, transitions: Transitions, taken: Array, count: Array) -> Table:
+def _table(shape: TableShape, transitions: Transitions, taken: Array, count: Array) -> TabledRows:
     """Of each series' first `taken` transitions, in `count` rows."""
     xp, (size, pairs, *_), total = namespace(taken), shape, len(transitions.after)
     rows, width = int(count.sum()) if xp is np else len(count) + total // pairs, 2 * size + pairs
@@ -152,7 +152,7 @@ def _table(shape: TableShape, transitions: Transitions, taken: Array, count: Arr
         placed(rows * width, target, each).reshape(rows, width)
         for each in (codes - 2 * size, take(transitions.times, source))
     )
-    return Table(codes[:, 2 * size :], times, first, count)
+    return TabledRows(codes[:, 2 * size :], times, first, count)
 
 
 def _rows(starts: Array, sizes: Array, length: int, most: int) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from inarjax.likelihood.chain_rule import chain_rule
-from inarjax.likelihood.jets import Jet, channel_count
+from inarjax.likelihood.derivatives import Derivatives, channel_count
 from inarjax.likelihood.kernels import channels_of, transition_channels
 from inarjax.likelihood.normalizer import log_normalizers, subtracted
 from inarjax.likelihood.sample import Sample
@@ -94,7 +94,9 @@ class Periodwise:
         found = subtracted(model, found, log_normalizers(model.law, law, wanted, _LAWS_AT_ONCE))
         return xp.where(used[None], xp.stack(found) * steps.weights[None], 0)
 
-    def _jet(self, sample: Sample, params: Vectors, wanted: Bool[Array, " n"]) -> Jet:
+    def _derivatives(
+        self, sample: Sample, params: Vectors, wanted: Bool[Array, " n"]
+    ) -> Derivatives:
         history, steps = periods_of(self.model, sample)
         steps = Steps(*(each * wanted[(None,) * (each.ndim - 1)] for each in steps))
         expansion = self.expand(history, params)
@@ -108,12 +110,14 @@ class Periodwise:
         params: Vectors,
         wanted: Bool[Array, " n"],
         to_beat: Float[Array, " n"] | float = -np.inf,
-    ) -> Jet:
+    ) -> Derivatives:
         if namespace(params, series) is not np:
-            return self._jet(data.take(series), params, wanted)
+            return self._derivatives(data.take(series), params, wanted)
         numbers = len(series) * data.values.shape[1] * (self.model.size + 16)
         parts, pieces = [], min(-(-numbers // _NUMBERS_AT_ONCE), len(series))
         for lanes in np.array_split(np.arange(len(series)), pieces):
             check_for_interrupt()
-            parts.append(self._jet(data.take(series[lanes]), params[:, lanes], wanted[lanes]))
-        return Jet(*(np.concatenate(each, -1) for each in zip(*parts, strict=True)))
+            parts.append(
+                self._derivatives(data.take(series[lanes]), params[:, lanes], wanted[lanes])
+            )
+        return Derivatives(*(np.concatenate(each, -1) for each in zip(*parts, strict=True)))

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 from inarjax.families.base import Family
-from inarjax.likelihood.jets import channel_count, hessian_channels, upper, weight_jets
+from inarjax.likelihood.derivatives import channel_count, hessian_channels, upper, weight_partials
 from inarjax.likelihood.survivors import binomial, one_more
 
 Pmfs = Float[np.ndarray, "n counts channels"]
@@ -67,7 +67,7 @@ def normalized(weights: Pmfs) -> Pmfs:
 
 def innovations(family: Family, own: Float[np.ndarray, "m n"], size: int) -> Pmfs:
     """For a `size` that holds the whole law."""
-    logs, first, second = weight_jets(family, np.arange(size)[None], list(own[..., None]))
+    logs, first, second = weight_partials(family, np.arange(size)[None], list(own[..., None]))
     weights = np.exp(logs - logs.max(1, keepdims=True))
     result = np.zeros((own.shape[1], size, channel_count(1 + len(own))))
     result[..., 0] = 1

@@ -14,10 +14,10 @@ from jaxtyping import Float
 
 from inarjax.likelihood import packing
 from inarjax.likelihood.band import MODERATE
-from inarjax.likelihood.jets import Jet
+from inarjax.likelihood.derivatives import Derivatives
 from inarjax.likelihood.kernels import has_tables, require_parametric
 from inarjax.likelihood.objective import Objective
-from inarjax.likelihood.packing import Packed, Survey, Table
+from inarjax.likelihood.packing import Packed, Survey, TabledRows
 from inarjax.likelihood.periodwise import Periodwise
 from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import (
@@ -72,7 +72,9 @@ def _to_capacity(data: Packed) -> Packed:
 
     each = data.transitions
     tables = tuple(
-        Table(*(padded(rows, 4 * series) for rows in table[:2]), *along_last(table[2:], series))
+        TabledRows(
+            *(padded(rows, 4 * series) for rows in table[:2]), *along_last(table[2:], series)
+        )
         for table in data.tables
     )
     transitions = Transitions(*along_last(each[:3], cells), *along_last(each[3:], series))
@@ -81,17 +83,17 @@ def _to_capacity(data: Packed) -> Packed:
     return Packed(transitions, starts, sizes, first, count, tables, steps)
 
 
-def jets_in_tiles(
+def evaluate_in_tiles(
     objective: Objective, data: Packed, lanes: Float[Array, "1+k most"], count: Array
 ) -> Array:
     tile, size = _TILE * objective.scale, len(lanes) - 1
 
     def one_tile(index: Array, results: Array) -> Array:
         own = lax.dynamic_slice_in_dim(lanes, index * tile, tile, 1)
-        jet = objective(
+        derivatives = objective(
             data, own[0].astype(np.int32), own[1:], index * tile + np.arange(tile) < count
         )
-        return lax.dynamic_update_slice_in_dim(results, stacked(jet), index * tile, 1)
+        return lax.dynamic_update_slice_in_dim(results, stacked(derivatives), index * tile, 1)
 
     results = jnp.zeros((1 + size + size**2, lanes.shape[1]))
     return lax.fori_loop(np.int32(0), -(-count // tile), one_tile, results)
@@ -140,7 +142,7 @@ class Prepared:
         """For another family on the same transitions."""
         return replace(self, objective=replace(self.objective, model=model))
 
-    def __call__(self, series: Rows, params: Vectors) -> Jet:
+    def __call__(self, series: Rows, params: Vectors) -> Derivatives:
         with np.errstate(all="ignore"):
             if not self.compiled:
                 return self.objective(self.data, series, params, np.ones(len(series), bool))
@@ -148,10 +150,10 @@ class Prepared:
         for first in range(0, len(series), size):
             check_for_interrupt()
             own = lanes[:, first : first + size]
-            found = self.objective.program(jets_in_tiles, self.objective)(
+            found = self.objective.program(evaluate_in_tiles, self.objective)(
                 self.data, padded(own, size, 1), np.int32(own.shape[1])
             )
             parts.append(np.asarray(found)[:, : own.shape[1]])
         return unstacked(
-            np.concatenate(parts, 1), Jet(params[0], params, params[:, None] * params[None])
+            np.concatenate(parts, 1), Derivatives(params[0], params, params[:, None] * params[None])
         )

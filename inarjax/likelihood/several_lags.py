@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Float
 
 from inarjax.families.base import Family
-from inarjax.likelihood.jets import sum_together, upper, weight_jets
+from inarjax.likelihood.derivatives import sum_together, upper, weight_partials
 from inarjax.numerics.interpreter import elementwise
 from inarjax.numerics.lanes import Array, namespace, repeat
 from inarjax.numerics.special import log
@@ -28,10 +28,10 @@ LAG_WIDTHS = (8, 32, 128, 512, 2048)
 _SAFE_UNTILTED = 32
 _STEEPEST = 60.0
 
-Table = Float[Array, "width rows"]
+BySurvivors = Float[Array, "width rows"]
 
 
-def _log_binomials(kept: Float[Array, "width 1"], units: Array, alpha: Array) -> Table:
+def _log_binomials(kept: Float[Array, "width 1"], units: Array, alpha: Array) -> BySurvivors:
     xp, lost = namespace(units), units[None] - kept
     steps = elementwise(
         log, (), xp.where(kept > 0, xp.maximum(lost + 1, 1) / xp.maximum(kept, 1), 1)
@@ -41,7 +41,7 @@ def _log_binomials(kept: Float[Array, "width 1"], units: Array, alpha: Array) ->
     return xp.where(lost >= 0, terms, -xp.inf)
 
 
-def _balancing_tilt(kept: Array, binomials: list[Table], innovation: Table) -> Array:
+def _balancing_tilt(kept: Array, binomials: list[BySurvivors], innovation: BySurvivors) -> Array:
     """The slope t at which the factors, times exp(+-t i), peak where they meet.
 
     Tilting leaves each product unchanged, and brings those that matter near 1.
@@ -49,7 +49,7 @@ def _balancing_tilt(kept: Array, binomials: list[Table], innovation: Table) -> A
 
     xp = namespace(innovation)
 
-    def peak(values: Table) -> Array:
+    def peak(values: BySurvivors) -> Array:
         return xp.where(values == values.max(0), kept, np.inf).min(0)
 
     def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ def _balancing_tilt(kept: Array, binomials: list[Table], innovation: Table) -> A
     return repeat(14, halve, start)[0]
 
 
-def _convolve(left: Table, right: Table) -> Table:
+def _convolve(left: BySurvivors, right: BySurvivors) -> BySurvivors:
     if namespace(left) is np:
         total = np.zeros_like(left)
         for i in np.flatnonzero(left.any(1)):
@@ -70,13 +70,13 @@ def _convolve(left: Table, right: Table) -> Table:
         return total
     padded = jnp.concatenate([jnp.zeros_like(right), right])
 
-    def add(i: Array, total: Table) -> Table:
+    def add(i: Array, total: BySurvivors) -> BySurvivors:
         return total + left[i][None] * lax.dynamic_slice_in_dim(padded, len(right) - i, len(right))
 
     return lax.fori_loop(0, len(left), add, jnp.zeros_like(left), unroll=8)
 
 
-def _scaled(log_terms: Table) -> tuple[Table, Array]:
+def _scaled(log_terms: BySurvivors) -> tuple[BySurvivors, Array]:
     xp, peak = namespace(log_terms), log_terms.max(0)
     return xp.exp(log_terms - xp.where(xp.isfinite(peak), peak, 0)[None]), peak
 
@@ -92,7 +92,7 @@ def lags_channels(
     alphas, own = params[:lags], params[lags:]
     kept = leading(np.arange(width), after)
     arrivals = after[None] - kept
-    weight, first, second = weight_jets(family, xp.maximum(arrivals, 0), own)
+    weight, first, second = weight_partials(family, xp.maximum(arrivals, 0), own)
     weight = xp.where(arrivals >= 0, weight, -xp.inf)
     binomials = [
         _log_binomials(kept, xp.maximum(units - 2, 0), alpha)

@@ -21,7 +21,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from inarjax.families.base import Family
-from inarjax.likelihood.jets import sum_together, upper, weight_jets
+from inarjax.likelihood.derivatives import sum_together, upper, weight_partials
 from inarjax.numerics.interpreter import elementwise
 from inarjax.numerics.lanes import Array, namespace, shared
 from inarjax.numerics.special import log
@@ -77,7 +77,7 @@ def _innovation_table(
     """
     xp, counts = namespace(params), np.arange(-2.0, size)[None]
     own = [column[:, None] for column in params.T]
-    log_weight, first, second = weight_jets(family, xp.asarray(np.maximum(counts, 0)), own)
+    log_weight, first, second = weight_partials(family, xp.asarray(np.maximum(counts, 0)), own)
     log_weight = shared(log_weight)
     peak = log_weight.max(1)
     weight = xp.where(counts >= 0, xp.exp(log_weight - peak[:, None]), 0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from inarjax.likelihood.jets import upper
+from inarjax.likelihood.derivatives import upper
 from inarjax.numerics.interpreter import elementwise
 from inarjax.numerics.lanes import Array, add_up, largest, namespace, shared
 from inarjax.numerics.special import log

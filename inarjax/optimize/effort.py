@@ -27,7 +27,7 @@ _COMPILING = 12.0  # one model's programs
 _WORTH_THREADS, _WORTH_THREADS_EACH = 0.4, 1e-3
 _CALL, _EVALUATION, _TERM, _TABLED_TERM = 0.01, 1.5e-5, 2.5e-7, 5e-8  # in NumPy
 _EVALUATIONS, _WITH_RESTARTS, _WITH_A_LEVEL = 5, 14, 80
-# Short series with covariates meet edges, walls and separation, and need more steps.
+# Short series with covariates meet edges, discontinuities and separation, and need more steps.
 _SHORT_WITH_COVARIATES = 6
 _SAMPLED, _PERIODS = 48, 2000
 # Work that has come again is likely to come several times more.

@@ -1,7 +1,8 @@
 """The maximum over the alphas and a free pmf.
 
-Given the alphas the likelihood is concave in the pmf, but in the alphas it often has several peaks.
-So EM sketches the profile on a grid of alphas, and Newton's method climbs from its highest points.
+Given the alphas the likelihood is concave in the pmf, but in the alphas it often has several local
+maxima. So EM sketches the profile on a grid of alphas, and Newton's method starts from its highest
+points.
 """
 
 from __future__ import annotations
@@ -20,17 +21,17 @@ from inarjax.models.status import Status
 from inarjax.numerics import linalg
 from inarjax.numerics.lanes import put, take
 from inarjax.numerics.linalg import Vectors
+from inarjax.optimize.local_maximum import LocalMaximum
 from inarjax.optimize.optimum import Optimum
-from inarjax.optimize.peak import Peak
-from inarjax.optimize.search import Starts, climb_all
+from inarjax.optimize.search import Starts, search_all
 from inarjax.optimize.space import Space
 from inarjax.optimize.starts import Fixed
 from inarjax.runtime.schedule import Rows, check_for_interrupt
 
 _DIVISIONS = {1: 40, 2: 16, 3: 8}  # of the grid, by the number of free alphas
 _SWEEPS = 30
-_CLIMBS = 4
-_WITHIN = 1.0  # of the best log-likelihood: a point of the sketch below this is not climbed from
+_SEARCHES = 4
+_WITHIN = 1.0  # of the best log-likelihood: a point of the sketch below this is no start
 _CELLS_AT_ONCE = 1 << 21
 
 
@@ -63,42 +64,44 @@ def _sketch(
     return np.nan_to_num(value, nan=-np.inf, neginf=-np.inf), np.vstack([alphas, weights])
 
 
-def _climb(
+def _search_from(
     space: Space,
     mixture: Mixture,
     series: Rows,
     value: Float[np.ndarray, "n points"],
     params: Float[np.ndarray, "k n points"],
-) -> Peak:
-    """The best of the climbs from each series' highest few points."""
+) -> LocalMaximum:
+    """The best of the searches from each series' highest few points."""
     # Rounded, so that where the likelihood is flat the least alpha comes first.
-    order = np.argsort(-value.round(8), axis=1, kind="stable")[:, :_CLIMBS]
+    order = np.argsort(-value.round(8), axis=1, kind="stable")[:, :_SEARCHES]
     highest = value.max(1)
     turn, rows = np.nonzero(highest - _WITHIN <= np.take_along_axis(value, order, 1).T)
     start, no_covariates = params[:, rows, order[rows, turn]], np.zeros((0, len(rows)))
     starts = Starts(series[rows], start, highest[rows] - 1e-6, no_covariates)
-    found = climb_all(space, Mixture.jets, mixture, starts, np.ones(len(rows), bool))
+    found = search_all(space, Mixture.derivatives, mixture, starts, np.ones(len(rows), bool))
     best = take(found, np.arange(len(series)))
-    for later in range(1, _CLIMBS):
+    for later in range(1, _SEARCHES):
         wins = np.flatnonzero((turn == later) & found.beats(take(best, rows)))
         put(best, rows[wins], take(found, wins))
     return best
 
 
-def _highest(space: Space, mixture: Mixture, series: Rows, fixed: Fixed) -> Peak:
+def _highest(space: Space, mixture: Mixture, series: Rows, fixed: Fixed) -> LocalMaximum:
     grid, near = _grid(space.split(space.names)[0], fixed)
     count, points = len(series), len(near)
     value, params = _sketch(mixture, np.repeat(series, points), np.tile(grid, count))
     value, params = value.reshape(count, points), params.reshape(-1, count, points)
     around = np.stack([value[:, each].max(1, initial=-np.inf) for each in near], 1)
-    best = _climb(space, mixture, series, np.where(value >= around, value, -np.inf), params)
-    # A climb can end on a saddle, where two supports tie. The points beside it lead to either side.
+    best = _search_from(space, mixture, series, np.where(value >= around, value, -np.inf), params)
+    # A search can end on a saddle, where two supports tie. Its neighbours lead to either side.
     if len(rows := np.flatnonzero(best.status == Status.NOT_CONVERGED)):
-        put(best, rows, _climb(space, mixture, series[rows], value[rows], params[:, rows]))
+        put(best, rows, _search_from(space, mixture, series[rows], value[rows], params[:, rows]))
     return best
 
 
-def _record(whole: Peak, rows: Rows, found: Peak, points: np.ndarray, lags: int) -> None:
+def _record(
+    whole: LocalMaximum, rows: Rows, found: LocalMaximum, points: np.ndarray, lags: int
+) -> None:
     """Turn the points' weights into probabilities, each in the place of its count."""
     size = len(whole.params)
     total = found.params[lags:].sum(0)
@@ -131,7 +134,7 @@ def maximise_free_pmf(model: Model, sample: Sample, fixed: Fixed) -> Optimum:
     def space_for(points: int) -> Space:
         return Space.box(model.alphas(model.names), probabilities(points, math.inf), held)
 
-    whole = Peak.empty(model.size, len(sample))
+    whole = LocalMaximum.empty(model.size, len(sample))
     able = np.flatnonzero(np.nanmax(sample.values, axis=1) <= MAX_SUPPORT)
     for members, mixture in mixtures(sample.take(able), model.lags) if len(able) else ():
         space = space_for(mixture.points.shape[1])

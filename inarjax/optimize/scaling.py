@@ -13,10 +13,10 @@ from inarjax.models.model import Model
 from inarjax.numerics import linalg
 from inarjax.numerics.lanes import Array, namespace
 from inarjax.numerics.linalg import Matrices, Vectors
+from inarjax.optimize.local_maximum import LocalMaximum
 from inarjax.optimize.optimum import Optimum
-from inarjax.optimize.peak import Peak
 
-Found = TypeVar("Found", Peak, Optimum)
+Found = TypeVar("Found", LocalMaximum, Optimum)
 
 
 class Scaling(NamedTuple):
@@ -25,7 +25,7 @@ class Scaling(NamedTuple):
     offset: Float[Array, " n"]
 
     @property
-    def lean(self) -> Float[Array, "covariates n"]:
+    def mean_over_scale(self) -> Float[Array, "covariates n"]:
         return self.centre / self.spread
 
     def _matrix(self, model: Model) -> Matrices:
@@ -34,11 +34,11 @@ class Scaling(NamedTuple):
             namespace(self.centre),
             np.zeros((model.size - len(self.centre), len(self.offset))),
         )
-        factors, leans = (
+        factors, means = (
             xp.concatenate([own + 1, 1 / self.spread]),
-            xp.concatenate([own, self.lean]),
+            xp.concatenate([own, self.mean_over_scale]),
         )
-        return linalg.identity(model.size) * factors[None] - linalg.outer(_level(model), leans)
+        return linalg.identity(model.size) * factors[None] - linalg.outer(_level(model), means)
 
     def scale(self, model: Model, params: Vectors) -> Vectors:
         others, betas = params[: model.size - len(self.spread)], model.betas(params)

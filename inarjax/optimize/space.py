@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from inarjax.families.base import Family
 from inarjax.families.charts import EDGE_GAP, Chart, Edge, box_edges
 from inarjax.families.parameter import Parameter
-from inarjax.likelihood.jets import Derivatives, Jet, differentiate
+from inarjax.likelihood.derivatives import Derivatives, Partials, differentiate
 from inarjax.models.model import Model
 from inarjax.numerics import linalg
 from inarjax.numerics.interpreter import elementwise
@@ -34,7 +34,7 @@ def _in_own_chart(chart: Charts, options: Sequence[Any]) -> Any:
     return chosen
 
 
-def _own_jets(charts: tuple[Chart, ...], chart: Array, *z: Array) -> Derivatives:
+def _chart_partials(charts: tuple[Chart, ...], chart: Array, *z: Array) -> Partials:
     """The law's parameters, then what the slopes are multiplied by to give betas."""
 
     def own(*z: Array) -> list[Array]:
@@ -181,16 +181,20 @@ class Space:
         return namespace(z).where(slack > self.of_edges("steep", chart), 0.9 * slack, slack)
 
     @cached_property
-    def walled(self) -> int | None:
-        """The chart that has walls, if there is one."""
-        return next((index for index, chart in enumerate(self.charts) if chart.walls), None)
+    def discontinuous(self) -> int | None:
+        """The chart that has discontinuities, if there is one."""
+        return next(
+            (index for index, chart in enumerate(self.charts) if chart.discontinuities), None
+        )
 
     def enter(self, params: Vectors, blocked: Array = False) -> tuple[Charts, Vectors]:
         """The first chart that suits each lane, and its coordinates there."""
         xp, (alphas, own, betas) = namespace(params), self.split(params)
         chart, options = xp.full(params.shape[1], len(self.charts) - 1, np.int32), []
         for index, each in reversed(list(enumerate(self.charts))):
-            chart = xp.where(each.suits(*own) & (blocked if each.walls else True), index, chart)
+            chart = xp.where(
+                each.suits(*own) & (blocked if each.discontinuities else True), index, chart
+            )
             z = each.from_params(*own)
             options.append(xp.concatenate([alphas, xp.stack(z), betas * each.slope_scale(*z)]))
         return chart, _in_own_chart(chart, options[::-1])
@@ -226,7 +230,7 @@ class Space:
         if not any(possibly(chart == index) for index in curved):
             return Frame(z)
         xp, (alphas, own, slopes) = namespace(z), self.split(z)
-        values, by, twice = elementwise(_own_jets, (self.charts,), chart, *own)
+        values, by, twice = elementwise(_chart_partials, (self.charts,), chart, *own)
 
         def stack(parts: Sequence[Array]) -> Array:
             return xp.stack([xp.broadcast_to(part, chart.shape) for part in parts])
@@ -245,11 +249,11 @@ class Space:
         jacobian = xp.concatenate([before, columns, after * values[-1]], 1)
         return Frame(params, jacobian, slopes, first, second)
 
-    def pull_back(self, frame: Frame, jet: Jet) -> Jet:
-        """A jet in the parameters, rewritten in the coordinates."""
+    def pull_back(self, frame: Frame, derivatives: Derivatives) -> Derivatives:
+        """A derivatives in the parameters, rewritten in the coordinates."""
         if frame.jacobian is None:
-            return jet
-        xp, (alphas, own, betas) = namespace(frame.params), self.split(jet.gradient)
+            return derivatives
+        xp, (alphas, own, betas) = namespace(frame.params), self.split(derivatives.gradient)
         scale = add_up(betas * frame.slopes)
         bend = add_up(xp.concatenate([own, scale[None]])[:, None, None] * frame.second)
         if len(betas):
@@ -258,8 +262,10 @@ class Space:
             bend = xp.concatenate([xp.concatenate([bend, across]), right], 1)
         transposed, size = frame.jacobian.swapaxes(0, 1), len(alphas)
         bend = xp.pad(bend, ((size, 0), (size, 0), (0, 0)))
-        hessian = linalg.transform(transposed, jet.hessian) + bend
-        return Jet(jet.value, linalg.apply(transposed, jet.gradient), hessian)
+        hessian = linalg.transform(transposed, derivatives.hessian) + bend
+        return Derivatives(
+            derivatives.value, linalg.apply(transposed, derivatives.gradient), hessian
+        )
 
     def jacobian(self, frame: Frame) -> Matrices:
         """d params / d z."""

@@ -1,4 +1,4 @@
-"""Where a model's climbs start, and when to start again. It runs in NumPy or under a trace."""
+"""Where a model's searches start, and when to start again. It runs in NumPy or under a trace."""
 
 from __future__ import annotations
 
@@ -16,27 +16,27 @@ from inarjax.models.status import Status
 from inarjax.numerics import linalg
 from inarjax.numerics.lanes import Array, namespace
 from inarjax.numerics.linalg import Vectors
+from inarjax.optimize.local_maximum import LocalMaximum
 from inarjax.optimize.moments import Moments, Range, start_at
 from inarjax.optimize.newton import Flags
-from inarjax.optimize.peak import Peak
 from inarjax.predictors.base import Start
 
 Fixed = Mapping[str, Any]  # a parameter's name, and its value for all series or for each
-# (the best peak so far, the best after the opening stages) -> (who tries, a way to get the start)
-Try = Callable[[Peak, Peak], tuple[Flags, Callable[[], Vectors]]]
-Stage = list[Try]  # tries that can climb side by side
+# (the best so far, the best after the opening stages) -> (who tries, a way to get the start)
+Try = Callable[[LocalMaximum, LocalMaximum], tuple[Flags, Callable[[], Vectors]]]
+Stage = list[Try]  # tries that can search side by side
 
-Solve = Callable[[Model, Flags], Peak]  # a nested model's fit, for at least these series
+Solve = Callable[[Model, Flags], LocalMaximum]  # a nested model's fit, for at least these series
 
-_VAGUE_ALPHA = 0.1  # a standard error at which the likelihood may have a second peak
+_VAGUE_ALPHA = 0.1  # a standard error at which the likelihood may have a second maximum
 LONG = 100
 
 
-def _doubtful(found: Peak, moments: Moments, short: Flags, lags: int) -> Flags:
+def _doubtful(found: LocalMaximum, moments: Moments, short: Flags, lags: int) -> Flags:
     """Where one start is not enough.
 
     The same variance can come from much thinning and wild innovations, or from little and tame
-    ones. On simulated and real panels a second peak showed only where alpha was vague or at an
+    ones. On simulated and real panels a second maximum showed only where alpha was vague or at an
     edge, or the series was short and not clearly overdispersed.
     """
     vague = linalg.diagonal(found.cov)[:lags].max(0) > _VAGUE_ALPHA**2
@@ -44,7 +44,9 @@ def _doubtful(found: Peak, moments: Moments, short: Flags, lags: int) -> Flags:
     return (found.status != Status.OK) | vague | tame
 
 
-def _restarts(model: Model, found: Peak, moments: Moments) -> Iterator[tuple[Any, Any, Range]]:
+def _restarts(
+    model: Model, found: LocalMaximum, moments: Moments
+) -> Iterator[tuple[Any, Any, Range]]:
     """(which series, the sum of the alphas, the innovations' dispersion index) for each restart."""
     alpha = namespace(found.llf).nan_to_num(found.params[: len(model.lags)].sum(0), nan=0.5)
     tame = moments.variance < 1.2 * moments.mean
@@ -147,7 +149,7 @@ class Plan:
         return self.with_fixed(namespace(self.short).stack(start))
 
     def opening(self, start: Vectors | None) -> list[Stage]:
-        """The stages that give each series its first peak, from `start` or from the moments."""
+        """The stages that give each series its first maximum, from `start` or from the moments."""
         if start is None and self.model.predictor.starts():
             return []
         first = self.first_start if start is None else partial(self.with_fixed, start)
@@ -157,10 +159,12 @@ class Plan:
             stages.append([lambda best, _, wider=wider: (best.llf != best.llf, wider)])  # type: ignore[misc]
         return stages
 
-    def _doubtful(self, first: Peak) -> Flags:
+    def _doubtful(self, first: LocalMaximum) -> Flags:
         return _doubtful(first, self.moments, self.short, len(self.model.lags))
 
-    def _restart(self, index: int, _: Peak, first: Peak) -> tuple[Flags, Callable[[], Vectors]]:
+    def _restart(
+        self, index: int, _: LocalMaximum, first: LocalMaximum
+    ) -> tuple[Flags, Callable[[], Vectors]]:
         which, alpha, dispersion = list(_restarts(self.model, first, self.moments))[index]
         start = partial(self._from_moments, alpha / len(self.model.lags), dispersion)
         # After a rare large order, the next count is either its survivors or a new order.
@@ -168,13 +172,13 @@ class Plan:
         return (self._doubtful(first) | lumpy) & which, start
 
     def _other_thinning(
-        self, row: int, _: Peak, first: Peak
+        self, row: int, _: LocalMaximum, first: LocalMaximum
     ) -> tuple[Flags, Callable[[], Vectors]]:
         alpha = 0.3 / len(self.model.lags)
         return self._doubtful(first), partial(self._from_moments, alpha, (1.0, np.inf), row)
 
     def _from_predictor(
-        self, start: Start, nested: Model, solve: Solve, *_: Peak
+        self, start: Start, nested: Model, solve: Solve, *_: LocalMaximum
     ) -> tuple[Flags, Callable[[], Vectors]]:
         """With the nested fit's betas, where they are sound."""
         model, xp, everyone = self.model, namespace(self.short), self.short | True
@@ -191,7 +195,7 @@ class Plan:
         return everyone, params
 
     def _from_simpler(
-        self, simpler: Model, solve: Solve, best: Peak, first: Peak
+        self, simpler: Model, solve: Solve, best: LocalMaximum, first: LocalMaximum
     ) -> tuple[Flags, Callable[[], Vectors]]:
         """Search from a nested model's fit, so that it does not end above this one."""
         always = bool(self.model.predictor.starts()) or simpler.thinning != self.model.thinning
@@ -207,7 +211,7 @@ class Plan:
         if starts := model.predictor.starts():
             own = (partial(self._from_predictor, each, simpler[0], solve) for each in starts)
             return [[*nested, *own]]
-        count = len(list(_restarts(model, Peak.empty(model.size, 1), self.moments)))
+        count = len(list(_restarts(model, LocalMaximum.empty(model.size, 1), self.moments)))
         stage: Stage = [partial(self._restart, index) for index in range(count)]
         stage += [partial(self._other_thinning, n) for n in range(1, len(model.thinning._start()))]
         return [stage, *([each] for each in nested)]

@@ -1,4 +1,9 @@
-"""One Newton step for many lanes, kept uphill and inside linear constraints."""
+"""One Newton step for many lanes, kept uphill and inside linear constraints.
+
+It approximates the quadratic programme: maximise g.d - d'Hd / 2 subject to normal.d >= -room for
+each edge. A primal active-set method adds each edge that it meets, and never drops one within a
+step. Where H is not positive definite, Gill and Murray's modification makes it so.
+"""
 
 from __future__ import annotations
 
@@ -55,7 +60,7 @@ def normal_at(normals: Normals, at: Bool[Array, "edges n"]) -> Vectors:
     return shared(add_up(namespace(normals).where(at[:, None], normals, 0)))
 
 
-def _hold_pressed(
+def _first_active_set(
     gradient: Vectors, normals: Normals, tight: Bool[Array, "edges n"], free: Matrices
 ) -> Matrices:
     """Hold the touched edges that the gradient pushes against, the hardest pushed first."""
@@ -76,35 +81,45 @@ def _hold_pressed(
     )[0]
 
 
-class _Walk(NamedTuple):
-    """`leg` leads from `step` to the quadratic model's peak, along the edges met so far."""
+class _ActiveSet(NamedTuple):
+    """A state of the active-set method.
+
+    Attributes:
+        step: The feasible step so far.
+        direction: From there to the quadratic model's maximum on the active edges.
+        inverse: The inverse of the information within the active edges.
+        free: The projector onto the directions that keep to them.
+        room: The distance left to each edge; infinite for an active one.
+    """
 
     step: Vectors
-    leg: Vectors
+    direction: Vectors
     inverse: Matrices
     free: Matrices
     room: PerEdge
 
 
-def _approach(leg: Vectors, normals: Normals) -> PerEdge:
-    speed = -linalg.apply(normals, leg)
-    return namespace(leg).where(speed > _PARALLEL * add_up(abs(leg)), speed, 0)
+def _approach(direction: Vectors, normals: Normals) -> PerEdge:
+    speed = -linalg.apply(normals, direction)
+    return namespace(direction).where(speed > _PARALLEL * add_up(abs(direction)), speed, 0)
 
 
-def _to_next_edge(walk: _Walk, normals: Normals) -> _Walk:
-    xp, approach = namespace(walk.leg), _approach(walk.leg, normals)
-    fraction, at = lowest_of(xp.where(approach > walk.room, walk.room / approach, np.inf))
+def _add_blocking_edge(active: _ActiveSet, normals: Normals) -> _ActiveSet:
+    xp, approach = namespace(active.direction), _approach(active.direction, normals)
+    fraction, at = lowest_of(xp.where(approach > active.room, active.room / approach, np.inf))
     met = fraction < 1
     fraction, normal = xp.where(met, fraction, 0), normal_at(normals, at & met)
-    yielding = linalg.apply(walk.inverse, normal)
-    compliance = linalg.dot(normal, yielding)
-    scaled = yielding * xp.where(compliance > 0, 1 / compliance, 0)
-    free = linalg.project_out(walk.free, normal)
+    column = linalg.apply(active.inverse, normal)
+    pivot = linalg.dot(normal, column)
+    scaled = column * xp.where(pivot > 0, 1 / pivot, 0)
+    free = linalg.project_out(active.free, normal)
     # The projection only removes rounding, which a nearly flat direction magnifies.
-    leg = linalg.apply(free, (1 - fraction) * (walk.leg - scaled * linalg.dot(normal, walk.leg)))
-    room = xp.where(at & met, np.inf, xp.maximum(walk.room - fraction * approach, 0))
-    inverse = walk.inverse - linalg.outer(yielding, scaled)
-    return _Walk(walk.step + fraction * walk.leg, leg, inverse, free, room)
+    direction = linalg.apply(
+        free, (1 - fraction) * (active.direction - scaled * linalg.dot(normal, active.direction))
+    )
+    room = xp.where(at & met, np.inf, xp.maximum(active.room - fraction * approach, 0))
+    inverse = active.inverse - linalg.outer(column, scaled)
+    return _ActiveSet(active.step + fraction * active.direction, direction, inverse, free, room)
 
 
 def newton_step(
@@ -115,10 +130,7 @@ def newton_step(
     normals: Normals,
     fixed: Sequence[Vectors],
 ) -> tuple[Vectors, Float[Array, " n"]]:
-    """A feasible step, and twice the gain that it promises before any shortening.
-
-    It follows the quadratic model to the first edge, then along that, and so on.
-    """
+    """A feasible step d, and the squared Newton decrement g.d before any shortening."""
     xp, size = namespace(z), sizes(z)
     ridge = _RIDGE / (size * size)
     unit = 1 / xp.sqrt(xp.maximum(abs(linalg.diagonal(information) + ridge), ridge))
@@ -129,18 +141,18 @@ def newton_step(
     # An edge that cannot be approached is infinitely far, whatever the sign of its zero normal.
     room = xp.where(room > 0, room / abs(add_up(scaled * normals, 1)), 0)
     if fixed or possibly(room == 0):
-        free = _hold_pressed(gradient, normals, room == 0, free)
+        free = _first_active_set(gradient, normals, room == 0, free)
         inverse = linalg.invert_as_definite(linalg.restrict(free, information))
         inverse = linalg.transform(free, inverse)
     else:
         inverse = linalg.invert_as_definite(information)
-    walk = until_done(
-        lambda walk, normals: largest(_approach(walk.leg, normals) - walk.room) > 0,
-        _to_next_edge,
-        _Walk(xp.zeros_like(z), linalg.apply(inverse, gradient), inverse, free, room),
+    active = until_done(
+        lambda active, normals: largest(_approach(active.direction, normals) - active.room) > 0,
+        _add_blocking_edge,
+        _ActiveSet(xp.zeros_like(z), linalg.apply(inverse, gradient), inverse, free, room),
         normals,
         idles=True,
     )
-    step = walk.step + walk.leg
-    promise, step = linalg.dot(gradient, step), step * unit
-    return step / xp.maximum(largest(abs(step) / size) / _LONGEST, 1), promise
+    step = active.step + active.direction
+    decrement, step = linalg.dot(gradient, step), step * unit
+    return step / xp.maximum(largest(abs(step) / size) / _LONGEST, 1), decrement

@@ -15,30 +15,30 @@ from inarjax.likelihood.periodwise import Periodwise
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, choose
-from inarjax.optimize.maximum import summarise
+from inarjax.optimize.local_maximum import LocalMaximum
+from inarjax.optimize.multistart import summarise
 from inarjax.optimize.newton import Flags
-from inarjax.optimize.peak import Peak
 from inarjax.optimize.scaling import standardize
-from inarjax.optimize.search import Starts, climb_all
+from inarjax.optimize.search import Starts, search_all
 from inarjax.optimize.space import Space
 from inarjax.optimize.starts import Plan, Try, simpler_models
 
 
-def maximise_traced(model: Model, sample: Sample, most: int, able: Flags) -> Peak:
+def maximise_traced(model: Model, sample: Sample, most: int, able: Flags) -> LocalMaximum:
     """For a sample of one series, with fewer than `most` survivors in any transition."""
     require_parametric(model)
     with_offset = sample.offset is not None
-    lean, solved = jnp.zeros((0, 1)), {}
+    mean_over_scale, solved = jnp.zeros((0, 1)), {}
     if model.predictor.varies:
         sample, scaling = standardize(True, sample)
-        lean = scaling.lean
+        mean_over_scale = scaling.mean_over_scale
 
-    def solve(model: Model, _: Flags = able) -> Peak:
+    def solve(model: Model, _: Flags = able) -> LocalMaximum:
         if model not in solved:
             solved[model] = search(model)
         return solved[model]
 
-    def search(model: Model) -> Peak:
+    def search(model: Model) -> LocalMaximum:
         plan = Plan(model, *summarise(model.lags, bool(model.covariates), sample), {}, with_offset)
         for simpler in simpler_models(model, with_offset):
             solve(simpler)  # outside the loop, so that other models can use it too
@@ -46,21 +46,23 @@ def maximise_traced(model: Model, sample: Sample, most: int, able: Flags) -> Pea
         objective = Periodwise(model, width=lag_groups(most)[-1], most=most)
         data = sample.for_model(model)
 
-        def made(attempt: Try, best: Peak, first: Peak) -> tuple[Flags, Array]:
+        def made(attempt: Try, best: LocalMaximum, first: LocalMaximum) -> tuple[Flags, Array]:
             wanted, start = attempt(best, first)
             return wanted & able, start()
 
-        def climb(index: Array, state: tuple[Peak, Peak]) -> tuple[Peak, Peak]:
+        def attempt_each(
+            index: Array, state: tuple[LocalMaximum, LocalMaximum]
+        ) -> tuple[LocalMaximum, LocalMaximum]:
             best, first = state
             wanted, params = lax.switch(index, [partial(made, each) for each in tries], best, first)
             starts = Starts(
-                jnp.zeros(1, np.int32), params, best.score, lean[: len(model.covariates)]
+                jnp.zeros(1, np.int32), params, best.score, mean_over_scale[: len(model.covariates)]
             )
-            found = climb_all(Space.of(model), objective, data, starts, wanted)
+            found = search_all(Space.of(model), objective, data, starts, wanted)
             best = choose(wanted & found.beats(best), found, best)
             return best, choose(index == 0, best, first)
 
-        blank = jax.tree.map(jnp.asarray, Peak.empty(model.size, 1))
-        return lax.fori_loop(0, len(tries), climb, (blank, blank))[0]
+        blank = jax.tree.map(jnp.asarray, LocalMaximum.empty(model.size, 1))
+        return lax.fori_loop(0, len(tries), attempt_each, (blank, blank))[0]
 
     return scaling.restore(model, solve(model)) if model.predictor.varies else solve(model)

@@ -21,7 +21,7 @@ from inarjax.models.model import Model
 from inarjax.models.pure_calls import padded_size
 from inarjax.numerics.lanes import choose
 from inarjax.numerics.linalg import Vectors
-from inarjax.optimize.peak import Ending, Peak
+from inarjax.optimize.local_maximum import Ending, LocalMaximum
 from inarjax.optimize.search import Search, Starts
 from inarjax.runtime.schedule import in_chunks
 
@@ -123,10 +123,12 @@ def _descend(optimizer: Any, search: Search, sample: Sample, start: Vectors) -> 
     return found
 
 
-def maximise_with_optax(optimizer: Any, search: Search, sample: Sample, starts: Starts) -> Peak:
+def maximise_with_optax(
+    optimizer: Any, search: Search, sample: Sample, starts: Starts
+) -> LocalMaximum:
     params = _descend(optimizer, search, sample, starts.params)
     value = search.prepared(starts.series, params).value
     found = search.run(starts._replace(params=params))
-    missed = Peak.empty(*params.shape)._replace(params=params, llf=value)
+    missed = LocalMaximum.empty(*params.shape)._replace(params=params, llf=value)
     missed.ending[:] = Ending.OPTIMIZER_SHORT
     return choose(found.llf > value + _LEFT_TO_GAIN, missed, found)

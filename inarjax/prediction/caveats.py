@@ -10,7 +10,7 @@ from jaxtyping import Float
 from inarjax.estimation.estimates import Estimates
 from inarjax.likelihood.sample import screen_counts
 from inarjax.models.status import Status
-from inarjax.optimize.optimum import ON_A_WALL
+from inarjax.optimize.optimum import ON_A_DISCONTINUITY
 from inarjax.runtime.schedule import Rows
 
 FAR = 3  # a mean this many times the largest count, or this fraction of the least, is out of range
@@ -60,10 +60,11 @@ def doubtful_fits(estimates: Estimates, block: Rows) -> Iterator[tuple[int, str]
             for row in rows[status == Status.UNIDENTIFIED].tolist():
                 yield row, f"{estimates.message[row]}: fit with fewer covariates"
             for row in rows[status == Status.BOUNDARY].tolist():
-                if ON_A_WALL in estimates.message[row]:
+                if ON_A_DISCONTINUITY in estimates.message[row]:
                     yield (
                         row,
-                        f"{ON_A_WALL}, which may rule out any arrival there: fit 'dp' or 'nb'",
+                        f"{ON_A_DISCONTINUITY}, which may rule out any arrival there: "
+                        "fit 'dp' or 'nb'",
                     )
         name = " + ".join(model.alphas(model.names))
         for at in np.flatnonzero(persistence > NEAR_ONE):

@@ -1,7 +1,7 @@
 """The process on the counts below a given size. The same code runs in NumPy or under a JAX trace.
 
 Counts run along the last axis. A jet has channels before that: probabilities, their first
-derivatives and perhaps their second, in the order of `likelihood.jets`.
+derivatives and perhaps their second, in the order of `likelihood.derivatives`.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from inarjax.families.base import Family
-from inarjax.likelihood.jets import weight_jets
+from inarjax.likelihood.derivatives import weight_partials
 from inarjax.numerics import lanes
 from inarjax.numerics.interpreter import elementwise
 from inarjax.numerics.lanes import Array, namespace
@@ -46,7 +46,9 @@ def innovation_pmf(family: Family, size: int, own: Float[Array, "m *batch"]) -> 
 def innovation_jet(family: Family, size: int, own: Float[Array, "m *batch"], order: int = 1) -> Jet:
     """With derivatives up to `order` in the family's parameters."""
     xp, pmf = namespace(*own), innovation_pmf(family, size, own)
-    _, first, second = weight_jets(family, np.arange(size * 1.0), [each[..., None] for each in own])
+    _, first, second = weight_partials(
+        family, np.arange(size * 1.0), [each[..., None] for each in own]
+    )
 
     def centred(factor: Array) -> Array:
         """The normaliser's part is whatever keeps the probabilities' sum constant."""

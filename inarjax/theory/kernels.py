@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from inarjax.families.base import Family
-from inarjax.likelihood.jets import hessian_channels
+from inarjax.likelihood.derivatives import hessian_channels
 from inarjax.numerics.lanes import Array, namespace, repeat
 from inarjax.theory import chain
 from inarjax.theory.chain import Each, Jet

@@ -54,7 +54,7 @@ class _Found(NamedTuple):
 class _Verdict(NamedTuple):
     status: Int[Array, ""]
     no_error: Bool[Array, " k"]
-    on_a_wall: Bool[Array, ""]
+    on_a_discontinuity: Bool[Array, ""]
 
 
 class _Problem(NamedTuple):
@@ -142,8 +142,8 @@ def _solve_jvp(problem: _Problem, primals: tuple[Any, ...], tangents: tuple[Any,
             continue
         with own_settings():
             slopes = _influence(problem, field, *_wide((*primals, found)))
-            # A wall moves with the covariates, which the theorem knows nothing of.
-            sound = jnp.where(verdict.on_a_wall & (field != "weights"), np.nan, 1.0)
+            # A discontinuity moves with the covariates, which the theorem knows nothing of.
+            sound = jnp.where(verdict.on_a_discontinuity & (field != "weights"), np.nan, 1.0)
             slopes = jax.tree.map(
                 lambda each, sound=sound: (each * sound).astype(problem.precision), slopes
             )

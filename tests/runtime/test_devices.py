@@ -79,7 +79,7 @@ def test_with_an_accelerators_settings_the_block_is_prepared_on_the_device(monke
 
     monkeypatch.setattr(programs.Program, "_compile", exporting)
     found = ij.fit(x)
-    assert {"summarise", "_surveyed", "pack", "climb_round", "describe_summits"} <= set(ran)
+    assert {"summarise", "_surveyed", "pack", "search_round", "classify_endpoints"} <= set(ran)
     assert_array_equal(found.status, expected.status)
     assert_allclose(found.params, expected.params, rtol=1e-8, atol=1e-10)
     assert_allclose(found.bse, expected.bse, rtol=1e-7)

@@ -19,11 +19,11 @@ from inarjax.families.base import Family
 from inarjax.numerics.interpreter import elementwise, is_plain
 from inarjax.numerics.lanes import Array, namespace
 
-Derivatives = tuple[Array, list[Array], dict[tuple[int, int], Array]]
+Partials = tuple[Array, list[Array], dict[tuple[int, int], Array]]
 
 
-class Jet(NamedTuple):
-    """Channels spread out, with the series on the last axis."""
+class Derivatives(NamedTuple):
+    """The value, gradient and Hessian, with the series on the last axis."""
 
     value: Float[Array, " n"]
     gradient: Float[Array, "k n"]
@@ -47,7 +47,7 @@ def hessian_channels(size: int) -> Int[np.ndarray, "k k"]:
     return index
 
 
-def differentiate(function: Callable[..., Array], args: Sequence[Array]) -> Derivatives:
+def differentiate(function: Callable[..., Array], args: Sequence[Array]) -> Partials:
     """Value, first and second derivatives of an elementwise function, by forward autodiff."""
 
     def by(inner: Callable[..., Array], at: int) -> Callable[..., Array]:
@@ -65,17 +65,17 @@ def differentiate(function: Callable[..., Array], args: Sequence[Array]) -> Deri
     return traced_once(*args), [derivative(*args) for derivative in first], second
 
 
-def _weight_jets(family: Family, y: Array, *own: Array) -> Derivatives:
+def _weight_partials(family: Family, y: Array, *own: Array) -> Partials:
     return differentiate(partial(family.log_weight, y), own)
 
 
-def weight_jets(family: Family, y: Array, own: Sequence[Array]) -> Derivatives:
+def weight_partials(family: Family, y: Array, own: Sequence[Array]) -> Partials:
     """The log-weights of `y`, with their derivatives in the family's parameters."""
-    return elementwise(_weight_jets, (family,), y, *own)
+    return elementwise(_weight_partials, (family,), y, *own)
 
 
 def has_plain_weights(family: Family) -> bool:
-    return is_plain(_weight_jets, (family,), 1 + len(family.parameters))
+    return is_plain(_weight_partials, (family,), 1 + len(family.parameters))
 
 
 def sum_together(arrays: Sequence[Array], axis: int) -> Sequence[Array]:

@@ -1,9 +1,9 @@
-"""Jumps and kinks of the likelihood, met as a climb runs into them.
+"""Jumps and kinks of the likelihood, met as a search runs into them.
 
 If a family's support ends at a count that depends on its parameters, then with covariates every
-period has places where its own support changes. In the right chart these walls are planes. A step
-that is refused after crossing one is tried again to just beyond it, and from then on the wall is
-an edge, on whichever side the climb has come to stand.
+period has places where its own support changes. In the right chart these discontinuities are
+planes. A step that is refused after crossing one is tried again to just beyond it. From then on
+the plane is a constraint, on whichever side the search has come to stand.
 """
 
 from __future__ import annotations
@@ -20,27 +20,31 @@ from inarjax.numerics.lanes import Array, add_up, choose, lowest_of, namespace, 
 from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.space import Normals, Space
 
-_GAP = 1e-9  # kept from a wall, so that rounding cannot change the side
+_GAP = 1e-9  # kept from a discontinuity, so that rounding cannot change the side
 
 
 def _gap(side: Array) -> Array:
-    """Were both sides' gaps equal, the period midway between two walls would lie on its own."""
+    """Were both sides' gaps equal, the period midway between two planes would lie on its own."""
     return namespace(side).where(side > 0, _GAP, _GAP * (5**0.5 - 1) / 2)
 
 
-class Walls(NamedTuple):
-    """The walls that a climb remembers: normal . z = bound. An unused place has a zero normal."""
+class Discontinuities(NamedTuple):
+    """The planes normal . z = bound that a search remembers. An unused place has a zero normal.
+
+    Attributes:
+        ages: How many planes have been met since each.
+    """
 
     normals: Normals
-    bounds: Float[Array, "walls n"]
-    ages: Float[Array, "walls n"]
+    bounds: Float[Array, "planes n"]
+    ages: Float[Array, "planes n"]
     probing: Bool[Array, " n"]  # the step leads to one side of the newest
     near_side: Float[Array, " n"]  # the length to try if its far side is refused
     settled: Float[Array, " n"]  # the value at which they were last forgotten
 
     @classmethod
-    def none(cls, space: Space, z: Vectors) -> Walls | None:
-        if space.walled is None:
+    def none(cls, space: Space, z: Vectors) -> Discontinuities | None:
+        if space.discontinuous is None:
             return None
         xp, places = namespace(z), len(z) + 3
         bounds = xp.full((places, z.shape[1]), -np.inf)
@@ -53,21 +57,21 @@ class Walls(NamedTuple):
             bounds[0],
         )
 
-    def as_edges(self, z: Vectors) -> tuple[Normals, Float[Array, "walls n"]]:
+    def as_edges(self, z: Vectors) -> tuple[Normals, Float[Array, "planes n"]]:
         """Normals that point to this side, and the room left."""
         xp, height = namespace(z), linalg.apply(self.normals, z) - self.bounds
         room = xp.where(abs(height) > 2 * _GAP, xp.minimum(abs(height), 1e300) - _gap(height), 0)
         return self.normals * xp.sign(height)[:, None], room
 
-    def forgotten(self, where: Bool[Array, " n"], value: Float[Array, " n"]) -> Walls:
-        return choose(where, Walls(0.0, -np.inf, np.inf, False, 0.0, value), self)
+    def forgotten(self, where: Bool[Array, " n"], value: Float[Array, " n"]) -> Discontinuities:
+        return choose(where, Discontinuities(0.0, -np.inf, np.inf, False, 0.0, value), self)
 
 
 class _Crossing(NamedTuple):
-    """The first wall on a move: covariates . slopes + wall_normal . own = bound."""
+    """The first plane on a move: covariates . slopes + discontinuity_normal . own = bound."""
 
     waiting: Bool[Array, " n"]  # it is still to be looked for
-    fraction: Float[Array, " n"]  # of the move; infinite if no wall is crossed
+    fraction: Float[Array, " n"]  # of the move; infinite if no discontinuity is crossed
     covariates: Float[Array, "covariates n"]
     bound: Float[Array, " n"]
 
@@ -75,59 +79,61 @@ class _Crossing(NamedTuple):
 def _first_crossing(
     space: Space, data: Sample, found: _Crossing, series: Array, z: Vectors, move: Vectors
 ) -> _Crossing:
-    assert space.walled is not None
-    xp, chart, sample = namespace(z), space.charts[space.walled], data.take(series)
+    assert space.discontinuous is not None
+    xp, chart, sample = namespace(z), space.charts[space.discontinuous], data.take(series)
     usable = sample.usable.T
     design = xp.where(usable[None], xp.moveaxis(sample.design(), 0, 2), 0)
     offset = xp.where(usable, 0.0 if sample.offset is None else sample.offset.T, 0.0)
 
     def level(point: Vectors) -> Float[Array, "time n"]:
         _, own, slopes = space.split(point)
-        own = add_up(np.array(chart.wall_normal)[:, None] * own)
+        own = add_up(np.array(chart.discontinuity_normal)[:, None] * own)
         return own[None] + (design * slopes[:, None]).sum(0)
 
     here, change = level(z) + offset, level(move)
-    for order, height in enumerate(chart.walls):
+    for order, height in enumerate(chart.discontinuities):
         distance = (height - here) / change
-        # Of walls that are all at hand the earlier kinds, the jumps, are met first.
+        # Of planes that are all at hand the earlier kinds, the jumps, are met first.
         rank = distance + (1.5 + order * 1e3) * _GAP / abs(change)
         lowest, at = lowest_of(xp.where(usable & (distance > 0) & (distance < 1), rank, np.inf))
-        wall = _Crossing(
+        discontinuity = _Crossing(
             found.waiting, lowest, (design * at[None]).sum(1), height - (offset * at).sum(0)
         )
-        found = choose(lowest < found.fraction, wall, found)
+        found = choose(lowest < found.fraction, discontinuity, found)
     return found._replace(waiting=xp.zeros_like(found.waiting))
 
 
-def meet_wall(
+def meet_discontinuity(
     space: Space,
     data: Sample,
-    walls: Walls,
+    discontinuities: Discontinuities,
     series: Array,
     z: Vectors,
     step: Vectors,
     length: Array,
     refused: Array,
-) -> tuple[Walls, Float[Array, " n"]]:
-    """Remember the first wall that a refused move crosses; and the length that just passes it."""
-    assert space.walled is not None
+) -> tuple[Discontinuities, Float[Array, " n"]]:
+    """Remember the first plane that a refused move crosses; and the length that just passes it."""
+    assert space.discontinuous is not None
     xp, move, zero = namespace(z), step * length, namespace(z).zeros_like(length)
     none = _Crossing(refused, zero + np.inf, xp.zeros_like(space.betas(z)), zero)
     look = partial(_first_crossing, space, data)
     _, fraction, covariates, bound = until_done(
         lambda found, *_: found.waiting, look, none, series, z, move
     )
-    own = [zero + each for each in space.charts[space.walled].wall_normal]
+    own = [zero + each for each in space.charts[space.discontinuous].discontinuity_normal]
     normal = xp.stack([*[zero] * space.charted[0], *own, *covariates])
     met, change = fraction < np.inf, linalg.dot(normal, move)
-    # The oldest wall makes way, unless the climb stands on it.
-    place = lowest_of(-walls.ages + 1e6 * (walls.as_edges(z)[1] == 0))[1] & met
+    # The oldest discontinuity makes way, unless the search stands on it.
+    place = lowest_of(-discontinuities.ages + 1e6 * (discontinuities.as_edges(z)[1] == 0))[1] & met
     normals, bounds = (
-        xp.where(place[:, None], normal[None], walls.normals),
-        xp.where(place, bound, walls.bounds),
+        xp.where(place[:, None], normal[None], discontinuities.normals),
+        xp.where(place, bound, discontinuities.bounds),
     )
     distance = (bound - linalg.dot(normal, z)) / change
     before, beyond = _gap(-change) / abs(change), 1.5 * _gap(change) / abs(change)
     near_side = xp.where(met & (distance > 2 * before), length * (distance - before), 0)
-    ages = xp.where(place, 0, walls.ages + met)
-    return Walls(normals, bounds, ages, met, near_side, walls.settled), length * (distance + beyond)
+    ages = xp.where(place, 0, discontinuities.ages + met)
+    return Discontinuities(
+        normals, bounds, ages, met, near_side, discontinuities.settled
+    ), length * (distance + beyond)

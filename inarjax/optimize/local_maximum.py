@@ -1,4 +1,4 @@
-"""What kind of point a climb ended on, and the covariance of the estimates there."""
+"""What kind of point a search ended on, and the covariance of the estimates there."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ from inarjax.numerics.lanes import (
     until_done,
 )
 from inarjax.numerics.linalg import Matrices, Vectors
-from inarjax.optimize.newton import BETTER, Climb, Flags, Numbers
+from inarjax.optimize.discontinuities import Discontinuities
+from inarjax.optimize.newton import BETTER, Flags, Numbers, SearchState
 from inarjax.optimize.space import Charts, Normals, Space
 from inarjax.optimize.step import keeping, normal_at, sizes, unit_normals
-from inarjax.optimize.walls import Walls
 
 # Information per squared size below which a direction is flat: its standard error would be a
 # hundred times the parameter.
@@ -45,25 +45,38 @@ class Ending(IntEnum):
     OPTIMIZER_SHORT = 5
 
 
-class Summit(NamedTuple):
-    """The part of a finished climb that is needed to describe it."""
+class Endpoint(NamedTuple):
+    """The part of a finished search that is needed to classify it."""
 
     chart: Charts
     z: Vectors
     value: Numbers
     hessian: Matrices
     converged: Flags
-    walls: Walls | None
+    discontinuities: Discontinuities | None
 
     @classmethod
-    def of(cls, climb: Climb) -> Summit:
+    def of(cls, search: SearchState) -> Endpoint:
         return cls(
-            climb.chart, climb.z, climb.jet.value, climb.jet.hessian, climb.converged, climb.walls
+            search.chart,
+            search.z,
+            search.derivatives.value,
+            search.derivatives.hessian,
+            search.converged,
+            search.discontinuities,
         )
 
 
-class Peak(NamedTuple):
-    """`cov` is zero along whatever was held, and `no_error` marks those parameters."""
+class LocalMaximum(NamedTuple):
+    """Where a search ended.
+
+    Attributes:
+        cov: The inverse of the observed information; zero along whatever was held.
+        no_error: The parameters without a standard error: on an edge, fixed or not identified.
+        flat: Those along which the likelihood does not change.
+        edges: A bit for each of the chart's edges that the message names, then one for a
+            discontinuity.
+    """
 
     params: Vectors
     llf: Numbers
@@ -73,12 +86,10 @@ class Peak(NamedTuple):
     status: Int[Array, " n"]
     ending: Int[Array, " n"]
     chart: Charts
-    edges: Int[
-        Array, " n"
-    ]  # a bit for each of the chart's edges that the message names, then for walls
+    edges: Int[Array, " n"]
 
     @classmethod
-    def empty(cls, size: int, count: int) -> Peak:
+    def empty(cls, size: int, count: int) -> LocalMaximum:
         none, codes = np.zeros((size, count), bool), np.zeros((4, count), np.int32)
         codes[0] = Status.NOT_CONVERGED
         blank = np.full((size + 1, count), np.nan)
@@ -91,7 +102,7 @@ class Peak(NamedTuple):
         doubt = xp.where(self.status == Status.NOT_CONVERGED, 1e-5, 0)
         return xp.where(xp.isnan(self.llf), -np.inf, self.llf - doubt)
 
-    def beats(self, best: Peak) -> Flags:
+    def beats(self, best: LocalMaximum) -> Flags:
         """Whether a later start's result replaces the best so far. Ties go to the earlier one."""
         return (self.score > best.score + BETTER) | (best.ending == Ending.UNTRIED)
 
@@ -105,20 +116,26 @@ def _spread_of(directions: Matrices, projectors: Matrices) -> Vectors:
     return add_up(linalg.products(directions, projectors) * directions, 1)
 
 
-def describe(space: Space, end: Summit, start: Vectors, lean: Float[Array, "covariates n"]) -> Peak:
-    """`lean` is how far each slope carries the intercept on the way to covariates of 0."""
+def classify(
+    space: Space, end: Endpoint, start: Vectors, mean_over_scale: Float[Array, "covariates n"]
+) -> LocalMaximum:
+    """The status, and the inverse of the information on the directions that no active edge holds.
+
+    `mean_over_scale` is each covariate's mean over its scale: the user's intercept is the searched
+    one less the slopes times these, and it is the user's that must be identified.
+    """
     xp, frame = namespace(end.z), space.frame(end.chart, end.z)
     size, level, finite = sizes(end.z), space.charted[0], xp.isfinite(end.value)
     if space.covariates:
-        logs = np.arange(space.size)[:, None] >= space.size - len(lean)
+        logs = np.arange(space.size)[:, None] >= space.size - len(mean_over_scale)
         logs = logs | ((np.arange(space.size)[:, None] == level) & (end.z < 0))
         size = xp.where(logs, xp.minimum(size, _HUGE_EFFECT), size)
     information = xp.where(finite, -end.hessian * linalg.outer(size, size), 0)
     normals = space.of_edges("normal", end.chart)
     held = space.slack(end.chart, normals, end.z) == 0
     named, is_flat = (space.of_edges(name, end.chart) > 0 for name in ("parameters", "flat"))
-    if end.walls is not None:
-        faces, room = end.walls.as_edges(end.z)
+    if end.discontinuities is not None:
+        faces, room = end.discontinuities.as_edges(end.z)
         more = faces, room == 0, faces != 0, room < 0
         normals, held, named, is_flat = map(
             xp.concatenate, zip((normals, held, named, is_flat), more, strict=True)
@@ -136,7 +153,7 @@ def describe(space: Space, end: Summit, start: Vectors, lean: Float[Array, "cova
 
     jacobian = readout = space.jacobian(frame) * size[None]
     if space.covariates:
-        shift = add_up(lean[:, None] * space.betas(jacobian))
+        shift = add_up(mean_over_scale[:, None] * space.betas(jacobian))
         readout = jacobian - (np.arange(space.size) == level)[:, None, None] * shift[None]
     direction = readout / largest(abs(readout), 1)[:, None]
     involved, pinned = (
@@ -159,7 +176,7 @@ def describe(space: Space, end: Summit, start: Vectors, lean: Float[Array, "cova
     # A start beyond an edge is moved onto it, which must not change what is held fixed.
     is_fixed = np.isin(np.arange(space.size), space.fixed)[:, None]
     kept = ~some(is_fixed & ~(abs(frame.params - start) <= 4e-10 + 1e-7 * abs(start)))
-    found = Peak(
+    found = LocalMaximum(
         params=xp.where(is_fixed, start, frame.params),
         llf=end.value,
         cov=linalg.transform(linalg.products(jacobian, free), inverse),
@@ -172,4 +189,6 @@ def describe(space: Space, end: Summit, start: Vectors, lean: Float[Array, "cova
     )
     possible, diverged = finite & kept, space.diverged(frame.params)
     why = xp.where(possible, Ending.UNBOUNDED, Ending.IMPOSSIBLE).astype(np.int32)
-    return choose(possible & ~diverged, found, Peak.empty(space.size, 1)._replace(ending=why))
+    return choose(
+        possible & ~diverged, found, LocalMaximum.empty(space.size, 1)._replace(ending=why)
+    )

@@ -16,10 +16,10 @@ from inarjax.models.model import Model
 from inarjax.models.pure_calls import padded_size
 from inarjax.numerics.lanes import put, take
 from inarjax.numerics.linalg import Vectors
+from inarjax.optimize.local_maximum import LocalMaximum
 from inarjax.optimize.moments import Moments, regressions, sample_moments
 from inarjax.optimize.newton import Flags
 from inarjax.optimize.optimum import Optimum
-from inarjax.optimize.peak import Peak
 from inarjax.optimize.scaling import standardize
 from inarjax.optimize.search import Search, Starts
 from inarjax.optimize.space import Space
@@ -36,19 +36,19 @@ def summarise(lags: tuple[int, ...], regress: bool, sample: Sample) -> tuple[Mom
 class _Maximiser:
     """Fits a model, and where they are needed as starts, the models nested in it."""
 
-    def __init__(self, sample: Sample, fixed: Fixed, lean: Vectors, full: bool) -> None:
+    def __init__(self, sample: Sample, fixed: Fixed, mean_over_scale: Vectors, full: bool) -> None:
         self._prepare = prepare_full if full else Prepared.of
         self._explained = replace(sample, usable=sample.values >= 0) if full else sample
-        self._sample, self._fixed, self._lean = sample, fixed, lean
+        self._sample, self._fixed, self._mean_over_scale = sample, fixed, mean_over_scale
         self._prepared: dict[Any, Prepared] = {}
-        self._solved: dict[Model, tuple[Peak, Flags]] = {}
+        self._solved: dict[Model, tuple[LocalMaximum, Flags]] = {}
         self._plans: dict[Model, Plan] = {}
 
     def plan(self, model: Model) -> Plan:
         if model not in self._plans:
             static = model.lags, bool(model.covariates)
             summary = _fetched(
-                where_it_lies(summarise, static, self._explained), self._lean.shape[1]
+                where_it_lies(summarise, static, self._explained), self._mean_over_scale.shape[1]
             )
             fixed = {name: value for name, value in self._fixed.items() if name in model.names}
             self._plans[model] = Plan(model, *summary, fixed, self._sample.offset is not None)  # type: ignore[call-arg]
@@ -63,10 +63,15 @@ class _Maximiser:
 
     def starts(self, model: Model, rows: np.ndarray, params: Vectors, known: np.ndarray) -> Starts:
         return Starts(
-            rows.astype(np.int32), params, known, self._lean[: len(model.covariates), rows]
+            rows.astype(np.int32),
+            params,
+            known,
+            self._mean_over_scale[: len(model.covariates), rows],
         )
 
-    def _improve(self, model: Model, stage: Stage, wanted: Flags, best: Peak, first: Peak) -> None:
+    def _improve(
+        self, model: Model, stage: Stage, wanted: Flags, best: LocalMaximum, first: LocalMaximum
+    ) -> None:
         tries = [attempt(best, first) for attempt in stage]
         tries = [(rows, start) for who, start in tries if len(rows := np.flatnonzero(who & wanted))]
         if not tries:
@@ -80,10 +85,10 @@ class _Maximiser:
 
     def solve(
         self, model: Model, wanted: Flags, start: Vectors | None = None, restarts: bool = True
-    ) -> Peak:
-        """The best peaks. Only those of the `wanted` series need be there."""
+    ) -> LocalMaximum:
+        """The best maxima. Only those of the `wanted` series need be there."""
         best, done = self._solved.setdefault(
-            model, (Peak.empty(model.size, len(wanted)), wanted & False)
+            model, (LocalMaximum.empty(model.size, len(wanted)), wanted & False)
         )
         if not (wanted := wanted & ~done).any():
             return best
@@ -136,17 +141,20 @@ def maximise(
     count, held, scaled = len(sample), fixed, sample
     if not (full or model.predictor.varies):
         scaled = _sent_over(sample)
-    lean, values = np.zeros((0, count)), np.zeros((model.size, count))
+    mean_over_scale, values = np.zeros((0, count)), np.zeros((model.size, count))
     if model.predictor.varies:
         scaled, scaling = standardize(INTERCEPT not in fixed, sample)
         for name, value in fixed.items():
             values[model.names.index(name)] = value
         rows = zip(model.names, scaling.scale(model, values), strict=True)
-        held, lean = {name: row for name, row in rows if name in fixed}, scaling.lean
+        held, mean_over_scale = (
+            {name: row for name, row in rows if name in fixed},
+            scaling.mean_over_scale,
+        )
         start = None if start is None else scaling.scale(model, start)
-    maximiser = _Maximiser(scaled, held, lean, full)
+    maximiser = _Maximiser(scaled, held, mean_over_scale, full)
     if optimizer is None:
-        peak = maximiser.solve(model, np.ones(count, bool), start, restarts)
+        best = maximiser.solve(model, np.ones(count, bool), start, restarts)
     else:
         from inarjax.optimize.with_optax import maximise_with_optax
 
@@ -154,9 +162,9 @@ def maximise(
         start = plan.first_start() if start is None else plan.with_fixed(start)
         starts = maximiser.starts(model, np.arange(count), start, np.full(count, -np.inf))
         on_host = scaled if model.predictor.varies else sample
-        peak = maximise_with_optax(optimizer, maximiser.search(model), on_host, starts)
+        best = maximise_with_optax(optimizer, maximiser.search(model), on_host, starts)
     if model.predictor.varies:
-        peak = scaling.restore(model, peak)
+        best = scaling.restore(model, best)
         for index in map(model.names.index, fixed):
-            peak.params[index] = np.where(np.isnan(peak.llf), np.nan, values[index])
-    return Optimum.of(Space.of(model, tuple(sorted(map(model.names.index, fixed)))), peak)
+            best.params[index] = np.where(np.isnan(best.llf), np.nan, values[index])
+    return Optimum.of(Space.of(model, tuple(sorted(map(model.names.index, fixed)))), best)

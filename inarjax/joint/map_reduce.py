@@ -1,4 +1,4 @@
-"""The blocks of a panel that is fitted as a whole, and a way to take them through steps together.
+"""The blocks of a panel that is fitted as a whole, and a map-reduce over them.
 
 Blocks tell each other only sums. So the cost is linear in the series, wherever the blocks live.
 """
@@ -33,20 +33,20 @@ def added(parts: Sequence[Sums]) -> Sums:
     return jax.tree.map(lambda *each: reduce(operator.add, each), *parts)
 
 
-class Crew(Protocol):
-    """Blocks never change: a step gives new ones, so the old crew is still there to go back to."""
+class MapReduce(Protocol):
+    """Blocks never change: a step gives new ones, so a line search can go back to the old."""
 
-    def each(self, step: Callable[[Any], tuple[Any, Sums]]) -> tuple[Crew, Sums]: ...
+    def each(self, step: Callable[[Any], tuple[Any, Sums]]) -> tuple[MapReduce, Sums]: ...
 
 
 @dataclass(frozen=True)
-class LocalCrew:
+class OnThreads:
     """On this process's threads."""
 
     blocks: Sequence[Any]
     device: Devices = None
     compiled: bool = False
 
-    def each(self, step: Callable[[Any], tuple[Any, Sums]]) -> tuple[LocalCrew, Sums]:
+    def each(self, step: Callable[[Any], tuple[Any, Sums]]) -> tuple[OnThreads, Sums]:
         blocks, sums = zip(*map_items(step, self.blocks, self.device, self.compiled), strict=True)
         return replace(self, blocks=blocks), added(sums)
