@@ -29,7 +29,7 @@ from inarjax.panels.panel import EXPOSURE, FrameKind, Panel
 from inarjax.panels.timeaxis import TimeAxis
 from inarjax.predictors import MOST_LEVELS, predictor_for
 
-FORMAT, VERSION = "inarjax-fit", 2
+FORMAT, VERSION = "inarjax-fit", 3
 HEADER = "fit.json"
 _SINCE_VERSION_1 = {
     "levels": 0,
@@ -38,6 +38,7 @@ _SINCE_VERSION_1 = {
     "bias_correction": False,
     "common": {},
 }
+_SINCE_VERSION_2 = {"pauses": False, "closed": False}
 _NUMBERS = ("choice", "params", "cov", "llf", "nobs")
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -77,6 +78,8 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
     arrays["lengths"] = panel.lengths
     for index, matrix in enumerate(panel.covariates.values()):
         arrays[f"covariate_{index}"] = matrix[:1] if matrix.strides[0] == 0 else matrix
+    if (closed := panel._closed) is not None:
+        arrays["closed"] = closed[:1] if closed.strides[0] == 0 else closed
     ids: dict[str, Any] = {}
     for index, (name, column) in enumerate(panel.ids.items()):
         ids[name] = column.tolist() if column.dtype == object else None
@@ -95,6 +98,8 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
         "bias_correction": spec.bias_correction,
         "given": spec.given,
         "levels": spec.models[0].predictor.levels,
+        "pauses": spec.models[0].pauses,
+        "closed": "closed" in arrays,
         "shared": spec.shared,
         "pool": spec.pool,
         "common": {
@@ -153,6 +158,8 @@ _SOUND: dict[str, Callable[[Any], bool]] = {
     "levels": lambda value: value in range(MOST_LEVELS + 1),
     "shared": _texts,
     "pool": _is(bool),
+    "pauses": _is(bool),
+    "closed": _is(bool),
     "bias_correction": _is(bool),
     "common": _holds(dict, lambda row: _holds(list, _is(float | None))(row) and len(row) == 3),
     "status": _texts,
@@ -184,7 +191,7 @@ def _specification(header: dict[str, Any], own: Sequence[Family]) -> Specificati
     families = (_family(stored, own) for stored in header["families"])
     lags = as_lags(header["lags"])
     predictor = predictor_for(regressors.names, bool(regressors), int(header["levels"]))
-    models = tuple(Model(each, lags, predictor) for each in families)
+    models = tuple(Model(each, lags, predictor, pauses=header["pauses"]) for each in families)
     keys = "method", "cov_type", "criterion", "fixed", "pool", "bias_correction"
     settings = {key: header[key] for key in keys}
     settings["shared"] = tuple(header["shared"])
@@ -203,6 +210,10 @@ def _panel(header: dict[str, Any], archive: zipfile.ZipFile) -> Panel:
         for index in range(len(header["covariates"]))
     )
     covariates = (np.broadcast_to(matrix, (count, matrix.shape[1])) for matrix in stored)
+    closed = None
+    if header["closed"]:
+        closed = read_array(archive, "closed", "b", (count, longest), (1, longest))
+        closed = np.broadcast_to(closed, (count, longest))
     return Panel(
         values=values if values.ndim == 2 else tuple(np.split(values, np.cumsum(lengths)[:-1])),
         names=None if header["names"] is None else tuple(header["names"]),
@@ -217,6 +228,7 @@ def _panel(header: dict[str, Any], archive: zipfile.ZipFile) -> Panel:
         problems={int(row): text for row, text in header["problems"].items()},
         single=header["single"],
         frame_kind=header["frame_kind"],
+        _closed=closed,
     )
 
 
@@ -255,6 +267,8 @@ def _read(archive: zipfile.ZipFile, own: Sequence[Family]) -> Estimates:
             f"it has format version {header['version']}, and inarjax {__version__} reads up to "
             f"version {VERSION}: upgrade inarjax"
         )
+    if header["version"] <= 2:
+        header |= _SINCE_VERSION_2
     if header["version"] == 1:
         header |= _SINCE_VERSION_1
         plain = header["lags"] == [1] and not header["covariates"]
