@@ -17,10 +17,11 @@ from inarjax import __version__, plot
 from inarjax.errors import FitWarning
 from inarjax.estimation.estimates import Estimates
 from inarjax.inference.summary import Table, model_notes, panel_tables
+from inarjax.inputs.regressors.later import Later
 from inarjax.models.status import Status, tally
 from inarjax.outputs.writing import printable
 from inarjax.prediction.checks import Diagnostics
-from inarjax.prediction.continuation import future_covariates, wanted_columns
+from inarjax.prediction.continuation import forecast_inputs
 from inarjax.prediction.forecasts import Forecast
 from inarjax.prediction.monitoring import Monitor
 from inarjax.prediction.outlook import Outlook
@@ -61,10 +62,10 @@ def _image(draw: Callable[..., Any], description: str) -> str:
 
 def _forecast(estimates: Estimates, h: int) -> Forecast | None:
     """Without a warning, as the page says it all; None if it would need future covariates."""
-    regressors = estimates.spec.regressors
-    if wanted_columns(regressors, None, None):
+    if Later.of(estimates.spec.regressors).wanted():
         return None
-    return Forecast(Outlook(estimates, h, future=future_covariates(estimates, h, None, None, {})))
+    future = forecast_inputs(estimates, h, None, None, None, None, {})[1]
+    return Forecast(Outlook(estimates, h, future=future))
 
 
 def _concerns(estimates: Estimates, h: int) -> dict[int, str]:

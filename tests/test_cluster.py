@@ -74,10 +74,8 @@ def orders():
     """A line for each unit sold, at some time in its month; the last month has only begun."""
     sku, month = (np.repeat(each.ravel(), X[:20].ravel()) for each in np.indices(X[:20].shape))
     rng = np.random.default_rng(0)
-    starts = (np.datetime64("2020-01") + month).astype("M8[s]")
-    ends = np.where(
-        month == 47, starts + 5 * 86_400, (np.datetime64("2020-02") + month).astype("M8[s]")
-    )
+    starts, ends = ((600 + month + later).astype("M8[M]").astype("M8[s]") for later in (0, 1))
+    ends = np.where(month == 47, starts + np.timedelta64(5, "D"), ends)
     frame = pd.DataFrame(
         {"sku": sku, "ds": starts + (ends - starts) * rng.random(len(sku)), "y": 1}
     )
@@ -208,3 +206,50 @@ def test_the_commands_forecast_and_monitor_folders(local_threads, shop, tmp_path
     assert_same_rows(pd.read_parquet("totals"), fit.forecast(3).total().to_frame())
     assert_same_rows(pd.read_parquet("alarms"), fit.monitor(newer).to_frame(alarms=True))
     assert 30 in pd.read_parquet("alarms").y.tolist()
+
+
+@pytest.mark.parametrize(
+    ("own", "other"),
+    [("int16", "int64"), ("int16", "str"), ("str", "float64"), ("category", "str")],
+)
+def test_ids_of_different_types_meet(local_threads, shop, own, other):
+    past, newer = (each.assign(unique_id=each.unique_id + 100) for each in shop)
+    # The new item's id is 101 in the last 16 bits.
+    newer = newer.assign(unique_id=newer.unique_id.replace(105, 65637).astype(other))
+    if other == "str":
+        newer = pd.concat([newer, newer[:1].assign(unique_id="A1")])
+    past, model = past.astype({"unique_id": own}), {"exposure": "size"}
+    tables = dd.from_pandas(past, npartitions=4), dd.from_pandas(newer, npartitions=2)
+    fit, found = ij.fit(past, **model), ij.monitor_dask(*tables, **model).compute()
+    assert_same_rows(
+        found.drop(columns="unique_id"), fit.monitor(newer).to_frame().drop(columns="unique_id")
+    )
+    assert found.tail_probability.notna().sum() == 5 * 6
+    found = ij.forecast_dask(tables[0], h=6, future=tables[1], **model).compute()
+    assert_same_rows(found, fit.forecast(6, exog=newer).to_frame())
+    assert found["mean"].notna().all()
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_a_tills_export_is_read_as_in_one_process(local_threads, apart):
+    """Rows only for what sold, no row on Sundays, and an earlier version of each."""
+    rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=45)
+    flyers = pd.DataFrame({"ds": days, "promo": np.where(days.day % 4, "", "flyer")})
+    counts = rng.poisson((1 + (flyers.promo != "")) * (days.day_of_week < 6), (9, 45))[:, :40]
+    item, day = np.nonzero(counts)
+    rows = pd.DataFrame({"unique_id": item, "ds": days[day], "y": counts[item, day], "as_of": 2})
+    rows = pd.concat([rows, rows.assign(y=9, as_of=1), rows.assign(y=7, as_of=3)])
+    rows = rows if apart else rows.merge(flyers)
+    model = {"exog": flyers if apart else "promo", "closed": "no rows"}
+    layout = {"absent": "zero", "as_of": 2}
+    table = dd.from_pandas(rows.reset_index(drop=True), npartitions=5)
+    found = ij.forecast_dask(table, h=5, future=None if apart else flyers, **model, **layout)
+    by_hand = ij.fit(pd.DataFrame(counts.T, days[:40]), exog=flyers, closed="Sunday")
+    assert_allclose(
+        found.compute().sort_values(["unique_id", "ds"])["mean"],
+        by_hand.forecast(5, exog=flyers).mean().ravel(),
+        rtol=1e-6,
+    )
+    assert_same_rows(
+        found.compute(), ij.fit(rows, **model, **layout).forecast(5, exog=flyers).to_frame()
+    )

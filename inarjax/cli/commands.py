@@ -1,6 +1,7 @@
 """The subcommands."""
 
 import os
+from collections.abc import Mapping
 from functools import partial
 from typing import Annotated, Any
 
@@ -54,6 +55,13 @@ app = typer.Typer(
 
 def _examples(*lines: str) -> str:
     return "Examples:\n\n" + "\n\n".join(f"inarjax {line}" for line in lines)
+
+
+def _tables_in(model: Mapping[str, Any]) -> Any:
+    """The files in --exog, which may go on into later periods."""
+    from inarjax.inputs.regressors.given import is_path
+
+    return list(filter(is_path, model.get("exog", ()))) or None
 
 
 def _print(text: bytes) -> None:
@@ -242,27 +250,26 @@ def forecast(
             raise InputError("--data and --replications are not supported with Dask")
         options: Any = {**reading, **model, "h": h, "quantiles": asked, "levels": intervals}
 
-        def plan(table: str, ahead: str | None = None) -> Any:
-            return forecast_dask(table, family or "poisson", total=total, future=ahead, **options)
+        def plan(table: str, later: str | None = None) -> Any:
+            return forecast_dask(table, family or "poisson", total=total, future=later, **options)
 
         run_on_cluster(session, output, scheduler, plan, file, future)
         return
     with start(session, output, file, data, future) as job:
-        from inarjax.inputs.regressors import column_names
         from inarjax.prediction.forecasts import horizon, quantile_columns
 
         horizon(h)
         quantile_columns(asked, intervals)
         fitted = job.fit(file, reading, family, model, "closed")
-        marks = column_names(fitted._estimates.spec.regressors.closed_by)
+        closed, ahead = model.get("closed"), future or _tables_in(model)
         result = fitted.forecast(
             h,
-            data=None if data is None else job.newer(data, marks, reading),
-            exog=future,
-            closed=model.get("closed"),
+            data=None if data is None else job.newer(fitted, data, reading, closed),
+            exog=ahead,
+            closed=closed,
             replications=replications,
             seed=seed,
-            **(reading.arguments() if future else {}),
+            **(reading.arguments() if ahead else {}),
         )
         job.write((result.total() if total else result)._table(asked, intervals))
 
@@ -307,7 +314,8 @@ def monitor(
         return
     with start(session, output, file, newer, future) as job:
         fitted = job.fit(file, reading, family, model, "closed")
-        result = job.monitor(fitted, newer, reading, sensitivity, future, model.get("closed"))
+        ahead = future or _tables_in(model)
+        result = job.monitor(fitted, newer, reading, sensitivity, ahead, model.get("closed"))
         job.write(result._table(alarms))
 
 
@@ -390,7 +398,11 @@ def report(
 
         horizon(h)
         fitted = job.fit(file, reading, family, model)
-        alarms = job.monitor(fitted, newer, reading, sensitivity, None, None) if newer else None
+        alarms = (
+            job.monitor(fitted, newer, reading, sensitivity, _tables_in(model), None)
+            if newer
+            else None
+        )
         title = "INAR report" + ("" if file == "-" else f": {os.path.basename(file)}")
         job.note("Checking the fits and drawing the report.")
         with waiting("Drawing the report") as progress:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,8 +33,10 @@ class Job:
     inputs: list[str]
     output: str | None
     quiet: bool
+    said: list[str] = field(default_factory=list)
 
     def note(self, *lines: str) -> None:
+        self.said += lines
         for line in () if self.quiet else lines:
             tell(line)
 
@@ -70,20 +73,19 @@ class Job:
             self.note(f"Fitted {tally(fit._estimates.status)}.")
         return fit
 
-    def newer(self, file: str, names: Sequence[str], reading: Reading) -> Panel:
+    def newer(self, fit: Fit, file: str, reading: Reading, closed: Any) -> Panel:
+        from inarjax.inputs.regressors.later import Later
         from inarjax.prediction.continuation import read_newer
 
-        panel = read_newer(file, names, reading.arguments())
+        later = Later.of(fit._estimates.spec.regressors, closed)
+        panel = read_newer(file, later, reading.arguments())
         self.note(*panel.notes)
         return panel
 
     def monitor(
-        self, fit: Fit, file: str, reading: Reading, alarms: Alarms, future: str | None, closed: Any
+        self, fit: Fit, file: str, reading: Reading, alarms: Alarms, future: Any, closed: Any
     ) -> Monitor:
-        from inarjax.prediction.continuation import wanted_columns
-
-        names = [] if future else wanted_columns(fit._estimates.spec.regressors, None, closed)
-        newer, layout = self.newer(file, names, reading), reading.arguments() if future else {}
+        newer, layout = self.newer(fit, file, reading, closed), reading.arguments()
         result = fit.monitor(newer, exog=future, closed=closed, **alarms.arguments(), **layout)
         self.note(f"{result._tally()}.")
         return result
@@ -109,11 +111,12 @@ def start(
         until_pipe_closes(),
         progress.hidden(job.quiet),
     ):
-        warnings.simplefilter("ignore", InputWarning)  # the notes say all that these would
+        warnings.simplefilter("always", InputWarning)
         warnings.simplefilter("always", FitWarning)
         yield job
     for text in dict.fromkeys(str(each.message) for each in caught):
         if folder and "persistent compilation cache" in text:
             drop_unreadable(folder, text)
-        else:
+        # The notes on the data have said most of what reading warns of.
+        elif text := reduce(lambda rest, note: rest.replace(note, ""), job.said, text).strip():
             job.note(f"warning: {text}")

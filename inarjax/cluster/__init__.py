@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 from inarjax.cluster.jobs import Fitting, Forecasting, Monitoring, adjust_across_partitions
@@ -12,9 +13,9 @@ from inarjax.errors import InputError
 from inarjax.estimation.options import EstimatorOptions, FitOptions
 from inarjax.estimation.request import Request
 from inarjax.families import FamilyLike
-from inarjax.inputs.regressors import column_names
-from inarjax.inputs.regressors.closures import Closures
-from inarjax.prediction.continuation import wanted_columns
+from inarjax.inputs.regressors.later import Later
+from inarjax.inputs.regressors.supplied import Supplied
+from inarjax.panels.panel import CLOSED, EXPOSURE
 from inarjax.prediction.forecasts import horizon, quantile_columns
 from inarjax.prediction.monitoring import Sensitivity
 from inarjax.runtime.extras import require
@@ -25,17 +26,22 @@ def _planned(data: Any, family: FamilyLike, request: Request) -> tuple[Source, F
     require("dask")
     if request.execution.progress:
         raise InputError("progress is not supported with Dask, which shows its own")
-    exog, exposure = request.options["exog"], request.options["exposure"]
-    if not all(each is None or column_names(each) for each in (exog, exposure)):
-        raise InputError("with Dask, exog and exposure must name columns; arrays are not supported")
-    if Closures.of(request.options["closed"]).marks is not None:
-        raise InputError("with Dask, closed takes dates or a column; arrays are not supported")
+    for name in ("exog", "exposure", "closed"):
+        parts = value if isinstance(value := request.options[name], list | tuple) else [value]
+        if any(hasattr(type(part), "npartitions") for part in parts):
+            raise InputError(f"{name} cannot be a Dask data frame: merge it into the data")
     source = Source.of(data, request)
-    spec = request.specify(source.regressors(request), family)
+    supplied = request.supplied(source.outline)
+    if supplied.in_order or any(table.time is None for table in supplied.tables):
+        raise InputError(
+            "with Dask, exog, exposure and closed take columns, or tables with periods; arrays "
+            "are not supported"
+        )
+    spec = request.specify(source.regressors(request, supplied), family)
     if any(model.family._free_pmf for model in spec.models):
         raise InputError("the semiparametric family is not supported with Dask")
     doubtful = request.options["leading_zeros"] is None
-    return source, Fitting(spec, request.execution, source.calendar(), doubtful)
+    return source, Fitting(spec, request.execution, source.calendar, supplied, doubtful)
 
 
 def _results(fitting: Fitting, job: Any, *tables: Any) -> Any:
@@ -57,10 +63,11 @@ def _results(fitting: Fitting, job: Any, *tables: Any) -> Any:
 def fit_dask(data: Any, family: FamilyLike = "poisson", **options: Unpack[FitOptions]) -> Any:
     """Fit a long Dask data frame, or a folder of Parquet files, partition by partition.
 
-    Rows are shuffled so that each series is whole in one partition; only the distinct times and
-    categories, and the ids of the first rows, are ever collected. The work runs on the current
-    Dask client, if there is one, and Dask shows its progress. `exog` and `exposure` can only name
-    columns. With `shared` or `pool` the fit runs at once, and the workers hold the whole table.
+    Rows are shuffled so that each series is whole in one partition; only the distinct times,
+    versions and categories, two rows a period for each covariate, and the ids of the first rows,
+    are ever collected. The work runs on the current Dask client, if there is one, and Dask shows
+    its progress. `exog` and `exposure` name columns, or are tables that every partition gets whole.
+    With `shared` or `pool` the fit runs at once, and the workers hold the whole table.
 
     Args:
         data: Long, with the columns `unique_id`, `ds` and `y` or those named in the options.
@@ -106,19 +113,25 @@ def forecast_dask(
     """
     steps, _ = horizon(h), quantile_columns(quantiles, levels)
     source, fitting = _planned(data, family, Request.of(EstimatorOptions, options))
-    wanted, tables = wanted_columns(fitting.spec.regressors, None, None), [source.by_series()]
-    if bool(wanted) != (future is not None):
-        raise InputError(
-            f"the forecast needs the next values of {wanted[0]!r}: pass them as future= / --future"
-            if wanted
-            else "the model has no covariates, so future has no use"
-        )
-    if is_partitioned(future):
-        tables.append(source.beside(partitioned(future), counts=False).by_series())
-        future = None
-    elif future is not None:
-        future = source.small_table(future, wanted)
-    job = Forecasting(fitting, steps, bool(total), quantiles, levels, future, source.layout)
+    later, tables = Later.of(fitting.spec.regressors), [source.by_series()]
+    wanted, supplied = later.wanted(), fitting.supplied
+    if future is None:
+        held = {name for table in supplied.tables for name in table.covariates}
+        if lacking := [n for n in later.wanted(EXPOSURE in held or None) if n not in held]:
+            raise InputError(
+                f"the forecast needs the next values of {lacking[0]!r}: pass them as future= / "
+                "--future"
+            )
+    elif not wanted:
+        raise InputError("the model has no covariates, so future has no use")
+    else:
+        closures = tuple(table for table in supplied.tables if CLOSED in table.covariates)
+        if is_partitioned(future):
+            tables.append(source.of_covariates(partitioned(future), wanted).by_series())
+            future = None
+        supplied = Supplied.of(source.outline, source.layout, future, wanted=wanted)
+        supplied = replace(supplied, tables=(*supplied.tables, *closures))
+    job = Forecasting(fitting, steps, bool(total), quantiles, levels, supplied, source.layout)
     return _results(fitting, job, *tables)
 
 
@@ -150,8 +163,8 @@ def monitor_dask(
     """
     sensitivity = Sensitivity(false_alarm_rate, run_length, rise)
     source, fitting = _planned(data, family, Request.of(EstimatorOptions, options))
-    later = source.beside(partitioned(newer), counts=True)
-    job = Monitoring(fitting, later.calendar(), sensitivity)
+    later = source.of_counts(partitioned(newer))
+    job = Monitoring(fitting, later.calendar, sensitivity)
     results = _results(fitting, job, source.by_series(), later.by_series())
     by_period = results.shuffle("ds", ignore_index=True)
     return by_period.map_partitions(adjust_across_partitions, meta=results._meta)

@@ -15,11 +15,13 @@ from inarjax.inference.hypotheses import adjust_for_fdr
 from inarjax.inputs.notes import Notes
 from inarjax.inputs.reading import read_covariates
 from inarjax.inputs.regressors import attach
-from inarjax.inputs.regressors.given import aligned
+from inarjax.inputs.regressors.closures import excuse_absent_rows
+from inarjax.inputs.regressors.later import Later
 from inarjax.inputs.regressors.launches import doubt_launches
+from inarjax.inputs.regressors.supplied import Supplied
 from inarjax.outputs.columns import Columns, fit_columns
 from inarjax.panels.panel import EXPOSURE, Panel
-from inarjax.prediction.continuation import continued, future_covariates, wanted_columns
+from inarjax.prediction.continuation import continued, with_future
 from inarjax.prediction.forecasts import Forecast
 from inarjax.prediction.monitor_inputs import monitor_of
 from inarjax.prediction.monitoring import Sensitivity
@@ -37,16 +39,12 @@ def _frame(columns: Columns, keep: bool = True) -> Any:
     return pd.DataFrame(columns).astype(text)[: None if keep else 0]
 
 
-def _read(calendar: Calendar, rows: Any, launches: bool = False) -> Panel | None:
+def _tell(notes: Notes) -> None:
     from distributed import warn
 
-    notes = Notes()
-    if (panel := calendar.panel(rows, notes)) is not None and launches:
-        doubt_launches(panel, notes)
     if notes.doubts:
         # From a worker, this reaches the client.
         warn(f"In one partition: {' '.join(notes.doubts)}", InputWarning)
-    return panel
 
 
 def _stand_in(calendar: Calendar, rows: Any, spec: Specification) -> Estimates:
@@ -68,13 +66,18 @@ class Fitting:
     spec: Specification
     execution: Execution
     calendar: Calendar
+    supplied: Supplied
     doubts_launches: bool
 
     def panel(self, rows: Any) -> Panel | None:
-        if (panel := _read(self.calendar, rows, self.doubts_launches)) is None:
-            return None
-        regressors = self.spec.regressors
-        return attach(panel, regressors.sources, regressors.exposure, regressors)[0]
+        if (panel := self.calendar.panel(rows, notes := Notes())) is not None:
+            regressors = self.spec.regressors
+            excuse_absent_rows(panel, regressors.closed, notes)
+            panel = attach(panel, regressors.sources, self.supplied, regressors, notes)[0]
+            if self.doubts_launches:
+                doubt_launches(panel, notes)
+        _tell(notes)
+        return panel
 
     def estimates(self, rows: Any) -> Fitted:
         """Of a partition's rows, unless they have been fitted together with the others."""
@@ -90,6 +93,14 @@ class Fitting:
         return _frame(fit_columns(estimates), real)
 
 
+def _own_future(rows: Any, panel: Panel, names: list[str], layout: dict[str, Any]) -> Panel:
+    if len(rows) and (found := read_covariates(rows, panel, layout, names)) is not None:
+        return found
+    nothing, time = np.full((1, 1), np.nan), panel.time
+    time = time and replace(time, start=time.start + time.step * panel.shape[1], length=1)
+    return Panel(nothing, ("",), time=time, covariates=dict.fromkeys(names, nothing))
+
+
 @dataclass(frozen=True)
 class Forecasting:
     fitting: Fitting
@@ -97,18 +108,19 @@ class Forecasting:
     total: bool
     quantiles: Any
     levels: Any
-    future: Panel | None  # the covariates ahead, unless each partition brings its own
+    supplied: Supplied  # the covariates ahead, besides those that each partition brings
     layout: dict[str, Any]
 
     @on_one_thread()
-    def __call__(self, rows: Any, ahead: Any = ()) -> Any:
+    def __call__(self, rows: Any, ahead: Any = None) -> Any:
         estimates, real = self.fitting.estimates(rows)
-        panel, names = estimates.panel, wanted_columns(estimates.spec.regressors, None, None)
-        known = read_covariates(ahead, names, **self.layout) if len(ahead) else self.future
-        given: Any = dict.fromkeys(names, np.full((len(panel), self.steps), np.nan))
-        if known is not None:
-            given = aligned(known, names, panel, panel.shape[1], self.steps)
-        future = future_covariates(estimates, self.steps, None, None, {}, carried=given)
+        later, supplied, notes = Later.of(estimates.spec.regressors), self.supplied, Notes()
+        if ahead is not None:
+            own = _own_future(ahead, estimates.panel, later.wanted(), self.layout)
+            supplied = replace(supplied, tables=(*supplied.tables, own))
+        estimates, future = with_future(estimates, self.steps, later, supplied, notes)
+        if real:
+            _tell(notes)
         forecast = Forecast(outlook := Outlook(estimates, self.steps, future=future))
         if self.total:
             forecast = Forecast(outlook, steps=forecast)
@@ -124,14 +136,19 @@ class Monitoring:
 
     @on_one_thread()
     def __call__(self, rows: Any, newer: Any) -> Any:
-        new = _read(self.calendar, newer)
+        new = self.calendar.panel(newer, notes := Notes())
         estimates = self.fitting.estimates(newer[:0] if new is None else rows)[0]
         if new is None:
             new = _stand_in(self.calendar, newer, estimates.spec).panel
             unknown = dict.fromkeys(self.calendar.options.exog, new.values)
             new = replace(new, covariates=unknown)  # type: ignore[arg-type]
-        joined = continued(estimates, new, strict=False)
-        return _frame(monitor_of(joined, self.sensitivity)._table())
+        later = Later.of(estimates.spec.regressors)
+        excuse_absent_rows(new, later.closures.dates, notes)
+        joined = continued(estimates, new, later, strict=False)
+        monitor = monitor_of(joined, self.sensitivity, later, self.fitting.supplied, notes)
+        if len(newer):
+            _tell(notes)
+        return _frame(monitor._table())
 
 
 def adjust_across_partitions(rows: Any) -> Any:

@@ -20,10 +20,11 @@ from inarjax.families import (
     as_family,
 )
 from inarjax.inputs.notes import Notes
-from inarjax.inputs.reading import as_panel
+from inarjax.inputs.reading import read_counts
 from inarjax.inputs.regressors import Regressors, attach, column_names
-from inarjax.inputs.regressors.closures import Closures
+from inarjax.inputs.regressors.closures import Closures, excuse_absent_rows
 from inarjax.inputs.regressors.launches import doubt_launches
+from inarjax.inputs.regressors.supplied import Supplied, check_series, doubt_order, has_tables
 from inarjax.inputs.regressors.terms import season_fields
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.optimize.moments import METHODS
@@ -62,6 +63,7 @@ class Request:
             trend=bool(options["trend"]),
             **season_fields(options["season"], options["harmonics"]),
             categories=tuple((name, ()) for name in column_names(coded)),
+            exposure=next(iter(column_names(options["exposure"])), None),
             closed=closures.dates,
             closed_by=closures.column,
             launches=zeros == "missing",
@@ -78,22 +80,29 @@ class Request:
     def execution(self) -> Execution:
         return Execution(**{each.name: self.options[each.name] for each in fields(Execution)})
 
+    def supplied(self, panel: Panel) -> Supplied:
+        """What the options hold or point to, apart from the data's own columns."""
+        exog, exposure = self.options["exog"], self.options["exposure"]
+        marks = Closures.of(self.options["closed"]).marks
+        exposure = None if column_names(exposure) else exposure
+        return Supplied.of(panel, self.layout, exog, exposure, marks)
+
     def load(self, data: Any) -> tuple[Panel, Regressors]:
         """The data as a panel that carries the model's covariates."""
-        exog, exposure, built_in = self.options["exog"], self.options["exposure"], self.built_in
-        layout, marks = dict(self.layout), Closures.of(self.options["closed"]).marks
-        if self.named_columns and not isinstance(data, Panel):
-            layout["exog"] = self.named_columns
-        panel = as_panel(data, **layout)
+        exog, built_in, notes = self.options["exog"], self.built_in, Notes()
+        named = () if isinstance(data, Panel) else self.named_columns
+        panel = read_counts(data, named, self.layout, notes, lenient=has_tables(exog))
+        panel = excuse_absent_rows(panel, built_in.closed, notes)
         if not len(panel):
             raise InputError("the data hold no series")
-        panel, regressors = attach(panel, exog, exposure, built_in, marks)
+        check_series(supplied := self.supplied(panel), panel)
+        doubt_order(supplied, panel, notes)
+        panel, regressors = attach(panel, column_names(exog), supplied, built_in, notes)
         _check_room(panel, regressors)
         if self.options["leading_zeros"] is None:
-            doubt_launches(panel, notes := Notes())
-            notes.warn()
-            panel = replace(panel, notes=(*panel.notes, *notes.sentences))
-        return panel, regressors
+            doubt_launches(panel, notes)
+        notes.warn()
+        return replace(panel, notes=(*dict.fromkeys([*panel.notes, *notes.sentences]),)), regressors
 
     def specify(self, regressors: Regressors, family: FamilyLike) -> Specification:
         options = self.options

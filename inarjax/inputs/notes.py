@@ -11,6 +11,10 @@ from dataclasses import dataclass, field
 from inarjax.errors import InputWarning
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+REORDERED = {
+    0: "The periods were put in order.",
+    -1: "The periods run newest first, so they were reversed.",
+}
 
 
 @dataclass
@@ -19,6 +23,7 @@ class Notes:
 
     sentences: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    unlisted: str | None = None  # the doubt about absent rows, if they are all whole periods
 
     def add(self, sentence: str, *, doubtful: bool = False) -> None:
         if sentence not in self.sentences:
@@ -28,6 +33,10 @@ class Notes:
 
     def doubt(self, sentence: str) -> None:
         self.add(sentence, doubtful=True)
+
+    def withdraw(self, doubt: str) -> None:
+        self.sentences.remove(doubt)
+        self.doubts.remove(doubt)
 
     def extend(self, other: Notes) -> None:
         for sentence in other.sentences:
@@ -61,7 +70,7 @@ def row_ranges(rows: Sequence[int], most: int = 8) -> str:
     """Ascending row numbers as "rows 3, 7-9"."""
     runs: list[list[int]] = []
     for row in rows:
-        if runs and row == runs[-1][1] + 1:
+        if runs and row <= runs[-1][1] + 1:
             runs[-1][1] = row
         else:
             runs.append([row, row])

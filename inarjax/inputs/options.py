@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import difflib
 import json
 import shlex
@@ -34,7 +35,13 @@ class Layout(TypedDict, total=False):
         Names,
         _several("COLUMN", "The periods, a part such as the year, or headings as FIRST..LAST."),
     ]
-    target_col: Annotated[Names, _several("COLUMN", "A column of counts.")]
+    target_col: Annotated[Names, _several("COLUMN", "A column of counts, or many as QTY_*.")]
+    version_col: Annotated[
+        str | None, Flag(str, "COLUMN", "The date or number of each row's revision; the last wins.")
+    ]
+    as_of: Annotated[
+        str | int | datetime.date | None, Flag(str, "DATE", "Leave out the revisions after this.")
+    ]
     aggregate: Annotated[
         Literal["sum", "count"] | None,
         Flag(str, "HOW", "Add up (sum) or count the rows of each period of --freq."),
@@ -83,6 +90,8 @@ class Options:
     time_col: tuple[str, ...] = ()
     target_col: tuple[str, ...] = ()
     exog: tuple[str, ...] = ()
+    version_col: tuple[str, ...] = ()
+    as_of: Any = None
     aggregate: str | None = None
     partial: str | None = None
     absent: str = "missing"
@@ -169,6 +178,8 @@ def checked(given: Mapping[str, Any]) -> Options:
         options[name] = value
     if "aggregate" in options and not options.get("cumulative"):
         options.setdefault("absent", "zero")
+    if "as_of" in options:
+        options.setdefault("version_col", ("as_of",))
     chosen = Options(**options)
     _refuse_conflicts(chosen)
     return chosen
@@ -194,6 +205,7 @@ def _refuse_conflicts(options: Options) -> None:
     counting = spelled("aggregate", "count")
     both = sorted(set(options.zero) & set(options.missing))
     conflicts = {
+        f"{spelled('version_col')} takes one column": len(options.version_col) > 1,
         f"{spelled('partial')} needs {spelled('aggregate')}": (
             options.partial and not options.aggregate
         ),

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import IO, Any, Unpack, cast
+from typing import IO, TYPE_CHECKING, Any, Unpack, cast
+
+import numpy as np
 
 from inarjax.errors import InputError
 from inarjax.inputs.cells.objects import is_sequence, library_of
@@ -14,6 +17,9 @@ from inarjax.inputs.notes import Notes
 from inarjax.inputs.options import TABLE_OPTIONS, FileOptions, Names, Options, checked
 from inarjax.panels.panel import FrameKind, Panel
 from inarjax.runtime.progress import waiting
+
+if TYPE_CHECKING:
+    from inarjax.inputs.sources.table import Table
 
 Source = str | os.PathLike[str] | IO[bytes]
 
@@ -27,16 +33,31 @@ def as_panel(data: Any, *, exog: Names = None, **options: Unpack[FileOptions]) -
     Raises:
         InputError: The data or an option cannot be used, or can be understood in two ways.
     """
-    chosen, notes = checked({**options, "exog": exog}), Notes()
+    panel = read_counts(data, exog, options, notes := Notes())
+    notes.warn()
+    return panel
+
+
+def read_counts(
+    data: Any, exog: Names, layout: Mapping[str, Any], notes: Notes, *, lenient: bool = False
+) -> Panel:
+    """As `as_panel`, leaving it to the caller to warn.
+
+    If `lenient`, with only those of the covariates that the data have.
+    """
+    chosen = checked({**layout, "exog": exog})
+    if lenient and not _has_columns(data, chosen):
+        chosen = replace(chosen, exog=())
     if isinstance(data, Panel):
         chosen.refuse_all_but([], "a Panel, which has been read already")
         return data
     data = _stacked_if_indexed(data)
     if _is_file(data) or _is_frame(data) or _is_columns(data, chosen):
         with waiting("Reading"):
-            panel = _from_table(data, chosen, notes, counts=True)
-        return _finish(panel, notes)
-    return _finish(array_panel(data, chosen, notes), notes)
+            panel = _from_table(data, chosen, notes, lenient)
+    else:
+        panel = array_panel(data, chosen, notes)
+    return replace(panel, notes=tuple(notes.sentences))
 
 
 def read(source: Source, *, exog: Names = None, **options: Unpack[FileOptions]) -> Panel:
@@ -58,59 +79,115 @@ def read(source: Source, *, exog: Names = None, **options: Unpack[FileOptions]) 
 
 
 def read_covariates(
-    source: Any, names: str | Sequence[str], **options: Unpack[FileOptions]
-) -> Panel:
-    """Read a file, frame or mapping of ids, periods and the covariates `names`, without counts.
+    source: Any,
+    counts: Panel,
+    layout: Mapping[str, Any],
+    wanted: Sequence[str] = (),
+    name: str | None = None,
+) -> Panel | None:
+    """Read a file, frame or mapping of covariates for `counts`, by the options that read those.
 
-    `values` is all NaN. With no id column there is one row, for every series, and `names` is
-    None. The options that read the counts can be passed again: those about counts are ignored,
-    and so are id and time columns that this table does not have.
+    With no id column the result has one row, for every series, and no names. It is None for a
+    frame with neither periods nor ids.
+
+    Args:
+        layout: Its options about counts, and the columns that this table lacks, are passed over.
+        wanted: The covariates to look for; by default every column is one.
+        name: What to call the covariate of a table that is known to hold just one.
     """
-    chosen, notes = checked({**options, "exog": names}), Notes()
-    chosen = replace(chosen, target_col=(), absent="missing", cumulative=False)
+    from inarjax.inputs.layouts.beside import covariate_panel
+    from inarjax.inputs.sources.frames import frame_table
+
+    chosen = checked({**layout, "exog": wanted})
+    weeks = chosen.weeks or (counts.time.weeks if counts.time else None)
+    chosen = replace(chosen, target_col=(), absent="missing", cumulative=False, weeks=weeks)
+    chosen, file = replace(chosen, partial="keep" if chosen.aggregate else None), _is_file(source)
     if chosen.aggregate:
-        chosen = replace(chosen, partial="keep")
-    if not (_is_file(source) or _is_frame(source) or isinstance(source, Mapping)):
-        raise InputError(f"Covariates must come in a table, not a {type(source).__name__}.")
-    return _finish(_from_table(source, chosen, notes, counts=False), notes)
+        chosen = replace(chosen, aggregate="sum")
+
+    def laid_out(options: Options) -> Panel | None:
+        found = covariate_panel(table, counts, name, options, notes := Notes(), file=file)
+        if found is not None and found.time is not None and counts.time is not None:
+            counts.time.positions_of(found.time)
+        notes.warn()
+        return found
+
+    with _blamed_on(source if file else None):
+        table = _file_beside(source, chosen) if file else frame_table(source)
+        try:
+            return laid_out(chosen)
+        except InputError:
+            # A list of events names only its own dates, which do not show the frequency.
+            with suppress(InputError):
+                found = laid_out(replace(chosen, freq=counts.time.freq)) if counts.time else None
+                if found is not None and all(_marks_events(found, n) for n in found.covariates):
+                    return found
+            raise
 
 
-def _from_table(data: Any, options: Options, notes: Notes, *, counts: bool) -> Panel:
-    from inarjax.inputs.layouts.direction import table_panel
+def _marks_events(found: Panel, name: str) -> bool:
+    values = found.covariates[name]
+    return name in found._labels or bool((np.isnan(values) | (values == 1)).all())
+
+
+def _file_beside(source: Any, options: Options) -> Table:
+    """The options that open the file of counts need not suit this one."""
+    from inarjax.inputs.sources.files import read_table
+
+    plain = replace(options, sheet=None, encoding=None, separator=None, header=None)
+    if plain != options and os.path.isfile(source if isinstance(source, str | os.PathLike) else ""):
+        with suppress(InputError):
+            if len((table := read_table(source, options, Notes())).names) > 1:
+                return table
+        options = plain
+    table = read_table(source, options, notes := Notes())
+    notes.warn()
+    return table
+
+
+@contextmanager
+def _blamed_on(file: Any) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if file is None:
+            raise
+        raise InputError(f"{_file_name(file)}: {error}") from None
+
+
+def _from_table(data: Any, options: Options, notes: Notes, lenient: bool) -> Panel:
+    from inarjax.inputs.layouts.direction import table_panel, with_present_covariates
     from inarjax.inputs.sources.files import read_table
     from inarjax.inputs.sources.frames import frame_table
 
+    def laid_out(table: Table, options: Options) -> Panel:
+        present = with_present_covariates(table, options) if lenient else options
+        return table_panel(table, present, notes)
+
     if _is_file(data):
-        try:
-            return table_panel(read_table(data, options, notes), options, notes, counts=counts)
-        except InputError as error:
-            raise InputError(f"{_file_name(data)}: {error}") from None
+        with _blamed_on(data):
+            return laid_out(read_table(data, options, notes), options)
     options.refuse_all_but(TABLE_OPTIONS, "data in memory")
     table = frame_table(data)
     series = not hasattr(type(data), "columns") and not isinstance(data, Mapping)
     if series and not len(table):
         return array_panel([], Options(), notes)
-    if series and counts and not options.target_col and options.aggregate != "count":
+    if series and not options.target_col and options.aggregate != "count":
         name = table.names[-1] or "0"
         table = replace(table, names=[*("" if n == name else n for n in table.names[:-1]), name])
         options = replace(options, target_col=(name,))
     if series and not options.zero:
         # As in an array, NaN was put there to mean missing.
         options = replace(options, missing=(*options.missing, ""))
-    panel = table_panel(table, options, notes, counts=counts)
+    panel = laid_out(table, options)
     single = series and len(panel) == 1 and len(table.names) <= 2
     return replace(panel, single=single, frame_kind=cast(FrameKind, library_of(data) or "pandas"))
 
 
-def _finish(panel: Panel, notes: Notes) -> Panel:
-    notes.warn()
-    return replace(panel, notes=tuple(notes.sentences))
-
-
-def has_columns(data: object) -> bool:
-    """Whether covariates can be read from the data by name."""
-    table = _is_file(data) or hasattr(type(data), "columns") or isinstance(data, Panel)
-    return table or _is_columns(data, Options())
+def _has_columns(data: Any, options: Options) -> bool:
+    keyed = isinstance(data, Mapping) and any(name in data for name in options.exog)
+    table = _is_file(data) or hasattr(type(data), "columns")
+    return keyed or table or _is_columns(data, replace(options, exog=()))
 
 
 def _is_file(data: object) -> bool:

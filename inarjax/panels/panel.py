@@ -31,7 +31,9 @@ def compact(matrix: Shaped[np.ndarray, "series time"]) -> Shaped[np.ndarray, "#s
 def shared_if_equal(matrix: Shaped[np.ndarray, "series time"]) -> Shaped[np.ndarray, "series time"]:
     """As a broadcast, if all its rows are the same."""
     own = compact(matrix)
-    same = len(own) > 1 and all(np.array_equal(own[0], row, equal_nan=True) for row in own[1:])
+    same = len(own) > 1 and all(
+        ((part == own[0]) | ((part != part) & (own[0] != own[0]))).all() for part in (own[1:9], own)
+    )
     return np.broadcast_to(own[:1].copy(), matrix.shape) if same else matrix
 
 
@@ -125,6 +127,10 @@ class Panel:
         for line, row in zip(matrix, rows, strict=True):
             line[: self.lengths[row]] = self.values[row]
         return matrix
+
+    def _observed(self) -> Bool[np.ndarray, "series time"]:
+        values = self.block(np.arange(len(self))) if isinstance(self.values, tuple) else self.values
+        return values == values
 
     def _without(self, cells: Bool[np.ndarray, "series time"]) -> Panel:
         """The panel with these counts missing."""

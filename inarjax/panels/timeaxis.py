@@ -18,6 +18,7 @@ Unit = Literal["integer", "year", "microsecond", "day", "business_day", "month"]
 Weeks = Literal["iso", "epi"]
 
 MICROSECONDS = {"hour": 3_600_000_000, "minute": 60_000_000, "second": 1_000_000}
+NOWHERE = -(2**62)
 _EPOCH = np.datetime64("1970-01-01")
 _NAMED_STEPS = {
     ("microsecond", MICROSECONDS["hour"]): "hourly",
@@ -151,6 +152,17 @@ class TimeAxis:
             f"The periods do not line up: one table is {self.describe()} from {self.label(0)}, "
             f"and the other is {other.describe()} from {other.label(0)}."
         )
+
+    def positions_of(self, other: TimeAxis) -> Int[np.ndarray, " periods"]:
+        """As `offset_of`, for each period. Days and business days may be mixed.
+
+        A weekend that this axis leaves out has the position `NOWHERE`.
+        """
+        steps = np.arange(len(other))
+        if {self.unit, other.unit} != {"day", "business_day"} or self.step * other.step > 1:
+            return self.offset_of(other) + steps
+        days = other.at(steps)
+        return np.where(np.is_busday(days), self._units(days) - self.start, NOWHERE)
 
     def _same_clock(self, other: TimeAxis) -> bool:
         sub_daily = self.unit == other.unit == "microsecond"

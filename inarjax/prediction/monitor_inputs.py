@@ -5,59 +5,35 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float, Int
-
 from inarjax.errors import InputError
 from inarjax.estimation.estimates import Estimates
-from inarjax.inputs.regressors import Columns as Covariates
-from inarjax.panels.panel import CLOSED, Panel
+from inarjax.inputs.notes import Notes
+from inarjax.inputs.regressors.attaching import set_aside
+from inarjax.inputs.regressors.later import Later, with_later
+from inarjax.inputs.regressors.supplied import Supplied
 from inarjax.prediction.continuation import (
     Continued,
     continued,
-    future_covariates,
     read_newer,
-    wanted_columns,
+    supplied_for,
+    values_ahead,
 )
 from inarjax.prediction.monitoring import Monitor, Sensitivity
 
 
-def _with_future(panel: Panel, start: Int[np.ndarray, " series"], future: Covariates) -> Panel:
-    """The panel with these values of its covariates from `start` on, and without closed periods."""
-
-    def extended(known: np.ndarray, ahead: np.ndarray) -> Float[np.ndarray, "series time"]:
-        whole = np.zeros((len(panel), max(start.max() + ahead.shape[1], known.shape[1])))
-        whole[:, : known.shape[1]] = known
-        np.put_along_axis(whole, start[:, None] + np.arange(ahead.shape[1]), ahead, 1)
-        return whole
-
-    if CLOSED in future:
-        closed = extended(np.zeros((len(panel), 0)), future[CLOSED])
-        panel = panel._without(closed[:, : panel.shape[1]] > 0)
-    own = {n: extended(panel.covariates[n], ahead) for n, ahead in future.items() if n != CLOSED}
-    return replace(panel, covariates={**panel.covariates, **own})
-
-
 def monitor_of(
-    joined: Continued,
-    sensitivity: Sensitivity,
-    exog: Any = None,
-    exposure: Any = None,
-    closed: Any = None,
-    **layout: Any,
+    joined: Continued, sensitivity: Sensitivity, later: Later, supplied: Supplied, notes: Notes
 ) -> Monitor:
-    panel, start = joined.estimates.panel, joined.fitted.panel.lengths
-    if (steps := int((panel.lengths - start).max())) < 1:
-        last = "" if panel.time is None else f", {panel.time.label(int(start.max()) - 1)}"
+    """What is `supplied` wins over the columns of the newer counts."""
+    panel, fitted = joined.estimates.panel, joined.fitted.panel
+    if (steps := int((panel.lengths - fitted.lengths).max())) < 1:
+        last = "" if panel.time is None else f", {panel.time.label(fitted.shape[1] - 1)}"
         raise InputError(f"the newer data have no period after the last that was fitted{last}")
-    regressors = joined.fitted.spec.regressors
-    names = [n for n in wanted_columns(regressors, exposure, closed) if n in joined.new.covariates]
-    carried = joined.carried(names, start[:, None] + np.arange(steps)) if names else None
-    future = future_covariates(joined.fitted, steps, exog, exposure, layout, closed, carried)
-    for name in regressors.names[len(regressors.given) :]:
-        del future[name]  # the panel has the built-in terms already, shared by all series
-    estimates = replace(joined.estimates, panel=_with_future(panel, start, future))
-    return Monitor(estimates, joined.fitted, sensitivity)
+    named = replace(fitted, names=panel.names, ids=panel.ids)
+    table = supplied.on(named, fitted.shape[1], steps)
+    columns = values_ahead(named, later, table, joined.new.covariates, notes)
+    panel = set_aside(with_later(panel, columns, fitted.lengths), later.regressors)
+    return Monitor(replace(joined.estimates, panel=panel), joined.fitted, sensitivity)
 
 
 def make_monitor(
@@ -69,8 +45,10 @@ def make_monitor(
     closed: Any = None,
     **layout: Any,
 ) -> Monitor:
-    names = wanted_columns(estimates.spec.regressors, exposure, closed) if exog is None else []
-    joined = continued(estimates, read_newer(newer, names, layout))
-    monitor = monitor_of(joined, sensitivity, exog, exposure, closed, **layout)
+    later, notes = Later.of(estimates.spec.regressors, closed), Notes()
+    joined = continued(estimates, read_newer(newer, later, layout), later)
+    supplied = supplied_for(joined.estimates.panel, later, exog, exposure, layout)
+    monitor = monitor_of(joined, sensitivity, later, supplied, notes)
+    notes.warn()
     monitor._warn()
     return monitor

@@ -108,7 +108,8 @@ def test_built_in_terms_are_the_obvious_covariates_and_extend_themselves():
 def test_a_bad_covariate_affects_only_its_period_or_its_series():
     exog = np.stack([Z[:, :1]] * 3)
     exog[0, 50], exog[1, 7] = np.nan, np.inf
-    fit = ij.fit(np.stack([Y] * 3), exog=exog)
+    with pytest.warns(ij.InputWarning, match="Left out 1 count"):
+        fit = ij.fit(np.stack([Y] * 3), exog=exog)
     assert fit.message[1] == "x1 is infinite at position 7"
     assert fit.llf[0] == pytest.approx(ij.loglik("poisson", fit.params[0], Y, exog=exog[0]))
     assert fit.llf[0] > fit.llf[2]

@@ -147,11 +147,12 @@ def test_a_wide_covariate_is_shared_and_is_no_series():
 def test_future_covariates_with_and_without_ids():
     future = pd.DataFrame({"sku": list("aabb"), "t": [5, 6, 6, 5], "price": [1.5, 2, 4, 3]})
     options = {"id_col": "sku", "time_col": "t", "target_col": "sold"}
-    own = read_covariates(future, ["price"], **options)
+    counts = as_panel(future.assign(sold=1), **options)
+    own = read_covariates(future, counts, options, ["price"])
     assert own.names == ("a", "b")
     assert_array_equal(own.covariates["price"], [[1.5, 2], [3, 4]])
     assert np.isnan(own.values).all()
-    shared = read_covariates(future[:2].drop(columns="sku"), ["price"], **options)
+    shared = read_covariates(future[:2].drop(columns="sku"), counts, options, ["price"])
     assert (shared.names, shared.time.label(0)) == (None, "5")
     assert_array_equal(shared.covariates["price"], [[1.5, 2]])
 

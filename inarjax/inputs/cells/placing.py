@@ -12,7 +12,7 @@ from inarjax.inputs.cells.arrow import look_up
 from inarjax.inputs.cells.bins import bin_stamps
 from inarjax.inputs.cells.frequency import find_axis
 from inarjax.inputs.cells.periods import PARTS_OF_YEAR, Labels, Where, as_stamps
-from inarjax.inputs.notes import Notes
+from inarjax.inputs.notes import REORDERED, Notes
 from inarjax.inputs.options import Options
 from inarjax.panels.timeaxis import TimeAxis
 
@@ -62,8 +62,7 @@ def place(
         stamps = as_stamps(labels, where, options, notes)
         axis, found = find_axis(stamps, options.freq, zone, where, notes)
     if not options.aggregate and (direction := steps.direction(found)) < 1:
-        how = "run newest first, so they were reversed" if direction else "were put in order"
-        notes.add(f"The periods {how}.", doubtful=bool(direction) and labels.form == "integer")
+        notes.add(REORDERED[direction], doubtful=bool(direction) and labels.form == "integer")
     length = len(axis) if axis else int(found.max()) + 1
     return Placement(
         look_up(found.astype(np.int32 if length < 2**31 else int), codes), length, axis

@@ -54,6 +54,10 @@ _STATISTICS = _words(
     "total totals sum summe gesamt totale totaal min max mean avg average median sd std stdev",
     "share ytd",
 )
+_VERSIONS = _words(
+    "asof version revision rev vintage issue issued release snapshot datenstand stand updated",
+    "updatedat lastupdated lastupdate publication published realtimestart",
+)
 _QUANTITIES = _words(
     "qty quantity units count cases sales sold demand menge anzahl stück quantité quantite qté qte",
     "cantidad unidades quantidade qtd quantità aantal antal ilość количество 数量 casos",
@@ -116,6 +120,12 @@ def is_thing_name(name: str) -> bool:
 def is_event_name(name: str) -> bool:
     """Whether it names single events or those who take part, such as an order or a patient."""
     return _subject(name) in _EVENTS
+
+
+def is_version_name(name: str) -> bool:
+    """Whether it says which revision a row belongs to, as "as_of" and "issue_date" do."""
+    words = [word for word in words_of(name) if word not in _NUMBER_WORDS | {"date", "time", "id"}]
+    return "".join(words) in _VERSIONS
 
 
 def is_attribute_name(name: str) -> bool:

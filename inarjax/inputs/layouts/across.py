@@ -13,7 +13,7 @@ from inarjax.inputs.cells.kinds import Kind
 from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE, read_labels
 from inarjax.inputs.cells.placing import Placement, place
 from inarjax.inputs.cells.vocabulary import is_statistic_name, is_thing_name
-from inarjax.inputs.layouts import events, headings, roles, rows
+from inarjax.inputs.layouts import events, headings, roles, rows, versions
 from inarjax.inputs.layouts.counts import settle_counts
 from inarjax.inputs.layouts.findings import (
     cell_problem,
@@ -50,6 +50,9 @@ def periods_across(
     found.values = columns
     if not options.id_col and not found.ids:
         found.ids = _row_labels(table, found.free(table), columns[0])
+    if found.version:
+        codes = [table.distinct(column)[1] for column in found.ids]
+        table = table.take(versions.latest_rows(table, found.version[0], codes, options, notes))
     keys = series_keys(table, found.ids) if found.ids else None
     # Each row is a series, unless rows of one id are to be added up.
     series, firsts = np.arange(len(table)), np.arange(len(table))
@@ -95,7 +98,8 @@ def periods_across(
         }
 
     values, problems = spread(chosen, counts=True)
-    values = settle_counts(values, np.isin(np.arange(length), positions), options, notes)
+    unlisted = ~np.isin(np.arange(length), positions)
+    values = settle_counts(values, ~unlisted, options, notes)
     covariates = {}
     for name, row in zip(options.exog, exog, strict=True):
         line, faults = spread([row], counts=False)
@@ -108,6 +112,8 @@ def periods_across(
         else {}
     )
     panel = Panel(values, tuple(names[row] for row in chosen), ids, axis, covariates, problems)
+    no_row = dict.fromkeys(covariates, np.broadcast_to(unlisted, values.shape))
+    panel = replace(panel, _no_row=no_row, _unlisted=unlisted)
     summarise("table with a row for each series", panel, table, replace(found, values=[]), notes)
     return panel
 

@@ -39,7 +39,7 @@ def difference(totals: np.ndarray, notes: Notes) -> np.ndarray:
     notes.add("Differenced the running totals, which leaves the first period missing.")
     if falls.any():
         notes.doubt(
-            f"Made {counted(falls.sum(), 'downward correction')} missing, in "
+            f"Made {counted(int(falls.sum()), 'downward correction')} missing, in "
             f"{falls.any(axis=1).sum():,} series."
         )
     return increases
@@ -62,6 +62,8 @@ def _settle_absent(
     if not (values == 0).any():
         hint = "The data hold no zero at all, so rows of zero were probably left out. If so,"
     notes.doubt(f"Took {extent} as missing. {hint} give {spelled('absent', 'zero')}.")
+    if (absent == absent[0]).all():
+        notes.unlisted = notes.doubts[-1]
     return values
 
 

@@ -13,15 +13,16 @@ from inarjax.inputs.cells import arrow
 from inarjax.inputs.cells.dates import parse_time
 from inarjax.inputs.cells.kinds import Kind, kind_reader
 from inarjax.inputs.cells.vocabulary import is_statistic_name, name_key, time_part
-from inarjax.inputs.layouts import headings, roles
+from inarjax.inputs.layouts import headings, roles, versions
 from inarjax.inputs.layouts.across import periods_across
 from inarjax.inputs.layouts.down import periods_down
 from inarjax.inputs.layouts.keys import series_keys
 from inarjax.inputs.layouts.roles import Roles
+from inarjax.inputs.layouts.stacking import by_patterns, pattern_columns
 from inarjax.inputs.notes import Notes, listed, quoted
 from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.sources.frames import cell_text
-from inarjax.inputs.sources.table import Table, numbered
+from inarjax.inputs.sources.table import Table, as_texts, numbered
 from inarjax.panels.panel import Panel
 
 
@@ -29,11 +30,11 @@ def table_panel(table: Table, options: Options, notes: Notes, *, counts: bool = 
     """The panel of a table. With `counts=False` it holds only covariates."""
     if not len(table) or not table.names:
         raise InputError("The table has no rows of data.")
-    if not counts:
-        options = _for_columns_present(table, options)
-    table = replace(table, kind_of=kind_reader(options))
+    table, options = by_patterns(replace(table, kind_of=kind_reader(options)), options, counts)
     unkeyed = options.id_col == ("none",) and "none" not in map(name_key, table.names)
     found = Roles([] if unkeyed else table.find(options.id_col, "id_col"), [], [], [])
+    if version := table.find(options.version_col, "version_col"):
+        table, found.version = versions.as_it_stood(table, version[0], options, notes), version
     if counts and (across := headings.named_headings(table, options.time_col)):
         return periods_across(table, found, across, options, notes)
     found.time = table.find(options.time_col, "time_col")
@@ -61,25 +62,30 @@ def table_panel(table: Table, options: Options, notes: Notes, *, counts: bool = 
     return periods_down(table, found, options, notes, counts)
 
 
-def _for_columns_present(table: Table, options: Options) -> Options:
-    """A table of covariates may do without the ids or the periods that the counts had."""
-    present = {"none", *(name_key(table.title(c)) for c in range(len(table.names)))}
-
-    def kept(names: tuple[str, ...]) -> tuple[str, ...]:
-        return names if any(name_key(name) in present for name in names) else ()
-
-    return replace(options, id_col=kept(options.id_col), time_col=kept(options.time_col))
+def with_present_covariates(table: Table, options: Options) -> Options:
+    """Without the names in `exog` that are no column, pattern or label of a row."""
+    titles = set(map(name_key, table.names))
+    lacking = [
+        n for n in options.exog if name_key(n) not in titles and not pattern_columns(table, n)
+    ]
+    if lacking and len(table) and headings.dated_headings(table, range(len(table.names))):
+        labels = set(map(name_key, as_texts(table.distinct(0)[0])))
+        lacking = [name for name in lacking if name_key(name) not in labels]
+    return replace(options, exog=tuple(name for name in options.exog if name not in lacking))
 
 
 def _refuse_two_roles(table: Table, found: Roles) -> None:
     given = {"id_col": found.ids, "time_col": found.time, "target_col": found.values}
+    given |= {"exog": found.covariates, "version_col": found.version}
     for first, second in (
         ("id_col", "time_col"),
         ("id_col", "target_col"),
         ("time_col", "target_col"),
         ("target_col", "exog"),
+        ("time_col", "version_col"),
+        ("id_col", "version_col"),
     ):
-        for column in set(given[first]) & set(given.get(second, found.covariates)):
+        for column in set(given[first]) & set(given[second]):
             raise InputError(
                 f"The column {quoted(table.names[column])} is named by both {spelled(first)} and "
                 f"{spelled(second)}."

@@ -15,7 +15,7 @@ from inarjax.inputs.cells.numbers import category_codes, without_flag
 from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE
 from inarjax.inputs.cells.placing import Placement
 from inarjax.inputs.cells.vocabulary import is_attribute_name, is_number_name
-from inarjax.inputs.layouts import events, roles, rows
+from inarjax.inputs.layouts import events, roles, rows, versions
 from inarjax.inputs.layouts.counts import settle_counts
 from inarjax.inputs.layouts.findings import (
     cell_problem,
@@ -29,9 +29,10 @@ from inarjax.inputs.layouts.findings import (
 from inarjax.inputs.layouts.keys import RowPeriods, SeriesKeys, place_rows, row_periods, series_keys
 from inarjax.inputs.layouts.names import doubt_lookalikes, unique_names
 from inarjax.inputs.layouts.roles import Roles
+from inarjax.inputs.layouts.sharing import with_shared_covariates
 from inarjax.inputs.notes import Notes, counted, listed, quoted, row_ranges
 from inarjax.inputs.options import Options, spelled
-from inarjax.inputs.sources.table import Table, as_texts
+from inarjax.inputs.sources.table import Table, as_texts, combine_codes
 from inarjax.panels.panel import Panel
 
 _FEW_COLUMNS = 30
@@ -59,10 +60,17 @@ def periods_down(table: Table, found: Roles, options: Options, notes: Notes, cou
     if options.aggregate and codes is not None and counts:
         events.find_columns(table, found, codes, options, notes)
     elif not options.id_col and not found.ids:
+        if found.version and codes is not None:
+            codes = combine_codes([codes, table.distinct(found.version[0])[1]])[0]
         found.ids = roles.id_columns(table, found.free(table), codes)
     keys = None
     if found.ids:
         table, keys, periods = _without_subtotals(table, found, periods, notes)
+    if found.version:
+        cells = [each.codes for each in (keys, periods) if each is not None]
+        kept = versions.latest_rows(table, found.version[0], cells, options, notes)
+        table, periods = table.take(kept), None if periods is None else periods.take(kept)
+        keys = series_keys(table, found.ids) if found.ids else None
     if counts and not found.values and not options.aggregate:
         free = [c for c in found.free(table) if not roles.is_row_numbers(table, c)]
         paired = bool(roles.named(table, found.time, "ds"))
@@ -82,7 +90,9 @@ def periods_down(table: Table, found: Roles, options: Options, notes: Notes, cou
             raise InputError(f"{error} {events_hint(table, found, options)}") from None
     chosen = options.target_col or not counts or (options.aggregate == "count" and options.id_col)
     report_columns(table, found.free(table), notes, chosen=bool(chosen))
-    return lay_out(table, found, keys, placed, options, notes, counts)
+    panel = lay_out(table, found, keys, placed, options, notes, counts)
+    # In a table of covariates alone, a row for one series says nothing of the others.
+    return with_shared_covariates(panel, fill=counts)
 
 
 def dated_rows(
@@ -162,9 +172,11 @@ def lay_out(
                 table, row, found.values[line], int(positions[row]), axis
             )
         values = spread(numbers, events.add_up)
+    had_row, no_row = None, {}
+    if found.time and not in_place:
+        had_row = np.repeat(present.reshape(shape), each, axis=0) if keys else present[None]
+        no_row = dict.fromkeys(options.exog, np.broadcast_to(~had_row, values.shape))
     if counts:
-        gaps = found.time and not in_place
-        had_row = np.repeat(present.reshape(shape), each, axis=0) if gaps else None
         values = settle_counts(values, had_row, options, notes)
     covariates, labels = {}, {}
     for name, column in zip(options.exog, found.covariates, strict=True):
@@ -175,7 +187,7 @@ def lay_out(
         if len(matrix) == 1:
             covariates[name] = np.broadcast_to(matrix, values.shape)
         else:
-            covariates[name] = np.repeat(matrix, each, axis=0)
+            covariates[name] = np.repeat(matrix, each, axis=0) if each > 1 else matrix
 
     headings = [table.title(column) for column in found.values] or ["count"] * counts
     names = headings
@@ -189,6 +201,9 @@ def lay_out(
         covariates,
         problems,
         _labels=labels,
+        _no_row=no_row,
+        _unlisted=None if had_row is None else ~had_row.any(0),
+        _time_columns=tuple(table.names[column] for column in found.time),
     )
     if keys and not found.time and not present.all() and not covariates:
         lengths = np.repeat(np.bincount(keys.codes), each)

@@ -13,6 +13,7 @@ from inarjax.inputs.cells.vocabulary import (
     is_event_name,
     is_quantity_name,
     is_thing_name,
+    is_version_name,
 )
 from inarjax.inputs.layouts import roles
 from inarjax.inputs.layouts.roles import Roles
@@ -55,11 +56,6 @@ def average(lines: np.ndarray, cells: np.ndarray, size: int, notes: Notes) -> np
     known = np.where(np.isnan(lines[0]), -1, cells)
     sizes = count(known, size)
     notes.add("Each covariate is its mean over the rows of a period.")
-    if not sizes.all():
-        notes.doubt(
-            "A period with no row has no covariates, so a fit with them leaves out its zero. "
-            "Give covariates for every period in a table of their own."
-        )
     return (count(known, size, lines[0]) / np.where(sizes, sizes, np.nan))[None]
 
 
@@ -80,6 +76,10 @@ def find_columns(
     table: Table, found: Roles, periods: np.ndarray, options: Options, notes: Notes
 ) -> None:
     """Fill in the ids and the quantities that options do not name, or ask for them."""
+    revised = [c for c in found.free(table) if is_version_name(table.names[c])]
+    if revised and not found.version and len(table.distinct(revised[0])[0]) > 1:
+        hint = roles.versions_hint(table, revised)
+        notes.doubt(f"Took the rows of every {quoted(table.names[revised[0]])} together.{hint}")
     numeric = [c for c in found.free(table) if table.kinds[c] == Kind.NUMBER]
     numeric = [c for c in numeric if not roles.is_row_numbers(table, c)]
     single = periods.max(initial=0) + 1 == len(periods)

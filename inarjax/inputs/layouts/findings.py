@@ -11,8 +11,8 @@ from inarjax.errors import InputError
 from inarjax.inputs.cells.dates import UNDATED_FORMS, parse_time
 from inarjax.inputs.cells.kinds import Kind
 from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE
-from inarjax.inputs.cells.vocabulary import is_id_name, is_quantity_name, time_part
-from inarjax.inputs.layouts.roles import Roles, is_label
+from inarjax.inputs.cells.vocabulary import is_id_name, is_quantity_name, is_version_name, time_part
+from inarjax.inputs.layouts.roles import Roles, is_label, versions_hint
 from inarjax.inputs.notes import Notes, counted, listed, quoted
 from inarjax.inputs.options import PANEL_GB, Options, beyond_limit, spelled
 from inarjax.inputs.sources.table import Table
@@ -84,9 +84,8 @@ def repeat_error(
             f"the period {'of ' + quoted(one) + ' and ' if one != other else ''}{quoted(other)}"
         )
     others = found.free(table) + (found.values[:-1] if found.time else [])
-    differing = [
-        table.title(c) for c in others[:50] if table.cell(first, c) != table.cell(second, c)
-    ]
+    unlike = [c for c in others[:50] if table.cell(first, c) != table.cell(second, c)]
+    differing = [table.title(c) for c in unlike]
     hint = (
         f" They differ in {listed(differing, 5)}. Name every column that tells series apart with "
         f"{spelled('id_col')}, and every part of the period with {spelled('time_col')}."
@@ -96,7 +95,10 @@ def repeat_error(
     unit = time and (time.unit or time_part(table.names[found.time[0]]))
     if time and time.form in UNDATED_FORMS and unit in ("week", "month", "quarter"):
         hints.append(f" If the year is left out, {GIVE_CONSECUTIVE}, in the table's order.")
-    if found.time:
+    hints.append("" if found.version else versions_hint(table, unlike))
+    if any(map(is_version_name, differing)) and not found.version:
+        hints = hints[-1:]  # adding up revisions would count each case again
+    elif found.time:
         hints.append(f" {events_hint(table, found, options)}")
     else:
         hints.append(f" {spelled('aggregate', 'sum')} adds up the rows of each id.")

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from inarjax.inputs.notes import Notes, listed, quoted
 
 
-def doubt_lookalikes(names: Sequence[str], notes: Notes) -> None:
+def doubt_lookalikes(names: Sequence[str], notes: Notes, what: str = "Ids") -> None:
     """An id typed in two ways splits its events without leaving a gap that would show it."""
     seen: dict[str, str] = {}
     for name in names:
         other = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().strip(" ."), name)
         if other != name:
-            notes.doubt(f"Ids that look alike are kept apart, such as {listed([other, name])}.")
+            notes.doubt(f"{what} that look alike are kept apart, such as {listed([other, name])}.")
             return
 
 

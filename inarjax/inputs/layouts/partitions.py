@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,16 @@ import pyarrow as pa
 from inarjax.errors import InputError
 from inarjax.inputs.cells.frequency import Uneven
 from inarjax.inputs.cells.placing import Placement
-from inarjax.inputs.layouts import rows
+from inarjax.inputs.layouts import rows, versions
 from inarjax.inputs.layouts.down import lay_out
 from inarjax.inputs.layouts.keys import place_rows, rounded_down, row_periods, series_keys
 from inarjax.inputs.layouts.roles import Roles
-from inarjax.inputs.notes import Notes, listed
+from inarjax.inputs.layouts.sharing import with_shared_covariates
+from inarjax.inputs.notes import Notes, listed, quoted
 from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.sources.frames import frame_table
+from inarjax.inputs.sources.table import as_texts
+from inarjax.panels.matching import id_key
 from inarjax.panels.panel import Panel
 
 _UNDATED = -2
@@ -36,6 +40,28 @@ def _times(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     return times
 
 
+def id_hashes(frame: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
+    """A number for each row's series that depends neither on the ids' types nor on the frame."""
+    table, hashes = frame_table(frame[list(columns)].reset_index(drop=True)), {}
+    for column in range(len(columns)):
+        levels, codes = table.distinct(column)
+        keys = np.array([id_key(text) for text in as_texts(levels)], object)
+        hashes[column] = pd.util.hash_array(keys)[codes]
+    return np.asarray(pd.util.hash_pandas_object(pd.DataFrame(hashes), index=False))
+
+
+def ranks_of(distinct: pd.Series, options: Options) -> np.ndarray:
+    """The order of a whole table's versions, as `versions.version_ranks` gives it."""
+    table = frame_table(distinct.reset_index(drop=True).to_frame())
+    ranks = versions.version_ranks(table, 0, options)
+    if (lacking := ranks == versions.UNVERSIONED).any():
+        raise InputError(
+            f"{quoted(table.cell(lacking.argmax(), 0))} in {quoted(table.title(0))} is not a "
+            "version like the others."
+        )
+    return ranks
+
+
 @dataclass(frozen=True)
 class Calendar:
     """Every distinct time of the whole table, and where it falls."""
@@ -43,6 +69,7 @@ class Calendar:
     times: pd.DataFrame
     placed: Placement
     options: Options
+    shared: tuple[Panel, ...] = ()  # each with a covariate that depends on the period alone
 
     @classmethod
     def of(
@@ -78,19 +105,77 @@ class Calendar:
             )
         return cls(times[distinct], placed._replace(positions=positions[distinct]), options)
 
+    @property
+    def unlisted(self) -> np.ndarray:
+        return ~np.isin(np.arange(self.placed.length), self.placed.positions)
+
+    def outline(self, frame: pd.DataFrame) -> Panel:
+        """The series of these rows on the whole table's periods, with no count."""
+        ids = list(self.options.id_col)
+        table = frame_table(frame[ids].reset_index(drop=True))
+        keys = series_keys(table, range(len(ids))) if len(table) else None
+        return Panel(
+            np.broadcast_to(np.nan, (len(keys.names) if keys else 1, self.placed.length)),
+            tuple(keys.names) if keys else ("",),
+            keys.ids if keys else {name: np.array([""], object) for name in ids},
+            self.placed.axis,
+            _unlisted=self.unlisted,
+            _time_columns=self.options.time_col,
+        )
+
+    def _positions(self, frame: pd.DataFrame) -> np.ndarray:
+        known = self.times.assign(**{"(position)": self.placed.positions})
+        return _times(frame, self.options).merge(known, how="left")["(position)"].to_numpy()
+
+    def witnesses(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
+        """Two rows a period: with different values of this covariate, or else of two series."""
+        rows = frame.reset_index(drop=True).assign(**{"(position)": self._positions(frame)})
+        rows = rows[rows["(position)"] >= 0]
+        rows = rows.drop_duplicates(["(position)", name, *self.options.id_col])
+        again = rows.duplicated(["(position)", name]).to_numpy()
+        rows = rows.iloc[np.argsort(again, kind="stable")]
+        return rows.groupby("(position)").head(2).drop(columns="(position)")
+
+    def sharing(self, name: str, witnesses: pd.DataFrame) -> Calendar:
+        """With this covariate among `shared`, if the witnesses of all parts show that it is."""
+        rows = self.witnesses(witnesses, name)
+        which = rows.groupby(self._positions(rows)).cumcount()
+        alone = replace(self, options=replace(self.options, exog=(name,)), shared=())
+        panel = alone.panel(rows.assign(**dict.fromkeys(self.options.id_col, which)), Notes())
+        if panel is None or len(panel) < 2:
+            return self
+        panel = with_shared_covariates(panel, fill=True)
+        return (
+            self
+            if panel.covariates[name].strides[0]
+            else replace(self, shared=(*self.shared, panel))
+        )
+
     def panel(self, frame: pd.DataFrame, notes: Notes) -> Panel | None:
         """The panel of some whole series, or None if no row has a period."""
         if not len(frame):
             return None
         options, table = self.options, frame_table(frame.reset_index(drop=True))
-        named = ("id_col", "time_col", "target_col", "exog")
+        named = ("id_col", "time_col", "target_col", "exog", "version_col")
         found = Roles(*(table.find(getattr(options, name), name) for name in named))
-        known = self.times.assign(**{"(position)": self.placed.positions})
-        positions = _times(frame, options).merge(known, how="left")["(position)"].to_numpy()
+        positions = self._positions(frame)
         if not (dated := positions != _UNDATED).all():
             rows.check_undated(table, dated, found.time, found.values, options, notes)
-            table = table.take(np.flatnonzero(dated))
+            table, positions = table.take(np.flatnonzero(dated)), positions[dated]
         if not len(table):
             return None
-        placed = self.placed._replace(positions=positions[dated])
-        return lay_out(table, found, series_keys(table, found.ids), placed, options, notes)
+        if found.version:
+            cells = [table.distinct(column)[1] for column in (*found.ids, *found.time)]
+            kept = versions.latest_rows(table, found.version[0], cells, options, notes)
+            table, positions = table.take(kept), positions[kept]
+        placed = self.placed._replace(positions=positions)
+        panel = lay_out(table, found, series_keys(table, found.ids), placed, options, notes)
+        for each in self.shared:
+            whole = each.take(np.zeros(len(panel), int))
+            panel = replace(
+                panel,
+                covariates={**panel.covariates, **whole.covariates},
+                _labels={**panel._labels, **whole._labels},
+                _no_row={**panel._no_row, **whole._no_row},
+            )
+        return replace(panel, _unlisted=self.unlisted)

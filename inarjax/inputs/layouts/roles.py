@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -38,9 +38,10 @@ class Roles:
     time: list[int]
     values: list[int]
     covariates: list[int]
+    version: list[int] = field(default_factory=list)
 
     def free(self, table: Table) -> list[int]:
-        used = {*self.ids, *self.time, *self.values, *self.covariates}
+        used = {*self.ids, *self.time, *self.values, *self.covariates, *self.version}
         return [column for column in range(len(table.names)) if column not in used]
 
 
@@ -159,9 +160,11 @@ def _dated_columns(
     if len(dates) > 1 and (
         options.aggregate or len({len(table.distinct(column)[0]) for column in dates}) > 1
     ):
+        first = min(dates, key=lambda column: vocabulary.is_version_name(table.names[column]))
         raise InputError(
             f"The columns {listed([table.title(c) for c in dates])} all hold dates. Name the "
-            f"one that holds the periods, as in {spelled('time_col', table.title(dates[0]))}."
+            f"one that holds the periods, as in {spelled('time_col', table.title(first))}."
+            + versions_hint(table, [column for column in dates if column != first])
         )
     clock = parts.get("hour", parts.get("time"))
     if clock is None or table.kinds[clock] == Kind.DATE or whole_hours(options) == 24:
@@ -171,6 +174,16 @@ def _dated_columns(
     timed = any(":" in text.partition("00:00:00")[0] for text in stamps)
     is_clock = "hour" in parts or ":" in table.cell(0, clock)
     return [dates[0], clock] if is_clock and not timed else dates[:1]
+
+
+def versions_hint(table: Table, columns: Sequence[int]) -> str:
+    """How to read revisions, if one of these columns may date them."""
+    likely = [c for c in columns if vocabulary.is_version_name(table.names[c])]
+    likely += [c for c in columns if table.kinds[c] == Kind.DATE]
+    if not likely:
+        return ""
+    option = spelled("version_col", table.title(likely[0]))
+    return f" If the table keeps revisions, {option} takes the latest of each."
 
 
 def _named_as_time(

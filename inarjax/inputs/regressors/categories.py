@@ -10,12 +10,24 @@ from jaxtyping import Bool, Float
 
 from inarjax.errors import InputError
 from inarjax.inputs.notes import listed, quoted
+from inarjax.panels.panel import compact
 
 Matrix = Float[np.ndarray, "series time"]
 Categories = tuple[tuple[str, tuple[str, ...]], ...]
 
 BLANK = ""  # the category of a period without one, such as a day with no event
 MAX_CATEGORIES = 400  # enough for the days of a year
+
+_FLAGS = {
+    1.0: "1 yes y true t x closed shut ja j wahr oui vrai si sí sì sim tak да 是",
+    0.0: "0 no n false f open nein falsch non faux não nao nee nej nie нет 否",
+}
+
+
+def flag_of(text: str) -> float | None:
+    """1 for the usual spellings of yes, and 0 for those of no."""
+    word = text.strip().casefold()
+    return next((flag for flag, words in _FLAGS.items() if word in words.split()), None)
 
 
 class Coded(NamedTuple):
@@ -31,7 +43,7 @@ Given = dict[str, Matrix | Coded]
 def _coded(column: Matrix | Coded) -> Coded:
     """With one row, if all series share it. Numbers are taken as the names of categories."""
     values = column.codes if isinstance(column, Coded) else column
-    values = values[:1] if values.strides[0] == 0 else values
+    values = compact(values)
     if isinstance(column, Coded):
         return Coded(values, column.labels)
     numbers = np.unique(values[~np.isnan(values)])

@@ -4,19 +4,25 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from inarjax.errors import InputError
-from inarjax.inputs.regressors.categories import Coded, Matrix, as_numbers
-from inarjax.inputs.regressors.given import as_column
+from inarjax.inputs.notes import Notes, counted, listed
+from inarjax.inputs.regressors.categories import Coded, Matrix, flag_of
+from inarjax.inputs.regressors.given import is_path
+from inarjax.panels.panel import Panel, compact, shared_if_equal
 from inarjax.panels.timeaxis import TimeAxis
 
-_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+NO_ROWS = "no rows"  # stands among the dates for the periods in which no series has a row
+_FEWEST_WEEKS = 4
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _YEARLY, _DATE = re.compile(r"\d\d-\d\d"), re.compile(r"\d{4}-\d\d-\d\d")
 _LABEL = re.compile(r"\d{4}-W?\d\d|-?\d+")  # a month, a numbered week, a year or a number
 
@@ -32,12 +38,22 @@ class Closures(NamedTuple):
     def of(cls, closed: Any) -> Closures:
         if closed is None:
             return cls()
+        if hasattr(closed, "columns") or is_path(closed):
+            return cls(marks=closed)
+        if isinstance(closed, list | tuple) and (files := list(filter(is_path, closed))):
+            dates, column, marks = cls.of([each for each in closed if each not in files] or None)
+            if len(files) > 1 or marks is not None:
+                raise InputError("closed takes one table or array of marks, not several")
+            return cls(dates, column, files[0])
         items = np.atleast_1d(np.asarray(list(closed) if isinstance(closed, set) else closed))
         if items.dtype.kind == "M":
             items = items.astype("datetime64[D]").astype(object)
         if not all(isinstance(item, str | datetime.date) for item in items):
             return cls(marks=closed)
         texts = [str(item) if isinstance(item, str) else f"{item:%Y-%m-%d}" for item in items]
+        if len(texts) > 1 and all(not text or flag_of(text) is not None for text in texts):
+            return cls(marks=closed)
+        texts = [NO_ROWS if text.casefold() == NO_ROWS else text for text in texts]
         columns = [text for text in texts if not _is_date(text)]
         if len(columns) > 1:
             raise InputError(
@@ -49,7 +65,7 @@ class Closures(NamedTuple):
 
 def _is_date(text: str) -> bool:
     if not re.fullmatch(r"[-\d][-\d/.W: ]*", text):
-        return text.casefold() in _WEEKDAYS
+        return text.casefold() in (*WEEKDAYS, NO_ROWS)
     with suppress(ValueError):
         if _YEARLY.fullmatch(text) or _DATE.fullmatch(text):
             return bool(datetime.date.fromisoformat(text if len(text) > 5 else f"2000-{text}"))
@@ -68,12 +84,16 @@ def _days(time: TimeAxis, positions: Int[np.ndarray, " n"]) -> np.ndarray:
     return moments.astype("datetime64[D]")
 
 
+def _is_daily(time: TimeAxis) -> bool:
+    """Or finer."""
+    return time.unit == "microsecond" or (time.unit.endswith("day") and time.step == 1)
+
+
 def _matches(date: str, time: TimeAxis, positions: Int[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
-    daily = time.unit == "microsecond" or (time.unit.endswith("day") and time.step == 1)
-    if daily and not _LABEL.fullmatch(date):
+    if _is_daily(time) and not _LABEL.fullmatch(date):
         days = _days(time, positions)
-        if date.casefold() in _WEEKDAYS:
-            return (days.astype(int) + 3) % 7 == _WEEKDAYS.index(date.casefold())
+        if date.casefold() in WEEKDAYS:
+            return (days.astype(int) + 3) % 7 == WEEKDAYS.index(date.casefold())
         return np.char.endswith(days.astype(str), date)
     for names in (time.at(positions).astype(str).tolist(), list(map(time.label, positions))):
         alike = re.sub(r"\d+", "0", date) == re.sub(r"\d+", "0", names[0])
@@ -91,6 +111,7 @@ def on_dates(
     dates: Sequence[str], time: TimeAxis | None, positions: Int[np.ndarray, "*shape"]
 ) -> Bool[np.ndarray, "*shape"]:
     """Which of these periods, future ones included, fall on one of the dates."""
+    dates = [date for date in dates if date != NO_ROWS]
     if not dates or not positions.size:
         return np.zeros(positions.shape, bool)
     if time is None:
@@ -99,9 +120,67 @@ def on_dates(
     return np.any([_matches(date, time, span) for date in dates], axis=0)[positions - span[0]]
 
 
-def marked(marks: Matrix | Coded | Any, shape: tuple[int, int]) -> Bool[np.ndarray, "series time"]:
+def excuse_absent_rows(panel: Panel, dates: Sequence[str], notes: Notes) -> Panel:
+    """Periods without a row are no surprise if they are closed."""
+    if notes.unlisted is None or panel._unlisted is None:
+        return panel
+    if NO_ROWS in dates or on_dates(dates, panel.time, np.flatnonzero(panel._unlisted)).all():
+        notes.withdraw(notes.unlisted)
+        notes.add(f"Took {counted(int(panel._unlisted.sum()), 'period')} with no row as closed.")
+    return replace(panel, notes=tuple(notes.sentences))
+
+
+def with_weekdays(
+    dates: tuple[str, ...], time: TimeAxis | None, unlisted: Bool[np.ndarray, " time"] | None
+) -> tuple[str, ...]:
+    """With each weekday that never has a row, so that forecasts know of it too."""
+    if unlisted is None or time is None or not _is_daily(time):
+        return dates
+    days = _days(time, np.arange(len(unlisted))).astype(int)
+    weeks = np.bincount((np.unique(days) + 3) % 7, minlength=7)
+    rows = np.bincount((days + 3) % 7, ~unlisted, 7)
+    never = [WEEKDAYS[day] for day in np.flatnonzero((weeks >= _FEWEST_WEEKS) & (rows == 0))]
+    return (*dates, *(day.title() for day in never if day not in map(str.casefold, dates)))
+
+
+def marked(marks: Matrix | Coded, shape: tuple[int, int]) -> Bool[np.ndarray, "series time"]:
     """A missing mark is an open period."""
-    numbers = as_column(as_numbers("closed", marks), "closed", shape)
-    if not np.isin(np.nan_to_num(numbers), (0, 1)).all():
+    if isinstance(marks, Coded):
+        if others := [label for label in marks.labels if flag_of(label) is None]:
+            raise InputError(
+                f"closed must mark each period with yes or no, not {listed(others, 3)}"
+            )
+        flags = np.array([*map(flag_of, marks.labels), 0])
+        numbers = flags[np.nan_to_num(compact(marks.codes), nan=-1).astype(int)]
+    else:
+        numbers = np.nan_to_num(compact(marks))
+    if not np.isin(numbers, (0, 1)).all():
         raise InputError("closed must mark each period with true or false, or with 1 or 0")
-    return numbers == 1
+    return np.broadcast_to(numbers == 1, shape)
+
+
+def either(
+    shape: tuple[int, int], *masks: np.ndarray | None
+) -> Bool[np.ndarray, "series time"] | None:
+    """The cells in any of the masks, as a broadcast if they all are; None without a mask."""
+    given = [compact(np.atleast_2d(mask)) for mask in masks if mask is not None]
+    return np.broadcast_to(reduce(np.logical_or, given), shape) if given else None
+
+
+def bridged(
+    columns: Mapping[str, Matrix],
+    closed: Bool[np.ndarray, "series time"],
+    before: Mapping[str, Float[np.ndarray, "series 1"]] | None = None,
+) -> dict[str, Matrix]:
+    """A closed period needs no covariates of its own: where it lacks one, it keeps the last."""
+    filled = dict(columns)
+    for name, values in columns.items():
+        if not (lacking := np.isnan(compact(values)) & compact(closed)).any():
+            continue
+        first = np.full((1, 1), np.nan) if before is None else shared_if_equal(before[name])
+        rows = max(len(compact(each)) for each in (values, shared_if_equal(lacking), first))
+        own = np.hstack([np.broadcast_to(compact(first), (rows, 1)), values[:rows]])
+        for period in np.flatnonzero(lacking.any(0)).tolist():
+            np.copyto(own[:, period + 1], own[:, period], where=lacking[:rows, period])
+        filled[name] = np.broadcast_to(own[:, 1:], values.shape)
+    return filled

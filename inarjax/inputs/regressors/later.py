@@ -1,0 +1,109 @@
+"""A fitted model's covariates and closures, in periods that came after the fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int, Shaped
+
+from inarjax.errors import InputError
+from inarjax.inputs.regressors.categories import as_numbers, expanded
+from inarjax.inputs.regressors.closures import NO_ROWS, Closures, either, marked
+from inarjax.inputs.regressors.given import Columns, carried
+from inarjax.inputs.regressors.terms import Regressors
+from inarjax.panels.panel import CLOSED, EXPOSURE, Panel, compact
+
+
+@dataclass(frozen=True)
+class Later:
+    """What a model needs to know of later periods, and the closures that hold in them."""
+
+    regressors: Regressors
+    closures: Closures
+
+    @classmethod
+    def of(cls, regressors: Regressors, closed: Any = None) -> Later:
+        """Dates in `closed` add to the fit's. Marks or a column take the place of its column."""
+        dates, column, marks = Closures.of(closed)
+        column = column or (regressors.closed_by if marks is None else None)
+        return cls(regressors, Closures((*regressors.closed, *dates), column, marks))
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that a table of newer counts may have."""
+        named = self.regressors.closed_by, self.closures.column, self.regressors.exposure
+        return list(dict.fromkeys([*self.regressors.sources, *filter(None, named)]))
+
+    def wanted(self, exposure: Any = None) -> list[str]:
+        """What a table of later periods must hold, if this exposure is given apart."""
+        if self.regressors.exposure is None and exposure is not None:
+            raise InputError("the model was fitted without an exposure")
+        named = self.regressors.exposure if exposure is None else None, self.closures.column
+        return [*self.regressors.sources, *filter(None, named)]
+
+    def values(self, table: Panel, unknown: Any = False) -> Columns:
+        """Those of the model's covariates that the table has, and `CLOSED` if it says so.
+
+        A period with no row is in the blank category, except in the `unknown` cells.
+        """
+        regressors = self.regressors
+        columns: Columns = {}
+        for name in filter(table.covariates.__contains__, regressors.sources):
+            found = expanded(carried(table, [name]), dict(regressors.categories))
+            no_row = compact(table._no_row[name]) if name in table._no_row else np.False_
+            if name not in found and (cells := no_row & unknown).any():
+                found = {n: np.where(cells, np.nan, compact(v)) for n, v in found.items()}
+            columns |= {n: np.broadcast_to(values, table.shape) for n, values in found.items()}
+        for name in filter(
+            table.covariates.__contains__, (regressors.exposure or EXPOSURE, EXPOSURE)
+        ):
+            columns[EXPOSURE] = as_numbers(name, carried(table, [name])[name])
+        own = self.closures.column or regressors.closed_by
+        marks = carried(
+            table, [name for name in (own, CLOSED) if name and name in table.covariates]
+        )
+        unlisted = table._unlisted if NO_ROWS in self.closures.dates else None
+        closed = either(table.shape, unlisted, *(marked(m, table.shape) for m in marks.values()))
+        return columns if closed is None else {**columns, CLOSED: closed}
+
+
+def lengthened(
+    matrix: Shaped[np.ndarray, "series _"], length: int, filler: Any
+) -> Shaped[np.ndarray, "series time"]:
+    """Cut or filled to this many periods."""
+    room = ((0, 0), (0, max(length - matrix.shape[1], 0)))
+    whole = np.pad(compact(matrix)[:, :length], room, constant_values=filler)
+    return whole if len(whole) > 1 else np.broadcast_to(whole, (len(matrix), length))
+
+
+def with_later(
+    panel: Panel, columns: Columns, start: Int[np.ndarray, " series"], *, overwrite: bool = True
+) -> Panel:
+    """The panel with these values, where they are known, from each series' position `start`.
+
+    Closed periods add to its own.
+    """
+    firsts = np.unique(start).tolist()
+
+    def overlaid(known: np.ndarray, later: np.ndarray) -> np.ndarray:
+        shared = len(firsts) == len(compact(known)) == len(compact(later)) == 1
+        whole = np.array(known[: 1 if shared else None], order="C")
+        for first in firsts:
+            rows = np.flatnonzero(start[: len(whole)] == first)
+            low, high = np.clip([first, first + later.shape[1]], 0, whole.shape[1])
+            old, new = whole[rows, low:high], later[rows, low - first : high - first]
+            if old.dtype == bool:
+                whole[rows, low:high] = old | new
+            else:
+                kept = np.isnan(new) if overwrite else ~np.isnan(old)
+                whole[rows, low:high] = np.where(kept, old, new)
+        return np.broadcast_to(whole, known.shape) if shared else whole
+
+    own = {n: overlaid(panel.covariates[n], each) for n, each in columns.items() if n != CLOSED}
+    closed = panel._closed
+    if CLOSED in columns:
+        none = np.broadcast_to(False, panel.shape)
+        closed = overlaid(none if closed is None else closed, columns[CLOSED])
+    return replace(panel, covariates={**panel.covariates, **own}, _closed=closed)
