@@ -45,5 +45,6 @@ from .theory.mle import mle as mle
 from .theory.process import Process as Process
 from .theory.simulation import sample_path as sample_path
 from .theory.simulation import simulate as simulate
+from .thinnings import Thinning as Thinning
 
 __version__: str

@@ -16,7 +16,7 @@ from inarjax.runtime.options import lists_options
 
 @lists_options(FitOptions)
 def fit(data: Any, family: FamilyLike = "poisson", **options: Unpack[FitOptions]) -> Fit:
-    """Fit X[t] = alpha o X[t-1] + innovation[t] to every series, where o is binomial thinning.
+    """Fit X[t] = alpha o X[t-1] + innovation[t] to every series, where o is a thinning operator.
 
     A series that cannot be fitted gets a status and a message, and never affects the others.
     Without `shared` or `pool`, no series does.

@@ -26,6 +26,7 @@ from inarjax.prediction.forecasts import Forecast, make_forecast
 from inarjax.prediction.monitor_inputs import make_monitor
 from inarjax.prediction.monitoring import Monitor, Sensitivity
 from inarjax.theory.process import Process
+from inarjax.thinnings import Thinning
 
 
 class Fit:
@@ -259,6 +260,11 @@ class Fit:
         return checks
 
 
-def load(path: str | os.PathLike[str], *, families: Sequence[Family] = ()) -> Fit:
-    """Open a file written by `Fit.save`. A fit with a family of your own needs it in `families`."""
-    return Fit(read_estimates(path, families))
+def load(
+    path: str | os.PathLike[str],
+    *,
+    families: Sequence[Family] = (),
+    thinning: Thinning | None = None,
+) -> Fit:
+    """Open a file written by `Fit.save`. Pass any families or thinning of your own that it uses."""
+    return Fit(read_estimates(path, families, thinning))

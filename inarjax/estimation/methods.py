@@ -17,12 +17,21 @@ from inarjax.models.status import Status
 from inarjax.optimize.optimum import Optimum
 from inarjax.panels.panel import Panel
 from inarjax.runtime.schedule import map_blocks
+from inarjax.thinnings import Binomial
 
 _MOST_COVARIANCES = 100_000_000  # 0.8 GB, of which fitting holds a few copies
 
 
 def check_method(spec: Specification, optimizer: Any) -> None:
     _check_extensions(spec, optimizer)
+    if (thinning := spec.models[0].thinning) != Binomial():
+        obstacles = {
+            f"method={spec.method!r}": spec.by_moments,
+            "bias_correction": spec.bias_correction,
+            "cov_type='expected'": spec.cov_type == "expected",
+            "the semiparametric family": any(each.family._free_pmf for each in spec.models),
+        }
+        _refuse(f"{thinning.name} thinning", obstacles, "leave one of them out")
     if spec.bias_correction:
         _check_correction(spec)
     if spec.method == "ml":
@@ -30,6 +39,8 @@ def check_method(spec: Specification, optimizer: Any) -> None:
     elif spec.method != "cml":
         _check_moment_method(spec)
     for model in spec.models:
+        if twice := [name for name in model.names if model.names.count(name) > 1]:
+            raise InputError(f"two of the model's parameters are called {twice[0]}: rename one")
         if model.family._free_pmf:
             _check_free_pmf(spec, model)
 
@@ -87,6 +98,7 @@ def _check_full_likelihood(spec: Specification) -> None:
             "hold_back": bool(spec.given),
             f"cov_type={spec.cov_type!r}": spec.cov_type != "observed",
             f"the {model.family.name} family": model.family._free_pmf,
+            f"{model.thinning.name} thinning": model.thinning != Binomial(),
             "an approximate normalizer": not model.family._is_proper(),
         }
         _refuse("method='ml'", obstacles, "use 'cml'")

@@ -26,6 +26,10 @@ def parse_lags(text: str) -> int | list[int]:
     return lags[0] if len(lags) == 1 and "," not in text else lags
 
 
+def _parse_thinning(text: str) -> str | list[str]:
+    return split(text) if "," in text else text
+
+
 def _parse_seasons(text: str) -> list[float]:
     return split(text, "--season", float)
 
@@ -50,6 +54,20 @@ class ModelOptions(FileOptions, total=False):
             1,
             "Up to three lags, each thinned independently. A number p stands for 1, ..., p.",
             Flag(str, "LIST", "Up to three, such as 1,12. 2 alone means 1,2.", parse_lags),
+        ),
+    ]
+    thinning: Annotated[
+        Any,
+        Option(
+            "binomial",
+            'The operator: "binomial", "poisson", "negative_binomial", "beta_binomial" or a '
+            "`Thinning`. `compare` also takes a list of them.",
+            Flag(
+                str,
+                "NAME",
+                "binomial (default), poisson, negative_binomial or beta_binomial.",
+                _parse_thinning,
+            ),
         ),
     ]
     exog: Annotated[

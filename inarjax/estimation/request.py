@@ -31,6 +31,7 @@ from inarjax.optimize.moments import METHODS
 from inarjax.panels.panel import Panel
 from inarjax.predictors import MOST_LEVELS, as_levels, predictor_for
 from inarjax.runtime.options import with_defaults
+from inarjax.thinnings import as_thinning
 
 COV_TYPES = ("observed", "expected", "opg", "sandwich")
 CRITERIA = ("aic", "bic")
@@ -115,8 +116,11 @@ class Request:
         levels = MOST_LEVELS if pool and level is True else as_levels(level)
         usual = POOLED_CANDIDATES if pool else MOVING_CANDIDATES if levels else DEFAULT_CANDIDATES
         predictor = predictor_for(regressors.names, bool(regressors), levels)
+        if isinstance(options["thinning"], list | tuple):
+            raise InputError("a model has one thinning: compare sets several side by side")
+        thinning = as_thinning(options["thinning"])
         models = tuple(
-            Model(each, lags, predictor)
+            Model(each, lags, predictor, thinning)
             for each in candidate_families(family, options["candidates"], usual)
         )
         spec = Specification(

@@ -7,7 +7,7 @@ import os
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, get_args
 
@@ -28,6 +28,8 @@ from inarjax.outputs.writing import atomic_path, check_destination
 from inarjax.panels.panel import EXPOSURE, FrameKind, Panel
 from inarjax.panels.timeaxis import TimeAxis
 from inarjax.predictors import MOST_LEVELS, predictor_for
+from inarjax.thinnings import BUILT_IN as OPERATORS
+from inarjax.thinnings import Thinning, as_thinning
 
 FORMAT, VERSION = "inarjax-fit", 3
 HEADER = "fit.json"
@@ -38,7 +40,11 @@ _SINCE_VERSION_1 = {
     "bias_correction": False,
     "common": {},
 }
-_SINCE_VERSION_2 = {"pauses": False, "closed": False}
+_SINCE_VERSION_2 = {
+    "pauses": False,
+    "closed": False,
+    "thinning": {"name": "binomial", "built_in": True, "settings": {}, "parameters": []},
+}
 _NUMBERS = ("choice", "params", "cov", "llf", "nobs")
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -54,6 +60,7 @@ _DAMAGE = (
 )
 
 Path = str | os.PathLike[str]
+Own = tuple[Sequence[Family], Sequence[Thinning]]  # what the user brings of their own
 
 
 def _plain(value: Any) -> Any:
@@ -61,12 +68,12 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.number | np.bool_) else str(value)
 
 
-def _describe_family(family: Family) -> dict[str, Any]:
+def _describe(part: Family | Thinning) -> dict[str, Any]:
     return {
-        "name": family.name,
-        "built_in": BUILT_IN.get(family.name) is type(family),
-        "settings": json.loads(json.dumps(vars(family), default=_plain)),
-        "parameters": [each.name for each in family.parameters],
+        "name": part.name,
+        "built_in": type(part) in (BUILT_IN.get(part.name), OPERATORS.get(part.name)),
+        "settings": json.loads(json.dumps(vars(part), default=_plain)),
+        "parameters": [each.name for each in part.parameters],
     }
 
 
@@ -89,7 +96,8 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "families": [_describe_family(model.family) for model in spec.models],
+        "families": [_describe(model.family) for model in spec.models],
+        "thinning": _describe(spec.models[0].thinning),
         "lags": spec.models[0].lags,
         "method": spec.method,
         "cov_type": spec.cov_type,
@@ -149,6 +157,7 @@ _texts = _holds(list, _is(str))
 # What each key of the header must hold, where using it would not show the damage at once.
 _SOUND: dict[str, Callable[[Any], bool]] = {
     "families": lambda value: bool(value) and _holds(list, _is(dict))(value),
+    "thinning": _is(dict),
     "method": lambda value: value in METHODS,
     "cov_type": lambda value: value in (*COV_TYPES, SIMULATED),
     "criterion": lambda value: value in CRITERIA,
@@ -173,25 +182,32 @@ _SOUND: dict[str, Callable[[Any], bool]] = {
 }
 
 
-def _family(stored: dict[str, Any], own: Sequence[Family]) -> Family:
+def _restored(
+    stored: dict[str, Any], built_in: Mapping[str, type], own: Sequence[Any], kind: str, how: str
+) -> Any:
+    """A family or a thinning: a built-in one, or the one of the user's `own` that matches."""
     if stored["built_in"]:
-        return BUILT_IN[stored["name"]](**stored["settings"])
-    for family in map(as_family, own):
-        if _describe_family(family) == stored:
-            return family
+        return built_in[stored["name"]](**stored["settings"])
+    for part in own:
+        if _describe(part) == stored:
+            return part
     raise InputError(
-        f"it uses a family of your own, {stored['name']!r} with the parameters "
-        f"{', '.join(stored['parameters'])} and the settings {stored['settings']}: "
-        "pass that as load(path, families=[...])"
+        f"it uses a {kind} of your own, {stored['name']!r} with the parameters "
+        f"{', '.join(stored['parameters']) or 'alpha'} and the settings {stored['settings']}: "
+        f"pass that as load(path, {how})"
     )
 
 
-def _specification(header: dict[str, Any], own: Sequence[Family]) -> Specification:
+def _specification(header: dict[str, Any], own: Own) -> Specification:
     regressors = Regressors.from_dict(header["regressors"])
-    families = (_family(stored, own) for stored in header["families"])
+    families = (
+        _restored(stored, BUILT_IN, own[0], "family", "families=[...]")
+        for stored in header["families"]
+    )
+    thinning = _restored(header["thinning"], OPERATORS, own[1], "thinning", "thinning=...")
     lags = as_lags(header["lags"])
     predictor = predictor_for(regressors.names, bool(regressors), int(header["levels"]))
-    models = tuple(Model(each, lags, predictor, pauses=header["pauses"]) for each in families)
+    models = tuple(Model(each, lags, predictor, thinning, header["pauses"]) for each in families)
     keys = "method", "cov_type", "criterion", "fixed", "pool", "bias_correction"
     settings = {key: header[key] for key in keys}
     settings["shared"] = tuple(header["shared"])
@@ -258,7 +274,7 @@ def _check_consistent(estimates: Estimates, header: dict[str, Any]) -> None:
             raise ValueError(model.complaint(params[:, inside.argmin()]))
 
 
-def _read(archive: zipfile.ZipFile, own: Sequence[Family]) -> Estimates:
+def _read(archive: zipfile.ZipFile, own: Own) -> Estimates:
     header = json.loads(read_bytes(archive, HEADER))
     if header["format"] != FORMAT:
         raise ValueError("it has another format")
@@ -306,8 +322,11 @@ def is_saved_fit(path: Path) -> bool:
     return start.startswith(b"PK") and start.endswith(HEADER.encode())
 
 
-def read_estimates(path: Path, own: Sequence[Family] = ()) -> Estimates:
+def read_estimates(
+    path: Path, families: Sequence[Family] = (), thinning: Thinning | None = None
+) -> Estimates:
     try:
+        own = [*map(as_family, families)], [] if thinning is None else [as_thinning(thinning)]
         with zipfile.ZipFile(os.path.expanduser(path)) as archive:
             return _read(archive, own)
     except (InputError, OSError) as error:

@@ -4,11 +4,17 @@ from __future__ import annotations
 
 from inarjax.errors import InputError
 from inarjax.thinnings.base import Thinning
+from inarjax.thinnings.beta_binomial import BetaBinomial
 from inarjax.thinnings.binomial import Binomial
+from inarjax.thinnings.checks import check_definition
+from inarjax.thinnings.negative_binomial import NegativeBinomialThinning
+from inarjax.thinnings.poisson import PoissonThinning
 
 ThinningLike = str | Thinning
 
-BUILT_IN: dict[str, type[Thinning]] = {each.name: each for each in (Binomial,)}
+BUILT_IN: dict[str, type[Thinning]] = {
+    each.name: each for each in (Binomial, PoissonThinning, NegativeBinomialThinning, BetaBinomial)
+}
 
 
 def as_thinning(thinning: ThinningLike) -> Thinning:
@@ -16,6 +22,8 @@ def as_thinning(thinning: ThinningLike) -> Thinning:
     if isinstance(thinning, type) and issubclass(thinning, Thinning):
         thinning = thinning()
     if isinstance(thinning, Thinning):
+        if type(thinning) not in BUILT_IN.values():
+            check_definition(thinning)
         return thinning
     if isinstance(thinning, str) and (name := thinning.lower().replace("-", "_")) in BUILT_IN:
         return BUILT_IN[name]()

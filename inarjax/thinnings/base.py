@@ -38,7 +38,7 @@ class Thinning(Component):
         raise NotImplementedError(f"{type(self).__name__} must define log_weight(survivors, ...)")
 
     def variance(self, units: Values, alpha: Values, *params: Values) -> Values:
-        """Var(S), in plain arithmetic."""
+        """Var(S), in plain arithmetic. It must be linear or quadratic in `units`."""
         raise NotImplementedError(f"{type(self).__name__} must define variance(units, alpha)")
 
     def draw(
