@@ -26,6 +26,7 @@ from inarjax.runtime.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 __all__ = ["diagnostics", "forecast", "monitor", "overview", "series"]
@@ -40,6 +41,7 @@ _BLUE, _ORANGE, _GREEN, _RED, _PINK, _INK = (
     "#333333",
 )
 _STATUS_STYLE = [(_BLUE, "o"), (_ORANGE, "s"), (_GREEN, "^"), (_RED, "X"), (_PINK, "D")]
+_ALIKE = 0.02  # alphas this close would be drawn as one line
 _SURPRISING = 1e-3
 _MOST_LAGS = 10_000  # far more bars than a plot has pixels
 
@@ -247,20 +249,34 @@ def monitor(
     return figure
 
 
+def _plain_log_ticks(axis: Axis) -> None:
+    low, high = axis.get_view_interval()
+    digits = "" if high / low >= 300 else "25" if high / low > 5 else "123456789"
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in digits else "")
+
+
 def overview(fit: Fit, *, figure: Figure | None = None) -> Figure:
-    """Each series' alpha against its sample dispersion index, marked by status."""
+    """Each series' alpha against its sample dispersion index, marked by status.
+
+    Where the alphas are pooled or nearly all alike, the sample mean takes their place.
+    """
     estimates = fit._estimates
     figure, named = _canvas(figure, 4.5, "A")
     axes, lags = named["A"], len(estimates.spec.models[0].lags)
     alpha = estimates.params[:, :lags].sum(1)
-    dispersion = sample_properties(estimates.panel)["dispersion_index"]
+    sample = sample_properties(estimates.panel)
+    dispersion = sample["dispersion_index"]
     shown = np.isfinite(alpha) & (dispersion > 0)
+    ends = np.quantile(alpha[shown], [0.1, 0.9]) if shown.sum() > 1 else np.arange(2)
+    alike = shown.any() and (estimates.spec.pool or np.ptp(ends) < _ALIKE)
+    across = sample["mean"] if alike else alpha
     size = 30 if len(fit) < 300 else 9
     for status, (colour, marker) in enumerate(_STATUS_STYLE):
         if (own := shown & (estimates.status == status)).any():
             label = f"{STATUS_NAMES[status]} ({own.sum():,})"
             axes.scatter(
-                alpha[own],
+                across[own],
                 dispersion[own],
                 size,
                 colour,
@@ -270,14 +286,14 @@ def overview(fit: Fit, *, figure: Figure | None = None) -> Figure:
                 label=label,
             )
     axes.axhline(1, color=_INK, lw=0.8, ls="--")
-    axes.set(
-        xlabel="alpha" if lags == 1 else "sum of the alphas", ylabel="variance / mean", yscale="log"
-    )
-    axes.yaxis.set_major_formatter("{x:g}")
-    low, high = axes.get_ylim()
-    axes.yaxis.set_minor_formatter(
-        lambda value, _: f"{value:g}" if high / low < 300 and f"{value:e}"[0] in "25" else ""
-    )
+    title = "alpha" if lags == 1 else "sum of the alphas"
+    if alike:
+        title = f"mean count (median {title}: {np.median(alpha[shown]):.2g})"
+    axes.set(xlabel=title, ylabel="variance / mean", yscale="log")
+    _plain_log_ticks(axes.yaxis)
+    if alike:
+        axes.set_xscale("log")
+        _plain_log_ticks(axes.xaxis)
     left_out = f" ({(~shown).sum():,} without estimates)" if not shown.all() else ""
     axes.set_title(f"{len(fit):,} series{left_out}", loc="left")
     if shown.any():

@@ -116,10 +116,11 @@ def _series_section(one: Fit, concern: str, h: int) -> list[str]:
 
 
 def _alarms_section(monitor: Monitor, plots: int) -> list[str]:
-    """The latest alarms first, and among those the most surprising."""
+    """The least probable counts first, and among equals those furthest above their threshold."""
     found, asked, panel = monitor._found, monitor._sensitivity, monitor._panel
     rows, steps = np.nonzero(monitor._alarm | monitor._cusum_alarm)
-    order = np.lexsort((found.tail[rows, steps], -steps))
+    excess = (monitor._counts / (found.threshold + 1))[rows, steps]
+    order = np.lexsort((-excess, found.tail[rows, steps]))
     rows, steps, adjusted = rows[order], steps[order], monitor._adjusted
 
     def line(cell: tuple[int, int]) -> tuple[str, ...]:
@@ -152,7 +153,7 @@ def _alarms_section(monitor: Monitor, plots: int) -> list[str]:
         cells = zip(rows[:_LISTED].tolist(), steps.tolist(), strict=False)
         body.append(Table(list(map(line, cells)), header, (0, 1, 2)).html())
     if len(rows) > _LISTED:
-        body.append(_text("p", f"The latest {_LISTED} are listed."))
+        body.append(_text("p", f"The strongest {_LISTED} are listed."))
     for row in list(dict.fromkeys(rows.tolist()))[:plots]:
         body.append(_text("h3", name := panel.name(row)))
         body.append(_image(partial(plot.monitor, monitor, row), f"Alarms for {name}"))
@@ -186,7 +187,7 @@ def render_report(
         body += _alarms_section(monitor, plots)
     body.append(_text("h2", "Overview"))
     body += [table.html() for table in panel_tables(fit._estimates)]
-    body.append(_image(partial(plot.overview, fit), "Alpha against dispersion, by status"))
+    body.append(_image(partial(plot.overview, fit), "The dispersion of each series, by status"))
     advance()
 
     body.append(_text("h2", f"Series that need attention ({len(concerns):,})"))

@@ -87,3 +87,25 @@ def test_the_alarms_are_marked_above_the_cusum(fit):
     assert (expected, threshold) == (table["mean"].tolist(), table.threshold.tolist())
     assert counts.collections[0].get_offsets().tolist() == [[1896, 9]]
     assert cusum.lines[1].get_ydata()[0] == table.cusum_threshold[0]
+
+
+def test_the_report_draws_the_strongest_alarms(fit):
+    newer = {"ds": [1895, 1896], "G": [30, 0], "XI": [0, 9], "II": [0, 0]}
+    page = render_report(fit, "", [], 1, 1, monitor=fit.monitor(newer))
+    assert "Alarms for G" in page
+    assert "Alarms for XI" not in page
+
+
+def test_a_pooled_panel_is_spread_by_its_means_and_shows_no_unused_harmonic():
+    counts = np.random.default_rng(0).poisson(np.arange(1, 9)[:, None], (8, 48))
+    fit = ij.fit(counts, pool=True, season=12)
+    (axes,) = ij.plot.overview(fit, figure=Figure()).axes
+    across = np.concatenate([each.get_offsets()[:, 0] for each in axes.collections])
+    assert_allclose(np.sort(across), np.sort(counts.mean(1)))
+    unused = [
+        n
+        for n, values in zip(fit.param_names, fit.params.T, strict=True)
+        if "_" in n and not values.any()
+    ]
+    assert unused
+    assert not any(name in fit[0].summary().as_text() for name in unused)

@@ -18,7 +18,7 @@ from inarjax.errors import FitWarning, InputError, InputWarning
 from inarjax.estimation.options import FitOptions
 from inarjax.outputs import writing
 from inarjax.runtime import progress
-from inarjax.runtime.cache import drop_unreadable, enable_compilation_cache
+from inarjax.runtime.cache import drop_unreadable, enable_compilation_cache, tidy
 
 if TYPE_CHECKING:
     from inarjax.estimation.request import Request
@@ -78,7 +78,7 @@ class Job:
         from inarjax.prediction.continuation import read_newer
 
         later = Later.of(fit._estimates.spec.regressors, closed)
-        panel = read_newer(file, later, reading.arguments())
+        panel = read_newer(file, fit._estimates.panel, later, reading.arguments())
         self.note(*panel.notes)
         return panel
 
@@ -113,7 +113,10 @@ def start(
     ):
         warnings.simplefilter("always", InputWarning)
         warnings.simplefilter("always", FitWarning)
-        yield job
+        try:
+            yield job
+        finally:
+            tidy()
     for text in dict.fromkeys(str(each.message) for each in caught):
         if folder and "persistent compilation cache" in text:
             drop_unreadable(folder, text)

@@ -163,7 +163,8 @@ def monitor_dask(
     """
     sensitivity = Sensitivity(false_alarm_rate, run_length, rise)
     source, fitting = _planned(data, family, Request.of(EstimatorOptions, options))
-    later = source.of_counts(partitioned(newer))
+    later = replace(source, columns=source.columns.beside(source.outline.time))
+    later = later.of_counts(partitioned(newer))
     job = Monitoring(fitting, later.calendar, sensitivity)
     results = _results(fitting, job, source.by_series(), later.by_series())
     by_period = results.shuffle("ds", ignore_index=True)

@@ -106,23 +106,34 @@ def _one_series(estimates: Estimates, alpha: float) -> tuple[list[Table], list[s
         ("BIC:", f"{estimates.criterion('bic')[0]:.2f}"),
     )
     ends, rows = confidence_intervals(estimates, alpha, "wald")[0], []
+    unused = _unused_terms(estimates)
     for name, at in zip(model.names, estimates.spec.columns(model), strict=True):
+        if name in unused:
+            continue
         value, error = estimates.params[0, at], estimates.bse[0, at]
         z = value / error if error > 0 else np.nan
         tests = f"{z:.3f}", f"{2 * scipy.special.ndtr(-abs(z)):.3f}"
         rows.append((name, number(value), number(error), *tests, *map(number, ends[at])))
     header = ("", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
     notes = [estimates.message[0]] if estimates.message[0] else []
+    notes += [f"Pooling left out {len(unused)} seasonal terms, which are 0."] * bool(unused)
     return [heading, Table(rows, header), *_common_tables(estimates)], notes
 
 
-def _common_tables(estimates: Estimates) -> list[Table]:
-    """What the series share. Seasonal terms that pooling has dropped are left out."""
+def _unused_terms(estimates: Estimates) -> set[str]:
+    """The seasonal terms that pooling has dropped."""
     seasonal = {f"beta_{name}" for name in estimates.spec.regressors.seasonal_bands}
+    common = estimates.common.items()
+    return {name for name, (value, _, spread) in common if not value and not spread} & seasonal
+
+
+def _common_tables(estimates: Estimates) -> list[Table]:
+    """What the series share."""
+    unused = _unused_terms(estimates)
     rows = [
         (name, number(value), number(error), number(spread) if spread else "shared")
         for name, (value, error, spread) in estimates.common.items()
-        if value or spread or name not in seasonal
+        if name not in unused
     ]
     return [Table(rows, ("for the panel", "coef", "std err", "spread"))] if rows else []
 

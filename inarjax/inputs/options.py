@@ -7,13 +7,16 @@ import difflib
 import json
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Integral, Real
-from typing import Annotated, Any, Literal, TypedDict, get_args, get_type_hints
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypedDict, get_args, get_type_hints
 
 from inarjax.errors import InputError
 from inarjax.runtime.options import Flag
+
+if TYPE_CHECKING:
+    from inarjax.panels.timeaxis import TimeAxis
 
 Names = str | int | Sequence[str | int] | None
 Spellings = str | Sequence[str] | None
@@ -21,6 +24,7 @@ Spellings = str | Sequence[str] | None
 # What a small input may grow to, in GB. A large one may grow to `_GROWTH` times its size.
 UNPACKED_GB, PANEL_GB = 0.5, 2.0
 _GROWTH = 100
+SPARSE_GB = 0.25  # for a very long panel that is nearly empty, whatever the input's size
 
 
 def _several(metavar: str, text: str) -> Flag:
@@ -110,13 +114,19 @@ class Options:
     encoding: str | None = None
     separator: str | None = None
     header: int | None = None
+    # No option of the user's: where a period of other data begins, for events to be cut alike.
+    origin: int | None = None
 
     def refuse_all_but(self, allowed: Iterable[str], what: str) -> None:
         """An option that would be ignored is a mistake."""
-        allowed = set(allowed)
+        allowed = {*allowed, "origin"}
         for name, default in vars(Options()).items():
             if name not in allowed and getattr(self, name) != default:
                 raise InputError(f"{spelled(name)} does not apply to {what}.")
+
+    def beside(self, time: TimeAxis | None) -> Options:
+        """For a table whose periods must fall on this axis."""
+        return replace(self, origin=time.start if time and time.zone else None)
 
     def most_bytes(self, size: int, usual_gb: float) -> int:
         """How large an input of this size may grow."""
@@ -161,7 +171,7 @@ def beyond_limit(what: str, limit: int, advice: str = "") -> InputError:
 
 def checked(given: Mapping[str, Any]) -> Options:
     """Check keyword arguments. None stands for an option's default."""
-    defaults = vars(Options())
+    defaults = {name: value for name, value in vars(Options()).items() if name != "origin"}
     options = {}
     for name, value in given.items():
         if name not in defaults:

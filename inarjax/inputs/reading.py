@@ -16,6 +16,7 @@ from inarjax.inputs.layouts.arrays import array_panel
 from inarjax.inputs.notes import Notes
 from inarjax.inputs.options import TABLE_OPTIONS, FileOptions, Names, Options, checked
 from inarjax.panels.panel import FrameKind, Panel
+from inarjax.panels.timeaxis import TimeAxis
 from inarjax.runtime.progress import waiting
 
 if TYPE_CHECKING:
@@ -39,13 +40,20 @@ def as_panel(data: Any, *, exog: Names = None, **options: Unpack[FileOptions]) -
 
 
 def read_counts(
-    data: Any, exog: Names, layout: Mapping[str, Any], notes: Notes, *, lenient: bool = False
+    data: Any,
+    exog: Names,
+    layout: Mapping[str, Any],
+    notes: Notes,
+    *,
+    lenient: bool = False,
+    after: TimeAxis | None = None,
 ) -> Panel:
     """As `as_panel`, leaving it to the caller to warn.
 
-    If `lenient`, with only those of the covariates that the data have.
+    If `lenient`, with only those of the covariates that the data have. `after` is the axis of the
+    counts that these continue.
     """
-    chosen = checked({**layout, "exog": exog})
+    chosen = checked({**layout, "exog": exog}).beside(after)
     if lenient and not _has_columns(data, chosen):
         chosen = replace(chosen, exog=())
     if isinstance(data, Panel):
@@ -98,7 +106,7 @@ def read_covariates(
     from inarjax.inputs.layouts.beside import covariate_panel
     from inarjax.inputs.sources.frames import frame_table
 
-    chosen = checked({**layout, "exog": wanted})
+    chosen = checked({**layout, "exog": wanted}).beside(counts.time)
     weeks = chosen.weeks or (counts.time.weeks if counts.time else None)
     chosen = replace(chosen, target_col=(), absent="missing", cumulative=False, weeks=weeks)
     chosen, file = replace(chosen, partial="keep" if chosen.aggregate else None), _is_file(source)

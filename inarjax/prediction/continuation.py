@@ -127,13 +127,13 @@ class Continued(NamedTuple):
     unseen: Bool[np.ndarray, " series"]  # not in the fit: invalid, and with no fitted counts
 
 
-def read_newer(data: Any, later: Later, layout: dict[str, Any]) -> Panel:
+def read_newer(data: Any, old: Panel, later: Later, layout: dict[str, Any]) -> Panel:
     """With the model's covariates, as far as the data have them."""
     if isinstance(data, Panel):
         return data
     if isinstance(data, np.ndarray) and data.shape[1:] == (1,):
         data = list(data)  # one newer period is no sign of a transposed array
-    panel = read_counts(data, later.columns, layout, notes := Notes(), lenient=True)
+    panel = read_counts(data, later.columns, layout, notes := Notes(), lenient=True, after=old.time)
     panel = excuse_absent_rows(panel, later.closures.dates, notes)
     notes.warn()
     return panel
@@ -279,7 +279,7 @@ def _doubt_newer(
     apart = {name for table in supplied.tables for name in table.covariates}
     if (column := regressors.closed_by) and column not in {*joined.new.covariates, *apart}:
         notes.doubt(f"The newer counts have no column {column!r}, so they are taken as open.")
-    if not joined.fitted.spec.models[0].levels or first >= panel.shape[1]:
+    if not joined.fitted.spec.models[0].predictor.levels or first >= panel.shape[1]:
         return
     names = [name for name in (*regressors.given, EXPOSURE) if name in panel.covariates]
     lost = np.zeros((len(panel), panel.shape[1] - first), bool)
@@ -309,7 +309,7 @@ def forecast_inputs(
     """The estimates with a panel that runs to the origin, and the covariates after it."""
     later, notes, joined, newer = Later.of(estimates.spec.regressors, closed), Notes(), None, 0
     if data is not None:
-        joined = continued(estimates, read_newer(data, later, layout), later)
+        joined = continued(estimates, read_newer(data, estimates.panel, later, layout), later)
         estimates = joined.estimates
         newer = max(int((estimates.panel.lengths - joined.fitted.panel.lengths).max()), 0)
     supplied = supplied_for(estimates.panel, later, exog, exposure, layout)
@@ -324,7 +324,9 @@ def forecast_inputs(
 def with_newer(estimates: Estimates, data: Any, layout: dict[str, Any]) -> Estimates:
     """The estimates for the series in `data`, with a panel that runs to its end."""
     later = Later.of(estimates.spec.regressors)
-    _refuse_stale_constants(joined := continued(estimates, read_newer(data, later, layout), later))
+    _refuse_stale_constants(
+        joined := continued(estimates, read_newer(data, estimates.panel, later, layout), later)
+    )
     return joined.estimates
 
 

@@ -46,7 +46,7 @@ def make_monitor(
     **layout: Any,
 ) -> Monitor:
     later, notes = Later.of(estimates.spec.regressors, closed), Notes()
-    joined = continued(estimates, read_newer(newer, later, layout), later)
+    joined = continued(estimates, read_newer(newer, estimates.panel, later, layout), later)
     supplied = supplied_for(joined.estimates.panel, later, exog, exposure, layout)
     monitor = monitor_of(joined, sensitivity, later, supplied, notes)
     notes.warn()

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import hashlib
 import os
 import platform
 import re
 import secrets
+import time
 from functools import cache
 from pathlib import Path
 
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
+# Our programs, our half-written files, and JAX's entries.
+_ENTRY = re.compile(r"program-[0-9a-f]{64}|\.[0-9a-f]{16}|jit_\w*-[0-9a-f]{64}-cache")
+# JAX also stores the programs that were compiled under a random name, which nothing asks for again.
+_UNREACHABLE = re.compile(r"jit_\w*_[0-9a-f]{16}-.*")
+_HOUR = 3600
+_UNUSED_FOR = 30 * 24 * _HOUR
 _enabled: list[Path] = []
 
 
@@ -26,6 +34,37 @@ def _is_private(folder: Path) -> bool:
         return True
     found = folder.stat()
     return found.st_uid == os.getuid() and not found.st_mode & 0o022
+
+
+def _closed_to_others(folder: Path) -> Path:
+    """JAX writes its entries under the umask, so only the folder can protect them from the start.
+
+    A folder that holds other things keeps its permissions, and gets one of ours inside it.
+    """
+    if hasattr(os, "getuid") and folder.stat().st_mode & 0o077:
+        if not all(_ENTRY.fullmatch(name) for name in os.listdir(folder)):
+            (folder := folder / "inarjax").mkdir(mode=0o700, exist_ok=True)
+        for entry in folder.iterdir():
+            if _ENTRY.fullmatch(entry.name) and entry.lstat().st_mode & 0o022:
+                entry.unlink()  # another user may have changed it
+        folder.chmod(0o700)
+    return folder
+
+
+@atexit.register
+def tidy() -> None:
+    """Keep the entries to their owner, and delete those that will not be used again."""
+    for folder in _enabled:
+        with contextlib.suppress(OSError):
+            for entry in filter(lambda each: _ENTRY.fullmatch(each.name), list(folder.iterdir())):
+                with contextlib.suppress(OSError):
+                    found = entry.lstat()
+                    idle = time.time() - max(found.st_atime, found.st_mtime)
+                    longest = _HOUR if entry.name.startswith(".") else _UNUSED_FOR
+                    if idle > longest or _UNREACHABLE.fullmatch(entry.name):
+                        entry.unlink()
+                    elif found.st_mode & 0o077 and not entry.is_symlink():
+                        entry.chmod(0o600)
 
 
 def enable_compilation_cache(path: str | os.PathLike[str] | None = None) -> Path | None:
@@ -46,8 +85,10 @@ def enable_compilation_cache(path: str | os.PathLike[str] | None = None) -> Path
         return None
     try:
         folder = Path(chosen).expanduser() if chosen else _default_folder()
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if not _is_private(folder):
+        for each in (*reversed(folder.parents), folder):
+            if not each.is_dir():
+                each.mkdir(mode=0o700, exist_ok=True)
+        if not _is_private(folder) or not _is_private(folder := _closed_to_others(folder)):
             return None
     except (OSError, RuntimeError):
         return None
@@ -58,6 +99,7 @@ def enable_compilation_cache(path: str | os.PathLike[str] | None = None) -> Path
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()
     _enabled[:] = [folder]
+    tidy()
     return folder
 
 
@@ -101,6 +143,8 @@ def fetch(description: str) -> bytes | None:
         if _enabled and _is_private(_enabled[0]):
             stored = _entry(description).read_bytes()
             if stored[:32] == _seal(description, stored[32:]):
+                with contextlib.suppress(OSError):
+                    os.utime(_entry(description))  # it is still in use
                 return stored[32:]
     return None
 
@@ -113,7 +157,9 @@ def store(description: str, content: bytes) -> None:
     partial = _enabled[0] / f".{secrets.token_hex(8)}"
     with contextlib.suppress(OSError):
         try:
+            partial.touch(mode=0o600)
             partial.write_bytes(_seal(description, content) + content)
             partial.replace(_entry(description))
         finally:
             partial.unlink(missing_ok=True)
+    tidy()

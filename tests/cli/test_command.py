@@ -210,6 +210,28 @@ def test_the_cache_is_private_and_survives_damage_and_a_home_it_cannot_write(tmp
     assert fit(XDG_CACHE_HOME=str(tmp_path / "file")) == first
 
 
+def test_the_cache_is_its_owners_alone_whatever_the_umask_and_keeps_no_litter(tmp_path):
+    script = """
+import os, sys, numpy as np, jax, inarjax as ij
+from inarjax.runtime.programs import Program
+os.umask(0)
+ij.enable_compilation_cache(sys.argv[1])
+Program(jax.numpy.cumsum, storable=True)(np.arange(3, dtype=np.int32))
+jax.jit(jax.numpy.sort)(np.arange(3))
+"""
+    (folder := tmp_path / "open").mkdir()
+    folder.chmod(0o755)
+    (stale := folder / f"program-{'0' * 64}").touch(0o600)
+    os.utime(stale, (0, 0))
+    for chosen in (folder, tmp_path / "new" / "cache"):
+        subprocess.run([sys.executable, "-c", script, chosen], check=True)
+        assert sorted(each.name.split("-")[0] for each in chosen.iterdir()) == [
+            "jit_sort",
+            "program",
+        ]
+    assert not any(each.stat().st_mode & 0o077 for each in tmp_path.rglob("*"))
+
+
 def test_a_folder_that_others_can_write_is_no_cache(tmp_path):
     tmp_path.chmod(0o777)
     assert ij.enable_compilation_cache(tmp_path) is None

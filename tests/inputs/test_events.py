@@ -172,3 +172,25 @@ def test_a_fit_and_a_forecast_from_newer_events():
     newer = fit.forecast(1, data=lines[lines["when"] >= "2023-06-01"], **options)
     assert_allclose(newer.mean(), same.forecast(1, data=weeks.to_numpy()).mean())
     assert str(newer.ds[0, 0]) == str(weeks.columns[-1].start_time + pd.Timedelta(days=7))[:10]
+
+
+@pytest.mark.parametrize("text", [False, True])
+@pytest.mark.parametrize(
+    ("zone", "freq"), [("Asia/Kolkata", "h"), ("Europe/Berlin", "6h"), ("Asia/Kathmandu", "30min")]
+)
+@pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
+def test_events_are_cut_in_local_time_as_pandas_cuts_them(zone, freq, text):
+    seconds = np.sort(np.random.default_rng(0).integers(8 * 86_400, size=3000))
+    moments = pd.Timestamp("2024-03-27", tz=zone) + pd.to_timedelta(seconds, unit="s")
+    expected = pd.Series(1, moments).resample(freq).sum()
+    rows = pd.DataFrame({"ds": moments.astype(str) if text else moments})
+    options = {"aggregate": "count", "freq": freq, "partial": "keep"}
+    panel = as_panel(rows, **options)
+    assert_array_equal(panel.values, [expected])
+    assert_array_equal(panel.time.at(np.arange(len(expected))), expected.index.tz_convert(None))
+    assert any("different offsets" in note for note in panel.notes) == (zone == "Europe/Berlin")
+    # Newer events are cut alike, though the clocks may have changed in between.
+    last = len(expected) - 5
+    earlier = ij.fit(rows[moments < expected.index[last]], method="yw", **options)
+    newer = earlier.monitor(rows[moments >= expected.index[last]], **options).to_frame()
+    assert_array_equal(newer.y, expected[last:])

@@ -17,7 +17,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from test_file_input import LONG, WIDE, assert_is_the_sample, r_words, read_quietly, read_r
 
-from inarjax.errors import InputError
+from inarjax.errors import InputError, InputWarning
 from inarjax.inputs.reading import read
 from inarjax.outputs.writing import write_table
 
@@ -40,6 +40,59 @@ MILLISECONDS = LONG["date"].astype("M8[ms]").astype("int64")
 )
 def test_json(text):
     assert_is_the_sample(read(io.BytesIO(text.encode())))
+
+
+@pytest.mark.parametrize("dates", ["iso", "epoch"])
+@pytest.mark.filterwarnings("ignore:.*epoch")
+def test_json_by_index(dates):
+    for frame in (WIDE, LONG):
+        text = frame.to_json(orient="index", date_format=dates)
+        assert_is_the_sample(read_quietly(io.BytesIO(text.encode())))
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+def test_a_long_json_list_with_a_null(indent):
+    counts = [None if at == 3 else at * 7 % 11 for at in range(900)]
+    panel = read(io.BytesIO(json.dumps(counts, indent=indent).encode()))
+    assert_array_equal(panel.values, np.array([counts], float))
+
+
+@pytest.mark.parametrize("orient", ["columns", "records", "index"])
+def test_a_json_column_called_dimension(orient):
+    text = pd.DataFrame({"dimension": [3, 0, 1], "data": [2, 2, 5]}).to_json(orient=orient)
+    assert read(io.BytesIO(text.encode())).values.tolist() == [[3, 0, 1], [2, 2, 5]]
+
+
+@pytest.mark.parametrize("name", ["visits", "cases"])
+def test_stata_counts_with_labels_stay_numbers(tmp_path, name):
+    frame = pd.DataFrame({"ward": [1] * 4 + [2] * 4, "t": [1, 2, 3, 4] * 2})
+    frame[name] = [0, 2, 99, 1, 0, 0, 3, 0]
+    labels = {name: {0: "none", 99: "refused"}, "ward": {1: "east", 2: "west"}}
+    frame.to_stata(tmp_path / "a.dta", write_index=False, value_labels=labels)
+    panel = read(tmp_path / "a.dta")
+    assert panel.names == ("east", "west")
+    assert_array_equal(panel.values, [[0, 2, np.nan, 1], [0, 0, 3, 0]])
+
+
+@pytest.mark.parametrize(
+    "zone", ["Asia/Tokyo", "Europe/London", "Pacific/Auckland", "America/Denver"]
+)
+def test_r_midnights_without_a_zone_keep_their_dates(zone):
+    months = pd.date_range("2024-01-01", periods=6, freq="MS", tz=zone)
+    times = r_words([each.timestamp() for each in months], class_=["POSIXct", "POSIXt"])
+    columns = (times, r_words([0, 1, 3, 2, 0, 1]))
+    frame = r_words(columns, names=["when", "n"], class_=["data.frame"], row_names=[*range(1, 7)])
+    text = "\n".join(map(str, ["A", 2, 262658, 131840, *frame, ""]))
+    with pytest.warns(InputWarning, match="no zone"):
+        time = read(io.BytesIO(text.encode())).time
+    assert_array_equal(time.at(np.arange(6)), months.tz_localize(None))
+
+
+def test_a_long_and_nearly_empty_grid_is_refused_at_once():
+    minutes = np.random.default_rng(0).integers(2 * 525_600, size=3000).astype("m8[m]")
+    rows = pd.DataFrame({"sku": np.arange(3000) % 150, "ds": np.datetime64("2022-01-01") + minutes})
+    with pytest.raises(InputError, match=r"150 series.*give a longer freq"):
+        read(io.BytesIO(rows.to_csv(index=False).encode()), aggregate="count", freq="min")
 
 
 def test_the_json_that_we_write(tmp_path):

@@ -43,6 +43,8 @@ def bin_stamps(
         notes.doubt(far)
 
     grid, shift = _grid(TimeAxis(unit, 0, 0, step), freq, stamps, options)
+    if in_utc:
+        grid = replace(grid, start=_local_origin(stamps, values, options) % step)
     bins = (in_units(values, unit, where) - grid.start) // step
     short = unit == "microsecond" or (step == 1 and unit != "month" and (values != days).any())
     moments = values if short else days.astype("M8[M]") if own == "M" and nested else days
@@ -75,6 +77,14 @@ def bin_stamps(
         kept &= np.isin(values, latest)
     axis = replace(labelled, start=labelled.start + first * step, length=last - first + 1)
     return axis, np.where(kept, bins - first, -1)
+
+
+def _local_origin(stamps: Stamps, utc: np.ndarray, options: Options) -> int:
+    """As in pandas' `resample`, periods of equal length run on from the first local midnight."""
+    if options.origin is not None:
+        return options.origin
+    local = stamps.values[first := utc.argmin()]
+    return int((utc[first] - (local - local.astype("M8[D]"))).astype(np.int64))
 
 
 def whole_hours(options: Options) -> int:

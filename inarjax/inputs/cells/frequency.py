@@ -61,7 +61,8 @@ def find_axis(
     if step is None:
         step = _infer_step(units, unit, stamps.form, where)
     else:
-        units = _snap(units, unit, step, where, notes)
+        offset = int((stamps.values[0] - values[0]).astype(np.int64)) if in_utc else 0
+        units = _snap(units + offset, unit, step, where, notes) - offset
     start = int(units.min())
     positions = (units - start) // step
     length = int(positions.max()) + 1

@@ -13,7 +13,10 @@ _SAMPLE_SERIES = 500
 def settle_counts(
     values: np.ndarray, present: np.ndarray | None, options: Options, notes: Notes
 ) -> np.ndarray:
-    """Apply `absent` and `cumulative`. `present` says which cells had a row; None means all."""
+    """Apply `absent` and `cumulative`. `present` says which cells had a row; None means all.
+
+    `values` may be overwritten.
+    """
     if present is not None and not present.all():
         values = _settle_absent(values, np.broadcast_to(present, values.shape), options, notes)
     if options.cumulative:
@@ -54,7 +57,9 @@ def _settle_absent(
     if options.absent == "zero":
         notes.add(f"Took {extent} as zero.")
         if not options.cumulative:
-            return np.where(absent, 0.0, values)
+            values = values if values.flags.writeable else values.copy()
+            np.copyto(values, 0.0, where=absent)
+            return values
         # No new counts: a running total stays where it was, or at 0 before its first row.
         latest = np.maximum.accumulate(np.where(present, np.arange(values.shape[1]), -1), axis=1)
         return np.where(latest < 0, 0.0, np.take_along_axis(values, latest, axis=1))

@@ -14,13 +14,15 @@ from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE
 from inarjax.inputs.cells.vocabulary import is_id_name, is_quantity_name, is_version_name, time_part
 from inarjax.inputs.layouts.roles import Roles, is_label, versions_hint
 from inarjax.inputs.notes import Notes, counted, listed, quoted
-from inarjax.inputs.options import PANEL_GB, Options, beyond_limit, spelled
+from inarjax.inputs.options import PANEL_GB, SPARSE_GB, Options, beyond_limit, spelled
 from inarjax.inputs.sources.table import Table
 from inarjax.panels.panel import Panel
 from inarjax.panels.timeaxis import TimeAxis
 
 if TYPE_CHECKING:
     from inarjax.inputs.layouts.keys import SeriesKeys
+
+_LONG_GRID = 100_000
 
 
 def summarise(layout: str, panel: Panel, table: Table, found: Roles, notes: Notes) -> None:
@@ -55,11 +57,22 @@ def report_columns(table: Table, columns: list[int], notes: Notes, *, chosen: bo
 def refuse_huge(shape: tuple[int, int], table: Table, options: Options) -> None:
     """A few rows with ids and periods of their own make a vast panel, nearly all of it absent."""
     limit = options.most_bytes(8 * len(table) * len(table.names), PANEL_GB)
+    advice = "Check which columns are the ids and the periods. "
+    if (
+        options.max_gb is None
+        and shape[1] > _LONG_GRID
+        and 10 * len(table) * len(table.names) < math.prod(shape)
+    ):
+        # Such long series take several times their size to fit.
+        limit, advice = (
+            int(SPARSE_GB * 1e9),
+            f"Nearly all have no row: give a longer {spelled('freq')}. ",
+        )
     if 8 * math.prod(shape) > limit:
         raise beyond_limit(
             f"{shape[0]:,} series of {shape[1]:,} periods take {8e-9 * math.prod(shape):.3g} GB,",
             limit,
-            "Check which columns are the ids and the periods. ",
+            advice,
         )
 
 

@@ -19,7 +19,7 @@ from inarjax.inputs.cells.kinds import is_total
 from inarjax.inputs.cells.periods import Labels, read_labels, read_parts
 from inarjax.inputs.cells.placing import Placement, place
 from inarjax.inputs.layouts import rows
-from inarjax.inputs.notes import Notes, quoted
+from inarjax.inputs.notes import Notes, listed, quoted
 from inarjax.inputs.options import Options
 from inarjax.inputs.sources.table import TEXT, Table, as_texts, combine_codes, distinct_rows
 
@@ -66,6 +66,8 @@ class RowPeriods(NamedTuple):
 
 
 def row_periods(table: Table, columns: Sequence[int], options: Options, notes: Notes) -> RowPeriods:
+    if options.aggregate:
+        _note_offsets(table, columns[-1], options, notes)
     found = [_time_levels(table, column, options) for column in columns]
     levels, codes = distinct_rows(found)
     parts = [as_texts(values) for values in levels]
@@ -113,6 +115,20 @@ def place_rows(
     if list(columns) == [table.index] and _has_gaps(np.array(list(labels.values.values()))):
         options = replace(options, freq=options.freq or 1)
     return place(labels, codes, series, where, options, notes, zone)
+
+
+def _note_offsets(table: Table, column: int, options: Options, notes: Notes) -> None:
+    texts = as_texts(table.sample.data.column(column))
+    found = (re.search(r":\d\d(?:\.\d+)? ?(Z|[+-]\d\d(?::?\d\d)?)$", text) for text in texts)
+    offsets = sorted(
+        {"+0000" if m[1] == "Z" else m[1].replace(":", "").ljust(5, "0") for m in found if m}
+    )
+    if len(offsets) < 2:
+        return
+    how = "Periods are of equal length, and run on from midnight at the first of those."
+    if whole_hours(options) == 24:
+        how = "Each row counts on its own local date."
+    notes.add(f"The times have different offsets from UTC: {listed(offsets, 4)}. {how}")
 
 
 def _time_levels(table: Table, column: int, options: Options) -> tuple[pa.Array, np.ndarray]:

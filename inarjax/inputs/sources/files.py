@@ -58,6 +58,7 @@ _OTHER_FORMATS = {
     rb"Rar!\x1a": "a RAR archive",
     rb".{257}ustar[\0 ]": "a tar archive",
 }
+_JSON = rb'\s*(?:[\[{]\s*["{\[]|\[(?:[-+\d\s,.eE]|null|NaN|true|false)*+(?:\]?\s*$|"))'
 _BYTES_AT_ONCE = 1 << 24
 
 
@@ -84,14 +85,14 @@ def read_table(source: str | os.PathLike[str] | IO[bytes], options: Options, not
         from inarjax.inputs.sources.records import read_stata
 
         options.refuse_all_but(TABLE_OPTIONS, "a Stata file")
-        return read_stata(data)
+        return read_stata(data, options, notes)
     for magic, name in _OTHER_FORMATS.items():
         if re.match(magic, data, re.DOTALL):
             raise _other_format(name)
     data = as_utf8(data, options.encoding, notes)
     if re.match(rb"\s*<[!?a-zA-Z][^,;\t\n]*(?:>\s*[<\n]|\?>)", data[:1000]):
         raise _other_format("HTML or XML")
-    if re.match(rb'\s*(?:[\[{]\s*["{\[]|\[\s*(?:\]|[\d\s,.]+\])\s*$)', data[:1000]):
+    if re.match(_JSON, data):
         from inarjax.inputs.sources.records import read_json
 
         options.refuse_all_but([*TABLE_OPTIONS, "encoding"], "a JSON file")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,13 @@ from inarjax.inputs.sources.frames import frame_table
 from inarjax.inputs.sources.table import Table
 from inarjax.inputs.sources.workbooks import choose
 
+_DAY, _FURTHEST_EAST = 86_400, 13.75 * 3600  # in seconds; any further would be Hawaii
+
 
 def read_r(data: bytes, options: Options, notes: Notes) -> Table:
     workspace = data.startswith(b"RD")
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _date, "POSIXct": _moment, "ts": _ts}
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _date, "ts": _ts}
+    classes["POSIXct"] = partial(_moment, notes=notes)
     classes |= {"sts": _surveillance, "stsBP": _surveillance, "disProg": _surveillance}
     try:
         with warnings.catch_warnings():
@@ -66,9 +70,26 @@ def _date(days: Any, attributes: Mapping[str, Any]) -> Any:
     return pd.to_datetime(_floats(days), unit="D").array
 
 
-def _moment(seconds: Any, attributes: Mapping[str, Any]) -> Any:
-    zone = str(next(iter(attributes.get("tzone", [])), "")) or "UTC"
-    return pd.to_datetime(_floats(seconds), unit="s", utc=True).tz_convert(zone).array
+def _moment(seconds: Any, attributes: Mapping[str, Any], notes: Notes) -> Any:
+    """Without a zone R shows local time, and the file does not say where it was saved."""
+    zone, seconds = str(next(iter(attributes.get("tzone", [])), "")), _floats(seconds)
+    clock = seconds[~np.isnan(seconds)] % _DAY
+    if zone or not clock.any():
+        return pd.to_datetime(seconds, unit="s", utc=True).tz_convert(zone or "UTC").array
+    remedy = "To be sure, save them as Date, or give them a tzone."
+    # Midnight is at one time in UTC, or at two with summer time.
+    hours = ((clock - clock[0] + _DAY / 2) % _DAY - _DAY / 2) / 3600
+    if (
+        np.ptp(hours) <= 1
+        and not (clock % 900).any()
+        and np.nanmax(seconds) - np.nanmin(seconds) > _DAY / 2
+    ):
+        notes.doubt(
+            f"The times have no zone, and were taken as midnight where they were saved. {remedy}"
+        )
+        return pd.to_datetime((seconds + _FURTHEST_EAST) // _DAY, unit="D").array
+    notes.doubt(f"The times have no zone, and were taken as UTC. {remedy}")
+    return pd.to_datetime(seconds, unit="s", utc=True).array
 
 
 def _ts(values: Any, attributes: Mapping[str, Any]) -> pd.DataFrame:
