@@ -294,7 +294,7 @@ def overview(fit: Fit, *, figure: Figure | None = None) -> Figure:
     if alike:
         axes.set_xscale("log")
         _plain_log_ticks(axes.xaxis)
-    left_out = f" ({(~shown).sum():,} without estimates)" if not shown.all() else ""
+    left_out = f" ({(~shown).sum():,} not shown)" if not shown.all() else ""
     axes.set_title(f"{len(fit):,} series{left_out}", loc="left")
     if shown.any():
         _legend(axes)

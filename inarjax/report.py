@@ -16,6 +16,7 @@ import numpy as np
 from inarjax import __version__, plot
 from inarjax.errors import FitWarning
 from inarjax.estimation.estimates import Estimates
+from inarjax.inference.properties import sample_properties
 from inarjax.inference.summary import Table, model_notes, panel_tables
 from inarjax.inputs.regressors.later import Later
 from inarjax.models.status import Status, tally
@@ -97,8 +98,10 @@ def _concerns(estimates: Estimates, h: int) -> dict[int, str]:
     # Over all the panel's observations, one false alarm has a chance of at most 5%.
     note(lowest * estimates.nobs.sum() < _FALSE_ALARMS, lowest, surprise)
     adjusted = np.atleast_1d(checks.ljung_box().pvalue_fdr)
+    # The residuals of a series that never changes are only its fitted values.
+    varies = sample_properties(estimates.panel)["dispersion_index"] > 0
     note(
-        adjusted < _FALSE_ALARMS,
+        (adjusted < _FALSE_ALARMS) & varies,
         adjusted,
         lambda row: f"the residuals are correlated (adjusted p = {adjusted[row]:.1g})",
     )

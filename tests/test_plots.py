@@ -109,3 +109,9 @@ def test_a_pooled_panel_is_spread_by_its_means_and_shows_no_unused_harmonic():
     ]
     assert unused
     assert not any(name in fit[0].summary().as_text() for name in unused)
+
+
+def test_a_pooled_series_of_zeros_has_no_correlated_residuals():
+    means = np.arange(5)[:, None] * (2 + np.sin(np.arange(72) * np.pi / 12))
+    fit = ij.fit(np.random.default_rng(0).poisson(means), pool=True, season=24)
+    assert "Series that need attention (0)" in render_report(fit, "", [], 1, 0)

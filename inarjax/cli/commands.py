@@ -57,11 +57,16 @@ def _examples(*lines: str) -> str:
     return "Examples:\n\n" + "\n\n".join(f"inarjax {line}" for line in lines)
 
 
-def _tables_in(model: Mapping[str, Any]) -> Any:
-    """The files in --exog, which may go on into later periods."""
+def _later(model: Mapping[str, Any], future: str | None) -> dict[str, Any]:
+    """The arguments for periods after the fit. Without --future, the fit's own files serve."""
     from inarjax.inputs.regressors.given import is_path
 
-    return list(filter(is_path, model.get("exog", ()))) or None
+    files, exposure = list(filter(is_path, model.get("exog", ()))), model.get("exposure")
+    return {
+        "exog": future or files or None,
+        "exposure": exposure if is_path(exposure) and not future else None,
+        "closed": model.get("closed"),
+    }
 
 
 def _print(text: bytes) -> None:
@@ -261,15 +266,14 @@ def forecast(
         horizon(h)
         quantile_columns(asked, intervals)
         fitted = job.fit(file, reading, family, model, "closed")
-        closed, ahead = model.get("closed"), future or _tables_in(model)
+        later = _later(model, future)
         result = fitted.forecast(
             h,
-            data=None if data is None else job.newer(fitted, data, reading, closed),
-            exog=ahead,
-            closed=closed,
+            data=None if data is None else job.newer(fitted, data, reading, later["closed"]),
             replications=replications,
             seed=seed,
-            **(reading.arguments() if ahead else {}),
+            **later,
+            **(reading.arguments() if later["exog"] else {}),
         )
         job.write((result.total() if total else result)._table(asked, intervals))
 
@@ -314,8 +318,7 @@ def monitor(
         return
     with start(session, output, file, newer, future) as job:
         fitted = job.fit(file, reading, family, model, "closed")
-        ahead = future or _tables_in(model)
-        result = job.monitor(fitted, newer, reading, sensitivity, ahead, model.get("closed"))
+        result = job.monitor(fitted, newer, reading, sensitivity, _later(model, future))
         job.write(result._table(alarms))
 
 
@@ -399,9 +402,7 @@ def report(
         horizon(h)
         fitted = job.fit(file, reading, family, model)
         alarms = (
-            job.monitor(fitted, newer, reading, sensitivity, _tables_in(model), None)
-            if newer
-            else None
+            job.monitor(fitted, newer, reading, sensitivity, _later(model, None)) if newer else None
         )
         title = "INAR report" + ("" if file == "-" else f": {os.path.basename(file)}")
         job.note("Checking the fits and drawing the report.")

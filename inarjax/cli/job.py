@@ -83,10 +83,10 @@ class Job:
         return panel
 
     def monitor(
-        self, fit: Fit, file: str, reading: Reading, alarms: Alarms, future: Any, closed: Any
+        self, fit: Fit, file: str, reading: Reading, alarms: Alarms, later: dict[str, Any]
     ) -> Monitor:
-        newer, layout = self.newer(fit, file, reading, closed), reading.arguments()
-        result = fit.monitor(newer, exog=future, closed=closed, **alarms.arguments(), **layout)
+        newer, layout = self.newer(fit, file, reading, later["closed"]), reading.arguments()
+        result = fit.monitor(newer, **later, **alarms.arguments(), **layout)
         self.note(f"{result._tally()}.")
         return result
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
@@ -116,15 +117,19 @@ def _one_series(estimates: Estimates, alpha: float) -> tuple[list[Table], list[s
         rows.append((name, number(value), number(error), *tests, *map(number, ends[at])))
     header = ("", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
     notes = [estimates.message[0]] if estimates.message[0] else []
-    notes += [f"Pooling left out {len(unused)} seasonal terms, which are 0."] * bool(unused)
+    notes += ["The terms that pooling has no use for are not listed."] * bool(unused)
     return [heading, Table(rows, header), *_common_tables(estimates)], notes
 
 
 def _unused_terms(estimates: Estimates) -> set[str]:
-    """The seasonal terms that pooling has dropped."""
+    """The parameters of the seasonal terms and levels that pooling has dropped."""
     seasonal = {f"beta_{name}" for name in estimates.spec.regressors.seasonal_bands}
     common = estimates.common.items()
-    return {name for name, (value, _, spread) in common if not value and not spread} & seasonal
+    zero = {name for name, (value, _, spread) in common if not value and not spread}
+    levels = [
+        name.removesuffix("weight") for name in zero if re.fullmatch(r"level\d*_weight", name)
+    ]
+    return zero & seasonal | {level + part for level in levels for part in ("weight", "discount")}
 
 
 def _common_tables(estimates: Estimates) -> list[Table]:
