@@ -18,7 +18,15 @@ from inarjax.likelihood.derivatives import (
 from inarjax.likelihood.terms import Each, Sums, add_terms, own_lanes
 from inarjax.models.model import Model
 from inarjax.numerics.interpreter import elementwise
-from inarjax.numerics.lanes import Array, namespace, possibly, shared, take, until_done
+from inarjax.numerics.lanes import (
+    Array,
+    namespace,
+    possibly,
+    shared,
+    take,
+    until_done,
+    varying_like,
+)
 from inarjax.numerics.ragged import sum_rows
 from inarjax.numerics.regions import region
 from inarjax.numerics.summation import node_count, nodes_at
@@ -69,6 +77,7 @@ def log_normalizers(
         return xp.stack(_channels(family, take(flat, lane)))
 
     count, channels = needed.reshape(1, -1).astype(np.int32), channel_count(len(own))
+    count = count if xp is np else varying_like(count, flat)
     sums = sum_rows(kernel, channels, min(tile, needed.size), count, count)
     return sums.reshape(-1, *needed.shape)
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import ArrayLike, Float
 
@@ -19,6 +20,7 @@ from inarjax.errors import InputError
 from inarjax.families import claims_normalized
 from inarjax.families.normalization import check_sums
 from inarjax.models.model import Model
+from inarjax.runtime.schedule import own_settings
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -118,6 +120,38 @@ def in_float64(core: int | None) -> Callable[[Callable[P, T]], Callable[P, T]]:
         return scoped
 
     return decorate
+
+
+def vmapped_in_scope(function: Callable[..., T]) -> Callable[..., T]:
+    """A function of arrays whose `vmap` is traced in 64 bits too. It has no reverse mode.
+
+    The caller's `vmap` comes after the scope has closed, where JAX would narrow its types.
+    """
+
+    @custom_vmap
+    def scoped(*arrays: Any) -> T:
+        with own_settings():
+            return function(*arrays)
+
+    @scoped.def_vmap
+    def rule(_: int, batched: list[Any], *arrays: Any) -> tuple[T, Any]:
+        axes = jax.tree.map(lambda each: 0 if each else None, tuple(batched))
+        results = vmapped_in_scope(jax.vmap(function, axes))(*arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return scoped
+
+
+def with_auto_axes(function: Callable[..., T], counts: Any) -> Callable[..., T]:
+    """For `counts` on a mesh with explicit axes, where each gather would need its own sharding.
+
+    XLA shards the work instead, and the results' leading axes are sharded as those of the counts.
+    """
+    sharding = jax.typeof(counts).sharding
+    if not sharding.mesh.explicit_axes:
+        return function
+    leading = sharding.update(spec=jax.P(*sharding.spec[:-1]))
+    return jax.sharding.auto_axes(function, axes=sharding.mesh.explicit_axes, out_sharding=leading)
 
 
 def as_floats(value: ArrayLike | Any, name: str) -> Any:

@@ -60,6 +60,12 @@ _ELEMENTWISE: dict[str, Any] = (
 )
 _REDUCTIONS = {f"reduce_{name}": name for name in ("sum", "max", "min", "prod")}
 _REDUCTIONS |= {"reduce_or": "any", "reduce_and": "all"}
+# The parameters that the rules below read, or that follow from the shape and type of the result.
+_UNDERSTOOD = {
+    "axes", "axis", "body_jaxpr", "body_nconsts", "broadcast_dimensions", "cond_jaxpr",
+    "cond_nconsts", "dimension", "dimensions", "dtype", "limit_indices", "new_dtype", "new_sizes",
+    "rounding_method", "shape", "start_indices", "strides", "weak_type", "y",
+}  # fmt: skip
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
@@ -81,6 +87,10 @@ def _while(equation: Any, rank: int) -> Callable[..., Sequence[Array]]:
 def _operation(equation: Any, rank: int) -> Callable[..., Any]:
     """The equation in NumPy, for values with `rank` axes of the batch after their own."""
     name, params, result = equation.primitive.name, equation.params, equation.outvars[0].aval
+
+    # A parameter that a later JAX adds is harmless only while it is not set.
+    if unknown := [key for key, value in params.items() if value and key not in _UNDERSTOOD]:
+        raise NotImplementedError(f"{name} with {unknown}")
 
     def batch(x: Array) -> tuple[int, ...]:
         return x.shape[x.ndim - rank :]
@@ -197,7 +207,7 @@ class _Program:
 
 
 def _compiled(function: Callable[..., Any], *arrays: Array) -> list[Array]:
-    """For a function that holds an operation with no rule above."""
+    """For a function that holds anything with no rule above."""
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
     size = math.prod(shape)
     flat = [np.broadcast_to(array, shape).ravel() for array in arrays]
@@ -222,7 +232,9 @@ def _runner(
         closed, shape = _traced(function, static, count)
     try:
         run: Any = _Program(closed, rank)
-    except (NotImplementedError, TypeError):
+        with np.errstate(all="ignore"):  # on no numbers, which reads every rule's parameters
+            run(*[np.ones((0,) * rank)] * count)
+    except Exception:  # whatever is not known here, JAX knows
         run = partial(_compiled, jax.jit(jax.vmap(partial(function, *static))))
     return run, jax.tree.structure(shape)
 

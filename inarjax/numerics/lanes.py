@@ -48,10 +48,25 @@ def shared(tree: State) -> State:
     return jax.tree.map(stored, tree)
 
 
+def varying_like(tree: State, *others: Any) -> State:
+    """Under `shard_map`, typed as differing between devices wherever any of these arrays does.
+
+    A loop's state needs that from the start, since its type cannot change.
+    """
+
+    def axes_of(array: Array) -> frozenset[Any]:
+        return jax.typeof(array).manual_axis_type.varying
+
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    axes = frozenset().union(*map(axes_of, jax.tree.leaves((tree, others))))
+    return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - axes_of(x)), to="varying"), tree)
+
+
 def either(test: Bool[Array, ""], this: Callable[[], State], other: Callable[[], State]) -> State:
     if namespace(test) is np:
         return this() if test else other()
-    return lax.cond(test, this, other)
+    return lax.cond(test, *(lambda f=f: varying_like(f(), test) for f in (this, other)))
 
 
 def _folded(join: str, combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
@@ -124,7 +139,7 @@ def put(tree: Any, lanes: Int[np.ndarray, " m"], values: Any) -> None:
 
 def repeat(times: int, advance: Callable[[Any, State], State], state: State) -> State:
     if namespace(*jax.tree.leaves(state)) is not np:
-        return lax.fori_loop(0, times, advance, state)
+        return lax.fori_loop(0, times, advance, varying_like(state))
     for index in range(times):
         state = advance(index, state)
     return state
@@ -133,7 +148,7 @@ def repeat(times: int, advance: Callable[[Any, State], State], state: State) -> 
 def scan(step: Callable[..., Any], state: State, *inputs: Array) -> tuple[State, Any]:
     """`lax.scan` for `step(state, *inputs)`, which returns the next state and a tuple of arrays."""
     if namespace(*jax.tree.leaves(state), *inputs) is not np:
-        return lax.scan(lambda state, own: step(state, *own), state, inputs)
+        return lax.scan(lambda state, own: step(state, *own), varying_like(state, inputs), inputs)
     outputs = []
     for own in zip(*inputs, strict=True):
         state, output = step(state, *own)
@@ -158,7 +173,8 @@ def until_done(
         return later if idles else choose(going(state, *given), later, state)
 
     if namespace(*jax.tree.leaves((state, given))) is not np:
-        return lax.while_loop(lambda state: going(state, *given).any(), masked, state)
+        start = varying_like(state, given)
+        return lax.while_loop(lambda state: going(state, *given).any(), masked, start)
     result, lanes = None, None
     while True:
         if not (on := going(state, *given)).all() or not len(on):

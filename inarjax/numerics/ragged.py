@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int, Shaped
 
-from inarjax.numerics.lanes import Array, namespace, shared, take
+from inarjax.numerics.lanes import Array, namespace, shared, take, varying_like
 from inarjax.numerics.regions import region
 
 NOWHERE = 2**31 - 1  # an index past the end of any array
@@ -109,7 +109,7 @@ def sum_rows(
     def locate(index: Array) -> tuple[Array, Array]:
         place = jnp.minimum(index * tile + np.arange(tile, dtype=np.int32), total - 1)
         # A binary search for the first segment that ends after each place.
-        segment = jnp.zeros(tile, np.int32)
+        segment = varying_like(jnp.zeros(tile, np.int32), ends)
         powers = (len(ends) - 1).bit_length()
 
         def halve(done: Array, segment: Array) -> Array:
@@ -124,4 +124,5 @@ def sum_rows(
         used = index * tile + np.arange(tile, dtype=np.int32) < total
         return sums.at[jnp.where(used, lane, lanes)].add(shared(kernel(rows, lane)).T, mode="drop")
 
-    return lax.fori_loop(np.int32(0), -(-total // tile), add_tile, jnp.zeros((lanes, channels))).T
+    start = varying_like(jnp.zeros((lanes, channels)), ends)
+    return lax.fori_loop(np.int32(0), -(-total // tile), add_tile, start).T

@@ -15,13 +15,18 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _marking: ContextVar[bool] = ContextVar("marking", default=False)
 _within: ContextVar[bool] = ContextVar("within", default=False)
+
+
+def _marked(value: Any, **metadata: str) -> Any:
+    from jax.experimental.xla_metadata import set_xla_metadata  # here, where a failure is caught
+
+    return set_xla_metadata(value, **metadata)
 
 
 @contextmanager
@@ -52,7 +57,7 @@ def region(function: F) -> F:
 
         call.__name__ = function.__name__
         first, *rest = jax.jit(call)(*closed.consts)
-        results = lax.optimization_barrier((set_xla_metadata(first, **_MARK), *rest))
+        results = lax.optimization_barrier((_marked(first, **_MARK), *rest))
         return jax.tree.unflatten(jax.tree.structure(shapes), results[: len(closed.out_avals)])
 
     return marked  # type: ignore[return-value]
@@ -70,4 +75,4 @@ def stored(values: Any) -> Any:
         return (
             values / jnp.where(values == values, 1.0, 2.0) if values.dtype.kind == "f" else values
         )
-    return set_xla_metadata(_identity(values), inlineable="false")
+    return _marked(_identity(values), inlineable="false")

@@ -14,7 +14,7 @@ from inarjax.likelihood.packing import lag_groups
 from inarjax.likelihood.periodwise import Periodwise
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
-from inarjax.numerics.lanes import Array, choose
+from inarjax.numerics.lanes import Array, choose, varying_like
 from inarjax.optimize.local_maximum import LocalMaximum
 from inarjax.optimize.multistart import summarise
 from inarjax.optimize.newton import Flags
@@ -48,7 +48,7 @@ def maximise_traced(model: Model, sample: Sample, most: int, able: Flags) -> Loc
 
         def made(attempt: Try, best: LocalMaximum, first: LocalMaximum) -> tuple[Flags, Array]:
             wanted, start = attempt(best, first)
-            return wanted & able, start()
+            return varying_like((wanted & able, start()))
 
         def attempt_each(
             index: Array, state: tuple[LocalMaximum, LocalMaximum]
@@ -62,7 +62,7 @@ def maximise_traced(model: Model, sample: Sample, most: int, able: Flags) -> Loc
             best = choose(wanted & found.beats(best), found, best)
             return best, choose(index == 0, best, first)
 
-        blank = jax.tree.map(jnp.asarray, LocalMaximum.empty(model.size, 1))
+        blank = varying_like(jax.tree.map(jnp.asarray, LocalMaximum.empty(model.size, 1)), able)
         return lax.fori_loop(0, len(tries), attempt_each, (blank, blank))[0]
 
     return scaling.restore(model, solve(model)) if model.predictor.varies else solve(model)

@@ -13,23 +13,13 @@ from functools import partial
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
 
 from inarjax.numerics.regions import marking_regions
 from inarjax.runtime import cache
 from inarjax.runtime.schedule import current_device, wait_for, working_on
+from inarjax.runtime.tuning import region_options, regions_work
 
-# Regions rest on XLA's internals, which abort where they are displeased. So they are used only
-# with the releases of jaxlib that they were tested on; with others the programs are just slower.
-_TESTED_JAXLIB = ("0.10.",)
-_FOR_REGIONS = {
-    # A region can hold no scatter, library call or parallel task, nor an input left unused.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,constant_folding",
-}
 _ALIGNMENT = 64
 
 _programs: dict[Hashable, Future[Any]] = {}
@@ -74,13 +64,12 @@ class Program:
             with marking_regions(regions):
                 return jax.jit(function, donate_argnums=range(self.donated)).lower(*shapes)
 
-        if (
-            self.regions
-            and device.platform == "cpu"
-            and jaxlib.__version__.startswith(_TESTED_JAXLIB)
-        ):
-            with suppress(jax.errors.JaxRuntimeError):  # an option that this XLA does not know
-                return lowered(True).compile(_FOR_REGIONS)
+        if self.regions and device.platform == "cpu":
+            # The marks and the options are internals too: without them a program is only slower.
+            with suppress(jax.errors.JaxRuntimeError, AttributeError, ImportError, TypeError):
+                trial, marked = regions_work(), lowered(True)
+                if trial.result():
+                    return marked.compile(region_options())
         return lowered(False).compile()
 
     def _load_or_compile(self, device: Any, shapes: tuple[Any, ...]) -> Any:

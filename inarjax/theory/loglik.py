@@ -28,6 +28,7 @@ from inarjax.models.pure_calls import (
     padded_size,
     sized_by,
     validity,
+    with_auto_axes,
 )
 from inarjax.predictors import as_levels, predictor_for
 
@@ -132,7 +133,8 @@ class Series:
                 f"params {params.shape} and x {x.shape} must have leading axes that broadcast"
             ) from None
         size = table_size(x, model, self.max_count)
-        return _reduce_each(reduction, model, size, params, x, exog, offset)
+        each = with_auto_axes(partial(_reduce_each, reduction, model, size), x)
+        return each(params, x, exog, offset)
 
 
 def _total(terms: Callable[[Array], Array], params: Array) -> Array:

@@ -18,8 +18,16 @@ from inarjax.families import FamilyLike
 from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import complete
 from inarjax.models.model import Model
-from inarjax.models.pure_calls import as_floats, concrete, is_traced, padded_size
+from inarjax.models.pure_calls import (
+    as_floats,
+    concrete,
+    is_traced,
+    padded_size,
+    vmapped_in_scope,
+    with_auto_axes,
+)
 from inarjax.models.status import Status
+from inarjax.numerics.lanes import varying_like
 from inarjax.optimize.space import Space
 from inarjax.optimize.traced import maximise_traced
 from inarjax.runtime.schedule import own_settings
@@ -96,6 +104,12 @@ def _search(problem: _Problem, x: Array, inputs: _Inputs) -> tuple[_Found, _Verd
     )
 
 
+def _contracted(left: Array, right: Array) -> Array:
+    """`tensordot(left, right, 1)`, which a caller's `vmap` in 32 bits would narrow."""
+    left = jnp.expand_dims(left, range(left.ndim, left.ndim + right.ndim - 1))
+    return (left * right[(None,) * (left.ndim - right.ndim)]).sum(-right.ndim)
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def _influence(problem: _Problem, field: str, x: Array, inputs: _Inputs, found: _Found) -> _Found:
     """The derivatives of the solution in one input u, by the implicit function theorem.
@@ -116,17 +130,20 @@ def _influence(problem: _Problem, field: str, x: Array, inputs: _Inputs, found: 
 
     # The input has many entries and the parameters few: reverse mode for one, forward for those.
     value, gradient, hessian = derivatives(jax.grad(total, 1))
-    params = jnp.einsum("ab,...b->a...", found.cov, gradient)
+    params = _contracted(found.cov, jnp.moveaxis(gradient, -1, 0))
     third = derivatives(jax.jacfwd(total))[2]
-    hessian = jnp.moveaxis(hessian, (-2, -1), (0, 1)) + jnp.tensordot(third, params, 1)
-    return _Found(params, jnp.einsum("ac,cd...,db->ab...", found.cov, hessian, found.cov), value)
+    hessian = jnp.moveaxis(hessian, (-2, -1), (0, 1)) + _contracted(third, params)
+    cov = _contracted(found.cov, _contracted(found.cov, hessian).swapaxes(0, 1))
+    return _Found(params, cov, value)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(problem: _Problem, x: Array, inputs: _Inputs) -> tuple[_Found, _Verdict]:
-    with own_settings():
-        found, verdict = _search(problem, _wide(x), _wide(inputs))
+    def narrowed(*arrays: Any) -> tuple[_Found, _Verdict]:
+        found, verdict = _search(problem, *varying_like(_wide(arrays)))
         return jax.tree.map(lambda each: each.astype(problem.precision), found), verdict
+
+    return vmapped_in_scope(narrowed)(x, inputs)
 
 
 @partial(_solve.defjvp, symbolic_zeros=True)
@@ -169,9 +186,8 @@ def _estimate(problem: _Problem, x: Array, *inputs: Array) -> Estimate:
     def flat(*arrays: Array) -> tuple[Array, ...]:
         return tuple(one(*arrays))
 
-    return Estimate(
-        *jnp.vectorize(flat, signature="(t),(t),(t,c),(t)->(k),(k,k),(),()")(x, *inputs)
-    )
+    each = jnp.vectorize(flat, signature="(t),(t),(t,c),(t)->(k),(k,k),(),()")
+    return Estimate(*with_auto_axes(each, x)(x, *inputs))
 
 
 def mle(

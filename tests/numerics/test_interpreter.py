@@ -1,5 +1,7 @@
 """Traced functions run in NumPy give what JAX gives."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jax.scipy import special
 from numpy.testing import assert_allclose
 
 from inarjax.families import BUILT_IN
+from inarjax.numerics import interpreter
 from inarjax.numerics.interpreter import elementwise, is_plain
 
 A, B = np.random.default_rng(0).uniform(0.1, 0.9, (2, 7))
@@ -53,3 +56,24 @@ def rare(a, b):
 def test_an_operation_without_a_rule_is_compiled_instead(function):
     assert is_plain(function, (), 2) == (function is common)
     assert_as_in_jax(function, (), A, B)
+
+
+@pytest.mark.parametrize("change", [{"axes": "over"}, {"out_sharding": "scale"}, {"y": "power"}])
+def test_a_renamed_or_new_parameter_is_left_to_jax(change, monkeypatch):
+    def function(a, b):
+        return jnp.stack([a, b]).sum() ** 3
+
+    closed, shape = interpreter._traced.__wrapped__(function, (), 2)
+    equations = [
+        each.replace(params={change.get(k, k): v or k in change for k, v in each.params.items()})
+        if change.keys() & each.params.keys()
+        else each
+        for each in closed.jaxpr.eqns
+    ]
+    jaxpr = SimpleNamespace(
+        eqns=equations, constvars=[], **{k: getattr(closed.jaxpr, k) for k in ("invars", "outvars")}
+    )
+    closed = SimpleNamespace(jaxpr=jaxpr, consts=[])
+    monkeypatch.setattr(interpreter, "_traced", lambda *_: (closed, shape))
+    assert not is_plain(function, (), 2)
+    assert_allclose(elementwise(function, (), A, B), (A + B) ** 3)

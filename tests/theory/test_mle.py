@@ -77,10 +77,15 @@ def test_it_reaches_the_fit_of_car_parts(data_file):
     assert_allclose(estimator(x).llf, ij.fit(x, "gp").llf, atol=1e-4, rtol=0)
 
 
-def test_its_derivatives_are_those_of_refitting():
+@pytest.mark.parametrize("level", [False, True])
+def test_its_derivatives_are_those_of_refitting(level):
+    x = ij.simulate("poisson", [0.3, -1, 0.5, 0.6], level=True, length=60, seed=3) if level else X
+
     @jax.jit
     def estimate(at, change):
-        return jax.jvp(lambda w, z: ij.mle("poisson", X, exog=z, weights=w)[:3], at, change)
+        return jax.jvp(
+            lambda w, z: ij.mle("poisson", x, exog=z, weights=w, level=level)[:3], at, change
+        )
 
     rng, ones = np.random.default_rng(1), np.ones(60)
     with jax.enable_x64(True):
@@ -89,7 +94,7 @@ def test_its_derivatives_are_those_of_refitting():
                 estimate((ones + h * change[0], Z + h * change[1]), change)
                 for h in (0, 1e-3, -1e-3)
             )
-            assert_allclose(values[0], ij.fit(X, exog=Z).params, atol=1e-7)
+            assert_allclose(values[0], ij.fit(x, exog=Z, level=level).params, atol=1e-7)
             for slope, above, below in zip(slopes, up, down, strict=True):
                 assert_allclose(slope, (above - below) / 2e-3, rtol=1e-3, atol=2e-5)
 
@@ -102,19 +107,42 @@ def test_reverse_mode_works_at_32_bits_and_keeps_to_an_edge():
 
 
 SHARDED = """
-import jax, numpy as np, inarjax as ij
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+import sys, warnings, jax, numpy as np, inarjax as ij
+from jax.sharding import Mesh, NamedSharding
+warnings.simplefilter("error"), warnings.simplefilter("ignore", ij.FitWarning)
+way, rows, z = sys.argv[1], jax.P("series"), np.cos(np.arange(30.0))
+jax.config.update("jax_enable_x64", way == "explicit")
 x = ij.simulate("poisson", [0.4, 1.5], length=30, n_series=8, seed=0)
-rows = NamedSharding(Mesh(np.array(jax.devices()), ["series"]), PartitionSpec("series"))
-found = jax.jit(jax.vmap(lambda x: ij.mle("poisson", x, max_count=15)))(jax.device_put(x, rows))
-assert {shard.data.shape for shard in found.llf.addressable_shards} == {(4,)}
-np.testing.assert_allclose(found.llf, ij.fit(x).llf, atol=1e-4)
+family = "dp" if way == "manual" else "poisson"
+level = [0.3, 0.1, 0.4, 0.5, 0.2]
+
+@jax.vmap
+def both(x):
+    value = ij.loglik("poisson", level, x, exog=z, level=True, max_count=15)
+    return ij.mle(family, x, max_count=15).llf, value
+
+mesh = Mesh(jax.devices(), ["series"]) if way == "auto" else jax.make_mesh([2], ["series"])
+run = jax.shard_map(both, mesh=mesh, in_specs=rows, out_specs=rows) if way == "manual" else both
+with jax.set_mesh(mesh):
+    llf, value = jax.jit(run)(jax.device_put(x, NamedSharding(mesh, rows)))
+assert {shard.data.shape for shard in llf.addressable_shards} == {(4,)}
+np.testing.assert_allclose(llf, ij.fit(x, family).llf, atol=1e-4)
+np.testing.assert_allclose(value, ij.loglik("poisson", level, x, exog=z, level=True), atol=1e-4)
 """
 
 
-def test_sharded_series_are_fitted_where_they_lie():
+@pytest.mark.parametrize("axes", ["auto", "explicit", "manual"])
+def test_sharded_series_are_fitted_where_they_lie_with_no_warning(axes):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
-    subprocess.run([sys.executable, "-W", "ignore", "-c", SHARDED], env=environment, check=True)
+    subprocess.run([sys.executable, "-c", SHARDED, axes], env=environment, check=True)
+
+
+def test_with_a_level_it_reaches_the_fit_of_syphilis_and_lowers_for_cuda(data_file):
+    x = np.asarray(ij.read(data_file("syphilis.csv")).values, float)
+    x = x[x.max(1) < 32][::4]
+    traced = jax.jit(jax.vmap(partial(ij.mle, "poisson", max_count=31, level=True))).trace(x)
+    assert_allclose(traced.lower().compile()(x).llf, ij.fit(x, level=True).llf, atol=1e-3, rtol=0)
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_a_users_family_whose_start_calls_numpy():

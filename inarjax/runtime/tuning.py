@@ -1,0 +1,119 @@
+"""Finding out whether this XLA compiles the regions of `numerics.regions`.
+
+They rest on its internals, which end the process where they are displeased. So another process
+tries them first, on a small program with every kind of operation that the kernels use.
+"""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from inarjax.numerics import special
+from inarjax.numerics.interpreter import elementwise
+from inarjax.numerics.lanes import Array, either, namespace, shared, take, until_done
+from inarjax.numerics.ragged import sum_rows
+from inarjax.numerics.regions import marking_regions, region
+from inarjax.runtime import cache as disk
+from inarjax.runtime.schedule import own_settings
+
+_WANTED: dict[str, Any] = {
+    # A region can hold no library call or parallel task, nor an input left unused.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,constant_folding",
+}
+_PATIENCE = 120  # seconds
+_PASSED = b"regions work"
+_TRIAL = f"from {__name__} import try_regions; try_regions()"
+_lock = threading.Lock()
+
+
+@cache
+def region_options() -> dict[str, Any]:
+    """Those of the wanted options that this XLA knows. It refuses the others without harm."""
+    known = {}
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        empty = jax.jit(lambda: None).lower()
+    for name, value in _WANTED.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            empty.compile({name: value})
+            known[name] = value
+    return known
+
+
+def _specimen(table: Float[Array, "8 lanes"], count: Array) -> Float[Array, "8 lanes"]:
+    xp = namespace(table)
+
+    def kernel(rows: Array, lane: Array) -> Array:
+        own = shared(elementwise(special.log, (), take(table, lane) + rows[None]))
+        own = until_done(lambda own: own[0] < 9, lambda own: own + xp.exp(-own) + 1, own)
+        own = either(own.max() > 0, lambda: own, lambda: -own)
+        return shared((own.T[:, :, None] * own.T[:, None]) @ shared(own.T[:, :, None]))[..., 0].T
+
+    return region(sum_rows)(kernel, len(table), 16, 0 * count, count)
+
+
+def try_regions() -> None:
+    """Print `_PASSED` if a region compiles and gives what NumPy gives."""
+    inputs = np.linspace(1, 9, 8 * 64).reshape(8, 64), np.arange(64, dtype=np.int32)[None] % 3
+    with own_settings():
+        with marking_regions(True):
+            lowered = jax.jit(_specimen).lower(*inputs)
+        if np.allclose(lowered.compile(region_options())(*inputs), _specimen(*inputs), rtol=1e-10):
+            print(_PASSED.decode())
+
+
+def _passes_in_another_process() -> bool:
+    if disk.fetch(_TRIAL) == _PASSED:
+        return True
+    if not sys.executable or getattr(sys, "frozen", False):
+        return False
+    path = os.pathsep.join(filter(None, map(str, sys.path)))
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": path}
+    with suppress(OSError, subprocess.SubprocessError):
+        done = subprocess.run(
+            [sys.executable, "-P", "-c", _TRIAL],
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_PATIENCE,
+            check=True,
+        )
+        if done.stdout.strip().endswith(_PASSED):
+            if disk.is_enabled():
+                disk.store(_TRIAL, _PASSED)
+            return True
+    return False
+
+
+@cache
+def _trial() -> Future[bool]:
+    future: Future[bool] = Future()
+
+    def run() -> None:
+        passed = False
+        try:
+            passed = _passes_in_another_process()
+        finally:
+            future.set_result(passed)
+
+    threading.Thread(target=run, name="inarjax-trial", daemon=True).start()
+    return future
+
+
+def regions_work() -> Future[bool]:
+    """The trial starts at the first call, and takes less time than tracing a program does."""
+    with _lock:
+        return _trial()
