@@ -33,12 +33,18 @@ class Geometric(Family):
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         return (mean,)
 
+    def _katz(self, *params: Array) -> tuple[Array, Array]:
+        return -special.log1p(1 / params[0]), jnp.ones_like(params[0])
+
     def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
         return -complex_logs.log1p(-params[0] * w)
 
     def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (mu,) = params
         return mu, mu * (1 + mu)
+
+    def _draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
+        return rng.geometric(1 / (1 + params[0])) - 1
 
 
 class NegativeBinomial(Family):
@@ -63,6 +69,10 @@ class NegativeBinomial(Family):
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         return mean, (variance - mean) / mean**2
+
+    def _katz(self, *params: Array) -> tuple[Array, Array]:
+        mu, phi = params
+        return special.log(mu) - special.log1p(phi * mu), phi
 
     def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
         mu, phi = params[0], np.maximum(params[1], 1e-100)

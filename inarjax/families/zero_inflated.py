@@ -39,6 +39,11 @@ class _ZeroInflated(Family):
         with np.errstate(divide="ignore"):
             return complex_logs.logaddexp(np.log(pi), np.log1p(-pi) + self._base._log_pgf(w, *own))
 
+    def _draw(self, rng: np.random.Generator, *params: np.ndarray) -> np.ndarray:
+        *own, pi = params
+        drawn = self._base._draw(rng, *own)
+        return drawn * (rng.random(drawn.shape) >= pi)
+
     def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         *own, pi = params
         mean, variance = self._base._mean_and_variance(*own)
