@@ -22,14 +22,19 @@ def resample(
     """`copies` series for each of the sample's, next to each other."""
     depth, (count, length) = max(model.lags), sample.values.shape
     typical = np.round(np.nanmean(sample.values, axis=1, keepdims=True))
-    first = np.where(np.isnan(sample.values[:, :depth]), typical, sample.values[:, :depth])
+    first = np.where(np.isnan(sample.lag_counts[:, :depth]), typical, sample.lag_counts[:, :depth])
     history = np.repeat(first.astype(np.int64)[:, None], copies, axis=1)
     shift, seen = sample.log_factors(model, params), ~np.isnan(sample.values)
     if shift is not None:
         usual, seen = shift.mean(1, where=sample.usable, keepdims=True), seen & np.isfinite(shift)
         shift = np.where(np.isfinite(shift), shift, usual)
-    paths = paths_after(model, params, history, length, rng, shift, seen)
+    paused = np.isnan(sample.values) & ~np.isnan(sample.lag_counts)
+    paths = paths_after(model, params, history, length, rng, shift, seen, paused)
     repeated = sample.take(np.repeat(np.arange(count), copies))
-    values = np.concatenate([history, paths], 2).reshape(-1, length).astype(np.float32)
-    values[np.isnan(repeated.values)] = np.nan
-    return replace(repeated, values=values, states=None)
+    drawn = np.concatenate([history, paths], 2).reshape(-1, length).astype(np.float32)
+
+    def with_gaps_of(counts: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(counts), np.float32(np.nan), drawn)
+
+    states = None if repeated.states is None else with_gaps_of(repeated.states)
+    return replace(repeated, values=with_gaps_of(repeated.values), states=states)

@@ -44,7 +44,7 @@ class Model:
     lags: tuple[int, ...] = (1,)
     predictor: Predictor = field(default_factory=Constant)
     thinning: Thinning = field(default_factory=Binomial)
-    pauses: bool = False
+    pauses: bool = True
 
     @cached_property
     def law(self) -> Family:

@@ -125,11 +125,13 @@ def continue_paths(
     shift: Float[np.ndarray, "n steps"] | None = None,
     known: Float[np.ndarray, "n steps"] | None = None,
     feedback: Feedback | None = None,
+    paused: Bool[np.ndarray, "n steps"] | None = None,
 ) -> Int[np.ndarray, "n paths steps"]:
     """The next counts after `history`, whose last entry is the latest.
 
     `shift` is what covariates and exposure add to the intercept at each step. Steps at which
-    `known` is not NaN take that count. A moving level needs its `feedback`.
+    `known` is not NaN take that count, and `paused` ones that of the step before. A moving level
+    needs its `feedback`.
     """
     own = model.split(params)[1]
     series, paths, depth = history.shape
@@ -155,6 +157,8 @@ def continue_paths(
             counts[now] = _draw_at_means(model.law, own, mean, rng)
         for lag, each in zip(model.lags, model.by_lag(params[..., None]), strict=True):
             counts[now] += model.thinning.draw(rng, counts[now - lag], *each)
+        if paused is not None:
+            counts[now] = np.where(paused[:, now - depth, None], counts[now - 1], counts[now])
         if known is not None:
             given = known[:, now - depth, None]
             counts[now] = np.where(np.isnan(given), counts[now], given)
@@ -171,6 +175,7 @@ def paths_after(
     rng: np.random.Generator,
     log_factors: Float[np.ndarray, "n length"] | None,
     seen: Bool[np.ndarray, "n length"] | bool = True,
+    paused: Bool[np.ndarray, "n length"] | None = None,
 ) -> Int[np.ndarray, "n paths steps"]:
     """The rest of series that all begin with `history`. A level learns from the periods `seen`."""
     depth = history.shape[2]
@@ -180,4 +185,7 @@ def paths_after(
     if feedback is not None:
         feedback = feedback.take(slice(None), slice(depth, None))
     later = None if shift is None else shift[:, depth:]
-    return continue_paths(model, params, history, length - depth, rng, later, feedback=feedback)
+    paused = None if paused is None else paused[:, depth:]
+    return continue_paths(
+        model, params, history, length - depth, rng, later, None, feedback, paused
+    )

@@ -31,7 +31,7 @@ class Diagnostics:
     """Checks of each observation against its one-step distribution, from `Fit.diagnostics`.
 
     Values for each observation are shaped like the data, and NaN where the model explains none:
-    at the start, at and after gaps, and in series without a fitted model.
+    at the start, at and after gaps, in closed periods, and in series without a fitted model.
     """
 
     def __init__(self, estimates: Estimates) -> None:

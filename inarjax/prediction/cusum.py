@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from inarjax.estimation.estimates import Estimates
 from inarjax.families.base import Family
 from inarjax.likelihood.sample import Sample
-from inarjax.prediction.branching import batches
+from inarjax.prediction.batching import batches
 from inarjax.prediction.one_step import Steps, conditional_laws, steps_in
 from inarjax.prediction.tables import Pair, tabulated
 from inarjax.runtime.schedule import Rows, map_blocks

@@ -54,8 +54,7 @@ class Monitor:
         self._counts = counts = newer_counts(estimates, start)
         self._limits = cusum.thresholds(fitted, sensitivity.rise, sensitivity.run_length)
         found = surprises(estimates, start, sensitivity.false_alarm_rate, sensitivity.rise)
-        if estimates.spec.models[0].predictor.levels:
-            self._keep_alarms_from_the_level(found)
+        self._discount_alarms(found)
         rows, level = constant_levels(fitted)
         found.mean[rows] = found.threshold[rows] = level[:, None] + 0 * counts[rows]
         found.tail[rows] = (counts[rows] <= level[:, None]) + 0 * counts[rows]
@@ -65,26 +64,33 @@ class Monitor:
         self._cusum_alarm = self._cusum > self._limits[:, None]
         self._messages, self._concerns = self._explain()
 
-    def _keep_alarms_from_the_level(self, found: Surprises) -> None:
-        """Score again with the alarms left out of the level, until they are the same alarms.
+    def _discount_alarms(self, found: Surprises) -> None:
+        """Score again as if no alarm had been, until the alarms are the same.
 
-        A score depends only on earlier alarms, so each round settles at least one more period.
+        A count that raises one does not feed a level, and later lags see its mean instead. A score
+        depends only on earlier alarms, so each round settles at least one more period.
         """
-        sensitivity, left_out = self._sensitivity, np.zeros(self._counts.shape, bool)
+        rates = self._sensitivity.false_alarm_rate, self._sensitivity.rise
+        rows, used = np.arange(len(self._counts)), np.full(self._counts.shape, np.nan)
         while True:
-            alarms = cusum.accumulate(found.ratio, self._limits) > self._limits[:, None]
-            alarms |= self._counts > found.threshold
-            if not len(rows := np.flatnonzero((alarms != left_out).any(1))):
+            counts, limits = self._counts[rows], self._limits[rows]
+            alarms = cusum.accumulate(found.ratio[rows], limits) > limits[:, None]
+            alarms |= counts > found.threshold[rows]
+            usual = np.where(alarms, np.minimum(np.round(found.mean[rows]), counts), np.nan)
+            changed = np.nan_to_num(usual, nan=-1) != np.nan_to_num(used[rows], nan=-1)
+            used[rows], settled = usual, changed.argmax(1) + 1
+            stale = changed.any(1) & (settled < (self._panel.lengths - self._start)[rows])
+            if not len(rows := rows[stale]):
                 return
-            left_out, some, start = alarms, self._estimates.take(rows), self._start[rows]
-            series, steps = np.nonzero(alarms[rows])
-            marks = np.zeros((len(rows), self._panel.shape[1]), bool)
-            marks[series, start[series] + steps] = True
+            some, start = self._estimates.take(rows), self._start[rows]
+            marks = np.full((len(rows), self._panel.shape[1]), np.nan)
+            series, steps = np.nonzero(~np.isnan(used[rows]))
+            marks[series, start[series] + steps] = used[rows[series], steps]
             panel = replace(some.panel, covariates={**some.panel.covariates, UNLEARNED: marks})
-            rates = sensitivity.false_alarm_rate, sensitivity.rise
-            again = surprises(replace(some, panel=panel), start, *rates)
+            again = surprises(replace(some, panel=panel), start + settled[stale], *rates)
+            series, steps = np.nonzero(~np.isnan(again.mean))
             for whole, part in zip(found, again, strict=True):
-                whole[rows, : part.shape[1]] = part
+                whole[rows[series], settled[stale][series] + steps] = part[series, steps]
 
     def _explain(self) -> tuple[np.ndarray, dict[str, list[int]]]:
         """Each series' message, and those that a warning counts."""

@@ -17,8 +17,8 @@ from inarjax.likelihood.transitions import every_transition
 from inarjax.models import innovations
 from inarjax.models.model import Model
 from inarjax.numerics import complex_logs
-from inarjax.panels.panel import UNLEARNED
-from inarjax.prediction.branching import batches
+from inarjax.prediction.batching import batches
+from inarjax.prediction.history import stand_ins
 from inarjax.prediction.inversion import MAX_MEAN, TOL, Laws
 from inarjax.prediction.scores import Scores, scores
 from inarjax.runtime.schedule import Rows, map_blocks
@@ -144,10 +144,8 @@ def steps_in(
     """The series, periods and transitions that the fit explains, for each of its models."""
     for model, rows, params in estimates.groups(block):
         sample = prepare(estimates.panel, rows, model, estimates.spec.given)[0]
-        marks = estimates.panel.covariates.get(UNLEARNED)
-        shift = sample.shift(
-            model, params, marks is not None and marks[rows, : sample.values.shape[1]]
-        )
+        usual = stand_ins(estimates.panel, rows, sample.values.shape[1])
+        shift = sample.shift(model, params, usual is not None and ~np.isnan(usual))
         wanted = sample.usable if choose is None else sample.usable & choose(rows, sample, shift)
         if not wanted.any():
             continue

@@ -12,17 +12,17 @@ from jaxtyping import Bool, Float, Int
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.inference.bootstrap import refit_replicas
-from inarjax.likelihood.sample import screen_counts
 from inarjax.models.innovations import law_of
 from inarjax.models.model import Model
 from inarjax.models.paths import continue_paths, drawable
 from inarjax.models.status import Status
 from inarjax.numerics import complex_logs
-from inarjax.panels.panel import CLOSED, UNLEARNED
+from inarjax.panels.panel import CLOSED
 from inarjax.prediction import branching, caveats, sampled
-from inarjax.prediction.branching import Timeline, batches
+from inarjax.prediction.batching import batches
 from inarjax.prediction.inversion import MAX_MEAN, TOL, Laws
-from inarjax.predictors import Feedback
+from inarjax.prediction.moments import moments
+from inarjax.prediction.timeline import Timeline, timeline_of
 from inarjax.runtime.schedule import Rows, map_blocks
 
 TOO_WIDE = "the counts spread too widely to resolve"
@@ -30,7 +30,6 @@ _APPROXIMATE = (
     "approximate: a gap within the last lags is bridged without the counts that follow it"
 )
 _LACKING = "a covariate or the exposure is missing in a period that the forecast needs"
-_FORGOTTEN = 1e-17
 _DEAD = -45.0  # a log pgf this far below that of a point mass at the mean is as good as -inf
 _TABLES_OF_A_SERIES, _TABLES_AT_ONCE = 1 << 25, 1 << 23
 _LAWS_AT_ONCE, _DRAWS_AT_ONCE = 1 << 16, 1 << 22
@@ -85,24 +84,6 @@ class Outlook:
     def copies(self) -> int:
         return 1 if self.draws is None else self.draws.shape[1]
 
-    def _recent(
-        self, model: Model, rows: Rows, params: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Positions and counts of the periods that matter, aligned at their ends."""
-        panel, depth = self.estimates.panel, max(model.lags)
-        values, lengths = screen_counts(panel, rows)[0], panel.lengths[rows]
-        runs = np.pad(values == values, ((0, 0), (depth, 0)), constant_values=True).cumsum(1)
-        whole = np.pad(runs, ((0, 0), (1, 0)))
-        whole = whole[:, depth:] - whole[:, :-depth] == depth
-        first = whole.shape[1] - 1 - whole[:, ::-1].argmax(1) - depth
-        survival = np.fmax(model.alphas(params).sum(0), 1e-9).reshape(len(rows), -1).max(1)
-        scale = depth * (np.fmax.reduce(values, axis=1, initial=1) + 1e3)
-        memory = depth * np.ceil(1 + np.log(_FORGOTTEN / scale) / np.log(survival))
-        first = np.maximum(first, lengths - memory).astype(int)
-        positions = lengths[:, None] + np.arange(-(lengths - first).max(), 0)
-        counts = np.take_along_axis(values, np.maximum(positions, 0), 1)
-        return positions, np.where(positions >= np.maximum(first, 0)[:, None], counts, 0)
-
     def take(self, rows: Rows) -> Outlook:
         return replace(
             self,
@@ -117,53 +98,7 @@ class Outlook:
             params = (
                 self.draws[rows][..., self.estimates.spec.columns(model)].reshape(-1, model.size).T
             )
-        positions, past = self._recent(model, rows, params)
-        counts = np.pad(past.astype(float), ((0, 0), (0, self.steps)), constant_values=np.nan)
-        columns = {
-            name: np.hstack(
-                [
-                    self.estimates.panel.covariates[name][rows[:, None], positions.clip(0)],
-                    ahead[rows],
-                ]
-            )
-            for name, ahead in self.future.items()
-            if name != CLOSED
-        }
-        each = np.repeat(np.arange(len(rows)), self.copies)
-        shift, feedback = model.log_factors(params, columns, each), None
-        if model.predictor.levels:
-            periods = np.hstack([positions, positions[:, -1:] + 1 + np.arange(self.steps)])
-            shift, feedback = self._levels(model, rows, params, periods)
-        line = Timeline.of(model, params, counts[each], shift, feedback)
-        return (
-            replace(line, closed=self.future[CLOSED][rows[each]]) if CLOSED in self.future else line
-        )
-
-    def _levels(
-        self, model: Model, rows: Rows, params: np.ndarray, periods: Int[np.ndarray, "rows periods"]
-    ) -> tuple[np.ndarray, Feedback]:
-        """The shift and the feedback in these periods, from the whole history."""
-        panel, each = self.estimates.panel, np.repeat(np.arange(len(rows)), self.copies)
-        values, ahead = screen_counts(panel, rows)[0], periods[:, -self.steps :]
-
-        def extended(past: np.ndarray, future: Any) -> np.ndarray:
-            whole = np.pad(past.astype(float), ((0, 0), (0, self.steps)), constant_values=np.nan)
-            np.put_along_axis(whole, ahead, future, 1)
-            return whole
-
-        columns = {
-            name: extended(panel.covariates[name][rows, : values.shape[1]], future[rows])
-            for name, future in self.future.items()
-            if name != CLOSED
-        }
-        open_ = ~self.future[CLOSED][rows] if CLOSED in self.future else 1
-        to_come = extended(np.zeros(values.shape), open_)[each] == 1
-        logs = model.log_factors(params, columns, each)
-        known = np.where(columns.get(UNLEARNED, 0) == 1, np.nan, extended(values, np.nan))
-        shift, feedback = model.shift(params, known[each], logs, to_come)
-        assert shift is not None and feedback is not None  # noqa: PT018
-        place = np.arange(len(each))[:, None], periods.clip(0)[each]
-        return shift[place], feedback.take(*place)
+        return timeline_of(model, params, self.estimates.panel, rows, self.future, self.steps)
 
     def _constants(self, block: Rows) -> tuple[Rows, Float[np.ndarray, " n"]]:
         rows = block[self.estimates.status[block] == Status.CONSTANT]
@@ -179,7 +114,8 @@ class Outlook:
         copies, periods = self.copies, line.counts.shape[1]
         targets, span = (1, self.steps) if total else (self.steps, 1)
         # With one law throughout, the steps beyond a series' memory are all alike.
-        memory = line.memory.reshape(-1, copies).max(1) if line.shift is None else targets
+        steady = line.homogeneous & (line.shift is None)
+        memory = np.where(steady, line.memory, targets).reshape(-1, copies).max(1)
         distinct = np.broadcast_to(np.minimum(memory + 1, targets), len(rows))
         first = np.cumsum(distinct) - distinct
         law = first[:, None] + np.minimum(np.arange(targets), distinct[:, None] - 1)
@@ -210,10 +146,10 @@ class Outlook:
                 mixed = [reduce(complex_logs.logaddexp, mixed)]
             return mixed[0]
 
-        mean, variance = np.full((2, len(series)), np.nan)
-        if len(sums := np.flatnonzero((given & finite)[series, end])):
-            each = branching.moments(*each_draw(sums, np.arange(copies))).reshape(copies, -1, 2).T
-            mean[sums], variance[sums] = each[0].mean(1), each[1].mean(1) + each[0].var(1)
+        found = moments(line, int(end.max()) + 1, periods - span if total else None)
+        means, variances = found[:, series[:, None] * copies + np.arange(copies), end[:, None]]
+        mixed = means.mean(1), variances.mean(1) + means.var(1)
+        mean, variance = np.where((given & finite)[series, end], mixed, np.nan)
         usable = affordable[series, end] & (mean <= MAX_MEAN) & np.isfinite(variance)
 
         remarks = [Remark(row, "", _APPROXIMATE) for row in rows[line.bridged[::copies]].tolist()]
@@ -221,7 +157,7 @@ class Outlook:
             target = usable[law[at]].argmin()
             reason = f"{TOO_WIDE}: fit a simpler model, or forecast fewer steps"
             if not given[at, end[law[at, target]]]:
-                reason = _LACKING
+                reason = self._lacking(rows[at], periods - int(given[at].argmin()))
             kind = caveats.MISSING if np.isnan(mean[law[at, 0]]) else caveats.PARTIAL
             where = f"from step {target + 1} " if target else ""
             remarks.append(Remark(int(rows[at]), kind, where + reason))
@@ -229,8 +165,20 @@ class Outlook:
         laws = Laws(np.where(usable, mean, np.nan), variance, log_pgf, smooth, self.tol)
         return _Part(rows, laws, law, mean, remarks)
 
+    def _lacking(self, row: int, from_the_end: int) -> str:
+        """Why a series cannot be forecast past a period that lacks a covariate."""
+        if from_the_end <= self.steps:
+            return _LACKING
+        panel = self.estimates.panel
+        position = int(panel.lengths[row]) + self.steps - from_the_end
+        period = f"position {position}" if panel.time is None else panel.time.label(position)
+        return (
+            f"it has no count for {period}, and a covariate or the exposure is missing there too: "
+            "add that period to a dated exog= / --future"
+        )
+
     def _closing(self, part: _Part, total: bool) -> _Part:
-        """A closed period shows 0, while the process goes on unseen."""
+        """A closed period shows 0."""
         if CLOSED not in self.future or not (closed := self.future[CLOSED][part.rows]).any():
             return part
         if total:
@@ -253,7 +201,7 @@ class Outlook:
             tables = self._by_series(np.nan_to_num(line.cost, posinf=0)).sum(1)
             weights = tables / _TABLES_AT_ONCE + self.copies * self.steps / _LAWS_AT_ONCE
             lines = np.arange(len(line.counts)).reshape(-1, self.copies)
-            exact = line.exact[lines].all(1)
+            exact = line.branches[lines].all(1)
             for batch in batches(weights[exact], 1):
                 part = self._part(rows[exact][batch], line.take(lines[exact][batch].ravel()), total)
                 yield self._closing(part, total)
@@ -267,8 +215,7 @@ class Outlook:
     def _simulated(self, rows: Rows, line: Timeline, total: bool) -> _Part:
         # A fixed seed gives every question the same paths.
         paths = self._drawn(line, sampled.PATHS, np.random.default_rng(0))
-        if line.closed is not None:
-            paths *= ~line.closed[:: self.copies, None]
+        paths *= ~line.closed[:: self.copies, None, -self.steps :]
         paths = paths.sum(2, keepdims=True) if total else paths
         laws = sampled.Sampled.of(paths.swapaxes(1, 2).reshape(-1, sampled.PATHS))
         law = np.arange(len(laws.mean)).reshape(len(rows), -1)
@@ -337,7 +284,7 @@ class Outlook:
         model, each = line.model, -(-count // self.copies)
         result = np.full((len(line.counts) // self.copies, count, self.steps), np.nan)
         wide = ~drawable(model.law, law_of(model.law, line.arrivals.params))[line.law]
-        faults = wide & np.isnan(line.counts) | line.lacks_covariates
+        faults = wide & line.random | line.lacks_covariates
         sound = _until_first(self._by_series(faults) > 0)
         if not len(able := np.flatnonzero(sound[:, -self.steps])):
             return result
@@ -346,7 +293,7 @@ class Outlook:
         if shift is not None:  # what is drawn after a fault is dropped, so any law will do
             shift = np.where(sound[able, -periods:].repeat(self.copies, 0), shift, shift[:, :1])
         start = np.zeros((len(line.counts), each, max(model.lags)), np.int64)
-        given = shift, line.counts, line.feedback
+        given = shift, line.counts, line.feedback, line.paused
         drawn = continue_paths(model, line.params, start, periods, rng, *given)
         drawn = drawn[..., -self.steps :].reshape(len(able), self.copies, each, self.steps)
         drawn = drawn.swapaxes(1, 2).reshape(len(able), -1, self.steps)[:, :count]

@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from inarjax.estimation.estimates import Estimates
-from inarjax.likelihood.sample import Sample
+from inarjax.likelihood.sample import Sample, screen_counts
+from inarjax.panels.panel import UNLEARNED, Panel
 from inarjax.prediction import cusum
-from inarjax.prediction.branching import batches
+from inarjax.prediction.batching import batches
+from inarjax.prediction.history import lag_counts
 from inarjax.prediction.inversion import TOL
 from inarjax.prediction.one_step import (
     Steps,
@@ -72,6 +74,16 @@ def _measure(steps: Steps, rate: float, rise: float) -> Float[np.ndarray, "4 n"]
     return result
 
 
+def _without_alarms(panel: Panel, series: Rows, period: Rows, steps: Steps) -> Steps:
+    """The transitions from a usual count in place of each that raised an alarm."""
+    if UNLEARNED not in panel.covariates:
+        return steps
+    rows, row = np.unique(series, return_inverse=True)
+    states = lag_counts(steps.model, panel, rows, screen_counts(panel, rows)[0])
+    before = states[row[:, None], period[:, None] - steps.model.lags]
+    return replace(steps, before=before.astype(steps.before.dtype))
+
+
 def _across_gaps(
     estimates: Estimates, rows: Rows, periods: Rows, counts: np.ndarray, rate: float
 ) -> Float[np.ndarray, "3 n"]:
@@ -105,7 +117,12 @@ def surprises(
     def work(block: Rows) -> None:
         for series, period, steps in steps_in(estimates, block, newer):
             cells = series * counts.shape[1] + period - start[series]
-            for whole, part in zip(result, _measure(steps, rate, rise), strict=True):
+            found = _measure(steps, rate, rise)
+            # The CUSUM keeps the counts as they were, since its run length rests on their law.
+            calm = _without_alarms(estimates.panel, series, period, steps)
+            if len(later := np.flatnonzero((calm.before != steps.before).any(1))):
+                found[:3, later] = _measure(calm.take(later), rate, rise)[:3]
+            for whole, part in zip(result, found, strict=True):
                 whole.ravel()[cells] = part
             waiting.ravel()[cells] = False
 

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from inarjax.families.base import Family
 from inarjax.models import innovations
-from inarjax.prediction.branching import batches
+from inarjax.prediction.batching import batches
 from inarjax.prediction.one_step import Steps
 from inarjax.runtime.schedule import Rows
 

@@ -86,11 +86,11 @@ def test_closed_periods_tell_nothing_and_are_forecast_as_zero(form, tmp_path):
         "marks": (SHUT, {"closed": ahead}),
     }[form]
     fit = reopened(ij.fit(frame, closed=closed, target_col="y"), tmp_path)
-    by_hand = ij.fit(np.where(SHUT, np.nan, X))
-    assert_allclose(fit.params, by_hand.params)
-    forecast, expected = fit.forecast(4, **future), by_hand.forecast(4)
-    assert_allclose(forecast.mean(), expected.mean() * ~ahead)
-    assert_array_equal(forecast.ppf(0.9), expected.ppf(0.9) * ~ahead)
+    by_hand = ij.fit(X[:, ~SHUT])
+    assert_allclose(fit.params, by_hand.params, rtol=1e-6)
+    forecast, expected = fit.forecast(4, **future), by_hand.forecast(3)
+    assert_allclose(forecast.mean(), np.insert(expected.mean(), 1, 0, 1), rtol=1e-6)
+    assert_array_equal(forecast.ppf(0.9), np.insert(expected.ppf(0.9), 1, 0, 1))
     assert_array_equal(forecast.pmf(0)[:, 1], 1)
     assert_array_equal(forecast.rvs(50, seed=0).any(0), [~ahead] * 2)
     assert (forecast.message == "").all()
@@ -105,8 +105,8 @@ def test_a_total_leaves_out_closed_periods(closed, model):
     matrix = oracles.transition_matrix("poisson", ij.fit(X[0]).params, 50)
     joint = np.zeros((50, 200))  # of the latest count and the sum
     joint[int(X[0, -1]), 0] = 1
-    for shut in closed:
-        joint = np.array([np.roll(row, k * (not shut)) for k, row in enumerate(matrix.T @ joint)])
+    for _ in range(closed.count(0)):
+        joint = np.array([np.roll(row, k) for k, row in enumerate(matrix.T @ joint)])
     assert_allclose(total.pmf(np.arange(200)[:, None])[:, 0], joint.sum(0), atol=1e-6)
 
 
@@ -119,14 +119,18 @@ def test_a_backtest_counts_a_closed_period_as_zero():
 
 @pytest.mark.filterwarnings("ignore:The counts have blanks")
 def test_newer_counts_and_backtests_skip_closed_periods():
-    shop, gaps = WIDE.mul(~SHUT, axis=0), WIDE.mask(np.c_[SHUT, SHUT])
+    shop, opened = WIDE.mul(~SHUT, axis=0), X[:, ~SHUT]
     fit = ij.fit(shop[:100], closed=["Sunday", "2023-12-25"])
-    by_hand = ij.fit(gaps[:100])
-    assert fit.monitor(shop).to_frame().equals(by_hand.monitor(gaps).to_frame())
-    found, expected = fit.forecast(1, data=shop[:116]), by_hand.forecast(1, data=gaps[:116])
-    assert_allclose(found.mean(), expected.mean())
+    by_hand = ij.fit(opened[:, : (~SHUT[:100]).sum()])
+    found, expected = fit.monitor(shop).to_frame(), by_hand.monitor(opened).to_frame()
+    numbers = ["y", "mean", "threshold", "tail_probability", "cusum"]
+    assert_allclose(found[numbers], expected[numbers], rtol=1e-5)
+    found = fit.forecast(1, data=shop[:116])  # it ends in two closed days
+    assert_allclose(found.mean(), by_hand.forecast(1, data=opened[:, :-4]).mean(), rtol=1e-6)
+    fitted = fit.diagnostics().fittedvalues
+    assert_allclose(fitted[:, ~SHUT[:100]], by_hand.diagnostics().fittedvalues, rtol=1e-6)
     result = ij.backtest(shop, h=7, closed=SHUT)
-    assert result.scores().equals(ij.backtest(gaps, h=7).scores())
+    assert_allclose(result.scores(), ij.backtest(opened, h=5).scores(), rtol=1e-5)
     assert_array_equal(result.to_frame()["mean"] == 0, np.tile(SHUT[-7:], 2))
 
 
@@ -152,7 +156,31 @@ def test_christmas_in_the_shops(data_file):
     assert_allclose(np.delete(fit.bse, 2, 1), np.delete(plain.bse, 2, 1), rtol=0.05)
     forecast = fit.forecast(4)
     assert not forecast.ppf(0.999)[:, 2].any()
-    assert_allclose(forecast.mean()[:, 3], plain.forecast(4).mean()[:, 3], rtol=0.02)
+    mean, (alpha, intercept, _, *betas) = forecast.mean(), fit.params.T
+    angles = 2 * np.pi * (len(sales) + 3) / 7 * np.arange(1, len(betas) // 2 + 1)
+    waves = np.stack([np.sin(angles), np.cos(angles)], 1).ravel()
+    assert_allclose(mean[:, 3], alpha * mean[:, 1] + np.exp(intercept + waves @ betas))
+
+
+@pytest.mark.parametrize("closed", [["Sunday"], ["Saturday", "Sunday"], ["Sunday", "Wednesday"]])
+def test_the_day_after_a_closure_keeps_its_own_demand(closed):
+    days = pd.date_range("2024-01-01", periods=364)
+    means = np.where(days.day_of_week == 0, 30, 10) * ~days.day_name().isin(closed)
+    sales = pd.Series(np.random.default_rng(0).poisson(means), days)
+    fit = ij.fit(sales[:280], "auto", level=True, pool=True, season=7, closed=closed)
+    mean = fit.forecast(7).mean()
+    assert_allclose([mean[0], mean.sum()], [30, means[:7].sum()], rtol=0.1)
+    table = fit.monitor(sales).to_frame()
+    assert len(table) == np.count_nonzero(means[280:])
+    assert table.alarm.sum() + table.cusum_alarm.sum() <= 1
+
+
+def test_the_bootstrap_stands_still_in_closed_periods():
+    shut = np.arange(600) % 3 > 0
+    x = np.zeros(600)
+    x[~shut] = opened = oracles.simulate("poisson", [0.6, 2.0], 200)[0]
+    found = ij.fit(x, closed=shut).conf_int(0.2, method="bootstrap", replications=199)
+    assert_allclose(found[0], ij.fit(opened).conf_int(0.2)[0], atol=0.03)
 
 
 def test_zeros_before_a_launch():

@@ -20,11 +20,13 @@ def grid(table, name, count):
 
 
 def assert_as_forecasts(fit, x, start, rate=0.01):
-    """Each row of the table against a forecast from the counts before it."""
+    """Each row of the table against a forecast from the counts before it, alarms apart."""
     table = fit.monitor(x[:, start:], false_alarm_rate=rate).to_frame()
     assert len(table) == np.count_nonzero(~np.isnan(x[:, start:]))
     for t, rows in table.groupby("ds"):
-        ahead, seen = fit.forecast(1, data=x[:, :t]), ~np.isnan(x[:, t])
+        past, alarms = x[:, :t].copy(), table[(table.alarm | table.cusum_alarm) & (table.ds < t)]
+        past[alarms.series.astype(int), alarms.ds] = np.minimum(alarms["mean"].round(), alarms.y)
+        ahead, seen = fit.forecast(1, data=past), ~np.isnan(x[:, t])
         assert_allclose(rows["mean"], ahead.mean()[seen, 0], rtol=1e-9)
         assert_allclose(rows.tail_probability, ahead.sf(x[:, t, None] - 1)[seen, 0], atol=1e-11)
         assert_array_equal(rows.threshold, ahead.ppf(1 - rate)[seen, 0])
@@ -58,13 +60,22 @@ def test_the_measles_outbreak_is_flagged_by_a_fit_on_the_year_before(data_file):
     own = table[table.series == "North Rhine-Westphalia"]
     assert str(own.ds[own.alarm].min().date()) == "2006-01-23"
     assert str(own.ds[own.cusum_alarm].min().date()) == "2006-01-30"
-    for week in cases.loc["2006"].index[:6]:
+    first = table.ds[table.alarm | table.cusum_alarm].min()
+    for week in cases.loc["2006":first].index:
         ahead = fit.forecast(1, data=cases[cases.index < week])
         expected = ahead.sf(cases.loc[week].to_numpy()[:, None] - 1)[:, 0]
         assert_allclose(table[table.ds == week].tail_probability, expected, atol=1e-11)
     assert table.equals(fit.monitor(cases.loc[:"2006"]).to_frame())
     early = fit.monitor(cases.loc["2006-01":"2006-02"]).to_frame()
     pd.testing.assert_frame_equal(early, table[table.ds < "2006-03"].reset_index(drop=True))
+
+
+@pytest.mark.parametrize("model", [{}, {"lags": [1, 2]}, {"level": True}])
+def test_an_alarm_never_raises_a_later_threshold(model):
+    fit = ij.fit(oracles.simulate("poisson", [0.45, 1.6], 200)[0], **model)
+    table, calm = (fit.monitor([3, 3, *x]).to_frame() for x in ([41, 45, 17], [3, 3, 3]))
+    assert table.alarm.tolist() == [False, False, True, True, True]
+    assert_array_equal(table.threshold, calm.threshold)
 
 
 def poisson_ratios(alpha, mu, rise):

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import oracles
 import pandas as pd
 import program
 import pytest
@@ -36,6 +37,15 @@ def assert_same(found, stored, rtol, place=""):
         assert found == stored, place
 
 
+def assert_same_layout(found, stored):
+    if isinstance(stored, dict):
+        assert list(found) == list(stored)
+        for name in stored:
+            assert_same_layout(found[name], stored[name])
+    else:
+        assert np.shape(found) == np.shape(stored)
+
+
 @each_release
 def test_its_names_signatures_flags_and_columns_are_all_still_there(release):
     assert set((HERE / release / "surface.txt").read_text().splitlines()) - set(surface()) == set()
@@ -50,8 +60,37 @@ def test_its_fits_and_forecasts_still_come_out(release, name):
         assert (abs(fit.params - saved.params) <= np.nan_to_num(saved.bse) / 5 + 1e-6).all()
         return
     found = PROGRAMS[release].uses(name, fit)
+    if name == "calendar":  # the release left out each count that follows a closed period
+        assert_same_layout(program.plain(found), RESULTS[release][name])
+        return
     # A search ends within 1e-6 standard errors of the maximum.
     assert_same(program.plain(found), RESULTS[release][name], 2e-5)
+
+
+def test_the_calendar_fit_now_explains_the_count_after_a_closed_period():
+    fit, saved = second_program.FITS["calendar"](), ij.load(HERE / "0.2.0" / "calendar.inar")
+    time, shelf = np.arange(93), np.r_[second_program.SHELF, ["back", "front", "front"]]
+    opened = np.flatnonzero(time[:90] % 30 != 17)
+
+    def column(name):
+        if name.startswith("shelf="):
+            return shelf == name.removeprefix("shelf=")
+        harmonic, season = map(int, name[3:].split("_"))
+        return getattr(np, name[:3])(2 * np.pi * harmonic * time / season)
+
+    design = np.array([column(name.removeprefix("beta_")) for name in fit.param_names[2:]])
+
+    def loglik(params, x):
+        own = [params[0], np.exp(params[1])]
+        return oracles.loglik("poisson", own, x[opened], shift=(params[2:] @ design)[opened])
+
+    mean = fit.forecast(3, **second_program.FUTURES["calendar"]).mean()
+    for row, (params, x) in enumerate(zip(fit.params, program.X, strict=True)):
+        assert_allclose(fit.llf[row], loglik(params, x), rtol=1e-9)
+        assert fit.llf[row] > loglik(saved.params[row], x)
+        mu = np.exp(params[1] + params[2:] @ design)
+        first = params[0] * x[-1] + mu[90]
+        assert_allclose(mean[row], [first, 0, params[0] * first + mu[92]])
 
 
 @each_release

@@ -1,0 +1,252 @@
+"""The periods on which a forecast depends: the last of the history, and those to come."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from inarjax.likelihood.sample import screen_counts
+from inarjax.models import innovations
+from inarjax.models.model import Model
+from inarjax.panels.panel import CLOSED, EXPOSURE, Panel
+from inarjax.prediction.batching import batches
+from inarjax.prediction.history import closed_cells, lag_counts, rows_of, stand_ins
+from inarjax.predictors import Feedback
+from inarjax.runtime.schedule import Rows
+
+Future = Mapping[str, Float[np.ndarray, "series steps"]]  # every covariate, and what is `CLOSED`
+Flags = Bool[np.ndarray, "n periods"]
+
+NEGLIGIBLE = 1e-18  # so few expected descendants cannot change a probability
+_FORGOTTEN = 1e-17  # likewise, before the size of the innovations is known
+_FILTERED_AT_ONCE = 1 << 19
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Recent and future periods of n series, aligned at the end. Before the first, counts are 0.
+
+    Attributes:
+        params: The model's, for each series.
+        counts: As later lags see them; NaN where unknown.
+        closed: The periods that show 0, and that a total leaves out.
+        shift: What the predictor adds to the intercept if the unknown counts are all 0.
+        feedback: What those counts add to later means, if the predictor follows them.
+        arrivals: The distinct laws of the innovations, under `shift`.
+        law: Which of `arrivals` each period has.
+    """
+
+    model: Model
+    params: Float[np.ndarray, "k n"]
+    counts: Float[np.ndarray, "n periods"]
+    closed: Flags
+    shift: Float[np.ndarray, "n periods"] | None
+    feedback: Feedback | None
+    arrivals: innovations.Pgf
+    law: Int[np.ndarray, "n periods"]
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        params: np.ndarray,
+        counts: np.ndarray,
+        closed: Flags,
+        shift: np.ndarray | None = None,
+        feedback: Feedback | None = None,
+    ) -> Timeline:
+        if shift is not None:
+            # A period without innovations needs no law, so it shares the first that is needed.
+            needed = np.isnan(counts) & ~(closed & model.pauses)
+            first = np.take_along_axis(np.where(needed, shift, 0), needed.argmax(1)[:, None], 1)
+            shift = np.where(needed, shift, first)
+        distinct, law = innovations.distinct_laws(model.period_laws(params, shift))
+        law = np.broadcast_to(law.reshape(len(counts), -1), counts.shape)
+        arrivals = innovations.Pgf(model.law, distinct)
+        return cls(model, params, counts, closed, shift, feedback, arrivals, law)
+
+    def take(self, rows: Rows) -> Timeline:
+        """These series, without the early periods that none of them needs."""
+        kept = np.s_[rows, int((self.counts[rows] != 0).any(0).argmax()) :]
+        used, law = np.unique(self.law[kept], return_inverse=True)
+        return replace(
+            self,
+            params=self.params[:, rows],
+            counts=self.counts[kept],
+            closed=self.closed[kept],
+            shift=None if self.shift is None else self.shift[kept],
+            feedback=None if self.feedback is None else self.feedback.take(*kept),
+            arrivals=self.arrivals.take(used),
+            law=law.reshape(len(rows), -1),
+        )
+
+    @property
+    def alphas(self) -> Float[np.ndarray, "lags n"]:
+        return self.model.alphas(self.params)
+
+    @cached_property
+    def paused(self) -> Flags:
+        """The unknown counts that repeat the one before."""
+        return np.isnan(self.counts) & self.closed & self.model.pauses
+
+    @cached_property
+    def random(self) -> Flags:
+        """The unknown counts that are survivors plus innovations."""
+        return np.isnan(self.counts) & ~self.paused
+
+    @property
+    def bridged(self) -> Bool[np.ndarray, " n"]:
+        """Where a known count follows an unknown one."""
+        return (np.isnan(self.counts[:, :-1]) & ~np.isnan(self.counts[:, 1:])).any(1)
+
+    @property
+    def lacks_covariates(self) -> Flags:
+        return self.random & (self.shift is not None and ~(self.shift < np.inf))
+
+    @property
+    def overflows(self) -> Flags:
+        return self.random & ~np.isfinite(self.arrivals.variance)[self.law]
+
+    @cached_property
+    def cost(self) -> Float[np.ndarray, "n periods"]:
+        """The size of the table, if any, that each period is the first to need."""
+        new = np.diff(self.law, axis=1, prepend=-1) != 0
+        return np.where(new, self.arrivals.cost[self.law], 0)
+
+    @cached_property
+    def standard(self) -> innovations.Pgf:
+        """With a predictor that varies, each series' innovations where eta is 0."""
+        own = self.model.split(self.params)[1]
+        return innovations.Pgf(self.model.law, np.vstack([np.zeros_like(own[0]), own[1:]]))
+
+    @cached_property
+    def feeds_back(self) -> Bool[np.ndarray, " n"]:
+        """Where counts to come move the means of later innovations."""
+        return np.zeros(len(self.counts), bool) if self.feedback is None else self.feedback.acts
+
+    @cached_property
+    def homogeneous(self) -> Bool[np.ndarray, " n"]:
+        """Where a unit's descendants have the same law whichever period it is counted in."""
+        return ~(self.feeds_back | self.paused.any(1))
+
+    @property
+    def branches(self) -> Bool[np.ndarray, " n"]:
+        """Where units have descendants independently of each other, as in a branching process."""
+        family, own = self.model.law, self.model.split(self.params)[1]
+        independent = self.model.thinning.independent | ~self.alphas.any(0)
+        return independent & (~self.feeds_back | (family._divisible & family._has_pgf(*own)))
+
+    @cached_property
+    def origin(self) -> Int[np.ndarray, " n"]:
+        """The last period whose count is known, or -1."""
+        return np.where(np.isnan(self.counts), -1, np.arange(self.counts.shape[1])).max(1)
+
+    @cached_property
+    def load(self) -> Float[np.ndarray, " n"]:
+        """About the most units that any period brings."""
+        size = (self.arrivals.mean + np.sqrt(self.arrivals.variance))[self.law]
+        return 1 + np.nan_to_num(np.fmax(size, self.counts), posinf=0).max(1)
+
+    @cached_property
+    def memory(self) -> Int[np.ndarray, " n"]:
+        """After this many periods, nothing that went before matters."""
+        survival = np.clip(self.alphas.sum(0), 1e-300, 1 - 1e-12)
+        generations = np.ceil(np.log(NEGLIGIBLE / self.load) / np.log(survival))
+        generations = np.where(self.feeds_back, np.inf, generations).clip(max=1 << 30)
+        return max(self.model.lags) * generations.astype(np.int64) + self.paused.sum(1)
+
+
+def _first_needed(
+    model: Model, params: np.ndarray, counts: np.ndarray, stands_still: Flags
+) -> Int[np.ndarray, " n"]:
+    """The start of the last full set of lags, unless the process has forgotten it since."""
+    depth = max(model.lags)
+    runs = np.pad(counts == counts, ((0, 0), (depth, 0)), constant_values=True)
+    runs = np.pad(runs.cumsum(1, dtype=np.int32), ((0, 0), (1, 0)))
+    whole = runs[:, depth:] - runs[:, :-depth] == depth
+    first = whole.shape[1] - 1 - whole[:, ::-1].argmax(1) - depth
+    survival = np.fmax(model.alphas(params).sum(0), 1e-9).reshape(len(counts), -1).max(1)
+    scale = depth * (np.fmax.reduce(counts, axis=1, initial=1) + 1e3)
+    memory = depth * np.ceil(1 + np.log(_FORGOTTEN / scale) / np.log(survival))
+    moves_since = (~stands_still[:, ::-1]).cumsum(1, dtype=np.int32)
+    return np.maximum(first, np.count_nonzero(moves_since > memory[:, None], axis=1))
+
+
+def log_factors(
+    model: Model, params: np.ndarray, columns: Future, rows: Rows, length: int
+) -> Float[np.ndarray, "rows length"]:
+    """What covariates and exposure add to the intercept in the first periods of `columns`."""
+    names = (name for name in (*model.covariates, EXPOSURE) if name in columns)
+    own = {name: rows_of(columns[name][:, :length], rows) for name in names}
+    logs = model.log_factors(params, own, slice(None))  # type: ignore[arg-type]
+    return np.broadcast_to(0.0 if logs is None else logs, (len(rows), length))
+
+
+def _predicted(
+    model: Model,
+    params: Float[np.ndarray, "k n"],
+    panel: Panel,
+    future: Future,
+    rows: Rows,
+    periods: Int[np.ndarray, "n periods"],
+    to_come: Bool[np.ndarray, "n steps"],
+) -> list[np.ndarray]:
+    """The shift in these periods and any feedback's fields, by filtering the whole history."""
+    values, steps = screen_counts(panel, rows)[0], to_come.shape[1]
+    length = values.shape[1]
+
+    def joined(past: np.ndarray, ahead: np.ndarray | float, padding: float) -> np.ndarray:
+        whole = np.full((len(rows), length + steps), padding)
+        whole[:, :length] = past
+        np.put_along_axis(whole, periods[:, -steps:], ahead, 1)
+        return whole
+
+    if (alarms := stand_ins(panel, rows, length)) is not None:
+        values = np.where(np.isnan(alarms), values, np.nan)
+    logs = joined(
+        log_factors(model, params, panel.covariates, rows, length),
+        log_factors(model, params, future, rows, steps),
+        np.nan,
+    )
+    coming = joined(np.zeros((1, 1), bool), to_come, False)
+    shift, feedback = model.shift(params, joined(values, np.nan, np.nan), logs, coming)
+    place = np.arange(len(rows))[:, None], periods.clip(0)
+    return [each[(..., *place)] for each in (np.asarray(shift), *(feedback or ()))]
+
+
+def timeline_of(
+    model: Model,
+    params: Float[np.ndarray, "k rows*copies"],
+    panel: Panel,
+    rows: Rows,
+    future: Future,
+    steps: int,
+) -> Timeline:
+    """Of these series, each as many times in a row as it has parameter vectors."""
+    values, lengths = screen_counts(panel, rows)[0], panel.lengths[rows, None]
+    states = lag_counts(model, panel, rows, values)
+    closed = closed_cells(panel, rows, values.shape[1]) & model.pauses
+    after_the_end = np.arange(values.shape[1]) >= lengths
+    first = _first_needed(model, params, states, closed | after_the_end)[:, None]
+    periods = lengths + np.arange(-(lengths - first).max(), steps)
+
+    past = periods[:, :-steps].clip(0)
+    recent = np.where(periods[:, :-steps] >= first.clip(0), np.take_along_axis(states, past, 1), 0)
+    counts = np.pad(recent.astype(float), ((0, 0), (0, steps)), constant_values=np.nan)
+    shut = future[CLOSED][rows] if CLOSED in future else np.zeros((len(rows), steps), bool)
+    closed = np.hstack([np.take_along_axis(closed, past, 1), shut])
+    each = np.repeat(np.arange(len(rows)), params.shape[1] // len(rows))
+    if not model.predictor.varies:
+        return Timeline.of(model, params, counts[each], closed[each])
+
+    parts = []
+    for batch in batches(np.full(len(each), values.shape[1] + steps), _FILTERED_AT_ONCE):
+        own = rows[each[batch]], periods[each[batch]], ~shut[each[batch]]
+        parts.append(_predicted(model, params[:, batch], panel, future, *own))
+    shift, *fields = (np.concatenate(field, -2) for field in zip(*parts, strict=True))
+    feedback = Feedback(*fields) if fields else None
+    return Timeline.of(model, params, counts[each], closed[each], shift, feedback)
