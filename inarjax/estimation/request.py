@@ -86,7 +86,7 @@ class Request:
         exog, exposure = self.options["exog"], self.options["exposure"]
         marks = Closures.of(self.options["closed"]).marks
         exposure = None if column_names(exposure) else exposure
-        return Supplied.of(panel, self.layout, exog, exposure, marks)
+        return Supplied.of(panel, self.layout, exog, exposure, marks).spelled_as(self.named_columns)
 
     def load(self, data: Any) -> tuple[Panel, Regressors]:
         """The data as a panel that carries the model's covariates."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -18,8 +19,8 @@ _WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0*)?")
 
 
 def id_key(name: str) -> str:
-    """An id without what its type adds: 7, 7.0 and "007" are one key."""
-    parts = (part.strip() for part in name.split(" / "))
+    """An id without what its type or encoding adds: 7, 7.0 and "007" are one key."""
+    parts = " ".join(unicodedata.normalize("NFC", name).split()).split(" / ")
     return " / ".join(m[1] if (m := _WHOLE_NUMBER.fullmatch(part)) else part for part in parts)
 
 

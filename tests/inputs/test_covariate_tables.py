@@ -80,6 +80,11 @@ def test_each_series_gets_its_own_covariates_in_the_fit_and_ahead(form, data, tm
     assert_array_equal(future["promo"], PROMO[:, 60:65])
 
 
+def test_accents_match_however_they_are_stored():
+    sales, promos = (t.replace("007", name) for t, name in ((SALES, "é"), (PROMOS, "e\u0301")))
+    assert_array_equal(loaded(sales, exog=promos).covariates["promo"], PROMO)
+
+
 def test_a_table_may_have_only_some_of_the_ids():
     sales = pd.concat([SALES.assign(store=store) for store in "NS"])
     promos = loaded(sales, exog=PROMOS).covariates["promo"]
@@ -88,7 +93,7 @@ def test_a_table_may_have_only_some_of_the_ids():
 
 def test_exposure_and_closures_come_in_tables_too():
     table = PROMOS.assign(size=PROMOS.promo + 1, shut=np.where(PROMOS.date == DAYS[9], "Y", "N"))
-    named = loaded(SALES, exog=table, exposure="size", closed="shut")
+    named = loaded(SALES, exog=table, exposure="Size", closed="SHUT")
     apart = loaded(
         SALES, exog=PROMOS, exposure=WIDE_PROMO + 1, closed=pd.DataFrame({"ds": DAYS[9:10]})
     )

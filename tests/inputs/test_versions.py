@@ -59,7 +59,8 @@ def test_adding_up_revisions_is_pointed_out():
 )
 def test_each_count_is_its_latest_up_to_a_date(as_of):
     timed = TABLE.assign(issued=TABLE.issued + " 16:30")
-    for table in (TABLE, timed):
+    serial = TABLE.assign(issued=45291 + pd.to_datetime(TABLE.issued).dt.day)
+    for table in (TABLE, timed, serial):
         assert_array_equal(read(table, version_col="issued").values, [[6, 7, 4], [1, 2, 0]])
         assert_array_equal(read(table, version_col="issued", as_of=as_of).values, [[6, 3], [1, 2]])
 

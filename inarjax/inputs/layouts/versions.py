@@ -24,10 +24,10 @@ def _moments(texts: Sequence[str], name: str, options: Options) -> tuple[list[in
     """Which texts are dates or numbers, such as "v2", and their values."""
     texts = [re.sub(r"(?i)^\s*(?:v|ver|version|r|rev|revision)[ ._-]*(?=\d)", "", t) for t in texts]
     times = {i: time for i, text in enumerate(texts) if (time := parse_time(text))}
-    if all(time.form == "number" and abs(time.value) < 1e6 for time in times.values()):
+    if all(time.form == "number" and abs(time.value) < 20_000 for time in times.values()):
         return list(times), np.array([time.value for time in times.values()], float)
     plain = Options(dayfirst=options.dayfirst, weeks=options.weeks)
-    labels = read_labels(texts, name, plain, Notes())
+    labels = read_labels(texts, "date", plain, Notes())
     stamps = as_stamps(labels, lambda i: f"{quoted(texts[i])} in {quoted(name)}", plain, Notes())
     return list(labels.values), stamps.values
 

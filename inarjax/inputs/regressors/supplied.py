@@ -12,6 +12,7 @@ from jaxtyping import Int
 
 from inarjax.errors import InputError
 from inarjax.inputs.cells.objects import library_of
+from inarjax.inputs.cells.vocabulary import name_key
 from inarjax.inputs.notes import REORDERED, Notes, listed, quoted
 from inarjax.inputs.reading import read_covariates
 from inarjax.inputs.regressors.categories import Coded, Given, flag_of
@@ -70,6 +71,18 @@ class Supplied:
                 tables.append(found)
         names = tuple(name for name, _ in parts if name)
         return cls(tuple(tables), tuple(in_order), tuple(wanted), names)
+
+    def spelled_as(self, names: Sequence[str]) -> Supplied:
+        """With the tables' columns called as options call them, in whatever case."""
+        spelling = {name_key(name): name for name in names}
+
+        def renamed(by_name: Mapping[str, Any]) -> dict[str, Any]:
+            return {spelling.get(name_key(name), name): each for name, each in by_name.items()}
+
+        fields = "covariates", "_labels", "_no_row"
+        changes: list[Any] = [{f: renamed(getattr(t, f)) for f in fields} for t in self.tables]
+        tables = (replace(t, **own) for t, own in zip(self.tables, changes, strict=True))
+        return replace(self, tables=tuple(tables))
 
     def on(self, counts: Panel, first: int, length: int, optional: int = 0) -> Panel:
         """The covariates of these series, in `length` periods from the position `first`.
