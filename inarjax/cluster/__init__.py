@@ -165,6 +165,8 @@ def monitor_dask(
     source, fitting = _planned(data, family, Request.of(EstimatorOptions, options))
     later = replace(source, columns=source.columns.beside(source.outline.time))
     later = later.of_counts(partitioned(newer))
+    if (time := source.outline.time) and time.differs_by_weekends(later.calendar.placed.axis):
+        later = replace(later, columns=replace(later.columns, freq=time.freq))
     job = Monitoring(fitting, later.calendar, sensitivity)
     results = _results(fitting, job, source.by_series(), later.by_series())
     by_period = results.shuffle("ds", ignore_index=True)

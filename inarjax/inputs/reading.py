@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from copy import deepcopy
 from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Any, Unpack, cast
 
@@ -62,7 +63,7 @@ def read_counts(
     data = _stacked_if_indexed(data)
     if _is_file(data) or _is_frame(data) or _is_columns(data, chosen):
         with waiting("Reading"):
-            panel = _from_table(data, chosen, notes, lenient)
+            panel = _from_table(data, chosen, notes, lenient, after)
     else:
         panel = array_panel(data, chosen, notes)
     return replace(panel, notes=tuple(notes.sentences))
@@ -163,14 +164,21 @@ def _blamed_on(file: Any) -> Iterator[None]:
         raise InputError(f"{_file_name(file)}: {error}") from None
 
 
-def _from_table(data: Any, options: Options, notes: Notes, lenient: bool) -> Panel:
+def _from_table(
+    data: Any, options: Options, notes: Notes, lenient: bool, after: TimeAxis | None
+) -> Panel:
     from inarjax.inputs.layouts.direction import table_panel, with_present_covariates
     from inarjax.inputs.sources.files import read_table
     from inarjax.inputs.sources.frames import frame_table
 
     def laid_out(table: Table, options: Options) -> Panel:
         present = with_present_covariates(table, options) if lenient else options
-        return table_panel(table, present, notes)
+        earlier = deepcopy(notes)
+        panel = table_panel(table, present, notes)
+        if after is None or options.freq or not after.differs_by_weekends(panel.time):
+            return panel
+        vars(notes).update(vars(earlier))
+        return table_panel(table, replace(present, freq=after.freq), notes)
 
     if _is_file(data):
         with _blamed_on(data):

@@ -153,13 +153,18 @@ class TimeAxis:
             f"and the other is {other.describe()} from {other.label(0)}."
         )
 
+    def differs_by_weekends(self, other: TimeAxis | None) -> bool:
+        """Whether one has days and the other business days, which a few dates do not tell apart."""
+        units = {self.unit, other.unit} if other and self.step == other.step == 1 else set()
+        return units == {"day", "business_day"}
+
     def positions_of(self, other: TimeAxis) -> Int[np.ndarray, " periods"]:
         """As `offset_of`, for each period. Days and business days may be mixed.
 
         A weekend that this axis leaves out has the position `NOWHERE`.
         """
         steps = np.arange(len(other))
-        if {self.unit, other.unit} != {"day", "business_day"} or self.step * other.step > 1:
+        if not self.differs_by_weekends(other):
             return self.offset_of(other) + steps
         days = other.at(steps)
         return np.where(np.is_busday(days), self._units(days) - self.start, NOWHERE)

@@ -58,28 +58,6 @@ def _offsets(
     return old.lengths * (not whole)
 
 
-def _on_axis_of(old: Panel, new: Panel) -> Panel:
-    """A few newer days that happen to miss a weekend are read as business days."""
-    if (
-        old.time is None
-        or new.time is None
-        or (old.time.unit, new.time.unit) != ("day", "business_day")
-    ):
-        return new
-    own = old.time.positions_of(new.time)
-    positions = np.full(own[-1] - own[0] + 1, -1)
-    positions[own - own[0]] = np.arange(len(own))
-    table = placed(new, np.arange(len(new)), positions[None])
-    return replace(
-        new,
-        values=np.where(positions < 0, np.nan, np.asarray(new.values)[:, positions]),
-        time=replace(old.time, start=old.time.start + int(own[0]), length=len(positions)),
-        covariates=table.covariates,
-        _no_row=table._no_row,
-        _unlisted=(positions < 0) | (False if table._unlisted is None else table._unlisted),
-    )
-
-
 def _joined(old: Panel, new: Panel, offsets: Int[np.ndarray, " series"]) -> Panel:
     """Each series' fitted periods, then its newer ones, which win where they overlap."""
 
@@ -141,7 +119,7 @@ def read_newer(data: Any, old: Panel, later: Later, layout: dict[str, Any]) -> P
 
 def continued(estimates: Estimates, new: Panel, later: Later, *, strict: bool = True) -> Continued:
     """If `strict`, some series must be in both."""
-    new, regressors = _on_axis_of(estimates.panel, new), estimates.spec.regressors
+    regressors = estimates.spec.regressors
     unseen = (rows := _matching_rows(estimates.panel, new, strict)) < 0
     if np.array_equal(rows, np.arange(len(estimates))):
         fitted = replace(
@@ -257,6 +235,7 @@ def with_future(
         past = later.values(placed(table, rows, np.arange(earlier)[None]), unknown=True)
         panel = with_later(panel, past, panel.lengths - earlier, overwrite=False)
         estimates = replace(estimates, panel=(panel := set_aside(panel, regressors)))
+    if earlier:
         table = placed(table, rows, earlier + np.arange(steps)[None])
     future = values_ahead(panel, later, table, (), notes)
     ends = panel.lengths[:, None] if np.ptp(panel.lengths) else panel.lengths[:1, None]

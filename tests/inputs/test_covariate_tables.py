@@ -57,6 +57,8 @@ FORMS = {
     "categories": lambda path: PROMOS.astype({"sku": "category"}),
     "other names": lambda path: PROMOS.rename(columns={"sku": "article", "date": "Tag"}),
     "text dates": lambda path: PROMOS.assign(date=PROMOS.date.dt.strftime("%d.%m.%Y")),
+    "number dates": lambda path: PROMOS.assign(date=PROMOS.date.dt.strftime("%Y%m%d").astype(int)),
+    "lists": lambda path: PROMOS.astype({"date": str}).to_dict("list"),
     "polars": lambda path: pl.from_pandas(PROMOS),
     "columns": lambda path: dict(PROMOS),
     "indexed": lambda path: PROMOS.set_index(["sku", "date"]).promo,
@@ -135,6 +137,7 @@ def test_patterns_pair_the_columns_of_a_wide_table(tmp_path):
     [
         (SALES, {"exog": PROMOS.assign(sku="x" + PROMOS.sku)}, "for the series 'x"),
         (Y, {"exog": PROMOS[:70]}, "must hold numbers|holds dates"),
+        (SALES, {"exog": LONG}, "'sold' holds the counts"),
         (SALES, {"exog": [PROMOS, PROMOS]}, "two covariates are called 'promo'"),
         (LONG[LONG.sold > 3], {"exog": "promo", "absent": "zero"}, "table of their own"),
         (CASES / "lines_with_promo.csv", {"exog": "promo", "aggregate": "sum"}, "of their own"),
@@ -252,3 +255,11 @@ def test_what_all_series_share_is_stored_once():
     assert {each.strides[0] for each in future.values()} == {0}
     assert_array_equal(joined.panel._closed[0], ((DAYS.day == 9) | (DAYS.day_of_week == 6))[:60])
     assert np.isnan(joined.panel.values[1, :50]).all()
+
+
+def test_a_few_newer_days_are_read_as_the_fitted_ones_were():
+    weekdays = WIDE[DAYS.day_of_week < 5]
+    business = ij.fit(weekdays[:43]).monitor(weekdays[43:46]).to_frame()
+    assert_array_equal(business.y, weekdays[43:46].T.to_numpy().ravel())
+    daily = ij.fit(WIDE[:56]).monitor(weekdays[40:], absent="zero").to_frame()
+    assert_array_equal(daily.y, (Y * (DAYS.day_of_week < 5))[:, 56:68].ravel())

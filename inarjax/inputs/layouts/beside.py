@@ -12,7 +12,8 @@ import numpy as np
 from inarjax.errors import InputError
 from inarjax.inputs.cells import arrow
 from inarjax.inputs.cells.kinds import Kind, kind_reader
-from inarjax.inputs.cells.vocabulary import is_thing_name, name_key
+from inarjax.inputs.cells.periods import read_labels
+from inarjax.inputs.cells.vocabulary import is_thing_name, name_key, time_part
 from inarjax.inputs.layouts import headings, roles
 from inarjax.inputs.layouts.direction import table_panel
 from inarjax.inputs.layouts.stacking import Groups, pattern_columns, stacked
@@ -98,10 +99,19 @@ def _time_columns(
     found = roles.time_columns(table, free, False, options, Notes())
     if not strict or any(table.kinds[c] == Kind.DATE or table.names[c] == "ds" for c in found):
         return found
+    if len(found) == 1 and _spells_dates(table, found[0]):
+        return found
     if len(table.labels) > 1 and set(found) <= set(table.labels):
         return found
     coarse = counts.time is not None and (counts.time.unit == "month" or counts.time.step == 7)
     return found if len(found) > 2 or (len(found) == 2 and coarse) else []
+
+
+def _spells_dates(table: Table, column: int) -> bool:
+    """As 20240131 does, in a column called "date"."""
+    name, texts = table.names[column], as_texts(table.sample.distinct(column)[0])
+    dated = read_labels(texts, name, Options(), Notes()).form not in ("integer", "year")
+    return dated and time_part(name) is not None
 
 
 def _id_columns(

@@ -95,6 +95,7 @@ def attach(
     panel = set_aside(replace(panel, covariates={}, _labels={}, _no_row={}), model, closed)
 
     given = carried(table, names)
+    gaps.refuse_the_counts(panel, only(apart, names))
     categories = categories_in(panel, given, dict(model.categories), notes)
     columns = expanded(given, categories)
     model = replace(model, given=tuple(columns), categories=tuple(categories.items()))

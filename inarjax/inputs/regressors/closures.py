@@ -38,7 +38,7 @@ class Closures(NamedTuple):
     def of(cls, closed: Any) -> Closures:
         if closed is None:
             return cls()
-        if hasattr(closed, "columns") or is_path(closed):
+        if hasattr(type(closed), "columns") or is_path(closed):
             return cls(marks=closed)
         if isinstance(closed, list | tuple) and (files := list(filter(is_path, closed))):
             dates, column, marks = cls.of([each for each in closed if each not in files] or None)
@@ -51,7 +51,8 @@ class Closures(NamedTuple):
         if not all(isinstance(item, str | datetime.date) for item in items):
             return cls(marks=closed)
         texts = [str(item) if isinstance(item, str) else f"{item:%Y-%m-%d}" for item in items]
-        if len(texts) > 1 and all(not text or flag_of(text) is not None for text in texts):
+        several = len(texts) > 1 or {text.casefold() for text in texts} & {"yes", "no"}
+        if several and all(not text or flag_of(text) is not None for text in texts):
             return cls(marks=closed)
         texts = [NO_ROWS if text.casefold() == NO_ROWS else text for text in texts]
         columns = [text for text in texts if not _is_date(text)]

@@ -62,6 +62,16 @@ def refuse_filled_zeros(panel: Panel, table: Panel) -> None:
             )
 
 
+def refuse_the_counts(panel: Panel, table: Panel) -> None:
+    """A table of covariates may hold the counts too, if it was cut from the same frame."""
+    rows = np.arange(min(len(panel), _SAMPLE_SERIES // 100)) if table.covariates else np.arange(0)
+    seen = (counts := panel.block(rows)) == counts
+    for name, values in table.covariates.items():
+        own = values[rows, : counts.shape[1]][seen]
+        if np.array_equal(own, counts[seen]) and len(np.unique(own)) > 2:
+            raise InputError(f"The covariate {_titled(name)} holds the counts: leave it out.")
+
+
 def doubt_missing(panel: Panel, table: Panel, notes: Notes) -> None:
     """Count the counts that a missing covariate leaves out, and refuse if they are the zeros."""
     for name, values in table.covariates.items():

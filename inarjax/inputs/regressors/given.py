@@ -29,7 +29,9 @@ def is_path(value: Any) -> bool:
 def column_names(value: Any) -> tuple[str, ...]:
     """The names in `value` that refer to columns, if it does not hold numbers."""
     parts = value if isinstance(value, list | tuple) else [value]
-    if not all(isinstance(each, str | os.PathLike) or hasattr(each, "columns") for each in parts):
+    if not all(
+        isinstance(each, str | os.PathLike) or hasattr(type(each), "columns") for each in parts
+    ):
         return ()
     return tuple(each for each in parts if isinstance(each, str) and not is_path(each))
 

@@ -12,7 +12,7 @@ from jaxtyping import Int
 
 from inarjax.errors import InputError
 from inarjax.inputs.cells.objects import library_of
-from inarjax.inputs.cells.vocabulary import name_key
+from inarjax.inputs.cells.vocabulary import name_key, time_part
 from inarjax.inputs.notes import REORDERED, Notes, listed, quoted
 from inarjax.inputs.reading import read_covariates
 from inarjax.inputs.regressors.categories import Coded, Given, flag_of
@@ -59,7 +59,7 @@ class Supplied:
         ]
         tables, in_order = [], []
         for name, part in parts:
-            found = None
+            found = part if isinstance(part, Panel) else None
             if _may_be_dated(part, counts):
                 frame = (
                     part.to_frame(name or "x1") if library_of(part) and _is_series(part) else part
@@ -136,7 +136,7 @@ def _parts(
         named = ((str(name), part) for name, part in exog.items())
         yield from (each for each in named if not wanted or each[0] in wanted)
     elif isinstance(exog, list | tuple) and all(
-        isinstance(part, str) or is_path(part) or hasattr(part, "columns") for part in exog
+        isinstance(part, str) or is_path(part) or hasattr(type(part), "columns") for part in exog
     ):
         yield from ((None, part) for part in exog if not column_names(part))
     elif library_of(exog) == "pandas" and _is_series(exog) and exog.ndim == 1:
@@ -150,7 +150,8 @@ def _is_table(columns: Mapping[str, Any], counts: Panel, layout: Mapping[str, An
     """Whether a mapping has periods among its values."""
     keys = {"ds", *counts._time_columns, *column_names(layout.get("time_col"))}
     dates = (getattr(getattr(each, "dtype", None), "kind", "") == "M" for each in columns.values())
-    return len(columns) > 1 and (bool(keys & set(columns)) or any(dates))
+    named = (name in keys or time_part(str(name)) == "date" for name in columns)
+    return len(columns) > 1 and (any(named) or any(dates))
 
 
 def _may_be_dated(part: Any, counts: Panel) -> bool:
