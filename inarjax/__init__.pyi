@@ -43,7 +43,7 @@ from .theory.information import opg_information as opg_information
 from .theory.loglik import loglik as loglik
 from .theory.mle import mle as mle
 from .theory.process import Process as Process
-from .theory.simulation import sample_path as sample_path
+from .theory.sampling import sample_path as sample_path
 from .theory.simulation import simulate as simulate
 from .thinnings import Thinning as Thinning
 

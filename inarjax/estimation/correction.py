@@ -15,9 +15,9 @@ from inarjax.numerics import linalg
 from inarjax.optimize.optimum import Optimum
 from inarjax.theory.bias import bias_parts
 from inarjax.theory.kernels import bias_sums
-from inarjax.theory.truncation import Extent, within_reach
+from inarjax.theory.truncation import StateSum, within_reach
 
-_EXTENT = Extent(limit=1 << 12)
+_MOST_STATES = 1 << 12
 _TOL = 1e-7  # a correction needs few digits, and each costs a longer sum
 _SHARES = (1, 2, 4, 8)
 # Half of chi-squared's 95% point. A larger step shows that the expansion does not hold.
@@ -44,21 +44,22 @@ def correct_bias(spec: Specification, model: Model, sample: Sample, found: Optim
     if not (len(free) and len(rows := np.flatnonzero(found.status == Status.OK))):
         return
     sample, peak, size = sample.take(rows), found.params[:, rows], model.size
-    sums = within_reach(bias_sums, model.family, peak.T, size**2 + 2 * size**3, _EXTENT, tol=_TOL)
+    total = StateSum.of(bias_sums, model, limit=_MOST_STATES)
+    sums = within_reach(total, peak.T, size**2 + 2 * size**3, tol=_TOL)
     own, serial = bias_parts(sums, size, free)
     bias = np.zeros_like(peak)
     bias[free] = (own + serial * _unbroken(sample.usable, peak[0])) / sample.usable.sum(1)
     left = ~(beyond := np.isnan(sums).all(1))
-    reason = f"the process reaches counts above {_EXTENT.limit:,}"
+    reason = f"the process reaches counts above {total.limit:,}"
     remark(found, rows[beyond], f"the bias is not corrected: {reason}")
     likelihood = Prepared.of(model, sample)
     for share in _SHARES:
         moved = peak - bias / share
         if not len(tried := np.flatnonzero(left & model.admits(moved))):
             continue
-        jet = likelihood(tried, moved[:, tried])
-        cov, definite = linalg.invert(-jet.hessian[np.ix_(free, free)])
-        sound = definite & (jet.value >= found.llf[rows[tried]] - _MOST_LOST)
+        there = likelihood(tried, moved[:, tried])
+        cov, definite = linalg.invert(-there.hessian[np.ix_(free, free)])
+        sound = definite & (there.value >= found.llf[rows[tried]] - _MOST_LOST)
         left[done := tried[sound]] = False
         found.params[:, rows[done]] = moved[:, done]
         found.cov[np.ix_(free, free, rows[done])] = cov[..., sound]

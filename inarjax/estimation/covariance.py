@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
@@ -19,15 +17,14 @@ from inarjax.models.status import Status
 from inarjax.numerics import linalg
 from inarjax.numerics.linalg import Matrices, Vectors
 from inarjax.optimize.optimum import Optimum
-from inarjax.runtime.schedule import Rows, in_chunks
-from inarjax.theory.efficiency import moment_covariance_kernel
+from inarjax.runtime.schedule import Rows
+from inarjax.theory.efficiency import moment_covariances
 from inarjax.theory.information import (
     has_exact_information,
     stationary_sum,
     varying_sum,
     with_betas,
 )
-from inarjax.theory.kernels import period_by_period
 from inarjax.theory.truncation import within_reach
 
 SIMULATED_TRANSITIONS = 50_000
@@ -38,10 +35,10 @@ _ALWAYS_SUMMED = 128  # counts, with covariates: a long series is also long to s
 def add_moment_covariance(model: Model, sample: Sample, found: Optimum) -> None:
     """The large-sample covariance of Yule-Walker or CLS, at the estimates."""
     if len(rows := np.flatnonzero(found.status == Status.OK)):
-        kernel = partial(moment_covariance_kernel, model.law)
-        limit = np.moveaxis(in_chunks(kernel, 256, found.params[:, rows].T), 0, -1)
+        limit = np.moveaxis(moment_covariances(model, found.params[:, rows].T), 0, -1)
         found.cov[..., rows] = limit / sample.usable[rows].sum(1)
         found.no_error[:, rows] = False
+        remark(found, rows[np.isnan(limit[0, 0])], "no standard errors: the counts are too large")
 
 
 def score_products(model: Model, sample: Sample, params: Vectors) -> Matrices:
@@ -49,9 +46,8 @@ def score_products(model: Model, sample: Sample, params: Vectors) -> Matrices:
 
 
 def _exact_stationary(model: Model, sample: Sample, params: Vectors) -> Matrices:
-    kernel, extent = stationary_sum(model)
     most = np.inf if len(model.lags) == 1 else _MOST_TERMS
-    each = within_reach(kernel, model.law, params.T, model.size**2, extent, most)
+    each = within_reach(stationary_sum(model), params.T, model.size**2, most)
     return each.T.reshape(model.size, model.size, -1) * sample.usable.sum(1)
 
 
@@ -61,12 +57,12 @@ def _exact_varying(model: Model, sample: Sample, params: Vectors) -> Matrices:
     shifts = np.asarray(sample.shift(model, params))[:, 1:]
     lowest = shifts.min(1, where=usable, initial=np.inf, keepdims=True)
     starts = np.where(usable, np.where(sample.usable[:, :-1], -1.0, sample.values[:, :-1]), 0)
-    rows, extent = varying_sum(model, params.T, np.where(usable, shifts, lowest), starts)
-    most = max(_MOST_TERMS, 2 * extent.laws * _ALWAYS_SUMMED**2)
-    each = within_reach(period_by_period, model.law, rows, extent.laws * size**2, extent, most)
+    total, rows = varying_sum(model, params.T, np.where(usable, shifts, lowest), starts)
+    most = max(_MOST_TERMS, 2 * total.laws * _ALWAYS_SUMMED**2)
+    each = within_reach(total, rows, total.laws * size**2, most)
     each = each.reshape(*usable.shape, size, size) * usable[..., None, None]
     covariates = np.where(usable[:, None], sample.design()[..., 1:], 0).swapaxes(1, 2)
-    return np.moveaxis(with_betas(each, covariates), 0, -1)
+    return np.moveaxis(with_betas(model, each, covariates), 0, -1)
 
 
 def within_limits(model: Model, drawn: Sample) -> Bool[np.ndarray, " n"]:

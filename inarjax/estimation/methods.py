@@ -11,27 +11,19 @@ from inarjax.errors import InputError
 from inarjax.estimation.specification import Specification
 from inarjax.families.semiparametric import MAX_SUPPORT
 from inarjax.likelihood.full import MAX_BRIDGED, MAX_STATES, Bridges
+from inarjax.likelihood.pmfs import is_bernoulli
 from inarjax.likelihood.sample import Sample, Screening, screen_counts
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.optimize.optimum import Optimum
 from inarjax.panels.panel import Panel
 from inarjax.runtime.schedule import map_blocks
-from inarjax.thinnings import Binomial
 
 _MOST_COVARIANCES = 100_000_000  # 0.8 GB, of which fitting holds a few copies
 
 
 def check_method(spec: Specification, optimizer: Any) -> None:
     _check_extensions(spec, optimizer)
-    if (thinning := spec.models[0].thinning) != Binomial():
-        obstacles = {
-            f"method={spec.method!r}": spec.by_moments,
-            "bias_correction": spec.bias_correction,
-            "cov_type='expected'": spec.cov_type == "expected",
-            "the semiparametric family": any(each.family._free_pmf for each in spec.models),
-        }
-        _refuse(f"{thinning.name} thinning", obstacles, "leave one of them out")
     if spec.bias_correction:
         _check_correction(spec)
     if spec.method == "ml":
@@ -86,6 +78,8 @@ def _check_moment_method(spec: Specification) -> None:
         "fixed parameters": bool(spec.fixed),
         f"cov_type={spec.cov_type!r}": spec.cov_type != "observed",
         f"the {model.family.name} family": not model.family._start_is_estimator,
+        # Autocovariances cannot tell the thinning's spread from the innovations'.
+        f"{model.thinning.name} thinning": spec.method == "yw" and bool(model.thinning.parameters),
     }
     _refuse(f"method={spec.method!r}", obstacles, "use 'cml'")
 
@@ -98,7 +92,7 @@ def _check_full_likelihood(spec: Specification) -> None:
             "hold_back": bool(spec.given),
             f"cov_type={spec.cov_type!r}": spec.cov_type != "observed",
             f"the {model.family.name} family": model.family._free_pmf,
-            f"{model.thinning.name} thinning": model.thinning != Binomial(),
+            f"{model.thinning.name} thinning": not is_bernoulli(model.thinning),
             "an approximate normalizer": not model.family._is_proper(),
         }
         _refuse("method='ml'", obstacles, "use 'cml'")
@@ -106,7 +100,7 @@ def _check_full_likelihood(spec: Specification) -> None:
 
 def _check_free_pmf(spec: Specification, model: Model) -> None:
     obstacles = {
-        "fixed probabilities": not set(spec.fixed) <= set(model.alphas(model.names)),
+        "fixed probabilities": not set(spec.fixed) <= set(model.split(model.names)[0]),
         f"cov_type={spec.cov_type!r}": spec.cov_type != "observed",
     }
     _refuse(f"the {model.family.name} family", obstacles, "leave that out")

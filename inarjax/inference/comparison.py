@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cache
+from itertools import product
 from numbers import Integral
 from typing import Any, Unpack
 
@@ -21,13 +22,20 @@ from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, family_names, with_ids
 from inarjax.panels.panel import Panel
 from inarjax.runtime.options import lists_options
+from inarjax.thinnings import DEFAULT, as_thinning
 
 
 def comparison_columns(panel: Panel, regressors: Regressors, request: Request) -> Columns:
     lags, criterion = request.options["lags"], request.options["criterion"]
     several = isinstance(lags, list | tuple) and not all(isinstance(lag, Integral) for lag in lags)
     choices = dict.fromkeys(map(as_lags, lags if several else [lags]))
-    specs = [request.changed(lags=each).specify(regressors, "auto") for each in choices]
+    listed = request.options["thinning"]
+    listed = listed if isinstance(listed, list | tuple) and listed else [listed]
+    thinnings = list(dict.fromkeys(map(as_thinning, listed)))
+    specs = [
+        request.changed(lags=each, thinning=thinning).specify(regressors, "auto")
+        for each, thinning in product(choices, thinnings)
+    ]
     given = {*specs[0].given, *(lag for each in choices for lag in each)}
     shared = replace(specs[0], given=tuple(sorted(given)))
 
@@ -40,6 +48,7 @@ def comparison_columns(panel: Panel, regressors: Regressors, request: Request) -
         lr, pvalue = against_poisson(fit, fitted(poisson_counterpart(fit.spec).models[0]))
         return {
             "family": family_names(fit),
+            "thinning": np.full(len(panel), model.thinning.name, object),
             "lags": np.full(len(panel), " ".join(map(str, model.lags)), object),
             "status": fit.status,
             "message": fit.message,
@@ -54,6 +63,8 @@ def comparison_columns(panel: Panel, regressors: Regressors, request: Request) -
 
     parts = [describe(model) for spec in specs for model in spec.models]
     table = {name: np.stack([part[name] for part in parts], 1) for name in parts[0]}
+    if thinnings == [DEFAULT]:
+        del table["thinning"]
     scores = np.nan_to_num(table[criterion], nan=np.inf)
     near = (scores <= scores.min(1, keepdims=True) + TIE) & ~np.isnan(table[criterion])
     table["best"] = near & (near.cumsum(1) == 1)
@@ -71,7 +82,8 @@ def compare(data: Any, **options: Unpack[ChoiceOptions]) -> Any:
     """A data frame with a row for each series and model: AIC, BIC and the LR test against Poisson.
 
     `best` marks each series' lowest `criterion`. `lags` may be a list of lists, such as
-    [[1], [1, 12]]; every model then explains only the counts that all of them can.
+    [[1], [1, 12]]; every model then explains only the counts that all of them can. `thinning` may
+    be a list of operators.
 
     Args:
         data: As in `fit`.

@@ -1,4 +1,4 @@
-"""Any parametric family against a free pmf: a likelihood ratio with a bootstrap null law."""
+"""A likelihood ratio with a bootstrap null law, as for a parametric family against a free pmf."""
 
 from __future__ import annotations
 

@@ -181,13 +181,14 @@ def lr_test(
 
     Where the null hypothesis lies on an edge, the p-value comes from the matching mixture of
     chi-squared laws. Against the family "semiparametric" any other family can be tested, and the
-    p-value comes from series simulated from that family's fit.
+    p-value comes from series simulated from that family's fit. So does that of independence, for
+    a thinning with parameters besides alpha.
 
     Args:
         data: As in `fit`.
         family: The innovations under the alternative.
         null: "poisson" or "independence"; against "semiparametric", also any other family.
-        replications: How many series to simulate for each, against "semiparametric".
+        replications: How many series to simulate for each, where the p-value is simulated.
         seed: For those simulations.
         {options}
     """
@@ -231,10 +232,14 @@ def run_lr_test(
         smaller = estimate(
             panel, replace(spec, fixed=dict.fromkeys(alphas, 0.0)), request.execution
         )
-        # Under independence the alphas' estimates are independent, each 0 half the time.
-        weights = {n: math.comb(len(alphas), n) / 2 ** len(alphas) for n in range(len(alphas) + 1)}
-        statistic = _likelihood_ratio(larger, smaller)
-        pvalue = _mixture_pvalue(statistic, weights)
+        statistic, count = _likelihood_ratio(larger, smaller), len(alphas)
+        if spec.models[0].thinning.parameters:
+            # They have no meaning under the null, so no chi-squared law holds (Davies, 1977).
+            pvalue = bootstrap_pvalues(statistic, larger.spec, smaller, replications, seed)
+        else:
+            # Under independence the alphas' estimates are independent, each 0 half the time.
+            weights = {n: math.comb(count, n) / 2**count for n in range(count + 1)}
+            pvalue = _mixture_pvalue(statistic, weights)
     worse = (smaller.status >= Status.NOT_CONVERGED) & (larger.status < Status.NOT_CONVERGED)
     status = np.where(worse, smaller.status, larger.status)
     message = np.where(worse, smaller.message, larger.message)

@@ -10,7 +10,7 @@ from inarjax.likelihood.sample import screen_counts
 from inarjax.likelihood.transitions import complete
 from inarjax.models.status import STATUS_NAMES
 from inarjax.optimize.moments import sample_moments
-from inarjax.outputs.columns import Columns, family_names, with_ids
+from inarjax.outputs.columns import Columns, model_columns, with_ids
 from inarjax.panels.panel import Panel
 from inarjax.runtime.schedule import Rows, map_blocks
 from inarjax.theory.process import Process
@@ -45,7 +45,7 @@ def sample_properties(panel: Panel) -> Columns:
 def property_columns(estimates: Estimates) -> Columns:
     process, observed = fitted_process(estimates), sample_properties(estimates.panel)
     implied = process.mean(), process.var(), process.dispersion_index(), process.acf(1)[..., 1]
-    columns = {"family": family_names(estimates), "status": STATUS_NAMES[estimates.status]}
+    columns = {**model_columns(estimates), "status": STATUS_NAMES[estimates.status]}
     for name, values in zip(_NAMES, implied, strict=True):
         columns |= {name: np.atleast_1d(values), f"sample_{name}": observed[name]}
     return with_ids(columns, estimates.panel)

@@ -16,6 +16,7 @@ from inarjax.inference.intervals import confidence_intervals
 from inarjax.models.status import STATUS_NAMES, Status
 from inarjax.outputs.columns import family_names
 from inarjax.outputs.writing import printable
+from inarjax.thinnings import DEFAULT
 
 _METHODS = {"cml": "Conditional ML", "ml": "Full ML", "yw": "Yule-Walker", "cls": "Conditional LS"}
 _SHOWN = 10
@@ -202,6 +203,8 @@ def _panel(estimates: Estimates) -> tuple[list[Table], list[str]]:
 def model_notes(spec: Specification) -> list[str]:
     """What the parameters' names leave unsaid."""
     notes = [f"{name} is fixed at {value:g}." for name, value in spec.fixed.items()]
+    if (thinning := spec.models[0].thinning) != DEFAULT:
+        notes.insert(0, f"The thinning is {thinning.name}.")
     if spec.bias_correction:
         notes.append("The estimates are corrected for bias; the log-likelihood is the maximum's.")
     if spec.pool:

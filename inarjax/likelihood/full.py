@@ -14,14 +14,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from inarjax.families.base import Family
-from inarjax.likelihood import pmf_jets
+from inarjax.likelihood import arrivals
+from inarjax.likelihood.arrivals import Alphas, Pmfs
 from inarjax.likelihood.derivatives import Derivatives, channel_count
 from inarjax.likelihood.objective import Objective
 from inarjax.likelihood.packing import Packed
-from inarjax.likelihood.pmf_jets import Alphas, Pmfs
+from inarjax.likelihood.pmfs import table_sizes
 from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample
-from inarjax.likelihood.survivors import table_sizes
 from inarjax.models.innovations import law_of
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
@@ -73,18 +73,18 @@ def _earlier_arrivals(
     latest: Pmfs, alpha: Alphas, size: int, lane: Rows, periods: Int[np.ndarray, " m"]
 ) -> tuple[Float[np.ndarray, "m size channels"], Float[np.ndarray, " n"]]:
     """What is left of the arrivals of so many `periods` before the latest; and the mass lost."""
-    law = pmf_jets.thinned(latest, alpha, 1, size)
+    law = arrivals.thinned(latest, alpha, 1, size)
     law = np.pad(law, ((0, 0), (0, size - law.shape[1]), (0, 0)))
     result, lost, n = law[lane], np.zeros(len(law)), 1
     lanes, waiting = np.arange(len(law)), np.ones(len(lane), bool)
 
     def after_n(lanes: Rows, earlier: Pmfs) -> Pmfs:
-        return pmf_jets.added(law[lanes], pmf_jets.thinned(earlier, alpha[lanes], n, size))
+        return arrivals.added(law[lanes], arrivals.thinned(earlier, alpha[lanes], n, size))
 
     while len(lanes):
         lost[lanes] += 1 - law[lanes, :, 0].sum(1)
         # Each doubling would also double the rounding of the total.
-        law[lanes] = pmf_jets.normalized(law[lanes])
+        law[lanes] = arrivals.normalized(law[lanes])
         # Arrivals from longer ago change neither the law nor its second derivatives.
         faded = (size * n**2 * alpha ** (n - 1) < 1e-11)[lane]
         due = waiting & (faded | (periods & n > 0))
@@ -106,13 +106,13 @@ def _sums(
     series, periods, before, after, times = bridges
     new = np.diff([series, periods], prepend=-1).any(0)
     alpha, lane, width = params[0], series[new], max(before.max(), after.max()) + 1
-    latest = pmf_jets.innovations(family, params[1:], reach)
+    latest = arrivals.innovations(family, params[1:], reach)
     earlier, lost = _earlier_arrivals(latest, alpha, size, lane, periods[new] - 1)
-    arrivals = pmf_jets.added(latest[lane, :width], earlier[:, :width])
+    both = arrivals.added(latest[lane, :width], earlier[:, :width])
     needed = after[:, None] - np.arange(before.max() + 1)
-    rest = arrivals[np.cumsum(new)[:, None] - 1, np.maximum(needed, 0)] * (needed >= 0)[..., None]
-    chances = pmf_jets.with_survivors(rest, before, alpha[series], periods)
-    logs = np.where(chances[:, :1] > _SMALLEST, pmf_jets.log_of(chances), -np.inf)
+    rest = both[np.cumsum(new)[:, None] - 1, np.maximum(needed, 0)] * (needed >= 0)[..., None]
+    chances = arrivals.with_survivors(rest, before, alpha[series], periods)
+    logs = np.where(chances[:, :1] > _SMALLEST, arrivals.log_of(chances), -np.inf)
     starts = series.searchsorted(np.arange(len(alpha)))
     return np.add.reduceat(logs * times[:, None], starts), lost
 

@@ -26,8 +26,8 @@ from inarjax.errors import InputError
 from inarjax.likelihood import band
 from inarjax.likelihood.derivatives import channel_count
 from inarjax.likelihood.direct import log_transition
+from inarjax.likelihood.pmfs import survivors_of_lags
 from inarjax.likelihood.several_lags import LAG_WIDTHS, lags_channels
-from inarjax.likelihood.survivors import survivors
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, namespace
 from inarjax.runtime.schedule import check_for_interrupt, in_chunks
@@ -94,14 +94,17 @@ def channels_of(
 
 
 def _with_free_pmf(
+    model: Model,
     params: Float[np.ndarray, "k n"],
     before: Int[np.ndarray, "n lags"],
     after: Int[np.ndarray, " n"],
 ) -> Float[np.ndarray, " n"]:
-    lags, width = before.shape[1], int(np.minimum(before.sum(1), after).max(initial=0)) + 1
-    kept = after[:, None] - np.arange(len(params) - lags)
-    table = np.take_along_axis(survivors(before.T, width, params[:lags]), kept % width, 1)
-    return np.log((table * params[lags:].T).sum(1, where=(kept >= 0) & (kept < width)))
+    thinning, pmf, _ = model.split(params)
+    width = int(model.most_survivors(before.T, after).max(initial=0)) + 1
+    kept = after[:, None] - np.arange(len(pmf))
+    (table,) = survivors_of_lags(model.thinning, before.T, width, thinning)
+    table = np.take_along_axis(table, kept % width, 1)
+    return np.log((table * pmf.T).sum(1, where=(kept >= 0) & (kept < width)))
 
 
 def transition_channels(
@@ -115,7 +118,7 @@ def transition_channels(
     A free pmf, with its many parameters, gets the value alone.
     """
     if model.family._free_pmf:
-        return _with_free_pmf(params, before, after)[None]
+        return _with_free_pmf(model, params, before, after)[None]
     result = np.full((channel_count(len(params)), len(after)), np.nan)
     width_of: Array = np.zeros(len(after), int)
     if len(model.lags) > 1:

@@ -8,7 +8,9 @@ points.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -35,33 +37,47 @@ _WITHIN = 1.0  # of the best log-likelihood: a point of the sketch below this is
 _CELLS_AT_ONCE = 1 << 21
 
 
-def _grid(
-    names: tuple[str, ...], fixed: Fixed
-) -> tuple[Float[np.ndarray, "lags points"], Bool[np.ndarray, "points points"]]:
-    """Alphas that add up to less than 1, and which of those points are neighbours."""
+class _Grid(NamedTuple):
+    """Values of the thinning's parameters, and which of them are neighbours."""
+
+    params: Float[np.ndarray, "m points"]
+    near: Bool[np.ndarray, "points points"]
+
+
+def _grid(model: Model, fixed: Fixed) -> _Grid:
+    """Alphas that add up to less than 1, with each start of the thinning's other parameters."""
+    names, thinning = model.alphas(model.names), model.thinning
     held = np.array([fixed.get(name, 0.0) for name in names])
     divisions = _DIVISIONS.get(sum(name not in fixed for name in names), 1)
-    nodes = np.array(list(product(*(range(1 if name in fixed else divisions) for name in names))))
-    nodes = nodes[nodes.sum(1) < divisions]
+    starts = dict.fromkeys(
+        tuple(fixed.get(p.name, value) for p, value in zip(thinning.parameters, row, strict=True))
+        for row in (*thinning._nested().values(), *thinning._start())
+    )
+    axes = (range(1 if name in fixed else divisions) for name in names)
+    nodes = np.array(list(product(range(len(starts)), *axes)))
+    total = nodes[:, 1:].sum(1)
+    # With every alpha at 0, the others have no effect.
+    nodes = nodes[(total < divisions) & ((total + held.sum() > 0) | (nodes[:, 0] == 0))]
+    alphas = held + nodes[:, 1:] * (1 - held.sum()) / divisions
     near = abs(nodes[:, None] - nodes[None]).max(2) == 1
-    return (held + nodes * (1 - held.sum()) / divisions).T, near
+    return _Grid(np.hstack([alphas, np.array(list(starts))[nodes[:, 0]]]).T, near)
 
 
 def _sketch(
-    mixture: Mixture, series: Rows, alphas: Float[np.ndarray, "lags n"]
+    mixture: Mixture, series: Rows, thinning: Float[np.ndarray, "m n"]
 ) -> tuple[Float[np.ndarray, " n"], Vectors]:
-    """Nearly the highest log-likelihood at these alphas, and the parameters that give it."""
+    """Nearly the highest log-likelihood with this thinning, and the parameters that give it."""
     value, weights = np.empty(len(series)), np.empty((mixture.points.shape[1], len(series)))
     for lanes in mixture.pieces(series):
         check_for_interrupt()
-        times, (table,) = mixture.tables(series[lanes], alphas[:, lanes], [()])
+        times, (table,) = mixture.tables(series[lanes], thinning[:, lanes])
         shares = (times / times.sum(1, keepdims=True))[..., None]
         pmf = np.ones((len(lanes), len(weights), 1))
         for _ in range(_SWEEPS):
             pmf *= table.swapaxes(1, 2) @ (shares / (table @ pmf))
         value[lanes] = (times * np.log(table @ pmf)[..., 0]).sum(1)
         weights[:, lanes] = pmf[..., 0].T
-    return np.nan_to_num(value, nan=-np.inf, neginf=-np.inf), np.vstack([alphas, weights])
+    return np.nan_to_num(value, nan=-np.inf, neginf=-np.inf), np.vstack([thinning, weights])
 
 
 def _search_from(
@@ -86,12 +102,11 @@ def _search_from(
     return best
 
 
-def _highest(space: Space, mixture: Mixture, series: Rows, fixed: Fixed) -> LocalMaximum:
-    grid, near = _grid(space.split(space.names)[0], fixed)
-    count, points = len(series), len(near)
-    value, params = _sketch(mixture, np.repeat(series, points), np.tile(grid, count))
+def _highest(space: Space, mixture: Mixture, series: Rows, grid: _Grid) -> LocalMaximum:
+    count, points = len(series), len(grid.near)
+    value, params = _sketch(mixture, np.repeat(series, points), np.tile(grid.params, count))
     value, params = value.reshape(count, points), params.reshape(-1, count, points)
-    around = np.stack([value[:, each].max(1, initial=-np.inf) for each in near], 1)
+    around = np.stack([value[:, each].max(1, initial=-np.inf) for each in grid.near], 1)
     best = _search_from(space, mixture, series, np.where(value >= around, value, -np.inf), params)
     # A search can end on a saddle, where two supports tie. Its neighbours lead to either side.
     if len(rows := np.flatnonzero(best.status == Status.NOT_CONVERGED)):
@@ -100,17 +115,17 @@ def _highest(space: Space, mixture: Mixture, series: Rows, fixed: Fixed) -> Loca
 
 
 def _record(
-    whole: LocalMaximum, rows: Rows, found: LocalMaximum, points: np.ndarray, lags: int
+    whole: LocalMaximum, rows: Rows, found: LocalMaximum, points: np.ndarray, space: Space
 ) -> None:
     """Turn the points' weights into probabilities, each in the place of its count."""
-    size = len(whole.params)
-    total = found.params[lags:].sum(0)
-    own = (np.arange(len(found.params)) >= lags)[:, None]
+    size, first = len(whole.params), space.charted[0]
+    total = found.params[first:].sum(0)
+    own = (np.arange(len(found.params)) >= first)[:, None]
     params = np.where(own, found.params / total, found.params)
     jacobian = linalg.identity(len(params)) - linalg.outer(own * params, own + 0 * params)
     cov = linalg.transform(jacobian, found.cov)
     # Only a bootstrap's replica can have innovations beyond the fit's largest, where they go.
-    places = np.vstack([np.repeat(np.arange(lags)[:, None], len(rows), 1), lags + points.T])
+    places = np.vstack([np.repeat(np.arange(first)[:, None], len(rows), 1), first + points.T])
     whole.params[:, rows] = 0 * total
     np.add.at(whole.params, (np.minimum(places, size - 1), rows[None]), params)
     np.minimum(whole.params, 1, out=whole.params)
@@ -120,8 +135,8 @@ def _record(
     whole.flat[places[at, lane], rows[lane]] = found.flat[at, lane]
     a, b, lane = np.nonzero(inside[:, None] & inside[None])
     whole.cov[places[a, lane], places[b, lane], rows[lane]] = cov[a, b, lane]
-    # A probability of 0 is the estimator's usual answer, so only the alphas' edges are told.
-    edges = found.edges & ((2 << lags) - 1)
+    # A probability of 0 is the estimator's usual answer, so only the thinning's edges are told.
+    edges = found.edges & ((1 << len(space.before)) - 1)
     usual = (found.status == Status.BOUNDARY) & (edges == 0)
     whole.status[rows] = np.where(usual, Status.OK, found.status)
     whole.llf[rows], whole.ending[rows], whole.edges[rows] = found.llf, found.ending, edges
@@ -129,18 +144,19 @@ def _record(
 
 def maximise_free_pmf(model: Model, sample: Sample, fixed: Fixed) -> Optimum:
     """For a screened sample. A series with a count above the limit gets no estimates."""
-    lags, held = len(model.lags), tuple(sorted(map(model.names.index, fixed)))
+    grid, held = _grid(model, fixed), tuple(sorted(map(model.names.index, fixed)))
 
     def space_for(points: int) -> Space:
-        return Space.box(model.alphas(model.names), probabilities(points, math.inf), held)
+        box = Space.box(model.split(model.names)[0], probabilities(points, math.inf), held)
+        return replace(box, before=Space.of(model).before)
 
     whole = LocalMaximum.empty(model.size, len(sample))
     able = np.flatnonzero(np.nanmax(sample.values, axis=1) <= MAX_SUPPORT)
-    for members, mixture in mixtures(sample.take(able), model.lags) if len(able) else ():
+    for members, mixture in mixtures(model, sample.take(able)) if len(able) else ():
         space = space_for(mixture.points.shape[1])
         size = space.size
         at_once = max(_CELLS_AT_ONCE // (size * max(4 * size, 200)), 1)
         for series in np.array_split(members, math.ceil(len(members) / at_once)):
-            found = _highest(space, mixture, series, fixed)
-            _record(whole, able[series], found, mixture.points[series], lags)
-    return Optimum.of(space_for(model.size - lags), whole)
+            found = _highest(space, mixture, series, grid)
+            _record(whole, able[series], found, mixture.points[series], space)
+    return Optimum.of(space_for(model.size - model.intercept), whole)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,13 +13,17 @@ from jaxtyping import Float
 
 from inarjax.families.base import Family
 from inarjax.families.charts import EDGE_GAP
+from inarjax.likelihood.derivatives import differentiate
 from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import lagged
 from inarjax.models.model import Model
 from inarjax.numerics import linalg
+from inarjax.numerics.interpreter import elementwise
 from inarjax.numerics.lanes import Array, namespace
+from inarjax.thinnings import Thinning
 
 METHODS = ("cml", "ml", "yw", "cls")
+_GAUSS_NEWTON_STEPS = 30
 
 Series = Float[Array, " n"]
 Range = tuple[float, float]
@@ -40,13 +45,25 @@ class Moments(NamedTuple):
         """The innovations' mean and variance that give these moments with that thinning."""
         alphas, spread = model.alphas(thinning), namespace(self.variance).sqrt(self.variance)
         explained = (alphas * linalg.apply(self.between_lags, alphas)).sum(0)
-        # Two points give the mean of the survivors' variance, which is at most quadratic.
         survivors = sum(
-            model.thinning.variance(self.mean + side * spread, *each) / 2
+            _mean_variance(model.thinning, self.mean, spread, *each)
             for each in model.by_lag(thinning)
-            for side in (-1, 1)
         )
         return self.mean * (1 - alphas.sum(0)), self.variance * (1 - explained) - survivors
+
+
+def _mean_variance(thinning: Thinning, mean: Series, spread: Series, *params: Series) -> Series:
+    """E[Var(S | units)]. Two points give it, as Var(S | units) is at most quadratic."""
+    return sum(thinning.variance(mean + side * spread, *params) for side in (-1, 1)) / 2
+
+
+def _variance_slopes(thinning: Thinning, units: Array, *params: Array) -> list[Array]:
+    return differentiate(partial(thinning.variance, units), params)[1]
+
+
+def variance_slopes(thinning: Thinning, units: Array, *params: Array) -> list[Array]:
+    """The derivatives of Var(S | units) in alpha and in the thinning's other parameters."""
+    return elementwise(_variance_slopes, (thinning,), units, *params)
 
 
 def _dot(left: Array, right: Array) -> Series:
@@ -78,6 +95,24 @@ def yule_walker(model: Model, moments: Moments) -> Float[np.ndarray, "k n"]:
     return np.stack([*alphas, *model.law.start(*moments.innovation(model, alphas))])
 
 
+def _regress_squares(
+    thinning: Thinning, alpha: Series, before: np.ndarray, squares: np.ndarray, usable: np.ndarray
+) -> Float[np.ndarray, "m n"]:
+    """The thinning's other parameters, by Gauss-Newton on squares = Var(S | before) + c."""
+    others = np.array(thinning._start()[0])[:, None] + 0 * alpha
+    for _ in range(_GAUSS_NEWTON_STEPS):
+        params = alpha[:, None], *others[..., None]
+        slopes = np.stack([usable * z for z in variance_slopes(thinning, before, *params)[1:]])
+        slopes -= usable * (slopes.sum(2) / usable.sum(1))[..., None]
+        inverse, definite = linalg.invert(np.einsum("ant,bnt->abn", slopes, slopes))
+        pull = np.einsum("ant,nt->an", slopes, squares - thinning.variance(before, *params))
+        step = np.where(definite, linalg.apply(inverse, pull), np.nan)
+        others += step
+        if not (moving := (abs(step) > 1e-8 * (1 + abs(others))).any(0)).any():
+            break
+    return np.where(moving, np.nan, others)
+
+
 def least_squares(model: Model, sample: Sample) -> Float[np.ndarray, "k n"]:
     """Regress X[t] on X[t-1], then match the conditional variance to the squared residuals."""
     values, usable = sample.lag_counts, sample.usable[:, 1:]
@@ -90,10 +125,18 @@ def least_squares(model: Model, sample: Sample) -> Float[np.ndarray, "k n"]:
     )
     alpha = _dot(after, before) / _dot(before, before)
     residuals = after - alpha[:, None] * before
-    variance = _dot(residuals, residuals) / count - model.thinning.variance(level_before, alpha)
-    reference = tuple(yule_walker(model, sample_moments(sample.values, (1,)))[1:])
-    own = model.law._least_squares(level_after - alpha * level_before, variance, reference)
-    return np.stack([alpha, *own])
+    thinning, spread, others = model.thinning, np.sqrt(_dot(before, before) / count), []
+    if thinning.parameters:
+        units = before + level_before[:, None]
+        others = list(_regress_squares(thinning, alpha, units, residuals**2, usable))
+    survivors = _mean_variance(thinning, level_before, spread, alpha, *others)
+    variance = _dot(residuals, residuals) / count - survivors
+    moments = sample_moments(sample.values, (1,))
+    reference = model.law.start(
+        *moments.innovation(model, np.vstack([moments.yule_walker(), *others]))
+    )
+    own = model.law._least_squares(level_after - alpha * level_before, variance, tuple(reference))
+    return np.stack([alpha, *others, *own])
 
 
 def start_at(

@@ -10,6 +10,7 @@ from inarjax.estimation.estimates import Estimates
 from inarjax.families.linked import INTERCEPT
 from inarjax.models.status import STATUS_NAMES
 from inarjax.panels.panel import Panel
+from inarjax.thinnings import DEFAULT
 
 Columns = dict[str, np.ndarray]
 _ALWAYS = ("alpha", "mu", "phi")
@@ -44,6 +45,14 @@ def family_names(estimates: Estimates) -> np.ndarray:
     return np.where(unchosen, np.array("auto", object), names[estimates.choice])
 
 
+def model_columns(estimates: Estimates) -> Columns:
+    """The family; and the thinning, unless it is the usual one."""
+    columns, thinning = {"family": family_names(estimates)}, estimates.spec.models[0].thinning
+    if thinning != DEFAULT:
+        columns["thinning"] = np.full(len(estimates), thinning.name, object)
+    return columns
+
+
 def fit_columns(estimates: Estimates) -> Columns:
     names, blank = estimates.spec.names, np.full(len(estimates), np.nan)
     values = dict(zip(names, estimates.params.T, strict=True))
@@ -53,7 +62,7 @@ def fit_columns(estimates: Estimates) -> Columns:
             values["mu"] = np.exp(values[INTERCEPT])
             errors["mu"] = values["mu"] * errors[INTERCEPT]
     columns = {
-        "family": family_names(estimates),
+        **model_columns(estimates),
         "method": np.full(len(estimates), estimates.spec.method, object),
         "status": STATUS_NAMES[estimates.status],
         "message": estimates.message,

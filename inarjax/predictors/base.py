@@ -142,6 +142,12 @@ class Predictor:
         """The shift if the counts `to_come` were 0, and what they will add to the mean."""
         return self.shift(intercept, coefficients, counts, log_factors), None
 
+    def advance(
+        self, intercept: Array, coefficients: Values, memory: Float[Array, "2 levels"], count: Array
+    ) -> tuple[Float[Array, "2 levels"], Array]:
+        """One period of `shift` with no covariates: the memory after `count`, the next shift."""
+        return memory, 0 * count
+
     def long_run_shift(self, persistence: np.ndarray, coefficients: Vectors) -> np.ndarray:
         """The mean effect of the earlier counts, given the sum of the alphas. NaN if unbounded."""
         return 0 * persistence

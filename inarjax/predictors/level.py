@@ -71,12 +71,19 @@ class Level(Predictor):
     def _shift_and_gains(
         self, intercept: Array, coefficients: Values, counts: Array, log_factors: Array, seen: Array
     ) -> tuple[Float[Array, "time *n"], Float[Array, "time levels *n"]]:
-        """The gains are weight / D."""
-        xp, (weights, discounts) = namespace(coefficients, counts), self._pairs(coefficients)
+        xp, discounts = namespace(coefficients, counts), self._pairs(coefficients)[1]
         factors = factors_of(xp.where(seen, log_factors, 0))
         sums, totals = level_sums(xp.where(seen, counts, 0), factors, seen, discounts)[0]
+        shift, gains = self._from_sums(intercept, coefficients, sums, totals)
+        return log_factors + shift, gains
+
+    def _from_sums(
+        self, intercept: Array, coefficients: Values, sums: Array, totals: Array
+    ) -> tuple[Float[Array, "time *n"], Float[Array, "time levels *n"]]:
+        """What N and D add to the intercept; and the gains, weight / D."""
+        xp, weights = namespace(coefficients, sums), self._pairs(coefficients)[0]
         gains = xp.where(totals > 0, weights[None] / xp.where(totals > 0, totals, 1), 0)
-        return log_factors + xp.log1p((gains * sums).sum(1) * xp.exp(-intercept)[None]), gains
+        return xp.log1p((gains * sums).sum(1) * xp.exp(-intercept)[None]), gains
 
     def shift(
         self, intercept: Array, coefficients: Values, counts: Array, log_factors: Array
@@ -103,9 +110,18 @@ class Level(Predictor):
         discounts = np.where(feed.T, self._pairs(coefficients)[1][..., None], 1)
         return shift, Feedback(feed.T, gains, discounts)
 
+    def advance(
+        self, intercept: Array, coefficients: Values, memory: Float[Array, "2 levels"], count: Array
+    ) -> tuple[Float[Array, "2 levels"], Array]:
+        """The memory is N and D."""
+        latest = namespace(count).stack([count, 1 + 0 * count])[:, None]
+        memory = self._pairs(coefficients)[1][None] * memory + latest
+        return memory, self._from_sums(intercept, coefficients, *memory[:, None])[0][0]
+
     def long_run_shift(self, persistence: np.ndarray, coefficients: Vectors) -> np.ndarray:
         moving = self._pairs(coefficients)[0].sum(0) / (1 - persistence)
-        return -np.log1p(-np.where(moving < 1, moving, np.nan))
+        xp = namespace(moving)
+        return -xp.log1p(-xp.where(moving < 1, moving, np.nan))
 
     def edges(self) -> tuple[Edge, ...]:
         discount_of = dict(zip(*self._pairs([each.name for each in self.parameters]), strict=True))

@@ -12,7 +12,8 @@ from inarjax.models.pure_calls import as_params, in_float64
 from inarjax.numerics import linalg
 from inarjax.numerics.lanes import Array, namespace
 from inarjax.theory.kernels import bias_sums
-from inarjax.theory.truncation import DEFAULT_TOL, as_result, evaluate
+from inarjax.theory.truncation import DEFAULT_TOL, StateSum, as_result, evaluate
+from inarjax.thinnings import ThinningLike, as_thinning
 
 
 def bias_parts(
@@ -36,6 +37,7 @@ def asymptotic_bias(
     family: FamilyLike,
     params: Float[ArrayLike, "*batch k"],
     *,
+    thinning: ThinningLike = "binomial",
     tol: float = DEFAULT_TOL,
     max_count: int | None = None,
 ) -> Float[jax.Array, "*batch k"]:
@@ -50,8 +52,7 @@ def asymptotic_bias(
     >>> asymptotic_bias("dp", [0.3, 5.0, 0.5]).round(3)
     array([-1.602,  9.801,  2.379])
     """
-    law = as_family(family)
-    values = as_params(Model(law), params)
-    size = values.shape[-1]
-    sums = evaluate(bias_sums, law, values.reshape(-1, size), max_count, tol)[0]
+    model = Model(as_family(family), thinning=as_thinning(thinning))
+    values, size = as_params(model, params), model.size
+    sums = evaluate(StateSum.of(bias_sums, model), values.reshape(-1, size), max_count, tol)[0]
     return as_result(bias_parts(sums, size, np.arange(size)).sum(0).T.reshape(values.shape))

@@ -17,10 +17,16 @@ from inarjax.models.model import Model, as_lags
 from inarjax.models.pure_calls import as_floats, as_params, concrete, in_float64
 from inarjax.numerics.lanes import namespace
 from inarjax.theory import pairs
-from inarjax.theory.kernels import GivenFirst, TwoLags, period_by_period, stationary_information
+from inarjax.theory.kernels import (
+    GivenFirst,
+    period_by_period,
+    stationary_information,
+    two_lag_information,
+)
 from inarjax.theory.loglik import Series
 from inarjax.theory.sizes import MAX_LENGTH
-from inarjax.theory.truncation import DEFAULT_TOL, Extent, Kernel, as_result, evaluate
+from inarjax.theory.truncation import DEFAULT_TOL, StateSum, as_result, evaluate
+from inarjax.thinnings import ThinningLike, as_thinning
 
 _MAX_PAIRS = 1 << 9  # two lags sum over the cube of this
 _MAX_DENSE = 1 << 12  # the finite-sample information holds a whole transition matrix
@@ -43,13 +49,15 @@ def observed_information(
     x: Float[ArrayLike, "*#batch time"],
     *,
     lags: int | Sequence[int] = 1,
+    thinning: ThinningLike = "binomial",
     exog: Float[ArrayLike, "*#batch time covariates"] | None = None,
     exposure: Float[ArrayLike, "*#batch time"] | None = None,
     level: bool | int = False,
     max_count: int | None = None,
 ) -> Float[Array, "*batch k k"]:
     """Minus the Hessian of `loglik`, which takes the same arguments."""
-    return Series(x, lags, exog, exposure, max_count, level).reduce(_minus_hessian, family, params)
+    series = Series(x, lags, exog, exposure, max_count, level, thinning)
+    return series.reduce(_minus_hessian, family, params)
 
 
 @in_float64(core=2)
@@ -59,26 +67,29 @@ def opg_information(
     x: Float[ArrayLike, "*#batch time"],
     *,
     lags: int | Sequence[int] = 1,
+    thinning: ThinningLike = "binomial",
     exog: Float[ArrayLike, "*#batch time covariates"] | None = None,
     exposure: Float[ArrayLike, "*#batch time"] | None = None,
     level: bool | int = False,
     max_count: int | None = None,
 ) -> Float[Array, "*batch k k"]:
     """The sum over transitions of the outer product of their scores. Arguments as in `loglik`."""
-    return Series(x, lags, exog, exposure, max_count, level).reduce(_score_products, family, params)
+    series = Series(x, lags, exog, exposure, max_count, level, thinning)
+    return series.reduce(_score_products, family, params)
 
 
 def has_exact_information(model: Model) -> bool:
     """Whether the expected information can be summed, given counts that are small enough."""
     if model.predictor.varies:
         return model.lags == (1,) and not model.predictor.levels
-    return len(model.lags) <= 2 and pairs.reduced(model.lags)[-1] <= pairs.LONGEST
+    branching = model.thinning.independent and not model.thinning.parameters
+    return len(model.lags) <= 1 + branching and pairs.reduced(model.lags)[-1] <= pairs.LONGEST
 
 
-def stationary_sum(model: Model) -> tuple[Kernel, Extent]:
-    if len(lags := pairs.reduced(model.lags)) == 1:
-        return stationary_information, Extent()
-    return TwoLags(lags), Extent(lags, limit=_MAX_PAIRS)
+def stationary_sum(model: Model) -> StateSum:
+    if len(model.lags) == 1:
+        return StateSum.of(stationary_information, model)
+    return StateSum.of(two_lag_information, model, limit=_MAX_PAIRS)
 
 
 def varying_sum(
@@ -86,21 +97,22 @@ def varying_sum(
     params: Float[Any, "n k"],
     shifts: Float[Any, "n steps"],
     starts: Float[Any, "n steps"],
-) -> tuple[Float[Any, "n m"], Extent]:
-    """The rows and the extent for `kernels.period_by_period`."""
+) -> tuple[StateSum, Float[Any, "n m"]]:
+    """The sum of each transition's information, and its rows."""
     xp, steps, top = namespace(params, shifts, starts), shifts.shape[1], shifts.max(1)[:, None]
-    columns = params[:, :1], params[:, 1:2] + top, model.split(params.T)[1][1:].T
+    thinning, own, _ = (each.T for each in model.split(params.T))
+    columns = thinning, own[:, :1] + top, own[:, 1:]
     rows = xp.concatenate([*columns, starts.max(1)[:, None], shifts - top, starts], 1)
     limit = min(_MAX_DENSE, 1 << (_MAX_CARRIED // steps).bit_length() >> 1)
-    return rows, Extent(steps=steps, laws=steps, limit=limit)
+    return StateSum.of(period_by_period, model, steps, steps, limit), rows
 
 
 def with_betas(
-    each: Float[Any, "n steps own own"], covariates: Float[Any, "n steps covariates"]
+    model: Model, each: Float[Any, "n steps own own"], covariates: Float[Any, "n steps covariates"]
 ) -> Float[Any, "n k k"]:
     """The total over the transitions. A beta's score is the intercept's times its covariate."""
-    xp, turned = namespace(each, covariates), covariates.swapaxes(1, 2)
-    across, corner = turned @ each[:, :, 1], turned @ (each[:, :, 1, 1:2] * covariates)
+    xp, turned, at = namespace(each, covariates), covariates.swapaxes(1, 2), model.intercept
+    across, corner = turned @ each[:, :, at], turned @ (each[:, :, at, at : at + 1] * covariates)
     return xp.block([[each.sum(1), across.swapaxes(1, 2)], [across, corner]])
 
 
@@ -115,6 +127,7 @@ def expected_information(
     params: Float[ArrayLike, "*batch k"],
     *,
     lags: int | Sequence[int] = 1,
+    thinning: ThinningLike = "binomial",
     tol: float = DEFAULT_TOL,
     max_count: int | None = None,
     return_lost_mass: bool = False,
@@ -126,8 +139,9 @@ def expected_information(
 
     Args:
         family: A name or a `Family`. The pmf that adds up to 1 is used, whatever the normaliser.
-        params: An alpha for each lag, then the family's parameters.
+        params: An alpha for each lag, then the thinning's other parameters and the family's.
         lags: As in `fit`, but at most two.
+        thinning: As in `fit`. Two lags need one whose units are independent.
         tol: The probability that a transition leaves the counts summed over. Beyond it the
             result is NaN.
         max_count: The largest count summed over. It is chosen from `tol`, except under `jit` or
@@ -138,24 +152,29 @@ def expected_information(
     array([[8.6182, 1.0666],
            [1.0666, 0.1552]])
     """
-    model = Model(as_family(family), as_lags(lags))
+    model = Model(as_family(family), as_lags(lags), thinning=as_thinning(thinning))
     if not has_exact_information(model):
+        if has_exact_information(Model(model.family, model.lags)):
+            raise InputError(
+                f"exact information with two lags is not supported with {model.thinning.name} "
+                "thinning. fit(cov_type='expected') simulates it"
+            )
         raise InputError(
             f"exact information is not supported with lags={list(model.lags)}: it takes one lag, "
             f"or two up to {pairs.LONGEST}. fit(cov_type='expected') simulates it for others"
         )
-    values, (kernel, extent) = as_params(model, params), stationary_sum(model)
-    results = evaluate(kernel, model.law, values.reshape(-1, model.size), max_count, tol, extent)
+    values = as_params(model, params)
+    results = evaluate(stationary_sum(model), values.reshape(-1, model.size), max_count, tol)
     return _as_matrices(*results, values.shape, return_lost_mass)
 
 
-def _regressors(
-    family: FamilyLike, length: int, exog: Any, exposure: Any
-) -> tuple[Model, Any, Any]:
+def _regressors(plain: Model, length: int, exog: Any, exposure: Any) -> tuple[Model, Any, Any]:
     """The model, and each transition's covariates and log exposure."""
     whole_number(length, "with covariates, length", 2, _MAX_CARRIED // 32)
     given = np.zeros((length, 0)) if exog is None else exog
-    model, _, covariates, _ = Series(np.zeros(length), exog=given).checked(family)
+    model, _, covariates, _ = Series(np.zeros(length), exog=given, thinning=plain.thinning).checked(
+        plain.family
+    )
     factor = np.ones(length) if exposure is None else as_floats(exposure, "exposure")
     if factor.shape[-1:] != (length,):
         raise InputError(f"exposure must be (..., {length}), not {factor.shape}")
@@ -173,6 +192,7 @@ def conditional_information(
     first: Float[ArrayLike, "*#batch"],
     length: int,
     *,
+    thinning: ThinningLike = "binomial",
     exog: Float[ArrayLike, "*#batch length covariates"] | None = None,
     exposure: Float[ArrayLike, "*#batch length"] | None = None,
     tol: float = DEFAULT_TOL,
@@ -190,9 +210,10 @@ def conditional_information(
            [3., 3., 5.]])
     """
     steps = whole_number(length, "length", 2, MAX_LENGTH) - 1
-    model, covariates, offset = Model(as_family(family)), np.zeros((0, 0)), np.zeros(0)
+    model = Model(as_family(family), thinning=as_thinning(thinning))
+    covariates, offset = np.zeros((0, 0)), np.zeros(0)
     if exog is not None or exposure is not None:
-        model, covariates, offset = _regressors(family, steps + 1, exog, exposure)
+        model, covariates, offset = _regressors(model, steps + 1, exog, exposure)
     values, start = as_params(model, params), as_floats(first, "first")
     if (known := concrete(start)) is not None and not ((known >= 0) & (known % 1 == 0)).all():
         raise InputError("first must hold whole numbers, 0 or more")
@@ -213,11 +234,10 @@ def conditional_information(
         covariates, size = listed(covariates, 2), model.size - len(model.covariates)
         shifts = (covariates * values[:, None, size:]).sum(2) + listed(offset, 1)
         starts = namespace(start).where(np.arange(steps)[None] == 0, start, -1)
-        rows, extent = varying_sum(model, values, shifts, starts)
-        each, lost = evaluate(period_by_period, model.law, rows, max_count, tol, extent)
-        total = with_betas(each.reshape(-1, steps, size, size), covariates)
+        each, lost = evaluate(*varying_sum(model, values, shifts, starts), max_count, tol)
+        total = with_betas(model, each.reshape(-1, steps, size, size), covariates)
     else:
         rows = namespace(values, start).concatenate([values, start], 1)
-        kernel, extent = GivenFirst(steps), Extent(steps=steps, limit=_MAX_DENSE)
-        total, lost = evaluate(kernel, model.law, rows, max_count, tol, extent)
+        given_first = StateSum.of(GivenFirst(steps), model, steps, limit=_MAX_DENSE)
+        total, lost = evaluate(given_first, rows, max_count, tol)
     return _as_matrices(total, lost, (*batch, model.size), return_lost_mass)

@@ -31,6 +31,7 @@ from inarjax.models.pure_calls import (
     with_auto_axes,
 )
 from inarjax.predictors import as_levels, predictor_for
+from inarjax.thinnings import ThinningLike, as_thinning
 
 # (a function from one parameter vector to its steps' log-probabilities, that vector) -> result
 Reduction = Callable[[Callable[[Array], Array], Array], Array]
@@ -101,6 +102,7 @@ class Series:
     exposure: Any = None
     max_count: int | None = None
     level: bool | int = False
+    thinning: ThinningLike = "binomial"
 
     def checked(self, family: FamilyLike) -> tuple[Model, Any, Any, Any]:
         """The model, the counts, the covariates and the log of the exposure."""
@@ -120,7 +122,12 @@ class Series:
         regressors = self.exog is not None or self.exposure is not None
         names = tuple(f"x{j + 1}" for j in range(exog.shape[-1]))
         predictor = predictor_for(names, regressors, as_levels(self.level))
-        return Model(as_family(family), lags, predictor), x, exog, offset
+        return (
+            Model(as_family(family), lags, predictor, as_thinning(self.thinning)),
+            x,
+            exog,
+            offset,
+        )
 
     def reduce(self, reduction: Reduction, family: FamilyLike, params: Any) -> Array:
         """Apply `reduction` to each series, with all leading axes broadcast."""
@@ -148,6 +155,7 @@ def loglik(
     x: Float[ArrayLike, "*#batch time"],
     *,
     lags: int | Sequence[int] = 1,
+    thinning: ThinningLike = "binomial",
     exog: Float[ArrayLike, "*#batch time covariates"] | None = None,
     exposure: Float[ArrayLike, "*#batch time"] | None = None,
     level: bool | int = False,
@@ -164,6 +172,7 @@ def loglik(
         params: In the order of a fit's `param_names`: alpha, mu, phi.
         x: Counts, with time on the last axis.
         lags: As in `fit`.
+        thinning: As in `fit`. Any parameters that it adds follow the alphas.
         exog: Covariates of log mu. With these or an exposure, an intercept replaces mu.
         exposure: A known factor on mu.
         level: As in `fit`. An intercept then replaces mu, and each level adds two parameters.
@@ -173,4 +182,6 @@ def loglik(
     >>> round(float(loglik("poisson", [0.5, 1.0], [0, 1, 0])), 4)
     -2.6931
     """
-    return Series(x, lags, exog, exposure, max_count, level).reduce(_total, family, params)
+    return Series(x, lags, exog, exposure, max_count, level, thinning).reduce(
+        _total, family, params
+    )

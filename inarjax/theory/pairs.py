@@ -1,6 +1,6 @@
 """The stationary law of the two counts that a model with two lags looks back at.
 
-Each unit leaves one at each lag with the chance alpha, so this is a branching process. The pair's
+Each unit leaves its own survivors at each lag, so this is a branching process. The pair's
 generating function is the product, over all earlier periods, of the innovations' at that of one
 unit's descendants. The counts between the two never enter, however far apart the lags are.
 """
@@ -16,8 +16,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Complex, Float
 
+from inarjax.likelihood.pmfs import Each, Pmf, scan
+from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, namespace
-from inarjax.theory.chain import Each, Pmf, polynomials, scan, unit_circle
+from inarjax.theory.chain import polynomials, unit_circle
 
 LONGEST = 64  # periods held at once
 MOST_PERIODS = 1 << 16
@@ -49,23 +51,23 @@ def by_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Arr
 
 
 def stationary_pairs(
-    pmf: Pmf, alphas: Float[Array, "2 *batch"], lags: tuple[int, ...]
+    model: Model, pmf: Pmf, alphas: Float[Array, "2 *batch"]
 ) -> tuple[Float[Array, "*batch size size"], Each]:
     """The law of the counts at the two lags, and a bound on the mass that wraps around its ends.
 
     It is NaN if more than `MOST_PERIODS` matter.
     """
-    xp, size, (short, long) = namespace(pmf), pmf.shape[-1], lags
+    xp, size, (short, long) = namespace(pmf), pmf.shape[-1], model.lags
     pmf, counts = pmf / pmf.sum(-1, keepdims=True), np.arange(size * 1.0)
     near, far = (alpha[..., None] for alpha in alphas)
     grid = np.broadcast_arrays(unit_circle(size)[:, None], unit_circle(size)[: size // 2 + 1])
     blank = xp.zeros((*pmf.shape[:-1], grid[0].size), complex)
 
     def earlier(later: Round, counted: dict[int, np.ndarray]) -> Round:
-        """One unit's generating function less 1, for the `long` periods before these."""
+        """G - 1 for one unit's descendants, for the `long` periods before these."""
         w = list(later)
         for period in range(long):
-            a, b = near * w[-short], far * w[-long]
+            a, b = model.thinning.unit_pgf(w[-short], near), model.thinning.unit_pgf(w[-long], far)
             w.append(a + b + a * b)
             if period in counted:
                 w[-1] = w[-1] + (1 + w[-1]) * counted[period].ravel()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import ArrayLike, Float
 
 from inarjax.errors import InputError, whole_number
 from inarjax.families import Family, FamilyLike, as_family
+from inarjax.likelihood import pmfs
 from inarjax.models import innovations
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.models.pure_calls import as_floats, as_params, refuse_tracers, sized_by
@@ -18,7 +20,15 @@ from inarjax.numerics.interpreter import tabulate
 from inarjax.runtime.schedule import Rows
 from inarjax.theory import chain
 from inarjax.theory.sizes import check_cells
-from inarjax.theory.truncation import DEFAULT_TOL, MAX_STATES, check_tol, grown
+from inarjax.theory.truncation import (
+    DEFAULT_TOL,
+    MAX_MATRIX,
+    MAX_STATES,
+    StateSum,
+    check_tol,
+    grown,
+)
+from inarjax.thinnings import ThinningLike, as_thinning
 
 Params = Float[np.ndarray, "k n"]
 
@@ -33,9 +43,16 @@ def _innovation_moments(model: Model, params: Params) -> Float[np.ndarray, "2 n"
     return tabulate(_moments, (model.family,), *model.split(params)[1])
 
 
-def _stationary(family: Family, size: int, doublings: int, params: Array) -> Array:
-    pmf = chain.innovation_pmf(family, size, params[1:])
-    return chain.stationary_with_loss(pmf, params[0], doublings)
+def _stationary(model: Model, size: int, doublings: int, params: Array) -> Array:
+    thinning, own, _ = model.split(params)
+    pmf = pmfs.innovations(model.law, size, own)[..., 0, :]
+    return chain.stationary_with_loss(model.thinning, thinning, pmf, doublings)
+
+
+def _innovation_pmf(model: Model, params: Params, counts: np.ndarray) -> Float[np.ndarray, "n m"]:
+    own, grid = model.split(params)[1], np.tile(counts.ravel(), (params.shape[1], 1))
+    log_mass = innovations.law_of(model.family, own).log_mass
+    return np.exp(innovations.log_weights(model.family, grid, own) - log_mass[:, None])
 
 
 def _solve_yule_walker(
@@ -69,13 +86,28 @@ def _autocorrelations(model: Model, params: Params, last: int) -> Float[np.ndarr
     return np.array(values[: last + 1])
 
 
+def _survivor_variance(model: Model, params: Params, units: Iterable[Any]) -> np.ndarray:
+    """Of all the lags' survivors together, given the units at each."""
+    each = zip(units, model.by_lag(params), strict=True)
+    return sum(model.thinning.variance(count, *own) for count, own in each)
+
+
 def _mean_and_variance(model: Model, params: Params) -> Float[np.ndarray, "2 n"]:
+    """Var(X) = Var(E[X | the past]) + E[v(the past)] + Var(innovation), for survivors' variance v.
+
+    The first term is Var(X) times the sum of alpha acf(lag). As v is at most quadratic, the second
+    is v(mean) + Var(X) v'' / 2.
+    """
     alphas, (arrivals, spread) = model.alphas(params), _innovation_moments(model, params)
-    mean = arrivals / (1 - alphas.sum(0))
-    explained = (alphas * _autocorrelations(model, params, max(model.lags))[list(model.lags)]).sum(
-        0
+    mean, correlations = (
+        arrivals / (1 - alphas.sum(0)),
+        _autocorrelations(model, params, max(model.lags)),
     )
-    return np.stack([mean, (spread + mean * (alphas * (1 - alphas)).sum(0)) / (1 - explained)])
+    at_mean, at_1, at_2 = (
+        _survivor_variance(model, params, [units] * len(alphas)) for units in (mean, 1.0, 2.0)
+    )
+    rest = 1 - (alphas * correlations[list(model.lags)]).sum(0) - (at_2 / 2 - at_1)
+    return np.stack([mean, np.where(rest > 0, (spread + at_mean) / rest, np.inf)])
 
 
 def _counts(k: Any, name: str) -> np.ndarray:
@@ -101,9 +133,11 @@ class Process:
         params: Float[ArrayLike, "*batch k"],
         *,
         lags: int | Sequence[int] = 1,
+        thinning: ThinningLike = "binomial",
     ) -> None:
         refuse_tracers("Process", "expected_information, loglik or sample_path", params)
-        model = sized_by(Model(as_family(family), as_lags(lags)), params)
+        model = Model(as_family(family), as_lags(lags), thinning=as_thinning(thinning))
+        model = sized_by(model, params)
         values = as_params(model, params)
         flat = values.reshape(-1, model.size).T.copy()
         self._shape, self._groups = values.shape[:-1], [(model, np.arange(flat.shape[1]), flat)]
@@ -139,14 +173,7 @@ class Process:
     def innovation_pmf(self, k: ArrayLike) -> Any:
         """P(innovation = k)."""
         counts = _counts(k, "k")
-
-        def compute(model: Model, params: Params) -> np.ndarray:
-            own = model.split(params)[1]
-            grid = np.tile(counts.ravel(), (params.shape[1], 1))
-            log_mass = innovations.law_of(model.family, own).log_mass
-            return np.exp(innovations.log_weights(model.family, grid, own) - log_mass[:, None])
-
-        return self._each(compute, counts.shape)
+        return self._each(partial(_innovation_pmf, counts=counts), counts.shape)
 
     def innovation_pgf(self, s: ArrayLike) -> Any:
         """E[s^innovation], for real or complex s with |s| <= 1."""
@@ -180,23 +207,29 @@ class Process:
     def transition_matrix(self, max_count: int) -> Any:
         """P(X[t] = k | X[t-1] = l) in row l and column k, for counts up to `max_count`."""
         self._require_one_lag("the transition matrix")
-        size = whole_number(max_count, "max_count", 0, MAX_STATES) + 1
+        matrices = any(chain.needs_matrices(model.thinning) for model, _, _ in self._groups)
+        size = (
+            whole_number(max_count, "max_count", 0, 2 * MAX_MATRIX if matrices else MAX_STATES) + 1
+        )
         check_cells("the transition matrices", *self._shape, size, size)
-        alpha = np.asarray(self._each(lambda _, params: params[0]))[..., None]
-        rows = [self.innovation_pmf(np.arange(size))]
-        for _ in range(size - 1):
-            rows.append((1 - alpha) * rows[-1])
-            rows[-1][..., 1:] += alpha * rows[-2][..., :-1]
-        return np.stack(rows, -2)
+
+        def compute(model: Model, params: Params) -> np.ndarray:
+            pmf = _innovation_pmf(model, params, np.arange(size))
+            return chain.transition_matrix(model.thinning, model.split(params)[0], pmf)
+
+        return self._each(compute, (size, size))
 
     def stationary_pmf(self, k: ArrayLike, *, tol: float = DEFAULT_TOL) -> Any:
-        """P(X = k) in the long run, to within `tol`. NaN for a process that passes 32,768."""
+        """P(X = k) in the long run, to within `tol`.
+
+        It is NaN for a process that passes 32,768, or 2,048 with another thinning than binomial.
+        """
         self._require_one_lag("the stationary pmf")
         counts = _counts(k, "k")
 
         def compute(model: Model, params: Params) -> np.ndarray:
             result = np.full((params.shape[1], counts.size), np.nan)
-            for rows, size, law in grown(_stationary, model.family, params.T, check_tol(tol)):
+            for rows, size, law in grown(StateSum.of(_stationary, model), params.T, check_tol(tol)):
                 inside = law[:, np.minimum(counts.ravel(), size - 1)]
                 result[rows] = np.where(counts.ravel() < size, np.maximum(inside, 0), 0)
             return result
@@ -230,11 +263,11 @@ class Process:
             raise InputError(f"x must have the counts at the {lags} lags on its last axis")
 
         def compute(model: Model, params: Params) -> np.ndarray:
-            alphas = model.alphas(params)
-            slopes = alphas * (1 - alphas) ** moment
-            return (
-                before.reshape(-1, lags) @ slopes + _innovation_moments(model, params)[moment]
-            ).T
+            units = before.reshape(-1, lags)
+            survivors = units @ model.alphas(params)
+            if moment:
+                survivors = _survivor_variance(model, params, units.T[..., None] * 1.0)
+            return (survivors + _innovation_moments(model, params)[moment]).T
 
         return self._each(compute, before.shape[:-1])
 

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, Int
 
 from inarjax.errors import InputError, whole_number
-from inarjax.families import Family, FamilyLike, as_family
+from inarjax.families import FamilyLike, as_family
 from inarjax.inputs.regressors import as_column, as_columns
 from inarjax.models.innovations import law_of
 from inarjax.models.model import Model, as_lags
@@ -21,16 +18,13 @@ from inarjax.models.paths import continue_paths, generator, paths_after
 from inarjax.models.pure_calls import (
     as_floats,
     as_params,
-    concrete,
-    in_float64,
     refuse_tracers,
     sized_by,
 )
 from inarjax.panels.panel import EXPOSURE
 from inarjax.predictors import as_levels, predictor_for
-from inarjax.theory import chain
 from inarjax.theory.sizes import MAX_LENGTH, MAX_SERIES, check_cells
-from inarjax.theory.truncation import DEFAULT_TOL, chain_kernel, given_size, grown, require_all
+from inarjax.thinnings import ThinningLike, as_thinning
 
 _CELLS_AT_ONCE = 1 << 21
 _LONGEST_RUN_IN = 1 << 20
@@ -100,6 +94,7 @@ def simulate(
     n_series: int | None = None,
     seed: int | np.random.Generator | None = None,
     lags: int | Sequence[int] = 1,
+    thinning: ThinningLike = "binomial",
     exog: Any = None,
     exposure: Any = None,
     level: bool | int = False,
@@ -114,6 +109,7 @@ def simulate(
         n_series: How many series to draw from one vector. Without it the result is 1-D.
         seed: For NumPy's generator.
         lags: As in `fit`.
+        thinning: As in `fit`.
         exog: As in `fit`. An intercept then replaces mu, and the start is stationary for the
             first period's covariates.
         exposure: As in `fit`.
@@ -126,14 +122,14 @@ def simulate(
     refuse_tracers("simulate", "inarjax.sample_path", params, seed, exog, exposure, initial)
     values, length = as_floats(params, "params"), whole_number(length, "length", 1, MAX_LENGTH)
     count, rng, law = _series_count(values, n_series), generator(seed), as_family(family)
-    lags = as_lags(lags)
-    depth, law = max(lags), law._resized(values.shape[-1] - len(lags))
+    plain = sized_by(Model(law, as_lags(lags), thinning=as_thinning(thinning)), values)
+    depth = max(plain.lags)
     check_cells("the simulated series", count, max(length, depth))
     columns = {} if exog is None else as_columns(exog, (count, length))
     names = tuple(columns)
     if exposure is not None:
         columns[EXPOSURE] = as_column(exposure, "exposure", (count, length))
-    model = Model(law, lags, predictor_for(names, bool(columns), as_levels(level)))
+    model = replace(plain, predictor=predictor_for(names, bool(columns), as_levels(level)))
     every = np.broadcast_to(as_params(model, values), (count, model.size)).T
     if law._free_pmf and not model.split(every)[1].any(0).all():
         raise InputError(f"{law.name}: the probabilities are all 0")
@@ -154,60 +150,3 @@ def simulate(
             paths = paths_after(model, every[:, rows], history, length, rng, shift)
             result[rows, depth:] = paths[:, 0]
     return result[0, :length] if values.ndim == 1 and n_series is None else result[:, :length]
-
-
-def _laws(family: Family, size: int, doublings: int, params: Array) -> Array:
-    pmf = chain.innovation_pmf(family, size, params[1:])
-    return jnp.concatenate([pmf, chain.stationary_with_loss(pmf, params[0], doublings)])
-
-
-@in_float64(core=None)
-def _path_laws(family: Family, params: Any, max_count: int | None) -> Float[Array, "2*size+1"]:
-    """The innovations' pmf, the stationary pmf, and the mass that they lose."""
-    model = sized_by(Model(family), params)
-    family, params = model.family, as_params(model, params)
-    if params.ndim != 1:
-        raise InputError("params must be one vector: use jax.vmap for more")
-    if max_count is None and (known := concrete(params)) is not None:
-        with jax.core.eval_context():
-            parts = list(grown(_laws, family, known[None], DEFAULT_TOL))
-        require_all(np.arange(len(parts)), 1)
-        return parts[0][2][0]
-    return chain_kernel(_laws, family, given_size(max_count), 16, lax.stop_gradient(params[None]))[
-        0
-    ]
-
-
-@partial(jax.jit, static_argnums=0)
-def path_kernel(
-    length: int, key: PRNGKeyArray, alpha: Float[Array, ""], laws: Float[Array, "2*size+1"]
-) -> Int[Array, " length"]:
-    size, keys = len(laws) // 2, jax.random.split(key, 3)
-    arrivals = jax.random.choice(keys[0], size, (length - 1,), p=laws[:size])
-    first = jax.random.choice(keys[1], size, p=jnp.maximum(laws[size:-1], 0))
-
-    def step(count: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        survivors = jax.random.binomial(inputs[0], count, jnp.clip(alpha, 0, 1))
-        return (survivors.astype(count.dtype) + inputs[1],) * 2
-
-    path = lax.scan(step, first, (jax.random.split(keys[2], length - 1), arrivals))[1]
-    return jnp.where(laws[-1] <= DEFAULT_TOL, jnp.concatenate([first[None], path]), -1)
-
-
-def sample_path(
-    key: PRNGKeyArray,
-    family: FamilyLike,
-    params: Float[ArrayLike, " k"],
-    *,
-    length: int,
-    max_count: int | None = None,
-) -> Int[Array, " length"]:
-    """One stationary INAR(1) series from a JAX key. Pure: `vmap` it over keys or parameters.
-
-    Traced parameters need a static `max_count` (255 by default) that holds the stationary law.
-    If it does not, or they are outside their space, every count is -1.
-    The draws have JAX's precision: 32 bits unless its 64-bit mode is on.
-    """
-    length = whole_number(length, "length", 1, MAX_LENGTH)
-    laws = _path_laws(as_family(family), params, max_count)
-    return path_kernel(length, key, jnp.asarray(params)[0], laws)

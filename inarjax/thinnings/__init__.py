@@ -12,6 +12,8 @@ from inarjax.thinnings.poisson import PoissonThinning
 
 ThinningLike = str | Thinning
 
+DEFAULT = Binomial()  # tables and summaries name any other
+
 BUILT_IN: dict[str, type[Thinning]] = {
     each.name: each for each in (Binomial, PoissonThinning, NegativeBinomialThinning, BetaBinomial)
 }

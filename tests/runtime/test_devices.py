@@ -18,7 +18,7 @@ import inarjax as ij
 from inarjax.models.model import Model
 from inarjax.optimize import with_optax
 from inarjax.runtime import programs, schedule
-from inarjax.theory import efficiency, information, simulation, truncation
+from inarjax.theory import efficiency, information, sampling, truncation
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 
@@ -90,10 +90,10 @@ def test_the_other_kernels_lower_for_cuda_with_no_host_callback():
     series = rows((2, 2, 3)), rows((2, 9)), np.ones((2, 8), bool), rows((2, 1, 8))
     with jax.enable_x64(True):
         assert_lowers_for_cuda(with_optax.optax_kernel, optax.lbfgs(), Model(dp), 16, (), *series)
-        assert_lowers_for_cuda(efficiency.moment_covariance_kernel, dp, rows((8, 3)))
-        stationary = information.stationary_information
-        assert_lowers_for_cuda(truncation.chain_kernel, stationary, dp, 32, 6, rows((2, 3)))
-        assert_lowers_for_cuda(simulation.path_kernel, 5, jax.random.key(0), 0.5, rows(65))
+        assert_lowers_for_cuda(efficiency.moment_covariance_kernel, Model(dp), rows((8, 3)))
+        stationary = information.stationary_sum(Model(dp))
+        assert_lowers_for_cuda(truncation.chain_kernel, stationary, 32, 6, rows((2, 3)))
+        assert_lowers_for_cuda(sampling.path_kernel, 5, jax.random.key(0), 0.5, rows(65))
         assert_lowers_for_cuda(jax.jit(jax.grad(partial(ij.loglik, "dp"))), rows(3), rows(9))
 
 

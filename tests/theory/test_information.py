@@ -185,7 +185,8 @@ def test_a_fit_with_covariates_starts_again_after_each_gap():
     x = ij.simulate("poisson", [0.4, 0.5, 0.4, -0.3], exog=Z, exposure=EXPOSURE, length=60, seed=0)
     x, exog = x * 1.0, Z.copy()
     x[20], exog[41, 0] = np.nan, np.nan
-    fit = ij.fit([x, x[::-1]], exog=exog, exposure=EXPOSURE, cov_type="expected")[0]
+    with pytest.warns(ij.InputWarning, match="Left out 2 counts"):
+        fit = ij.fit([x, x[::-1]], exog=exog, exposure=EXPOSURE, cov_type="expected")[0]
     information = sum(
         ij.conditional_information(
             "poisson", fit.params, x[a], b - a, exog=exog[a:b], exposure=EXPOSURE[a:b]

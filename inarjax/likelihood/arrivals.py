@@ -1,7 +1,7 @@
-"""Thinning and adding independent counts, on pmfs that carry their derivatives.
+"""The innovations that are still there after some periods of binomial thinning, for `full`.
 
-The last axis holds the channels of `jets`, with alpha as the first parameter. A probability is
-always a sum of positive terms, so the far tail keeps its digits, as it would not in a transform.
+Thinning for h periods is one thinning with the chance alpha^h. The last axis holds the channels of
+`derivatives`, with alpha first, so that the product rule and a convolution are one matrix product.
 """
 
 from __future__ import annotations
@@ -14,8 +14,10 @@ from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 from inarjax.families.base import Family
-from inarjax.likelihood.derivatives import channel_count, hessian_channels, upper, weight_partials
-from inarjax.likelihood.survivors import binomial, one_more
+from inarjax.likelihood import pmfs
+from inarjax.likelihood.derivatives import channel_count, hessian_channels
+from inarjax.likelihood.pmfs import one_more, partials
+from inarjax.thinnings import Binomial
 
 Pmfs = Float[np.ndarray, "n counts channels"]
 Channels = Float[np.ndarray, "*batch channels"]
@@ -37,23 +39,23 @@ def _product_rule(channels: int) -> Float[np.ndarray, "channels channels*channel
     return rule.reshape(channels, -1)
 
 
-def _multiplier(jets: Channels) -> Float[np.ndarray, "*batch channels channels"]:
-    """The matrices that multiply a row of channels by these jets."""
-    channels = jets.shape[-1]
-    return (jets.reshape(-1, channels) @ _product_rule(channels)).reshape(*jets.shape, channels)
+def _multiplier(values: Channels) -> Float[np.ndarray, "*batch channels channels"]:
+    """The matrices that multiply a row of channels by these functions."""
+    channels = values.shape[-1]
+    return (values.reshape(-1, channels) @ _product_rule(channels)).reshape(*values.shape, channels)
 
 
-def _relative_change(jets: Channels) -> tuple[Channels, Channels]:
-    """The jets of u = f / value - 1 and of its square, after which all powers vanish."""
-    change = jets / jets[..., :1]
+def _relative_change(values: Channels) -> tuple[Channels, Channels]:
+    """The channels of u = f / value - 1 and of its square, after which all powers vanish."""
+    change = values / values[..., :1]
     change[..., 0] = 0
     return change, (change[..., None, :] @ _multiplier(change))[..., 0, :]
 
 
-def log_of(jets: Channels) -> Channels:
-    change, square = _relative_change(jets)
+def log_of(values: Channels) -> Channels:
+    change, square = _relative_change(values)
     result = change - square / 2
-    result[..., 0] = np.log(jets[..., 0])
+    result[..., 0] = np.log(values[..., 0])
     return result
 
 
@@ -67,17 +69,10 @@ def normalized(weights: Pmfs) -> Pmfs:
 
 def innovations(family: Family, own: Float[np.ndarray, "m n"], size: int) -> Pmfs:
     """For a `size` that holds the whole law."""
-    logs, first, second = weight_partials(family, np.arange(size)[None], list(own[..., None]))
-    weights = np.exp(logs - logs.max(1, keepdims=True))
     result = np.zeros((own.shape[1], size, channel_count(1 + len(own))))
-    result[..., 0] = 1
-    for a, score in enumerate(first):
-        result[..., 2 + a] = score
-    for a, b in upper(len(own)):
-        result[..., hessian_channels(1 + len(own))[1 + a, 1 + b]] = (
-            second[a, b] + first[a] * first[b]
-        )
-    return normalized(np.where(weights[..., None] > 0, result * weights[..., None], 0))
+    without_alpha = [0 not in by for by in partials(1 + len(own), 2)]
+    result[..., without_alpha] = pmfs.innovations(family, size, own, order=2).swapaxes(1, 2)
+    return result
 
 
 def _by_alpha(
@@ -91,23 +86,24 @@ def _by_alpha(
     return _multiplier(terms)
 
 
-def thinned(pmfs: Pmfs, alpha: Alphas, steps: int, most: int) -> Pmfs:
+def thinned(laws: Pmfs, alpha: Alphas, steps: int, most: int) -> Pmfs:
     """What is left after `steps` periods, on fewer than `most` counts."""
-    (count, size, channels), chance = pmfs.shape, alpha**steps
+    (count, size, channels), chance = laws.shape, alpha**steps
 
     def width_for(units: int) -> int:
         mean = chance.max() * units
         return min(int(mean + 9 * math.sqrt(mean) + 12), units, most)
 
     # The derivatives in the chance take one unit away first, and then a second.
-    units, fewer = np.arange(size), np.zeros((3, *pmfs.shape))
-    fewer[0] = pmfs
+    units, fewer = np.arange(size), np.zeros((3, *laws.shape))
+    fewer[0] = laws
     for order in (1, 2):
         fewer[order, :, :-1] = fewer[order - 1, :, 1:] * units[1:, None]
     plain, once, twice = sums = np.zeros((3, count, width_for(size), channels))
     for first in range(0, size, _UNITS_AT_ONCE):
         some = units[first : first + _UNITS_AT_ONCE]
-        table = binomial(some, width := width_for(some[-1] + 1), chance[:, None]).swapaxes(1, 2)
+        width = width_for(some[-1] + 1)
+        table = pmfs.survivors(Binomial(), some, width, [chance[:, None]])[0].swapaxes(1, 2)
         sums[:, :, :width] += table @ fewer[:, :, first : first + _UNITS_AT_ONCE]
     slope, bend = _by_alpha(alpha, steps, channels)
     return plain + one_more(once @ slope + one_more(twice @ bend, 1), 1)
@@ -137,9 +133,7 @@ def with_survivors(
 ) -> Float[np.ndarray, "n channels"]:
     """The mean of `rest` at the number of the `units` that survive `steps` periods."""
     (_, width, channels), chance = rest.shape, alpha**steps
-    plain, once, twice = (binomial(units - fewer, width, chance)[:, None] for fewer in range(3))
+    tables = pmfs.survivors(Binomial(), units, width, [chance], order=2)
+    plain, once, twice = (table[:, None] @ rest for table in tables)
     slope, bend = _by_alpha(alpha, steps, channels)
-    factor = units[:, None, None]
-    first = factor * one_more(once) @ rest @ slope
-    second = factor * (factor - 1) * one_more(one_more(twice)) @ rest @ bend
-    return (plain @ rest + first + second)[:, 0]
+    return (plain + once @ slope + twice @ bend)[:, 0]
