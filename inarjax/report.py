@@ -22,7 +22,7 @@ from inarjax.inputs.regressors.later import Later
 from inarjax.models.status import Status, tally
 from inarjax.outputs.writing import printable
 from inarjax.prediction.checks import Diagnostics
-from inarjax.prediction.continuation import forecast_inputs
+from inarjax.prediction.forecast_inputs import forecast_inputs
 from inarjax.prediction.forecasts import Forecast
 from inarjax.prediction.monitoring import Monitor
 from inarjax.prediction.outlook import Outlook

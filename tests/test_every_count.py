@@ -61,11 +61,12 @@ def written_down(seed):
         shut |= np.isin(day, [40, 41, 100, FITTED])
     promo = np.broadcast_to(rng.random(shape[case["promo"] == "shared column" :]) < 0.25, shape)
     log_mu = np.log([[2], [4], [7], [12]]) + 0.7 * promo * bool(case["promo"])
-    mu = np.exp(log_mu + 0.5 * np.sin(2 * np.pi * day / 7) * bool(case["season"])) * ~shut
+    mu = np.exp(log_mu + 0.5 * np.sin(2 * np.pi * day / 7) * bool(case["season"]))
     alpha, stock, means = 0.3, np.zeros(shape, int), np.zeros(shape)
     for t in day:
-        stock[:, t] = rng.binomial(stock[:, t - 1], alpha) + rng.poisson(mu[:, t])
-        means[:, t] = stock[:, t] if t < FITTED else alpha * means[:, t - 1] + mu[:, t]
+        survival, arrivals = (1, 0) if shut[t] else (alpha, mu[:, t])
+        stock[:, t] = rng.binomial(stock[:, t - 1], survival) + rng.poisson(arrivals)
+        means[:, t] = stock[:, t] if t < FITTED else survival * means[:, t - 1] + arrivals
 
     own, other = case["ids"]
     ids = pd.Series(np.repeat(101 + np.arange(SERIES), len(DAYS)))
@@ -114,7 +115,9 @@ def by_command(shop, past, closed, capsys):
         if isinstance(value, pd.DataFrame):
             value.to_csv(f"{name}.csv", index=False)
             value = f"{name}.csv"
-        line += [] if value is None or value is False else [f"--{name}"] + [value] * (value is not True)
+        line += (
+            [] if value is None or value is False else [f"--{name}"] + [value] * (value is not True)
+        )
     assert run([*map(str, line), *(each for day in closed for each in ("--closed", day))]) == 0
     return pd.read_csv(io.StringIO(capsys.readouterr().out))
 

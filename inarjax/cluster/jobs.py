@@ -21,7 +21,8 @@ from inarjax.inputs.regressors.launches import doubt_launches
 from inarjax.inputs.regressors.supplied import Supplied
 from inarjax.outputs.columns import Columns, fit_columns
 from inarjax.panels.panel import EXPOSURE, Panel
-from inarjax.prediction.continuation import continued, with_future
+from inarjax.prediction.continuation import continued
+from inarjax.prediction.forecast_inputs import with_future
 from inarjax.prediction.forecasts import Forecast
 from inarjax.prediction.monitor_inputs import monitor_of
 from inarjax.prediction.monitoring import Sensitivity

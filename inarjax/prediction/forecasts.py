@@ -17,7 +17,7 @@ from inarjax.models.status import STATUS_NAMES, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, shaped, with_ids
 from inarjax.prediction import caveats
-from inarjax.prediction.continuation import future_covariates, with_newer
+from inarjax.prediction.forecast_inputs import forecast_inputs
 from inarjax.prediction.outlook import TOO_WIDE, Outlook, Question, Remark, parameter_draws
 from inarjax.theory.truncation import check_tol
 
@@ -264,9 +264,7 @@ def make_forecast(
     steps, tol, draws = horizon(h), check_tol(tol), None
     if layout and data is None and exog is None:
         raise InputError(f"{', '.join(layout)} describes data= or exog=, and neither was given")
-    if data is not None:
-        estimates = with_newer(estimates, data, layout)
-    future = future_covariates(estimates, steps, exog, exposure, layout, closed)
+    estimates, future = forecast_inputs(estimates, steps, data, exog, exposure, closed, layout)
     if check_replications(estimates, replications, 0):
         draws = parameter_draws(estimates, replications, int(generator(seed).integers(1 << 62)))
     forecast = Forecast(Outlook(estimates, steps, tol, future, draws))

@@ -11,13 +11,8 @@ from inarjax.inputs.notes import Notes
 from inarjax.inputs.regressors.attaching import set_aside
 from inarjax.inputs.regressors.later import Later, with_later
 from inarjax.inputs.regressors.supplied import Supplied
-from inarjax.prediction.continuation import (
-    Continued,
-    continued,
-    read_newer,
-    supplied_for,
-    values_ahead,
-)
+from inarjax.prediction.continuation import Continued, continued, read_newer
+from inarjax.prediction.forecast_inputs import supplied_for, values_ahead
 from inarjax.prediction.monitoring import Monitor, Sensitivity
 
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import inarjax as ij
 from inarjax.cli import run
 from inarjax.estimation.options import FitOptions
 from inarjax.estimation.request import Request
-from inarjax.prediction.continuation import forecast_inputs
+from inarjax.prediction.forecast_inputs import forecast_inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 
@@ -238,6 +238,46 @@ def test_a_phase_that_is_always_missing_names_closed(absent, recwarn):
 def test_a_week_of_business_days_has_five():
     with pytest.warns(ij.InputWarning, match="season=5"):
         loaded(CASES / "weekdays.csv", season=7)
+
+
+@pytest.fixture(scope="module")
+def level():
+    return ij.fit(CASES / "newer_history.csv", level=True, exog="promo")
+
+
+@pytest.mark.parametrize("form", ["columns", "whole", "table", "array"])
+def test_the_level_learns_from_newer_counts_with_covariates(level, form):
+    old, new = (pd.read_csv(CASES / f"newer_{name}.csv") for name in ("history", "counts"))
+    whole, ahead = pd.concat([old, new]), [0, 1, 0]
+    promos = np.r_[new.promo, ahead]
+    table = pd.DataFrame({"ds": pd.date_range(new.ds[0], periods=23), "promo": promos})
+    data, exog = {
+        "columns": (CASES / "newer_counts.csv", {"promo": ahead}),
+        "whole": (whole, {"promo": ahead}),
+        "table": (new[["ds", "y"]], table),
+        "array": (new.y.to_numpy()[None], promos),
+    }[form]
+    fixed = dict(zip(level.param_names, level.params[0].tolist(), strict=True))
+    expected = ij.fit(whole, level=True, exog="promo", fixed=fixed).forecast(
+        3, exog={"promo": ahead}
+    )
+    assert_allclose(level.forecast(3, data=data, exog=exog).mean(), expected.mean(), rtol=1e-9)
+
+
+def test_newer_counts_without_their_covariates_are_pointed_out(level):
+    newer = pd.read_csv(CASES / "newer_counts.csv").drop(columns="promo")
+    with pytest.warns(ij.InputWarning, match="does not learn from 20 newer counts.*'promo'"):
+        level.forecast(1, data=newer, exog={"promo": [0]})
+
+
+@pytest.mark.filterwarnings("ignore:Took 1 period with no row")
+def test_a_series_without_its_last_row_takes_that_covariate_from_the_future_table():
+    past = LONG[LONG.date < DAYS[60]].drop(index=59)
+    fit = ij.fit(past, exog="promo")
+    assert "2024-02-29" in fit.forecast(2, exog=PROMOS[PROMOS.date >= DAYS[60]]).message[0]
+    gap = np.where(np.arange(60) == 59, np.nan, Y[0, :60])
+    expected = ij.fit(gap, exog=PROMO[0, :60]).forecast(2, exog=PROMO[0, 60:62]).mean()
+    assert_allclose(fit.forecast(2, exog=PROMOS).mean()[0], expected, rtol=1e-6)
 
 
 def test_what_all_series_share_is_stored_once():
