@@ -90,11 +90,15 @@ def _draw_at_means(
     own: Float[np.ndarray, "m n"],
     means: Float[np.ndarray, "n paths"],
     rng: np.random.Generator,
+    own_sampler: bool,
 ) -> Int[np.ndarray, "n paths"]:
     """One innovation for each mean. The paths of an explosive model stop growing at a ceiling."""
     means = np.clip(means, 1e-80, _HIGHEST_MEAN)
     result = np.empty(means.shape, np.int64)
-    if (direct := family._divisible & family._has_pgf(*own)).any():
+    has_sampler = type(getattr(family, "base", family))._draw is not Family._draw
+    if (
+        direct := (family._divisible or (own_sampler and has_sampler)) & family._has_pgf(*own)
+    ).any():
         result[direct] = family._draw(rng, np.log(means[direct]), *own[1:, direct, None])
     if direct.all():
         return result
@@ -126,12 +130,14 @@ def continue_paths(
     known: Float[np.ndarray, "n steps"] | None = None,
     feedback: Feedback | None = None,
     paused: Bool[np.ndarray, "n steps"] | None = None,
+    own_sampler: bool = False,
 ) -> Int[np.ndarray, "n paths steps"]:
     """The next counts after `history`, whose last entry is the latest.
 
     `shift` is what covariates and exposure add to the intercept at each step. Steps at which
     `known` is not NaN take that count, and `paused` ones that of the step before. A moving level
-    needs its `feedback`.
+    needs its `feedback`. With `own_sampler`, any family that has a sampler then uses it. That is
+    far quicker than inversion, but would change the counts that a user's seed gives.
     """
     own = model.split(params)[1]
     series, paths, depth = history.shape
@@ -154,7 +160,7 @@ def continue_paths(
         if feedback is not None:
             feed, gains, discounts = feedback.take(slice(None), slice(now - depth, now - depth + 1))
             mean = means[:, now - depth, None] + (gains * sums).sum(0)
-            counts[now] = _draw_at_means(model.law, own, mean, rng)
+            counts[now] = _draw_at_means(model.law, own, mean, rng, own_sampler)
         for lag, each in zip(model.lags, model.by_lag(params[..., None]), strict=True):
             counts[now] += model.thinning.draw(rng, counts[now - lag], *each)
         if paused is not None:

@@ -130,7 +130,7 @@ def _warn(panel: Panel, forecast: Forecast, windows: int, unscored: np.ndarray) 
     concerns = forecast._concerns()
     origins = {
         "not scored in full": set(np.flatnonzero(unscored.any(1)).tolist()),
-        **{kind: concerns[kind] for kind in (caveats.OUT_OF_RANGE, caveats.DOUBTFUL_FIT)},
+        **{kind: concerns[kind] for kind in caveats.CAVEATS},
     }
     if (first := next((min(rows) for rows in origins.values() if rows), None)) is None:
         return

@@ -3,33 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from inarjax.estimation.estimates import Estimates
-from inarjax.likelihood.sample import screen_counts
+from inarjax.likelihood.sample import Sample, screen_counts
 from inarjax.models.status import Status
 from inarjax.optimize.optimum import ON_A_DISCONTINUITY
+from inarjax.prediction.history import closed_cells
+from inarjax.prediction.one_step import steps_in
+from inarjax.prediction.timeline import Future, log_factors
 from inarjax.runtime.schedule import Rows
 
 FAR = 3  # a mean this many times the largest count, or this fraction of the least, is out of range
 NEAR_ONE = 0.99
 _LEAST_TO_FALL_FROM = 10
+QUIET = 28  # the last counts, above all of which a mean should not climb far
+IMPROBABLE = 1e-3  # the chance of a last run of zeros, and the most that sound series are doubted
+LEAST_RUN, LEAST_GAP = 3, 8
+SHORT = 30  # with fewer counts, over a tenth of totals can pass their 0.95 quantile
 
 # What a warning counts.
 MISSING, PARTIAL = "with none", "with values missing"
 OUT_OF_RANGE, DOUBTFUL_FIT = "far outside their own range", "from a doubtful fit"
+DOUBTFUL_END, SHORT_HISTORY = "after doubtful last periods", "from a short history"
+CAVEATS = OUT_OF_RANGE, DOUBTFUL_FIT, DOUBTFUL_END, SHORT_HISTORY
+
+TOO_WIDE = "the counts spread too widely to resolve"
+
+
+class Remark(NamedTuple):
+    """One part of a series' message."""
+
+    row: int
+    kind: str  # what a warning counts it as; empty if it needs no warning
+    text: str
+
+
+Cells = Float[np.ndarray, "rows time"]
+Findings = Iterator[tuple[int, str]]  # a series' row in the panel, and what to say of it
 
 
 def _number(value: float) -> str:
     return f"{value:,.0f}" if 100 <= value < 1e12 else f"{value:.3g}"
 
 
-def out_of_range(
-    estimates: Estimates, rows: Rows, mean: Float[np.ndarray, "rows steps"]
-) -> Iterator[tuple[int, str]]:
-    values, regressors = screen_counts(estimates.panel, rows)[0], estimates.spec.regressors
+def _out_of_range(estimates: Estimates, rows: Rows, values: Cells, mean: Cells) -> Findings:
+    regressors = estimates.spec.regressors
     largest = np.fmax.reduce(values, axis=1, initial=1)
     least = np.fmin.reduce(values, axis=1, initial=np.inf)
     high = mean > FAR * largest[:, None]
@@ -50,7 +72,7 @@ def out_of_range(
         yield int(rows[at]), f"{text}: {remedy}"
 
 
-def doubtful_fits(estimates: Estimates, block: Rows) -> Iterator[tuple[int, str]]:
+def doubtful_fits(estimates: Estimates, block: Rows) -> Findings:
     regressors = estimates.spec.regressors
     for model, rows, params in estimates.groups(block):
         status, persistence = estimates.status[rows], model.alphas(params).sum(0)
@@ -76,3 +98,113 @@ def doubtful_fits(estimates: Estimates, block: Rows) -> Iterator[tuple[int, str]
         for row in rows[seen < season].tolist():
             text = f"the history of {estimates.nobs[row]} counts is shorter than the season"
             yield row, f"{text} of {season:g}: fit without it, or on a longer history"
+
+
+def _since_last(marked: np.ndarray) -> np.ndarray:
+    """The cells after each row's last marked one."""
+    return ~np.logical_or.accumulate(marked[:, ::-1], axis=1)[:, ::-1]
+
+
+def _last_seen(seen: np.ndarray, count: int) -> np.ndarray:
+    return seen & (seen[:, ::-1].cumsum(1, dtype=np.int32)[:, ::-1] <= count)
+
+
+def _climbs(
+    estimates: Estimates, block: Rows, values: Cells, moments: tuple[Cells, Cells], future: Future
+) -> Findings:
+    """Means far above a long quiet stretch, beyond what covariates, exposure or chance explain."""
+    (mean, variance), seen = moments, values == values
+    quiet = _last_seen(seen, QUIET)
+    usual = np.sum(values, axis=1, where=quiet, keepdims=True) / QUIET
+    largest = np.max(values, axis=1, where=quiet, initial=1, keepdims=True)
+    bound = np.maximum(FAR * usual, largest)
+    high = (mean > bound) & (seen.sum(1, keepdims=True) > QUIET)
+    high &= mean - usual > 2 * np.sqrt(variance / QUIET)  # lumpy demand is often quiet
+    for model, rows, params in estimates.groups(block[high.any(1)]):
+        places, ahead = np.flatnonzero(np.isin(block, rows)), mean.shape[1]
+        past = log_factors(model, params, estimates.panel.covariates, rows, values.shape[1])
+        past = np.mean(np.exp(past), axis=1, where=quiet[places] & (past == past), keepdims=True)
+        planned = np.fmax(np.exp(log_factors(model, params, future, rows, ahead)) / past, 1)
+        far = high[places] & (mean[places] > planned * bound[places])
+        for at, step in zip(places[far.any(1)], far.argmax(1)[far.any(1)], strict=True):
+            yield (
+                int(block[at]),
+                f"the mean at step {step + 1} is {_number(mean[at, step])}, yet the last {QUIET} "
+                f"counts average {_number(usual[at, 0])}: if the higher counts of the past will "
+                "not return, fit on the later periods alone, or forecast fewer steps",
+            )
+
+
+def _last_zeros(estimates: Estimates, block: Rows, values: Cells) -> Findings:
+    """Runs of zeros at the end that are improbable, as the product of their one-step chances."""
+    seen, positive = values == values, values > 0
+    run = seen & _since_last(positive)
+    length = run.sum(1)
+    # The share of zeros before the run, lately or ever, rules out most series at little cost.
+    shares = [
+        1 - (each & positive).sum(1) / (each.sum(1) + 1)
+        for each in (seen & ~run, _last_seen(seen & ~run, QUIET))
+    ]
+    suspect = (length >= LEAST_RUN) & (np.minimum(*shares) ** length < IMPROBABLE**0.5)
+    place = np.empty(len(estimates), int)
+    place[block] = np.arange(len(block))
+
+    def in_the_run(rows: Rows, sample: Sample, _: object) -> np.ndarray:
+        return run[place[rows], : sample.values.shape[1]]
+
+    for series, _, steps in steps_in(estimates, block[suspect], in_the_run):
+        logs = np.bincount(place[series], steps.log_chance_of_zero(), len(block))
+        for at in np.flatnonzero(logs < np.log(IMPROBABLE)):
+            yield (
+                int(block[at]),
+                f"its last {length[at]} counts are 0, which the fit finds improbable: if it was "
+                "out of stock or unreported, make those periods missing or closed=; if it has "
+                "ended, leave it out",
+            )
+
+
+def _last_gaps(estimates: Estimates, block: Rows, values: Cells) -> Findings:
+    """Gaps at the end that are long, and over twice any between the series' counts."""
+    panel, seen = estimates.panel, values == values
+    within = np.arange(values.shape[1]) < panel.lengths[block, None]
+    missing = within & ~seen & ~closed_cells(panel, block, values.shape[1])
+    length = (missing & _since_last(seen)).sum(1)
+    for at in np.flatnonzero((length >= LEAST_GAP) & (estimates.status[block] <= Status.CONSTANT)):
+        if length[at] > 2 * np.diff(missing[at].cumsum()[seen[at]]).max(initial=0):
+            yield (
+                int(block[at]),
+                f"it has no count in its last {length[at]} periods, and is forecast as if it had "
+                "gone on: if those were zeros, give them or use absent='zero'; if it has ended, "
+                "leave it out",
+            )
+
+
+def _short_histories(estimates: Estimates, block: Rows) -> Findings:
+    short = block[estimates.nobs[block] < SHORT]
+    for model, rows, _ in estimates.groups(short):
+        for row in rows.tolist() if estimates.spec.free_count(model) else ():
+            text = f"with only {estimates.nobs[row]} counts fitted, its quantiles are too narrow"
+            yield row, f"{text}: fit a panel with pool=True, or forecast with replications=200"
+
+
+def about(
+    estimates: Estimates,
+    block: Rows,
+    moments: tuple[Cells, Cells],
+    future: Future,
+    taken_as_known: bool,
+) -> Iterator[Remark]:
+    """Every caveat for these series, given each step's mean and variance."""
+    values = screen_counts(estimates.panel, block)[0]
+    far = dict(_climbs(estimates, block, values, moments, future))
+    found = {
+        OUT_OF_RANGE: (far | dict(_out_of_range(estimates, block, values, moments[0]))).items(),
+        DOUBTFUL_FIT: doubtful_fits(estimates, block),
+        DOUBTFUL_END: [
+            *_last_zeros(estimates, block, values),
+            *_last_gaps(estimates, block, values),
+        ],
+    }
+    if taken_as_known and not estimates.spec.pool:
+        found[SHORT_HISTORY] = _short_histories(estimates, block)
+    return (Remark(row, kind, text) for kind in found for row, text in found[kind])

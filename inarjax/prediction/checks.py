@@ -17,9 +17,9 @@ from inarjax.models.status import STATUS_NAMES, Status, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, shaped, with_ids
 from inarjax.prediction import correlation
+from inarjax.prediction.caveats import TOO_WIDE
 from inarjax.prediction.correlation import row_means
 from inarjax.prediction.one_step import conditional_moments, conditional_scores, for_each_step
-from inarjax.prediction.outlook import TOO_WIDE
 
 Observations = Float[np.ndarray, "series time"]
 

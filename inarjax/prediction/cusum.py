@@ -8,6 +8,7 @@ independent, with the law that the ratio has on average over the fitted periods.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -46,8 +47,7 @@ def raised(steps: Steps, rise: float) -> Float[np.ndarray, "m laws"]:
 
 
 def after_rise(steps: Steps, rise: float) -> Steps:
-    own = raised(steps, rise)[:, steps.arrivals[1]]
-    return Steps(steps.model, steps.alphas, own, steps.before, steps.after)
+    return replace(steps, own=raised(steps, rise)[:, steps.arrivals[1]])
 
 
 def _typical_periods(

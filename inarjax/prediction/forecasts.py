@@ -17,8 +17,9 @@ from inarjax.models.status import STATUS_NAMES, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, shaped, with_ids
 from inarjax.prediction import caveats
+from inarjax.prediction.caveats import TOO_WIDE, Remark
 from inarjax.prediction.forecast_inputs import forecast_inputs
-from inarjax.prediction.outlook import TOO_WIDE, Outlook, Question, Remark, parameter_draws
+from inarjax.prediction.outlook import Outlook, Question, parameter_draws
 from inarjax.theory.truncation import check_tol
 
 MAX_STEPS = 10_000
@@ -50,20 +51,19 @@ class Forecast:
         """Given the forecast of the `steps`, this is their total."""
         self._outlook, self._panel = outlook, outlook.estimates.panel
         self._summed, self._quiet = steps is not None, False
-        self._mean, self._variance, self._remarks = outlook.overview(self._summed)
+        self._mean, self._variance, self._remarks = outlook.overview(self._summed, not self._summed)
         if steps is not None:
             rows = {remark.row for remark in self._remarks}
-            shared = (caveats.OUT_OF_RANGE, caveats.DOUBTFUL_FIT)
             self._remarks[:0] = [
                 remark
                 for remark in steps._remarks
-                if remark.kind in shared
+                if remark.kind in caveats.CAVEATS
                 or (remark.kind == caveats.MISSING and remark.row not in rows)
             ]
 
     def _concerns(self) -> dict[str, set[int]]:
         """The series that a warning counts, by kind."""
-        kinds = caveats.MISSING, caveats.PARTIAL, caveats.OUT_OF_RANGE, caveats.DOUBTFUL_FIT
+        kinds = caveats.MISSING, caveats.PARTIAL, *caveats.CAVEATS
         return {kind: {each.row for each in self._remarks if each.kind == kind} for kind in kinds}
 
     def _warn(self, concerns: dict[str, set[int]]) -> None:

@@ -11,19 +11,32 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
 
+from inarjax.likelihood.pmfs import table_sizes
 from inarjax.models.innovations import power_of_two
-from inarjax.prediction.windows import CDF, PMF, SUMMED_CDF, LogPgf, Window, footprint
+from inarjax.prediction.windows import (
+    CDF,
+    PMF,
+    ROUGH_ERROR,
+    SUMMED_CDF,
+    LogPgf,
+    Window,
+    footprint,
+    rough_cdf,
+)
 from inarjax.runtime.schedule import Rows
 
 TOL = 1e-12
 MAX_MEAN = 1e12
+ROUNDING = 5e-13  # it must not move a quantile that the distribution function meets exactly
 _WIDEST_WINDOW = 1 << 50
 _FIRST_TERMS = 1 << 9
 _MOST_TERMS = {True: 1 << 15, False: 1 << 21}  # by whether the laws are smooth
 _CELLS_AT_ONCE = 1 << 18
 _CERTAIN = 1e-15  # a variance below this leaves one count
+_MOST_ROUGH = 230  # beyond this count, a window that starts above 0 is cheaper
 _NO_MASS = 1e-17
 _SMALL_MEAN = 48  # below this, nothing is gained by starting a window above 0
 
@@ -166,10 +179,37 @@ class Laws:
         result[asked[self._ask(laws[asked], first[asked], answer, whole)]] = np.nan
         return result
 
+    def _clear_quantiles(self, laws: Rows, levels: Values) -> Values:
+        """Those that a rough distribution function settles beyond doubt; NaN for the others.
+
+        It needs only the counts up to the quantile, which a Cornish-Fisher expansion guesses from
+        a negative binomial's skewness. For small counts that is a handful of frequencies.
+        """
+        mean, variance, z = self.mean[laws], self.variance[laws], scipy.special.ndtri(levels)
+        guess = mean + z * np.sqrt(variance) + (z * z - 1) / 6 * (2 * variance / mean - 1).clip(0)
+        suited = (guess < _MOST_ROUGH) & (abs(levels - 0.5) < 0.5 - 10 * ROUGH_ERROR)
+        asked = np.flatnonzero(suited & ~self.certain[laws])
+        sizes, result = np.zeros(len(self.mean), int), np.full(len(laws), np.nan)
+        np.maximum.at(sizes, laws[asked], table_sizes(np.maximum(1.1 * guess[asked] + 2, 4)))
+        for size in np.unique(sizes[laws[asked]]).tolist():
+            queries, members = asked[sizes[laws[asked]] == size], np.flatnonzero(sizes == size)
+            pieces = np.array_split(members, -(-len(members) * size // _CELLS_AT_ONCE))
+            cdf = np.vstack([rough_cdf(self.log_pgf, some, size) for some in pieces])
+            for some in np.array_split(queries, -(-len(queries) * size // _CELLS_AT_ONCE)):
+                excess = cdf[members.searchsorted(laws[some])] - levels[some, None]
+                clear = (np.abs(excess) > ROUGH_ERROR).all(1) & (excess[:, -1] > 0)
+                result[some[clear]] = np.count_nonzero(excess[clear] < 0, axis=1)
+        return result
+
     def ppf(self, laws: Rows, levels: Values) -> Values:
+        result = self._clear_quantiles(laws, levels)
+        if len(rest := np.flatnonzero(np.isnan(result) & ~np.isnan(self.mean[laws]))):
+            result[rest] = self._bisected_quantiles(laws[rest], levels[rest])
+        return result
+
+    def _bisected_quantiles(self, laws: Rows, levels: Values) -> Values:
         def find(window: Window, queries: Rows, rows: Rows) -> np.ndarray:
-            # Rounding must not move a quantile that the distribution function meets exactly.
-            level, step = levels[queries] - 5e-13, window.width
+            level, step = levels[queries] - ROUNDING, window.width
             found = step * (window.at(CDF, rows, np.full(len(rows), step - 1)) < level)
             inside = np.flatnonzero(found == 0)
             while (step := step // 2) and len(inside):

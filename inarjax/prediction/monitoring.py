@@ -17,10 +17,10 @@ from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, with_ids
 from inarjax.panels.panel import UNLEARNED
 from inarjax.prediction import caveats, cusum
+from inarjax.prediction.caveats import TOO_WIDE
 from inarjax.prediction.continuation import (
     constant_levels,
 )
-from inarjax.prediction.outlook import TOO_WIDE
 from inarjax.prediction.surprises import Cells, Surprises, newer_counts, surprises
 
 _CONSTANT = "it was constant when fitted, so any higher count is an alarm"

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.families.base import Family
+from inarjax.likelihood import pmfs
 from inarjax.likelihood.kernels import transition_channels
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.likelihood.transitions import every_transition
@@ -21,20 +22,30 @@ from inarjax.prediction.batching import batches
 from inarjax.prediction.history import stand_ins
 from inarjax.prediction.inversion import MAX_MEAN, TOL, Laws
 from inarjax.prediction.scores import Scores, scores
+from inarjax.prediction.tabulated import log_pgf_of_pmf
 from inarjax.runtime.schedule import Rows, map_blocks
+from inarjax.thinnings import Thinning
 
 # Inversion resolves probabilities to about 1e-13, so smaller ones than these are redone in logs.
 _SMALL_PROBABILITY, _SMALL_TAIL = 1e-6, 1e-9
 _TAIL_TERMS = 64
+_MOST_SURVIVORS = 1 << 16
 _TABLES_AT_ONCE = 1 << 23
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Transitions, each with its own alphas and family's parameters."""
+    """Transitions, each under its own parameters.
+
+    Attributes:
+        thinning: The alphas, then the thinning's other parameters.
+        own: The parameters of the innovations' law in that period.
+        before: The counts at the lags.
+        after: The count that was observed.
+    """
 
     model: Model
-    alphas: Float[np.ndarray, "lags n"]
+    thinning: Float[np.ndarray, "k n"]
     own: Float[np.ndarray, "m n"]
     before: Int[np.ndarray, "n lags"]
     after: Int[np.ndarray, " n"]
@@ -43,6 +54,15 @@ class Steps:
     def family(self) -> Family:
         return self.model.law
 
+    @property
+    def alphas(self) -> Float[np.ndarray, "lags n"]:
+        return self.model.alphas(self.thinning)
+
+    def by_lag(self, rows: Rows | slice = slice(None)) -> Iterator[tuple[np.ndarray, ...]]:
+        """Each lag's units, followed by the parameters with which they are thinned."""
+        pairs = zip(self.before[rows].T, self.model.by_lag(self.thinning[:, rows]), strict=True)
+        return ((units, *params) for units, params in pairs)
+
     @cached_property
     def arrivals(self) -> tuple[innovations.Pgf, Rows]:
         """The distinct laws of the innovations, and which one each transition has."""
@@ -50,21 +70,54 @@ class Steps:
         return innovations.Pgf(self.family, distinct), index
 
     def take(self, rows: Rows) -> Steps:
-        parts = self.alphas[:, rows], self.own[:, rows], self.before[rows], self.after[rows]
+        parts = self.thinning[:, rows], self.own[:, rows], self.before[rows], self.after[rows]
         return Steps(self.model, *parts)
 
     def log_pmf(self, rows: Rows, counts: Int[np.ndarray, "rows m"]) -> np.ndarray:
         each = np.repeat(rows, counts.shape[1])
-        params = np.vstack([self.alphas[:, each], self.own[:, each]])
+        params = np.vstack([self.thinning[:, each], self.own[:, each]])
         weights = transition_channels(self.model, params, self.before[each], counts.ravel())[0]
         log_mass = innovations.law_of(self.family, self.own[:, rows]).log_mass
         return weights.reshape(counts.shape) - log_mass[:, None]
 
+    def log_chance_of_zero(self) -> Float[np.ndarray, " n"]:
+        """log P(X = 0): no survivor at any lag, and no innovation."""
+        laws, index = self.arrivals
+        chances = [pmfs.innovations(self.family, 1, list(laws.params))[index, 0]]
+        for units, *params in self.by_lag():
+            chances.append(pmfs.survivors(self.model.thinning, units, 1, params)[0])
+        return np.log(chances).sum(0)[:, 0]
+
 
 def conditional_moments(steps: Steps) -> Float[np.ndarray, "2 n"]:
-    (laws, index), survivors = steps.arrivals, steps.alphas * steps.before.T
-    thinned = np.stack([survivors, (1 - steps.alphas) * survivors]).sum(1)
-    return np.stack([laws.mean, laws.variance])[:, index] + thinned
+    laws, index = steps.arrivals
+    result = np.stack([laws.mean, laws.variance])[:, index]
+    for units, alpha, *others in steps.by_lag():
+        result += alpha * units, steps.model.thinning.variance(1.0 * units, alpha, *others)
+    return result
+
+
+def _table_size(thinning: Thinning, units: np.ndarray, *params: np.ndarray) -> np.ndarray:
+    """How many counts hold the survivors' law; `_MOST_SURVIVORS` or more if too many."""
+    reach = params[0] * units + 40 * (1 + np.sqrt(thinning.variance(1.0 * units, *params)))
+    needed = np.minimum(thinning.most(1.0 * units), reach) + 1
+    return pmfs.table_sizes(np.minimum(needed, _MOST_SURVIVORS))
+
+
+def _survivors_log_pgf(
+    thinning: Thinning, w: np.ndarray, units: np.ndarray, *params: np.ndarray
+) -> Complex[np.ndarray, "n m"]:
+    """log E[(1 + w)^S]: a multiple of one unit's if they are independent, else from the pmf."""
+    if thinning.independent:
+        distinct, which = innovations.distinct_laws(np.array(params))
+        return (
+            units[:, None] * complex_logs.log1p(thinning.unit_pgf(w, *distinct[..., None]))[which]
+        )
+    result = np.empty((len(units), len(w)), complex)
+    for size, rows in innovations.groups_of_like_width(_table_size(thinning, units, *params)):
+        (pmf,) = pmfs.survivors(thinning, units[rows], size, [each[rows] for each in params])
+        result[rows] = log_pgf_of_pmf(pmf, w)
+    return result
 
 
 def _far_tail(steps: Steps, rows: Rows) -> np.ndarray:
@@ -74,7 +127,7 @@ def _far_tail(steps: Steps, rows: Rows) -> np.ndarray:
     return np.exp(logs).sum(1) + np.exp(logs[:, -1]) * ratio / (1 - ratio)
 
 
-def _distinct(keys: Int[np.ndarray, "k n"]) -> tuple[Rows, Rows]:
+def distinct_columns(keys: Int[np.ndarray, "k n"]) -> tuple[Rows, Rows]:
     """One column of each kind, in order of the last key, and which of them each column is."""
     order = np.lexsort(keys)
     new = np.r_[True, np.diff(keys[:, order]).any(0)]
@@ -87,24 +140,28 @@ def _laws_of(steps: Steps, moments: np.ndarray, laws: slice, rows: slice) -> tup
     """For the transitions `rows`, which are those whose innovations follow `laws`."""
     arrivals = steps.arrivals[0].take(np.arange(laws.start, laws.stop))
     index, before = steps.arrivals[1][rows] - laws.start, steps.before[rows].T
-    alphas = steps.alphas[:, rows]
+    thinning = steps.model.thinning
     # Transitions from the same counts under the same parameters have the same distribution.
-    same_alphas = innovations.distinct_laws(alphas)[1]
-    typical, kind = _distinct(np.vstack([before, same_alphas, index]))
+    same_thinning = innovations.distinct_laws(steps.thinning[:, rows])[1]
+    typical, kind = distinct_columns(np.vstack([before, same_thinning, index]))
 
     def log_pgf(kinds: Rows, w: np.ndarray) -> np.ndarray:
         each = typical[kinds]
         distinct, which = np.unique(index[each], return_inverse=True)
         values = arrivals.log(distinct, np.tile(w, (len(distinct), 1)))[which]
-        for alpha, units in zip(alphas[:, each], before[:, each], strict=True):
-            some = np.flatnonzero(alpha * units)
-            distinct, which = np.unique(alpha[some], return_inverse=True)
-            values[some] += units[some, None] * complex_logs.log1p(distinct[:, None] * w)[which]
+        for units, *params in steps.by_lag(rows.start + each):
+            if len(some := np.flatnonzero(params[0] * units)):
+                values[some] += _survivors_log_pgf(
+                    thinning, w, units[some], *(p[some] for p in params)
+                )
         return values
 
     mean, variance = moments[:, rows][:, typical]
     usable = (mean <= MAX_MEAN) & np.isfinite(variance + arrivals.cost[index[typical]])
-    found = Laws(np.where(usable, mean, np.nan), variance, log_pgf, steps.family.smooth, TOL)
+    for units, *params in () if thinning.independent else steps.by_lag(rows.start + typical):
+        usable &= (params[0] == 0) | (_table_size(thinning, units, *params) < _MOST_SURVIVORS)
+    smooth = steps.family.smooth and (thinning.smooth or not steps.alphas[:, rows].any())
+    found = Laws(np.where(usable, mean, np.nan), variance, log_pgf, smooth, TOL)
     return found, kind
 
 
@@ -150,11 +207,11 @@ def steps_in(
         if not wanted.any():
             continue
         seen = every_transition(sample.lag_counts, wanted[:, max(model.lags) :], model.lags)
-        alphas, own, _ = model.split(np.repeat(params, seen.sizes, axis=1))
+        thinning, own, _ = model.split(np.repeat(params, seen.sizes, axis=1))
         if shift is not None:
             own[0] += shift[wanted]
         series, period = np.nonzero(wanted)
-        yield rows[series], period, Steps(model, alphas, own, seen.before.T, seen.after)
+        yield rows[series], period, Steps(model, thinning, own, seen.before.T, seen.after)
 
 
 def for_each_step(

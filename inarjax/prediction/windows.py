@@ -25,6 +25,9 @@ Counts = Int[np.ndarray, " queries"]
 
 PMF, CDF, SUMMED_CDF = range(3)  # how many times the probabilities are added up
 
+ROUGH_ERROR = 1e-5  # a bound on that of `rough_cdf`
+_ROUGH_TOL = 1e-6
+
 _FIRST_BAND = 128
 _DEAD = 1e-17
 _TABLE_PER_TERM = 32  # up to this many points for each frequency, one FFT beats direct sums
@@ -34,6 +37,13 @@ _CELLS_AT_ONCE = 1 << 18
 
 def _filter(terms: int, middle: float) -> Float[np.ndarray, " terms"]:
     return scipy.special.erfc(13 * (np.arange(terms) / terms - middle)) / 2
+
+
+def rough_cdf(log_pgf: LogPgf, laws: Rows, size: int) -> Float[np.ndarray, "laws size"]:
+    """P(X <= k) for k < size, from all the N = size counts of a circle with a larger r^N."""
+    w = complex_logs.expm1((np.log(_ROUGH_TOL) - 2j * np.pi * np.arange(size // 2 + 1)) / size)
+    damped = scipy.fft.irfft(complex_logs.exp(log_pgf(laws, w)) * (-1 / w), size)
+    return damped * _ROUGH_TOL ** (-np.arange(size) / size)
 
 
 def footprint(width: int, terms: int) -> int:

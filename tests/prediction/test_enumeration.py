@@ -92,15 +92,72 @@ def calendar(name):
     return np.array(x, float), past, future
 
 
-@pytest.mark.parametrize("thinning", ["binomial", "poisson", "negative_binomial"])
+def params_of(thinning, alphas, *rest):
+    return [*alphas.values(), *[RHO] * (thinning == "beta_binomial"), *rest]
+
+
+@pytest.mark.parametrize("thinning", SURVIVORS)
 @pytest.mark.parametrize("alphas", [{1: 0.0}, {1: 0.3}, {1: 0.2, 3: 0.15}], ids=str)
 @pytest.mark.parametrize("name", CALENDARS)
-def test_closed_periods_stand_still(thinning, alphas, name):
+def test_each_thinning_with_closed_periods(thinning, alphas, name):
     x, past, future = calendar(name)
-    fit = fit_at(x, [*alphas.values(), 0.4], lags=list(alphas), closed=past, thinning=thinning)
-    arrivals = stats.poisson.pmf(K, 0.4)
+    params = params_of(thinning, alphas, 0.4)
+    fit = fit_at(x, params, lags=list(alphas), closed=past, thinning=thinning)
+    forecast, arrivals = fit.forecast(len(future), closed=future), stats.poisson.pmf(K, 0.4)
     pmfs = enumerated(thinning, alphas, x, [*past, *future], lambda _: arrivals, len(future))
-    assert_exact(fit.forecast(len(future), closed=future), *pmfs)
+    if thinning != "beta_binomial" or len(alphas) == 1:
+        assert_exact(forecast, *pmfs)
+        return
+    assert "simulated: from 2,000 paths, since this thinning" in forecast.message
+    assert_allclose(forecast.pmf(K[:, None]).T, pmfs[0], atol=0.04)
+    assert_allclose(forecast.total().cdf(K), pmfs[1].cumsum(), atol=0.04)
+
+
+@pytest.mark.parametrize("thinning", SURVIVORS)
+def test_each_thinning_with_a_covariate(thinning):
+    x, z = [1, 6, np.nan], np.sin(np.arange(5))
+    params = params_of(thinning, {1: 0.3}, -0.5, 0.4)
+    forecast = fit_at(x, params, exog=z[:3], thinning=thinning).forecast(2, exog=z[3:])
+    laws = stats.poisson.pmf(K, np.exp(-0.5 + 0.4 * z)[:, None])
+    steps, total = enumerated(thinning, {1: 0.3}, x, [False] * 5, lambda y: laws[len(y)], 2)
+    assert_exact(forecast, steps, total)
+
+
+@pytest.mark.parametrize("thinning", SURVIVORS)
+@pytest.mark.parametrize("alphas", [{1: 0.0}, {1: 0.3}, {1: 0.2, 2: 0.15}], ids=str)
+def test_each_thinning_in_checks_and_monitoring(thinning, alphas):
+    x = np.array([2, 0, 3, 1, 4, 0, 0, 2, 5, 3, 1, 2, 0, 1, 3, 2])
+    params = params_of(thinning, alphas, 1.2)
+    pmf, raised = (
+        np.array(
+            [one_step(thinning, alphas, x[:t], stats.poisson.pmf(K, mu)) for t in range(2, 16)]
+        )
+        for mu in (1.2, 2.4)
+    )
+    seen, mean = x[2:, None] == K, pmf @ K
+    tail, spread = (pmf * (x[2:, None] <= K)).sum(1), np.sqrt(pmf @ K**2 - mean**2)
+    checks = fit_at(x, params, lags=list(alphas), thinning=thinning).diagnostics()
+    assert_allclose(checks.resid_pearson[2:], (x[2:] - mean) / spread, atol=1e-9)
+    assert_allclose(checks.log_score[2:], -np.log(pmf[seen]))
+    assert_allclose(checks.tail_probability[2:], tail)
+    assert_allclose(checks.rps[2:], ((pmf.cumsum(1) - (x[2:, None] <= K)) ** 2).sum(1), 1e-6)
+    table = fit_at(x[:12], params, lags=list(alphas), thinning=thinning).monitor(x[12:]).to_frame()
+    assert_allclose(table.tail_probability, tail[10:])
+    assert_array_equal(table.threshold, (pmf.cumsum(1) < 0.999).sum(1)[10:])
+    sums = np.log(raised[seen] / pmf[seen])[10:].cumsum()
+    assert_allclose(table.cusum, sums - np.minimum.accumulate(sums).clip(max=0), atol=1e-9)
+
+
+def test_beta_binomial_thinning_of_large_counts():
+    x, k = [900, 1200, 1000, 700, 1100], np.arange(3000)
+    fit = fit_at(x, [0.5, RHO, 500], thinning="beta_binomial")
+    kept = stats.betabinom.pmf(k, 1100, *[0.5 / RHO - 0.5] * 2)
+    cdf = np.convolve(kept, stats.poisson.pmf(k, 500)).cumsum()
+    table = fit.monitor([1400]).to_frame()
+    assert_allclose(table.tail_probability, 1 - cdf[1399], atol=1e-9)
+    assert table.threshold[0] == (cdf < 0.999).sum()
+    assert "simulated" in (forecast := fit.forecast(1)).message
+    assert_allclose(forecast.cdf(k[:, None])[:, 0], cdf[:3000], atol=0.04)
 
 
 def test_in_an_older_fit_the_process_runs_on_unseen():
@@ -138,3 +195,44 @@ def test_two_levels_with_a_covariate(thinning, alphas, name):
     fit = fit_at(x, params, "nb", exog={"z": z[: len(x)]}, **options)
     pmfs = enumerated(thinning, alphas, x, [*past, *future], arrivals, len(future))
     assert_exact(fit.forecast(len(future), exog={"z": z[len(x) :]}, closed=future), *pmfs)
+
+
+@pytest.mark.parametrize(
+    ("family", "params", "options"),
+    [
+        ("zip", [0.2, 0.0, 0.3, 0.4, 0.8], {"level": True}),
+        ("dp", [0.2, 0.0, 0.7, 0.4, 0.8], {"level": True}),
+        ("poisson", [0.2, 0.2, RHO, 1.0], {"lags": 2, "thinning": "beta_binomial"}),
+    ],
+)
+def test_a_simulated_forecast_depends_on_its_own_series_alone(family, params, options):
+    x = np.random.default_rng(0).poisson(2, (3, 40)).astype(float)
+    x[1, -3:] = np.nan
+    whole, turned, alone = (
+        fit_at(each, params, family, **options).forecast(3) for each in (x, x[::-1], x[2])
+    )
+    assert "simulated" in alone.message
+    for ask in (lambda f: f.mean(), lambda f: f.total().var(), lambda f: f.cdf(2)):
+        assert_allclose(ask(turned)[::-1], ask(whole), rtol=1e-12)
+        assert_allclose(ask(alone), ask(whole)[2], rtol=1e-12)
+
+
+def test_a_level_far_ahead_has_exact_moments_and_totals():
+    x = np.random.default_rng(0).poisson(2, 200)
+    forecast = fit_at(x, [0.0, 0.0, 0.5, 0.6], level=True).forecast(10_000)
+    # INGARCH(1, 1): mean[t + 1] = 0.4 + 0.2 X[t] + 0.6 mean[t].
+    assert_allclose([forecast.mean()[-1], forecast.var()[-1]], [2, 2 * (1 + 0.04 / 0.36)])
+    assert "from step 2001 there are only the mean and variance" in forecast.message
+    assert_allclose(forecast.total().var() / 10_000, 2 * (0.4 / 0.2) ** 2, rtol=1e-3)
+
+
+def test_quantiles_agree_with_the_distribution_function():
+    rng = np.random.default_rng(0)
+    size = np.exp(rng.uniform(-4, 5, 60))
+    params = np.c_[rng.uniform(0, 0.5, 60), size, np.exp(rng.uniform(-5, 1.5, 60)) / (1 + size)]
+    forecast = fit_at(rng.poisson(size[:, None], (60, 3)), params, "nb").forecast(2)
+    levels = np.array([0.001, 0.2, 0.5, 0.95, 0.9995])[:, None, None]
+    found = forecast.ppf(levels)
+    assert ((forecast.cdf(found - 1) < levels) & (levels <= forecast.cdf(found))).all()
+    # A level just above a step of the distribution function belongs to the next count.
+    assert_array_equal(forecast.ppf(forecast.cdf(found[2]) + 1e-9), found[2] + 1)

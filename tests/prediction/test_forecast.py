@@ -38,7 +38,7 @@ def at(family, params, x, lags=1, exog=None):
     request = Request.of(FitOptions, {"exog": exog, "lags": lags})
     panel, regressors = request.load(x)
     estimates = Estimates.empty(request.specify(regressors, family), panel, len(panel))
-    estimates.params[:], estimates.status[:] = params, 0
+    estimates.params[:], estimates.status[:], estimates.nobs[:] = params, 0, 100
     return ij.Fit(estimates)
 
 
