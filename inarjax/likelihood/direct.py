@@ -54,7 +54,7 @@ def _log_sum_of_products(logs: Array, factors: Array) -> Array:
     sizes = lax.stop_gradient(logs + jnp.log(factors))
     # Dividing by the largest term, derivatives and all, keeps an outlier's scores from cancelling.
     peak = sizes.max(-1, keepdims=True)
-    top = sizes == peak
+    top = sizes >= peak - 1e-3  # XLA may compute `sizes` twice, with different rounding
     largest = jnp.where(top, logs, 0).sum(-1, keepdims=True) / top.sum(
         -1, logs.dtype, keepdims=True
     )
