@@ -9,28 +9,25 @@ parameters: the thinning's, then the law's.
 | Binomial thinning, one lag, a law with ratios  | `recurrence` for few survivors, or `band` |
 | Any thinning, one lag                          | `band`                                    |
 | Binomial thinning, several lags                | `several_lags`                            |
-| Anything else                                  | Autodiff of the definition in `direct`    |
+| Any thinning, several lags                     | `convolved_lags`                          |
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from inarjax.errors import InputError
 from inarjax.likelihood import band
+from inarjax.likelihood.convolved_lags import convolved_channels
 from inarjax.likelihood.derivatives import channel_count
-from inarjax.likelihood.direct import log_transition
 from inarjax.likelihood.pmfs import survivors_of_lags
 from inarjax.likelihood.several_lags import LAG_WIDTHS, lags_channels
 from inarjax.models.model import Model
-from inarjax.numerics.lanes import Array, namespace
-from inarjax.runtime.schedule import check_for_interrupt, in_chunks
+from inarjax.numerics.lanes import Array
+from inarjax.runtime.schedule import check_for_interrupt
 from inarjax.thinnings import Binomial
 
 _TERMS_AT_ONCE = 1 << 17
@@ -57,21 +54,6 @@ def is_arithmetic(model: Model) -> bool:
     return _is_binomial(model) or len(model.lags) == 1
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _by_autodiff(
-    model: Model, width: int, params: Float[Array, "n k"], before: Array, after: Array
-) -> Float[Array, "n channels"]:
-    def one(local: Array, before: Array, after: Array) -> Array:
-        def gradient(local: Array) -> tuple[Array, tuple[Array, Array]]:
-            both = jax.value_and_grad(log_transition, 2)(model, width, local, before, after)
-            return both[1], both
-
-        hessian, (value, first) = jax.jacfwd(gradient, has_aux=True)(local)
-        return jnp.concatenate([value[None], first, hessian[np.triu_indices(len(local))]])
-
-    return jax.vmap(one)(params, before, after)
-
-
 def channels_of(
     model: Model,
     params: Sequence[Array],
@@ -86,11 +68,7 @@ def channels_of(
         return band.band_channels(model.law, terms(model.thinning), params, before[0], after, most)
     if _is_binomial(model):
         return lags_channels(model.law, width, params, before, after)
-    xp, kernel = namespace(after, *params), partial(_by_autodiff, model, width)
-    local = xp.stack([xp.broadcast_to(each, after.shape).ravel() for each in params], 1)
-    rows = local, before.reshape(len(before), -1).T, after.ravel()
-    found = in_chunks(kernel, max(32768 // width**2, 1), *rows) if xp is np else kernel(*rows)
-    return list(found.T.reshape(-1, *after.shape))
+    return convolved_channels(model, width, params, before, after)
 
 
 def _with_free_pmf(

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial, reduce
-from itertools import product
+from functools import cache, reduce
+from itertools import product, zip_longest
 from typing import Any
 
 import jax.numpy as jnp
@@ -34,7 +34,8 @@ Channels = Float[Array, "*batch channels size"]  # a pmf, then its derivatives
 Each = Float[Array, "*batch"]
 Partial = tuple[int, ...]  # the parameters by which to differentiate
 
-_EXACT_POWERS = 4  # of alpha, which stay outside the exponential as in `direct`
+_LOW_POWERS = 4  # of alpha stay outside the exponential, as in `direct`: they are exact at 0
+_LARGEST_LOG = 300.0  # of a weight, so that a product of two is finite
 
 
 def is_bernoulli(thinning: Thinning) -> bool:
@@ -55,6 +56,11 @@ def scan(step: Callable[..., Any], state: Any, *inputs: Array) -> tuple[Any, Any
 def partials(size: int, order: int) -> list[Partial]:
     """What each channel holds, for `size` parameters and derivatives up to `order`."""
     return [each for each in [(), *((a,) for a in range(size)), *upper(size)] if len(each) <= order]
+
+
+def parted(by: Partial, count: int) -> tuple[Partial, Partial]:
+    """For a product whose first factor has the first `count` parameters: each factor's part."""
+    return tuple(a for a in by if a < count), tuple(a - count for a in by if a >= count)
 
 
 def table_sizes(needed: Float[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
@@ -116,26 +122,41 @@ def one_more(pmf: Array, axis: int = -1) -> Array:
     return change
 
 
-def _survivor_probability(
-    thinning: Thinning, exact: bool, kept: Array, units: Array, alpha: Array, *others: Array
-) -> Array:
-    possible, some = kept <= thinning.most(units), jnp.maximum(units, 1)
-    kept = jnp.minimum(kept, thinning.most(some))
-    if exact:
-        power = thinning.power(kept)
-        factor = math.prod(jnp.where(power > n, alpha, 1) for n in range(_EXACT_POWERS))
-        floored = alpha + lax.stop_gradient(jnp.maximum(TINY_ALPHA - alpha, 0))
-        logs = thinning.log_weight(kept, some, floored, *others)
-    else:
-        factor, held = alpha > 0, jnp.where(alpha > TINY_ALPHA, alpha, TINY_ALPHA)
-        logs = thinning._log_pmf(kept, some, held, *others)
-    return jnp.where(possible, factor * jnp.exp((units > 0) * logs), 0)
+def _log_survivors(thinning: Thinning, kept: Array, units: Array, *params: Array) -> Array:
+    (alpha, *others), some = params, jnp.maximum(units, 1)
+    possible = (kept <= thinning.most(units)) & ((alpha > 0) | (kept == 0))
+    held = jnp.where(alpha > TINY_ALPHA, alpha, TINY_ALPHA)
+    logs = thinning._log_pmf(jnp.minimum(kept, thinning.most(some)), some, held, *others)
+    return jnp.where(possible, (units > 0) * logs, -jnp.inf)
+
+
+def log_survivors(
+    thinning: Thinning, units: Int[Array, "*#batch"], width: int, params: Sequence[Each]
+) -> Float[Array, "*batch width"]:
+    """log P(S = 0), ..., log P(S = width - 1)."""
+    given = (each[..., None] for each in (units * 1.0, *params))
+    return elementwise(_log_survivors, (thinning,), np.arange(width * 1.0), *given)
 
 
 def _survivor_channels(
-    thinning: Thinning, exact: bool, order: int, kept: Array, units: Array, *params: Array
+    thinning: Thinning,
+    low_power: bool,
+    order: int,
+    kept: Array,
+    log_factor: Array,
+    units: Array,
+    *params: Array,
 ) -> list[Array]:
-    probability = partial(_survivor_probability, thinning, exact, kept, units)
+    def probability(alpha: Array, *others: Array) -> Array:
+        if not low_power:
+            return jnp.exp(_log_survivors(thinning, kept, units, alpha, *others) + log_factor)
+        some = jnp.maximum(units, 1)
+        power = math.prod(jnp.where(thinning.power(kept) > n, alpha, 1) for n in range(_LOW_POWERS))
+        floored = alpha + lax.stop_gradient(jnp.maximum(TINY_ALPHA - alpha, 0))
+        logs = thinning.log_weight(jnp.minimum(kept, thinning.most(some)), some, floored, *others)
+        weight = jnp.exp(jnp.minimum((units > 0) * logs + log_factor, _LARGEST_LOG))
+        return jnp.where(kept <= thinning.most(units), power * weight, 0)
+
     if not order:
         return [probability(*params)]
     value, first, second = differentiate(probability, params)
@@ -148,23 +169,28 @@ def survivors(
     width: int,
     params: Sequence[Each],
     order: int = 0,
+    log_factors: Float[Array, "*batch width"] | None = None,
 ) -> list[Float[Array, "*batch width"]]:
-    """P(S = 0), ..., P(S = width - 1), then its derivatives in `params`: alpha and any others."""
+    """P(S = 0), ..., P(S = width - 1), then its derivatives in `params`: alpha and any others.
+
+    `log_factors` scale them all, before they can underflow.
+    """
     xp, kept = namespace(units, *params), np.arange(width * 1.0)
-    if xp is np and is_bernoulli(thinning):
+    if xp is np and is_bernoulli(thinning) and log_factors is None:
         with np.errstate(divide="ignore"):
             tables = [_binomial(units - n, width, params[0]) for n in range(order + 1)]
         for n in range(order):
             tables[n + 1 :] = [one_more(each) * (units - n)[..., None] for each in tables[n + 1 :]]
         return tables
-    given = [each[..., None] for each in (units * 1.0, *params)]
-    few, pieces = np.asarray(thinning.power(kept)) <= _EXACT_POWERS, []
+    given, pieces = [each[..., None] for each in (units * 1.0, *params)], []
+    log_factors = np.zeros(width) if log_factors is None else log_factors
     shape = np.broadcast_shapes(*(each.shape[:-1] for each in given))
-    for exact in dict.fromkeys(few.tolist()):
-        found = elementwise(
-            _survivor_channels, (thinning, exact, order), kept[few == exact], *given
-        )
-        pieces.append([xp.broadcast_to(each, (*shape, (few == exact).sum())) for each in found])
+    low = np.count_nonzero(np.asarray(thinning.power(kept)) <= _LOW_POWERS)
+    for low_power, part in (True, np.s_[:low]), (False, np.s_[low:]):
+        if count := len(kept[part]):
+            arrays = kept[part], log_factors[..., part], *given
+            found = elementwise(_survivor_channels, (thinning, low_power, order), *arrays)
+            pieces.append([xp.broadcast_to(each, (*shape, count)) for each in found])
     return [xp.concatenate(each, -1) for each in zip(*pieces, strict=True)]
 
 
@@ -179,7 +205,15 @@ def _shifts(pmf: Pmf) -> Float[Array, "*batch size size"]:
 
 def convolve(left: Pmf, right: Pmf) -> Pmf:
     """The law of the sum of two independent counts, on the counts that both have."""
-    return namespace(left, right).einsum("...s,...sk->...k", left, _shifts(right))
+    if namespace(left, right) is np:
+        return np.einsum("...s,...sk->...k", left, _shifts(right))
+    size, padded = right.shape[-1], jnp.concatenate([jnp.zeros_like(right), right], -1)
+
+    def add(s: Array, total: Pmf) -> Pmf:
+        shifted = lax.dynamic_slice_in_dim(padded, size - s, size, -1)
+        return total + lax.dynamic_slice_in_dim(left, s, 1, -1) * shifted
+
+    return lax.fori_loop(0, size, add, 0 * left * right)
 
 
 def convolve_rows(table: Float[Array, "*batch rows size"], pmf: Pmf) -> Array:
@@ -193,12 +227,14 @@ def survivors_of_lags(
     width: int,
     params: Float[Array, "m *#batch"],
     order: int = 0,
+    log_factors: Sequence[Array] = (),
 ) -> list[Float[Array, "*batch width"]]:
     """`survivors` for the sum over the lags. `params` has an alpha for each, then any others."""
     lags, own = range(len(units)), partials(1 + len(thinning.parameters), order)
+    others = params[len(lags) :]
     tables = [
-        survivors(thinning, units[lag], width, [params[lag], *params[len(lags) :]], order)
-        for lag in lags
+        survivors(thinning, units[lag], width, [params[lag], *others], order, factors)
+        for lag, factors in zip_longest(lags, log_factors)
     ]
 
     def places(index: int) -> list[tuple[int, int]]:

@@ -74,13 +74,8 @@ def from_each_count(
 
     def one(_: None, channels: Channels) -> Any:
         added = dict(zip(partials(others, order), xp.moveaxis(channels, -2, 0), strict=True))
-        rows = [
-            pmfs.convolve_rows(
-                thinned[tuple(a for a in by if a < count)],
-                added[tuple(a - count for a in by if a >= count)],
-            )
-            for by in partials(count + others, order)
-        ]
+        parts = (pmfs.parted(by, count) for by in partials(count + others, order))
+        rows = [pmfs.convolve_rows(thinned[own], added[rest]) for own, rest in parts]
         return None, measure(xp.moveaxis(xp.stack(rows, -2), -3, 0))
 
     if channels.ndim == params[0].ndim + 2:

@@ -81,6 +81,28 @@ def test_two_lags_match_mpmath(thinning):
 
 
 @each_operator
+@pytest.mark.parametrize("far", [0.2, 0.0])
+def test_two_lags_keep_transitions_far_below_the_smallest_double(thinning, far):
+    x, others = [9, 12, 900, 700, 40], OTHERS[thinning]
+
+    def log_pmf(units, alpha, top):
+        kept = np.arange(top + 1)
+        if not alpha:
+            return np.where(kept == 0, 0, -np.inf)
+        return operators.scipy_law(thinning, units, alpha, *others).logpmf(kept)
+
+    expected = 0
+    for a, b, after in zip(x, x[1:], x[2:], strict=False):
+        rest = after - np.add.outer(np.arange(after + 1), np.arange(after + 1))
+        logs = np.add.outer(log_pmf(a, far, after), log_pmf(b, 0.5, after))
+        expected += oracles.logsumexp(
+            logs + stats.poisson.logpmf(np.arange(-after, after + 1), 5)[rest + after]
+        )
+    assert expected < -1000
+    assert_allclose(searched(thinning, [0.5, far, *others, 5], x, (1, 2))[0], expected, rtol=1e-9)
+
+
+@each_operator
 def test_large_counts_match_scipy(thinning):
     own, x = [0.6, *OTHERS[thinning]], [5000, 5100, 4950, 5030]
     law = partial(operators.scipy_law, thinning)
