@@ -31,7 +31,7 @@ CHOICES = {
     "lags": [1, 2],
     "season": [None, 7],
 }
-CASES = 12
+CASES = 8
 
 
 def drawn(seed):

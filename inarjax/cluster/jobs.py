@@ -21,7 +21,7 @@ from inarjax.inputs.regressors.launches import doubt_launches
 from inarjax.inputs.regressors.supplied import Supplied
 from inarjax.outputs.columns import Columns, fit_columns
 from inarjax.panels.panel import EXPOSURE, Panel
-from inarjax.prediction.continuation import continued
+from inarjax.prediction.continuation import continued, from_the_end_of
 from inarjax.prediction.forecast_inputs import with_future
 from inarjax.prediction.forecasts import Forecast
 from inarjax.prediction.monitor_inputs import monitor_of
@@ -138,13 +138,15 @@ class Monitoring:
     @on_one_thread()
     def __call__(self, rows: Any, newer: Any) -> Any:
         new = self.calendar.panel(newer, notes := Notes())
-        estimates = self.fitting.estimates(newer[:0] if new is None else rows)[0]
+        estimates, real = self.fitting.estimates(newer[:0] if new is None else rows)
         if new is None:
             new = _stand_in(self.calendar, newer, estimates.spec).panel
             unknown = dict.fromkeys(self.calendar.options.exog, new.values)
             new = replace(new, covariates=unknown)  # type: ignore[arg-type]
         later = Later.of(estimates.spec.regressors)
         excuse_absent_rows(new, later.closures.dates, notes)
+        if real:
+            new = from_the_end_of(estimates.panel, new, self.calendar.options, notes)
         joined = continued(estimates, new, later, strict=False)
         monitor = monitor_of(joined, self.sensitivity, later, self.fitting.supplied, notes)
         if len(newer):

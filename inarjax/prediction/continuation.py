@@ -10,7 +10,8 @@ from jaxtyping import Bool, Int
 
 from inarjax.errors import InputError
 from inarjax.estimation.estimates import Estimates
-from inarjax.inputs.notes import Notes
+from inarjax.inputs.notes import Notes, counted
+from inarjax.inputs.options import Options, checked
 from inarjax.inputs.reading import read_counts
 from inarjax.inputs.regressors.attaching import set_aside
 from inarjax.inputs.regressors.closures import (
@@ -21,6 +22,7 @@ from inarjax.inputs.regressors.closures import (
 )
 from inarjax.inputs.regressors.gaps import with_constant_exposure
 from inarjax.inputs.regressors.later import Later, lengthened, with_later
+from inarjax.inputs.regressors.supplied import placed
 from inarjax.likelihood.sample import screen_counts
 from inarjax.models.status import Status
 from inarjax.panels.matching import rows_in
@@ -102,6 +104,37 @@ class Continued(NamedTuple):
     unseen: Bool[np.ndarray, " series"]  # not in the fit: invalid, and with no fitted counts
 
 
+def from_the_end_of(old: Panel, new: Panel, options: Options, notes: Notes) -> Panel:
+    """Where no row means zero, so do the periods between two tables, unless they are too many."""
+    if options.absent != "zero" or options.cumulative or old.time is None or new.time is None:
+        return new
+    if (gap := old.time.offset_of(new.time) - old.shape[1]) < 1:
+        return new
+    active = np.flatnonzero(np.r_[True, (np.asarray(old.values) > 0).any(0), True])
+    if gap > 2 * np.diff(active).max():
+        notes.doubt(
+            f"Took the {counted(gap, 'period')} between the fitted counts and the newer ones as "
+            "missing: the fitted counts have no such run of zeros."
+        )
+        return new
+    positions = np.arange(-gap, new.shape[1])
+    table = placed(new, np.arange(len(new)), positions[None])
+    return replace(
+        new,
+        values=np.pad(np.asarray(new.values), ((0, 0), (gap, 0))),
+        time=replace(
+            old.time, start=old.time.start + old.shape[1] * old.time.step, length=len(positions)
+        ),
+        covariates=table.covariates,
+        _no_row=table._no_row,
+        _unlisted=np.pad(
+            np.zeros(new.shape[1], bool) if new._unlisted is None else new._unlisted,
+            (gap, 0),
+            constant_values=True,
+        ),
+    )
+
+
 def read_newer(data: Any, old: Panel, later: Later, layout: dict[str, Any]) -> Panel:
     """With the model's covariates, as far as the data have them."""
     if isinstance(data, Panel):
@@ -110,6 +143,7 @@ def read_newer(data: Any, old: Panel, later: Later, layout: dict[str, Any]) -> P
         data = list(data)  # one newer period is no sign of a transposed array
     panel = read_counts(data, later.columns, layout, notes := Notes(), lenient=True, after=old.time)
     panel = excuse_absent_rows(panel, later.closures.dates, notes)
+    panel = from_the_end_of(old, panel, checked(layout), notes)
     notes.warn()
     return panel
 

@@ -303,3 +303,19 @@ def test_a_few_newer_days_are_read_as_the_fitted_ones_were():
     assert_array_equal(business.y, weekdays[43:46].T.to_numpy().ravel())
     daily = ij.fit(WIDE[:56]).monitor(weekdays[40:], absent="zero").to_frame()
     assert_array_equal(daily.y, (Y * (DAYS.day_of_week < 5))[:, 56:68].ravel())
+
+
+def test_a_tills_zeros_between_two_exports_reach_the_level():
+    days, rng = pd.date_range("2023-01-01", periods=400), np.random.default_rng(3)
+    promos = pd.DataFrame({"ds": days, "promo": np.arange(400) % 5 == 0})
+    sold = rng.poisson(0.7 * (1 + promos.promo))
+    sold[[0, 359, 363, 385]], sold[360:363] = 1, 0
+    rows = pd.DataFrame({"ds": days, "y": sold})[sold > 0]
+    past, newer, model = rows.loc[:359], rows.loc[360:385], {"exog": promos, "absent": "zero"}
+    total = ij.fit(rows.loc[:385], **model).forecast(14, exog=promos).total().mean()
+    assert total[0] == pytest.approx(0.7 * (14 + promos.promo[386:].sum()), rel=0.1)
+    fit = ij.fit(past, level=True, fixed={"level_weight": 0.5, "level_discount": 0.9}, **model)
+    found, whole = (fit.forecast(2, data=each, **model).mean() for each in (newer, rows.loc[:385]))
+    assert_allclose(found, whole, rtol=1e-12)
+    with pytest.warns(ij.InputWarning, match="between the fitted counts and the newer"):
+        fit.forecast(1, data=pd.DataFrame({"ds": days[397:399], "y": 1}), **model)
