@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, cast
 
 import numpy as np
+from jaxtyping import Int
 
 from inarjax.errors import InputError
 from inarjax.estimation.correction import correct_bias
@@ -110,12 +111,22 @@ def _own_copy(panel: Panel) -> Panel:
         return replace(panel, values=panel.values.astype(np.float32))
 
 
+def _sizes(spec: Specification, panel: Panel, covariates: bool) -> Int[np.ndarray, " series"]:
+    """The memory that each series takes in a block, in periods of a plain model.
+
+    A search of its own scales the `covariates` for each series, so even common ones take room.
+    """
+    own = len(spec.regressors.names if covariates else spec.regressors.given)
+    return panel.lengths * max(own // 8, 1) + len(spec.names) ** 2 // 32 * (len(spec.names) > 16)
+
+
 def _estimate_together(estimates: Estimates, execution: Execution) -> Estimates:
     spec, panel = estimates.spec, estimates.panel
     # Prepared data stay on their device from one step to the next.
-    device, searches = resolve_devices(execution.device)[:1], 0.5 if spec.pool else 3
-    effort = effort_for(spec.models, [*spec.fixed, *spec.shared], panel, searches, execution.device)
-    blocks = blocks_of(panel.lengths, device, effort.shares)
+    device, searches = resolve_devices(execution.device)[:1], 0.25 if spec.pool else 3
+    held = [*spec.fixed, *spec.shared]
+    effort = effort_for(spec.models, held, panel, searches, execution.device, nested=not spec.pool)
+    blocks = blocks_of(_sizes(spec, panel, covariates=False), device, effort.shares)
     parts = list(map_items(partial(screened, spec, panel), blocks, device))
     for rows, part in zip(blocks, parts, strict=True):
         estimates.put(rows, part.origin.estimates)
@@ -141,7 +152,9 @@ def estimate(panel: Panel, spec: Specification, execution: Execution) -> Estimat
     # Moment estimates take one evaluation each, where a search takes about ten.
     effort = effort_for(spec.models, [*spec.fixed], panel, 0.1 if spec.by_moments else 1, device)
     work = partial(_fit_block, spec, execution.optimizer, panel)
-    blocks = map_blocks(work, panel.lengths, device, label="Fitting", **effort._asdict())
+    blocks = map_blocks(
+        work, _sizes(spec, panel, covariates=True), device, label="Fitting", **effort._asdict()
+    )
     with progress.hidden(execution.progress is not None), closing(blocks):
         for rows, block in blocks:
             estimates.put(rows, block)

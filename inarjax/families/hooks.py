@@ -72,6 +72,14 @@ class SumHooks:
         """Whether the likelihood's probabilities add up to 1."""
         return True
 
+    def _katz(self, *params: Array) -> tuple[Array, Array]:
+        """log a and q, if p(y) / p(y - 1) = a (1 + q (y - 1)) / y (Katz, 1965)."""
+        raise NotImplementedError
+
+    @property
+    def _is_katz(self) -> bool:
+        return type(self)._katz is not SumHooks._katz
+
     def _mass_window(self, *params: Array) -> tuple[Array, Array]:
         """`_window`, wherever the normaliser is needed."""
         return self._window(*params)

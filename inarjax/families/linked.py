@@ -94,6 +94,13 @@ class LogLinked(Family):
     def _sums_normalizer(self) -> bool:
         return self.base._sums_normalizer()
 
+    def _katz(self, *params: Array) -> tuple[Array, Array]:
+        return self.base._katz(*self.unlink(*params))
+
+    @property
+    def _is_katz(self) -> bool:
+        return self.base._is_katz
+
     def _mass_window(self, *params: Array) -> tuple[Array, Array]:
         return self.base._mass_window(*self.unlink(*params))
 

@@ -8,7 +8,7 @@ from jax import Array
 from inarjax.families.base import Family
 from inarjax.families.parameter import Parameter, Values
 from inarjax.numerics.lanes import namespace
-from inarjax.numerics.special import log_poisson
+from inarjax.numerics.special import log, log_poisson
 
 
 class Poisson(Family):
@@ -26,6 +26,9 @@ class Poisson(Family):
 
     def start(self, mean: Values, variance: Values) -> tuple[Values, ...]:
         return (mean,)
+
+    def _katz(self, *params: Array) -> tuple[Array, Array]:
+        return log(params[0]), 0 * params[0]
 
     def _cumulants(self, *params: Array) -> tuple[Array, Array, Array, Array]:
         (mu,) = params

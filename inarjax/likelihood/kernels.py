@@ -6,7 +6,7 @@ parameters: the thinning's, then the law's.
 | Model                                          | Kernel                                    |
 |------------------------------------------------|-------------------------------------------|
 | Binomial thinning, one lag, a constant law     | `table` for small counts, else as below   |
-| Binomial thinning, one lag, a law with ratios  | `recurrence` for few survivors, or `band` |
+| Binomial thinning, one lag, a Katz law         | `recurrence` for few survivors, or `band` |
 | Any thinning, one lag                          | `band`                                    |
 | Binomial thinning, several lags                | `several_lags`                            |
 | Any thinning, several lags                     | `convolved_lags`                          |
@@ -17,13 +17,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from inarjax.errors import InputError
 from inarjax.likelihood import band
 from inarjax.likelihood.convolved_lags import convolved_channels
-from inarjax.likelihood.derivatives import channel_count
+from inarjax.likelihood.derivatives import channel_count, hessian_channels, weight_partials
+from inarjax.likelihood.normalizer import law_channels
 from inarjax.likelihood.pmfs import survivors_of_lags
+from inarjax.likelihood.recurrence import recurrence_channels
 from inarjax.likelihood.several_lags import LAG_WIDTHS, lags_channels
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array
@@ -47,6 +49,35 @@ def _is_binomial(model: Model) -> bool:
 
 def has_tables(model: Model) -> bool:
     return _is_binomial(model) and len(model.lags) == 1 and not model.predictor.varies
+
+
+def has_quick_kernel(model: Model) -> bool:
+    return _is_binomial(model) and len(model.lags) == 1 and model.built_in and model.law._is_katz
+
+
+def quick_channels(
+    model: Model, params: Sequence[Array], before: Array, after: Array
+) -> tuple[Sequence[Array], Bool[Array, "*cells"]]:
+    """`channels_of` by the recurrence, and where that holds."""
+    return recurrence_channels(model.law, params, before[0], after)
+
+
+def channels_of_zero(
+    model: Model, params: Sequence[np.ndarray], before: Float[np.ndarray, "lags time n"]
+) -> Float[np.ndarray, "channels time n"] | None:
+    """For counts of 0, if the law is divisible: log p(0) is then proportional to its mean."""
+    if not (_is_binomial(model) and model.predictor.varies and model.law._divisible):
+        return None
+    alphas, (eta, *rest), _ = model.split(params)
+    value, first, second = weight_partials(model.law, 0 * alphas[0], [0 * alphas[0], *rest])
+    channels, mean = np.zeros((channel_count(len(params)), *eta.shape)), np.exp(eta)
+    for place, each in zip(law_channels(model), [value, *first, *second.values()], strict=True):
+        np.multiply(mean, each, out=channels[place])
+    for lag, (alpha, units) in enumerate(zip(alphas, before, strict=True)):
+        channels[0] += units * np.log1p(-alpha)
+        channels[1 + lag] = units / (alpha - 1)
+        channels[hessian_channels(len(params))[lag, lag]] = channels[1 + lag] / (1 - alpha)
+    return channels
 
 
 def is_arithmetic(model: Model) -> bool:
@@ -101,6 +132,15 @@ def transition_channels(
     width_of: Array = np.zeros(len(after), int)
     if len(model.lags) > 1:
         width_of = np.searchsorted(LAG_WIDTHS, model.most_survivors(before.T, after), side="right")
+    if has_quick_kernel(model):
+        for first in range(0, len(after), _TERMS_AT_ONCE // 8):
+            check_for_interrupt()
+            some = slice(first, first + _TERMS_AT_ONCE // 8)
+            with np.errstate(all="ignore"):
+                found, hold = quick_channels(
+                    model, params[:, some], before[some].T, after[some] * 1.0
+                )
+            result[:, some], width_of[some] = found, np.where(hold, -1, 0)
     for index, width in enumerate(LAG_WIDTHS):
         members = np.flatnonzero(width_of == index)
         for first in range(0, len(members), _TERMS_AT_ONCE // width):

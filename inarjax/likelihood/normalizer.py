@@ -82,13 +82,17 @@ def log_normalizers(
     return sums.reshape(-1, *needed.shape)
 
 
+def law_channels(model: Model) -> list[int]:
+    """Where the channels in the law's parameters stand among those of a period."""
+    first, size = model.intercept, model.intercept + len(model.law.parameters)
+    second = hessian_channels(size)[first:, first:][np.triu_indices(size - first)]
+    return [0, *range(1 + first, 1 + size), *second.tolist()]
+
+
 def subtracted(model: Model, channels: Sequence[Array], normalizers: Array | None) -> list[Array]:
-    """A period's channels, less those of the log-normaliser in the law's parameters."""
-    result, first = list(channels), model.intercept
+    """A period's channels, less those of the log-normaliser."""
+    result = list(channels)
     if normalizers is not None:
-        size = first + len(model.law.parameters)
-        second = hessian_channels(size)[first:, first:][np.triu_indices(size - first)]
-        places = [0, *range(1 + first, 1 + size), *second.tolist()]
-        for place, value in zip(places, normalizers, strict=True):
+        for place, value in zip(law_channels(model), normalizers, strict=True):
             result[place] = result[place] - value
     return result

@@ -18,7 +18,7 @@ from inarjax.likelihood.derivatives import Derivatives
 from inarjax.likelihood.kernels import has_tables, require_parametric
 from inarjax.likelihood.objective import Objective
 from inarjax.likelihood.packing import Packed, Survey, TabledRows
-from inarjax.likelihood.periodwise import Periodwise
+from inarjax.likelihood.periodwise import CompiledPeriodwise, OnDevice, Periodwise
 from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import (
     Transitions,
@@ -103,7 +103,7 @@ def evaluate_in_tiles(
 class Prepared:
     """`terms` is about how many one evaluation of a series takes."""
 
-    objective: Any  # an `Objective` for `Packed` data, or a `Periodwise` for a `Sample`
+    objective: Any  # an `Objective` for `Packed` data, or a `Periodwise` with its data
     data: Any
     compiled: bool
     terms: float
@@ -114,12 +114,16 @@ class Prepared:
     ) -> Prepared:
         """It is `compiled` only if the job is large enough, too."""
         require_parametric(model)
-        if model.predictor.varies:
-            return cls(Periodwise(model, score_products), sample, False, 0)
         compiled &= compiling()
+        if model.predictor.varies and not compiled:
+            return cls(Periodwise(model, score_products), sample, False, 0)
         scale = tile_scale() if compiled else 1
         top, survivors = np.asarray(where_it_lies(_largest, (model,), sample)).astype(int).tolist()
         most = MODERATE if compiled and top < MODERATE else np.inf
+        if model.predictor.varies:
+            width = packing.lag_groups(survivors + 1)[-1] if len(model.lags) > 1 else 0
+            objective = CompiledPeriodwise(model, score_products, width, most)
+            return cls(objective, OnDevice.of(sample), False, 0)
         bound = (
             1 << (13 if top < 1 << 13 else 24)
             if len(model.lags) == 1

@@ -63,7 +63,9 @@ def varying_like(tree: State, *others: Any) -> State:
     return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - axes_of(x)), to="varying"), tree)
 
 
-def either(test: Bool[Array, ""], this: Callable[[], State], other: Callable[[], State]) -> State:
+def either(
+    test: Bool[Array, ""] | bool, this: Callable[[], State], other: Callable[[], State]
+) -> State:
     if namespace(test) is np:
         return this() if test else other()
     return lax.cond(test, *(lambda f=f: varying_like(f(), test) for f in (this, other)))
@@ -177,7 +179,9 @@ def until_done(
         return lax.while_loop(lambda state: going(state, *given).any(), masked, start)
     result, lanes = None, None
     while True:
-        if not (on := going(state, *given)).all() or not len(on):
+        on = going(state, *given)
+        # Leaving costs a copy of every array, so idle lanes wait until there are many.
+        if np.count_nonzero(on) <= (0.6 * len(on) if idles else max(len(on) - 1, 0)):
             if lanes is None:
                 if not on.any():
                     return state

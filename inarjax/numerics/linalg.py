@@ -13,6 +13,7 @@ Vectors = Float[Array, "k n"]
 Matrices = Float[Array, "k k n"]
 
 _SMALLEST_PIVOT = 1e-13
+_WORTH_LAPACK = 16  # rows of a matrix
 _WORTH_BLAS = 100  # entries of a product, from which BLAS repays the change of layout
 
 
@@ -71,7 +72,29 @@ def _sweep(matrices: Matrices, at: Bool[Array, "k n"], column: Vectors, inverse:
     return xp.where(at[:, None], border[None], rest)
 
 
+def _cholesky_pivots(matrices: Float[np.ndarray, "n k k"]) -> Float[np.ndarray, "n k"]:
+    """0 for a matrix that is not positive definite. NumPy refuses a whole batch for one such."""
+    try:
+        return np.einsum("nii->ni", np.linalg.cholesky(matrices)) ** 2
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.zeros(matrices.shape[:2])
+        return np.vstack([_cholesky_pivots(each[None]) for each in matrices])
+
+
 def _inverse(matrices: Matrices, pivot_of: Any) -> tuple[Matrices, Bool[Array, " n"]]:
+    if namespace(matrices) is not np or len(matrices) < _WORTH_LAPACK:
+        return _by_elimination(matrices, pivot_of)
+    batch = np.ascontiguousarray(matrices.T)
+    definite = (_cholesky_pivots(batch) > _SMALLEST_PIVOT * abs(diagonal(matrices)).T).all(1)
+    inverse = np.empty_like(batch)
+    inverse[definite] = np.linalg.inv(batch[definite])
+    if not definite.all():
+        inverse[~definite] = _by_elimination(matrices[..., ~definite], pivot_of)[0].T
+    return inverse.T, definite
+
+
+def _by_elimination(matrices: Matrices, pivot_of: Any) -> tuple[Matrices, Bool[Array, " n"]]:
     xp, order = namespace(matrices), np.arange(len(matrices))[:, None]
     least = _SMALLEST_PIVOT * xp.abs(diagonal(matrices))
 
@@ -109,6 +132,10 @@ def invert_where_curved(matrices: Matrices, limit: Array) -> tuple[Matrices, Mat
     Also the sum of those unit directions' outer products, and about the least of their curvatures.
     """
     xp = namespace(matrices)
+    if xp is np and len(matrices) >= _WORTH_LAPACK:
+        lowered = (matrices - identity(len(matrices)) * limit).T
+        if (_cholesky_pivots(lowered) > 0).all():  # every direction is curved
+            return invert(matrices)[0], np.zeros(matrices.shape), np.zeros(matrices.shape[2])
 
     def rest(swept: Matrices, done: Array) -> tuple[Matrices, Vectors]:
         """For each coordinate, the direction in which the swept ones follow it; and its square."""

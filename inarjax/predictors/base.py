@@ -18,7 +18,7 @@ from inarjax.families.base import Family
 from inarjax.families.charts import Edge, box_edges
 from inarjax.families.parameter import Parameter, Values
 from inarjax.numerics.lanes import Array, namespace
-from inarjax.numerics.linalg import Vectors, gram
+from inarjax.numerics.linalg import Vectors
 
 Periods = Float[Array, "time n"]
 
@@ -59,11 +59,10 @@ class Expansion(Protocol):
     def slopes(self) -> Float[Array, "time n m"]:
         """d eta[t] / d parameters."""
 
-    def hessian(self, slopes: Array, score: Periods, bend: Periods) -> Float[Array, "n m m"]:
-        """Of the sum of f[t](eta[t]), from each f's first and second derivative.
+    def curvature(self, slopes: Array, score: Periods) -> tuple[Periods, Float[Array, "n m m"]]:
+        """The sum over t of score[t] times the Hessian of eta[t], in two parts.
 
-        It is the sum over t of bend * slopes slopes' + score * (the Hessian of eta[t]). Only its
-        symmetric part counts.
+        It is the sum of first[t] slopes slopes', plus the symmetric part of the second.
         """
 
 
@@ -77,8 +76,8 @@ class Linear(NamedTuple):
         xp, shape = namespace(self.eta, self.covariates), self.covariates.shape[:2]
         return xp.concatenate([xp.ones((*shape, 1)), self.covariates], 2)
 
-    def hessian(self, slopes: Array, score: Periods, bend: Periods) -> Float[Array, "n m m"]:
-        return gram(slopes, bend[..., None] * slopes)
+    def curvature(self, slopes: Array, score: Periods) -> tuple[Periods, Float[Array, "n m m"]]:
+        return 0 * score[:1], 0 * slopes[0, :, :1, None]
 
 
 class Start(NamedTuple):

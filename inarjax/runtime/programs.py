@@ -18,7 +18,7 @@ import numpy as np
 from inarjax.numerics.regions import marking_regions
 from inarjax.runtime import cache
 from inarjax.runtime.schedule import current_device, wait_for, working_on
-from inarjax.runtime.tuning import region_options, regions_work
+from inarjax.runtime.tuning import cpu_options, regions_work
 
 _ALIGNMENT = 64
 
@@ -69,8 +69,8 @@ class Program:
             with suppress(jax.errors.JaxRuntimeError, AttributeError, ImportError, TypeError):
                 trial, marked = regions_work(), lowered(True)
                 if trial.result():
-                    return marked.compile(region_options())
-        return lowered(False).compile()
+                    return marked.compile(cpu_options(regions=True))
+        return lowered(False).compile(cpu_options(False) if device.platform == "cpu" else None)
 
     def _load_or_compile(self, device: Any, shapes: tuple[Any, ...]) -> Any:
         if not (self.storable and cache.is_enabled()):

@@ -1,4 +1,4 @@
-"""Finding out whether this XLA compiles the regions of `numerics.regions`.
+"""XLA's options for a processor, and whether it compiles the regions of `numerics.regions`.
 
 They rest on its internals, which end the process where they are displeased. So another process
 tries them first, on a small program with every kind of operation that the kernels use.
@@ -27,11 +27,16 @@ from inarjax.numerics.regions import marking_regions, region
 from inarjax.runtime import cache as disk
 from inarjax.runtime.schedule import own_settings
 
-_WANTED: dict[str, Any] = {
-    # A region can hold no library call or parallel task, nor an input left unused.
-    "xla_cpu_use_fusion_emitters": False,
+# The package runs a thread on each core itself.
+_ON_ONE_THREAD: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
+# A region can hold no library call or parallel task, nor an input left unused.
+_FOR_REGIONS = _ON_ONE_THREAD | {
+    "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,constant_folding",
 }
 _PATIENCE = 120  # seconds
@@ -41,12 +46,12 @@ _lock = threading.Lock()
 
 
 @cache
-def region_options() -> dict[str, Any]:
-    """Those of the wanted options that this XLA knows. It refuses the others without harm."""
+def cpu_options(regions: bool) -> dict[str, Any]:
+    """Those of the options above that this XLA knows. It refuses the others without harm."""
     known = {}
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         empty = jax.jit(lambda: None).lower()
-    for name, value in _WANTED.items():
+    for name, value in (_FOR_REGIONS if regions else _ON_ONE_THREAD).items():
         with suppress(jax.errors.JaxRuntimeError):
             empty.compile({name: value})
             known[name] = value
@@ -71,7 +76,7 @@ def try_regions() -> None:
     with own_settings():
         with marking_regions(True):
             lowered = jax.jit(_specimen).lower(*inputs)
-        if np.allclose(lowered.compile(region_options())(*inputs), _specimen(*inputs), rtol=1e-10):
+        if np.allclose(lowered.compile(cpu_options(True))(*inputs), _specimen(*inputs), rtol=1e-10):
             print(_PASSED.decode())
 
 

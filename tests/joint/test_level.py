@@ -64,6 +64,7 @@ def held(x, family, params, **options):
 
 
 @pytest.mark.parametrize(("family", "lags"), [("nb", (1,)), ("gp", (1, 3)), ("zip", (1,))])
+@pytest.mark.filterwarnings("ignore:Left out")
 def test_the_likelihood_and_its_derivatives(family, lags):
     rng = np.random.default_rng(0)
     x, z, exposure = rng.poisson(1.5, 45) * 1.0, rng.normal(size=(45, 2)), rng.uniform(1, 2, 45)

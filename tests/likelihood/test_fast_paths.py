@@ -1,0 +1,126 @@
+"""Every fast path's value, gradient and Hessian are those of autodiff of the definition."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from inarjax.families import as_family
+from inarjax.likelihood import kernels, packing
+from inarjax.likelihood.direct import log_transitions
+from inarjax.likelihood.prepared import Prepared
+from inarjax.likelihood.sample import prepare
+from inarjax.models.model import Model
+from inarjax.panels.panel import EXPOSURE, Panel
+from inarjax.predictors import predictor_for
+from inarjax.runtime.schedule import working_on
+from inarjax.thinnings import as_thinning
+
+SERIES, LENGTH, SIZE = 6, 36, 16
+
+# Family, thinning, lags, covariates of each series' own and common ones, levels, compiled too.
+MODELS = [
+    ("nb", "binomial", (1,), 0, 2, 3, True),
+    ("gp", "binomial", (1,), 1, 1, 0, True),
+    ("poisson", "binomial", (1, 3), 1, 0, 1, True),
+    ("dp", "binomial", (1,), 2, 0, 2, False),
+    ("geometric", "binomial", (2,), 1, 0, 0, False),
+    ("zinb", "binomial", (1,), 0, 0, 0, False),
+    ("nb", "binomial", (1,), 0, 0, 0, False),
+    ("zip", "binomial", (1, 2, 4), 0, 0, 0, False),
+    ("nb", "poisson", (1,), 1, 0, 1, False),
+    ("gp", "beta_binomial", (1,), 0, 0, 0, False),
+    ("poisson", "negative_binomial", (1, 2), 0, 1, 0, False),
+]
+
+
+def drawn(model, own, rng):
+    """A panel with gaps and closed periods, and parameters of which some are on an edge."""
+    shape = SERIES, LENGTH
+    x = np.minimum(rng.poisson(rng.gamma(1, rng.uniform(0.3, 5, (SERIES, 1)), shape)), SIZE - 1)
+    closed = rng.random(shape) < 0.06
+    x = np.where(closed | (rng.random(shape) < 0.06), np.nan, x)
+    columns = {}
+    for index, name in enumerate(model.covariates):
+        z = rng.normal(size=shape if index < own else LENGTH)
+        columns[name] = np.broadcast_to(np.where(rng.random(z.shape) < 0.03, np.nan, z), shape)
+    if own:
+        columns[EXPOSURE] = rng.uniform(0.5, 2, shape)
+    sample = prepare(Panel(x, covariates=columns, _closed=closed), np.arange(SERIES), model)[0]
+    params = np.stack([rng.uniform(0.1, 0.9, SERIES) for _ in model.parameters])
+    model.alphas(params)[:] /= len(model.lags)
+    model.betas(params)[:] -= 0.5
+    params[0, :2] = 0, 1e-9
+    for row, each in zip(params[1:], model.parameters[1:], strict=True):
+        if each.includes_lower and each.name != "pi":
+            row[rng.integers(2, SERIES)] = 0
+    return sample, params
+
+
+def by_definition(model, sample, params):
+    def terms(params, states, counts, covariates, offset):
+        # A closed period holds the count before it, and is no observation.
+        offset = offset + 0 * counts
+        return log_transitions(model, SIZE, params, states, covariates, offset)
+
+    def one(params, *data):
+        def scores(params):
+            values = terms(params, *data)
+            return jax.jacfwd(terms)(params, *data), values
+
+        def gradient(params):
+            each, values = scores(params)
+            return each.sum(0), (values.sum(), each.sum(0), each.T @ each)
+
+        hessian, (value, first, products) = jax.jacfwd(gradient, has_aux=True)(params)
+        return value, first, hessian, products
+
+    offset = np.zeros(sample.values.shape) if sample.offset is None else sample.offset
+    data = sample.lag_counts * np.ones(1), sample.values, sample.design().swapaxes(1, 2), offset
+    with jax.enable_x64(True):
+        return jax.jit(jax.vmap(one, out_axes=-1))(params.T, *data)
+
+
+@pytest.mark.parametrize("case", MODELS, ids=str)
+def test_fast_paths_equal_autodiff_of_the_definition(case, monkeypatch):
+    family, thinning, lags, own, common, levels, compiled = case
+    predictor = predictor_for(tuple("abc"[: own + common]), False, levels)
+    model = Model(as_family(family), lags, predictor, as_thinning(thinning), pauses=True)
+    sample, params = drawn(model, own, np.random.default_rng(MODELS.index(case)))
+    value, gradient, hessian, products = by_definition(model, sample, params)
+    close = partial(assert_allclose, rtol=1e-8, atol=1e-8)
+
+    def check(compiled=False):
+        with working_on(jax.devices()[0], compiled=compiled):
+            found = Prepared.of(model, sample)(np.arange(SERIES), params)
+            for each, right in zip(found, (value, gradient, hessian), strict=True):
+                close(each, right)
+            close(Prepared.of(model, sample, True)(np.arange(SERIES), params).hessian, products)
+
+    check()
+    if compiled:
+        check(compiled=True)
+    if kernels.has_tables(model):
+        monkeypatch.setattr(packing, "choose_tables", lambda *_: packing.SHAPES[:1])
+        monkeypatch.setattr(packing, "_OVERHEAD", 1000)
+        check()
+
+
+@pytest.mark.parametrize("family", ["poisson", "nb", "geometric"])
+def test_the_recurrence_equals_the_band_or_says_that_it_does_not_hold(family):
+    rng, count = np.random.default_rng(0), 4000
+    model = Model(as_family(family))
+    alpha = np.where(rng.random(count) < 0.1, 0, 10 ** rng.uniform(-6, -0.001, count))
+    mu, phi = 10 ** rng.uniform(-6, 3.5, count), 10 ** rng.uniform(-9, 5, count)
+    before, after = np.floor(10 ** rng.uniform(-0.3, 3.3, (2, count)))
+    given = model, [alpha, mu, phi][: model.size], before[None], after
+    with np.errstate(all="ignore"):
+        (found, hold), right = kernels.quick_channels(*given), kernels.channels_of(*given, 0)
+    assert 0.8 < hold.mean() < 1
+    # In units that suit each parameter, as the search sees them.
+    units = [alpha + 1e-3 / (1 + before), mu, phi + 1 / (1 + after + mu) ** 2][: model.size]
+    units = [1, *units, *(a * b for i, a in enumerate(units) for b in units[i:])]
+    for ours, theirs, unit in zip(found, right, units, strict=True):
+        assert_allclose((ours * unit)[hold], (theirs * unit)[hold], rtol=1e-7, atol=1e-7)
