@@ -67,14 +67,10 @@ def by_definition(model, sample, params):
 
     def one(params, *data):
         def scores(params):
-            values = terms(params, *data)
-            return jax.jacfwd(terms)(params, *data), values
-
-        def gradient(params):
-            each, values = scores(params)
+            each, values = jax.jacfwd(lambda p: (terms(p, *data),) * 2, has_aux=True)(params)
             return each.sum(0), (values.sum(), each.sum(0), each.T @ each)
 
-        hessian, (value, first, products) = jax.jacfwd(gradient, has_aux=True)(params)
+        hessian, (value, first, products) = jax.jacfwd(scores, has_aux=True)(params)
         return value, first, hessian, products
 
     offset = np.zeros(sample.values.shape) if sample.offset is None else sample.offset
