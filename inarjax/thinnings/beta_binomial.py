@@ -6,25 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inarjax.families.negative_binomial import _entropy_ratio, _stirling_error
 from inarjax.families.parameter import Parameter, Values
 from inarjax.numerics import special
 from inarjax.numerics.lanes import namespace
 from inarjax.thinnings.base import Thinning
 from inarjax.thinnings.binomial import Binomial
+from inarjax.thinnings.rising import log_rising
 
 
 def _log_later_factors(count: Array, mean: Array, rho: Array) -> Array:
-    """The sum of log(mean (1 - rho) + j rho) over j = 1, ..., count - 1.
-
-    It is a difference of log-gammas, by Stirling's formula so that it is smooth through rho = 0.
-    """
+    """The sum of log(mean (1 - rho) + j rho) over j = 1, ..., count - 1."""
     terms, first = jnp.maximum(count - 1, 0), mean * (1 - rho) + rho
-    step = rho / first
-    growth = terms * step
-    errors = _stirling_error(step / (1 + growth)) - _stirling_error(step)
-    each = special.log(first) + growth * _entropy_ratio(growth)
-    return jnp.where(terms > 0, terms * each - 0.5 * special.log1p(growth) + errors, 0)
+    return terms * special.log(first) + log_rising(rho / first, terms)
 
 
 class BetaBinomial(Thinning):
@@ -47,7 +40,7 @@ class BetaBinomial(Thinning):
             + jnp.where(lost * survivors > 0, special.log1p(-rho), 0)
             + _log_later_factors(survivors, alpha, rho)
             + _log_later_factors(lost, 1 - alpha, rho)
-            - _log_later_factors(units, jnp.ones_like(rho), rho)
+            - log_rising(rho, units - 1)
         )
 
     def power(self, survivors: Values) -> Values:
