@@ -222,7 +222,7 @@ class _PeriodRecursion:
             if not (t in self.descendants or random.any() or paused.any()):
                 continue
             unit = self._unit(t, sums)
-            if (known := np.nan_to_num(line.counts[series, t])).any():
+            if not random.all() and (known := np.nan_to_num(line.counts[series, t])).any():
                 self.result[:, sums] += known * complex_logs.log1p(unit)
             if paused.any():
                 self._pass_back(t - 1, sums, unit * paused)

@@ -91,9 +91,18 @@ class Laws:
         return low, power_of_two(np.clip(bulk, 8, widest))
 
     def _ask(
-        self, laws: Rows, widths: np.ndarray, answer: Answer, whole: bool = False
+        self,
+        laws: Rows,
+        widths: np.ndarray,
+        answer: Answer,
+        whole: bool = False,
+        seeks: bool = False,
     ) -> Bool[np.ndarray, " queries"]:
-        """Widen and refine each query's window until it is answered. Returns where that failed."""
+        """Widen and refine each query's window until it is answered. Returns where that failed.
+
+        With `whole` a window has all its frequencies. A question that `seeks` a count, and lands
+        by a peak too narrow for any window, is taken to lie inside it and fails at once.
+        """
         low, most = self._first_windows[0], _MOST_TERMS[self.smooth and not whole]
         failed, waiting = np.zeros(len(laws), bool), np.ones(len(laws), bool)
         terms = np.full(len(laws), _FIRST_TERMS)
@@ -121,6 +130,8 @@ class Laws:
                 unsure[~beyond] = window.unsure(place[~beyond], found[~beyond])
                 widths[queries[beyond]], terms[queries[beyond]] = 4 * width, _FIRST_TERMS
                 terms[queries[unsure]], waiting[queries] = 4 * count, beyond | unsure
+                if seeks and count == 4 * _FIRST_TERMS and 2 * width > most and unsure.any():
+                    failed[queries[unsure]] = window.too_sharp(place[unsure], found[unsure], most)
         return failed
 
     def cumulated(
@@ -176,7 +187,7 @@ class Laws:
             result[asked[queries]] = low[asked[queries]] + found
             return found
 
-        result[asked[self._ask(laws[asked], first[asked], answer, whole)]] = np.nan
+        result[asked[self._ask(laws[asked], first[asked], answer, whole, seeks=True)]] = np.nan
         return result
 
     def _clear_quantiles(self, laws: Rows, levels: Values) -> Values:

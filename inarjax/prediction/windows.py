@@ -32,6 +32,7 @@ _FIRST_BAND = 128
 _DEAD = 1e-17
 _TABLE_PER_TERM = 32  # up to this many points for each frequency, one FFT beats direct sums
 _BLOCK = 32
+_PROBE, _ALIVE = 2048, 1e-4
 _CELLS_AT_ONCE = 1 << 18
 
 
@@ -69,6 +70,7 @@ class Window:
         smooth: bool,
     ) -> None:
         self.width, self._size, self._tol = width, 4 * width, tol
+        self._log_pgf, self._laws, self._low = log_pgf, laws, low
         self._tabulated = self._size <= _TABLE_PER_TERM * terms
         self._tables: dict[int, np.ndarray] = {}
         every = terms >= 2 * width
@@ -133,3 +135,15 @@ class Window:
             change = np.abs(self._summed(self._marginal, CDF, rows[result], counts[result]))
             result[result] = change > 100 * self._tol
         return result
+
+    def too_sharp(self, rows: Rows, counts: Counts, terms: int) -> Bool[np.ndarray, " queries"]:
+        """Where a peak near the count is so narrow that `terms` frequencies would leave it unsure.
+
+        A short band in the middle of those frequencies shows it, tapered to see only nearby counts.
+        """
+        frequencies = terms // 2 + np.arange(-_PROBE // 2, _PROBE // 2)
+        log_z = (np.log(self._tol) - 2j * np.pi * frequencies) / self._size
+        logs = self._log_pgf(self._laws[rows], complex_logs.expm1(log_z))
+        taper = np.exp(-0.5 * np.linspace(-7, 7, _PROBE) ** 2)
+        near = complex_logs.exp(logs - (self._low[rows] + counts)[:, None] * log_z) @ taper
+        return np.abs(near) / taper.sum() > _ALIVE
