@@ -60,7 +60,7 @@ def backtest(fit: ij.Fit, x: np.ndarray, family: str, h: int, options: dict) -> 
         assert pasts.shape == fit._estimates.panel.shape
         return replace(fit._estimates, panel=pasts)
 
-    with mock.patch("inarjax.prediction.backtests.estimate", same_fit):
+    with mock.patch("inarjax.prediction.checking.backtests.estimate", same_fit):
         return ij.backtest(x, family, h=h, quantiles=QUANTILES, levels=(), **options)
 
 

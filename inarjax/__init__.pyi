@@ -25,11 +25,11 @@ from .inference.misspecification import information_test as information_test
 from .inference.summary import Summary as Summary
 from .inputs.reading import read as read
 from .panels.panel import Panel as Panel
-from .prediction.backtests import Backtest as Backtest
-from .prediction.backtests import backtest as backtest
-from .prediction.checks import Diagnostics as Diagnostics
-from .prediction.forecasts import Forecast as Forecast
-from .prediction.monitoring import Monitor as Monitor
+from .prediction.checking.backtests import Backtest as Backtest
+from .prediction.checking.backtests import backtest as backtest
+from .prediction.checking.checks import Diagnostics as Diagnostics
+from .prediction.forecasting.forecasts import Forecast as Forecast
+from .prediction.monitoring.monitor import Monitor as Monitor
 from .results import Fit as Fit
 from .results import load as load
 from .runtime.cache import enable_compilation_cache as enable_compilation_cache

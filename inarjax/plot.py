@@ -17,10 +17,10 @@ from inarjax.inputs.reading import as_panel
 from inarjax.models.status import STATUS_NAMES
 from inarjax.outputs.writing import printable
 from inarjax.panels.panel import Panel
-from inarjax.prediction import correlation
-from inarjax.prediction.checks import Diagnostics
-from inarjax.prediction.forecasts import Forecast, proportions
-from inarjax.prediction.monitoring import Monitor
+from inarjax.prediction.checking import correlation
+from inarjax.prediction.checking.checks import Diagnostics
+from inarjax.prediction.forecasting.forecasts import Forecast, proportions
+from inarjax.prediction.monitoring.monitor import Monitor
 from inarjax.results import Fit
 from inarjax.runtime.extras import require
 
@@ -151,7 +151,7 @@ def forecast(
     widest_first = np.sort(proportions(levels, "level"))[::-1]
     # Only this series' quantiles are computed, however large the panel.
     wanted = (1 + np.array([-widest_first, widest_first]))[..., None, None] / 2
-    ends = forecast._outlook.take(np.array([row])).ask(
+    ends = forecast._predictive.take(np.array([row])).ask(
         "ppf", wanted + np.zeros(forecast._mean.shape[1]), total=False
     )[:, :, 0]
     figure, axes = _canvas(figure, 3.4, "A")

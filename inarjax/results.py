@@ -21,10 +21,10 @@ from inarjax.models.status import STATUS_NAMES, tally
 from inarjax.outputs import writing
 from inarjax.outputs.columns import family_names, fit_columns, series_names, shaped
 from inarjax.outputs.saved_fits import read_estimates, write_estimates
-from inarjax.prediction.checks import Diagnostics
-from inarjax.prediction.forecasts import Forecast, make_forecast
-from inarjax.prediction.monitor_inputs import make_monitor
-from inarjax.prediction.monitoring import Monitor, Sensitivity
+from inarjax.prediction.checking.checks import Diagnostics
+from inarjax.prediction.forecasting.forecasts import Forecast, make_forecast
+from inarjax.prediction.monitoring.monitor import Monitor, Sensitivity
+from inarjax.prediction.monitoring.monitor_inputs import make_monitor
 from inarjax.theory.process import Process
 from inarjax.thinnings import Thinning
 

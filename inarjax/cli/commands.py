@@ -261,7 +261,7 @@ def forecast(
         run_on_cluster(session, output, scheduler, plan, file, future)
         return
     with start(session, output, file, data, future) as job:
-        from inarjax.prediction.forecasts import horizon, quantile_columns
+        from inarjax.prediction.forecasting.forecasts import horizon, quantile_columns
 
         horizon(h)
         quantile_columns(asked, intervals)
@@ -362,7 +362,7 @@ def backtest(
     if baseline and by == "forecast":
         raise InputError("--baseline is for scores: give --by all, step or series")
     with start(session, output, file) as job:
-        from inarjax.prediction.backtests import run_backtest
+        from inarjax.prediction.checking.backtests import run_backtest
 
         asked = split(quantiles, "--quantiles", float), split(levels, "--levels", float)
         panel, regressors, request = job.read(file, reading, model)
@@ -396,7 +396,7 @@ def report(
     if sensitivity.arguments() and newer is None:
         raise InputError("the options for alarms need --newer, the counts to monitor")
     with start(session, output, file, newer, table=False) as job:
-        from inarjax.prediction.forecasts import horizon
+        from inarjax.prediction.forecasting.forecasts import horizon
         from inarjax.report import render_report
 
         horizon(h)

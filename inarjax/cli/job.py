@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from inarjax.estimation.request import Request
     from inarjax.inputs.regressors import Regressors
     from inarjax.panels.panel import Panel
-    from inarjax.prediction.monitoring import Monitor
+    from inarjax.prediction.monitoring.monitor import Monitor
     from inarjax.results import Fit
 
 

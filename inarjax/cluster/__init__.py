@@ -16,8 +16,8 @@ from inarjax.families import FamilyLike
 from inarjax.inputs.regressors.later import Later
 from inarjax.inputs.regressors.supplied import Supplied
 from inarjax.panels.panel import CLOSED, EXPOSURE
-from inarjax.prediction.forecasts import horizon, quantile_columns
-from inarjax.prediction.monitoring import Sensitivity
+from inarjax.prediction.forecasting.forecasts import horizon, quantile_columns
+from inarjax.prediction.monitoring.monitor import Sensitivity
 from inarjax.runtime.extras import require
 from inarjax.runtime.options import lists_options
 

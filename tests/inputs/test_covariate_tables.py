@@ -12,7 +12,7 @@ import inarjax as ij
 from inarjax.cli import run
 from inarjax.estimation.options import FitOptions
 from inarjax.estimation.request import Request
-from inarjax.prediction.forecast_inputs import forecast_inputs
+from inarjax.prediction.forecasting.forecast_inputs import forecast_inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 

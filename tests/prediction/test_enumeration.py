@@ -156,7 +156,8 @@ def test_beta_binomial_thinning_of_large_counts():
     table = fit.monitor([1400]).to_frame()
     assert_allclose(table.tail_probability, 1 - cdf[1399], atol=1e-9)
     assert table.threshold[0] == (cdf < 0.999).sum()
-    assert "simulated" in (forecast := fit.forecast(1)).message
+    forecast = fit.forecast(1)
+    assert "simulated" in forecast.message
     assert_allclose(forecast.cdf(k[:, None])[:, 0], cdf[:3000], atol=0.04)
 
 

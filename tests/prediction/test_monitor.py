@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import inarjax as ij
-from inarjax.prediction.cusum import run_lengths
+from inarjax.prediction.monitoring.cusum import run_lengths
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 

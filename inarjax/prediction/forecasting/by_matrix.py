@@ -20,10 +20,10 @@ from jaxtyping import Bool, Float
 from inarjax.likelihood import pmfs
 from inarjax.numerics import complex_logs
 from inarjax.prediction.batching import batches
-from inarjax.prediction.inversion import Laws
-from inarjax.prediction.series_laws import SeriesLaws, until_first
-from inarjax.prediction.tabulated import TabulatedLaws
-from inarjax.prediction.timeline import Timeline
+from inarjax.prediction.forecasting.series_laws import SeriesLaws, until_first
+from inarjax.prediction.forecasting.timeline import Timeline
+from inarjax.prediction.laws.inversion import Laws
+from inarjax.prediction.laws.tabulated import TabulatedLaws
 from inarjax.runtime.schedule import Rows, check_for_interrupt
 
 _SIZES = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)

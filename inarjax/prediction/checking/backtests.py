@@ -22,12 +22,17 @@ from inarjax.models.status import Status, announce, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, with_ids
 from inarjax.panels.panel import CLOSED, Panel
-from inarjax.prediction import caveats
-from inarjax.prediction.forecasts import Forecast, horizon, proportions, quantile_columns
-from inarjax.prediction.histograms import histogram_forecasts
-from inarjax.prediction.inversion import TOL
-from inarjax.prediction.outlook import Outlook
-from inarjax.prediction.scores import Scores, scores
+from inarjax.prediction.checking.histograms import histogram_forecasts
+from inarjax.prediction.forecasting import caveats
+from inarjax.prediction.forecasting.forecasts import (
+    Forecast,
+    horizon,
+    proportions,
+    quantile_columns,
+)
+from inarjax.prediction.forecasting.predictive import PredictiveLaws
+from inarjax.prediction.laws.inversion import TOL
+from inarjax.prediction.laws.scores import Scores, scores
 from inarjax.runtime.options import lists_options
 
 
@@ -37,7 +42,7 @@ def _marks(found: Scores) -> Columns:
 
 
 @dataclass(frozen=True)
-class _Contest:
+class _Evaluation:
     """What a forecaster knows and is judged on. There is a row for each origin of each series."""
 
     pasts: Panel
@@ -72,16 +77,16 @@ class Backtest:
     """Forecasts from past origins beside what then happened, from `inarjax.backtest`."""
 
     def __init__(
-        self, panel: Panel, columns: Columns, measures: Columns, contest: _Contest
+        self, panel: Panel, columns: Columns, measures: Columns, evaluation: _Evaluation
     ) -> None:
         self._panel, self._columns, self._measures = panel, columns, measures
-        self._contest = contest
+        self._evaluation = evaluation
 
     def __repr__(self) -> str:
         found = self._scores("all")
         unscored = np.count_nonzero(~np.isnan(self._columns["y"])) - found["n"][0]
         lost = f", {unscored:,} not scored" if unscored else ""
-        what = "totals" if self._contest.span else "forecasts"
+        what = "totals" if self._evaluation.span else "forecasts"
         return f"<Backtest: {found['n'][0]:,} {what} scored{lost}, mean RPS {found['rps'][0]:.4g}>"
 
     def to_frame(self) -> Any:
@@ -90,7 +95,7 @@ class Backtest:
 
     def _scores(self, by: str, baseline: bool = False) -> Columns:
         steps = self._columns["step"]
-        rivals = [self._measures, *([self._contest.baseline] if baseline else [])]
+        rivals = [self._measures, *([self._evaluation.baseline] if baseline else [])]
         scored = ~np.isnan([each["rps"] for each in rivals]).any(0)
         group = {
             "all": np.zeros_like(steps),
@@ -199,19 +204,19 @@ def run_backtest(
         if total:  # a closed period adds nothing to a total
             counts = np.where(panel._closed, 0, counts)
             pasts = _pasts(replace(panel, values=counts), rows, ends, window)
-    forecast = Forecast(outlook := Outlook(estimates, steps, TOL, future))
+    forecast = Forecast(predictive := PredictiveLaws(estimates, steps, TOL, future))
     actual = _windows(counts, rows, ahead)
     actual[(actual < 0) | (actual > MAX_COUNT) | (np.floor(actual) < actual)] = np.nan
     if total:
-        forecast, actual = Forecast(outlook, steps=forecast), actual.sum(1, keepdims=True)
+        forecast, actual = Forecast(predictive, steps=forecast), actual.sum(1, keepdims=True)
 
     forecast._quiet = True  # the backtest warns once, of everything
     found = Scores(
         *forecast._apply(scores, actual, (len(Scores._fields),)).reshape(-1, actual.size)
     )
     predicted, y = forecast._table(quantiles, levels), actual.ravel()
-    contest = _Contest(pasts, actual, steps if total else None, quantiles, levels)
-    measures = contest.measures(predicted, found)
+    evaluation = _Evaluation(pasts, actual, steps if total else None, quantiles, levels)
+    measures = evaluation.measures(predicted, found)
     _warn(
         panel, forecast, windows, np.isnan(measures["rps"]).reshape(actual.shape) > np.isnan(actual)
     )
@@ -223,7 +228,7 @@ def run_backtest(
         "y": y,
         **{name: measures[name] for name in _marks(found)},
     }
-    return Backtest(panel, columns, measures, contest)
+    return Backtest(panel, columns, measures, evaluation)
 
 
 @lists_options(EstimatorOptions)

@@ -16,10 +16,10 @@ from inarjax.models.pure_calls import as_floats
 from inarjax.models.status import STATUS_NAMES, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, shaped, with_ids
-from inarjax.prediction import caveats
-from inarjax.prediction.caveats import TOO_WIDE, Remark
-from inarjax.prediction.forecast_inputs import forecast_inputs
-from inarjax.prediction.outlook import Outlook, Question, parameter_draws
+from inarjax.prediction.forecasting import caveats
+from inarjax.prediction.forecasting.caveats import TOO_WIDE, Remark
+from inarjax.prediction.forecasting.forecast_inputs import forecast_inputs
+from inarjax.prediction.forecasting.predictive import PredictiveLaws, Question, parameter_draws
 from inarjax.theory.truncation import check_tol
 
 MAX_STEPS = 10_000
@@ -47,11 +47,13 @@ class Forecast:
     cannot be forecast gives NaN. `message` says why, and what else to know before trusting one.
     """
 
-    def __init__(self, outlook: Outlook, *, steps: Forecast | None = None) -> None:
+    def __init__(self, predictive: PredictiveLaws, *, steps: Forecast | None = None) -> None:
         """Given the forecast of the `steps`, this is their total."""
-        self._outlook, self._panel = outlook, outlook.estimates.panel
+        self._predictive, self._panel = predictive, predictive.estimates.panel
         self._summed, self._quiet = steps is not None, False
-        self._mean, self._variance, self._remarks = outlook.overview(self._summed, not self._summed)
+        self._mean, self._variance, self._remarks = predictive.moments(
+            self._summed, not self._summed
+        )
         if steps is not None:
             rows = {remark.row for remark in self._remarks}
             self._remarks[:0] = [
@@ -89,7 +91,7 @@ class Forecast:
 
     def __repr__(self) -> str:
         what = "total over" if self._summed else "each of"
-        return f"<Forecast: {len(self._panel):,} series, {what} {self._outlook.steps} steps>"
+        return f"<Forecast: {len(self._panel):,} series, {what} {self._predictive.steps} steps>"
 
     def _shaped(self, values: np.ndarray) -> Any:
         values = values[..., 0, :] if self._panel.single else values
@@ -99,7 +101,7 @@ class Forecast:
         self, question: Question, values: np.ndarray, answers: tuple[int, ...] = ()
     ) -> np.ndarray:
         """`values` ends in the axes (series, targets)."""
-        result = self._outlook.ask(question, values, self._summed, answers)
+        result = self._predictive.ask(question, values, self._summed, answers)
         self._explain(np.isnan(result) & ~np.isnan(values))
         return result
 
@@ -167,25 +169,25 @@ class Forecast:
         """The distribution of the sum over the horizon, with its serial dependence."""
         if self._summed:
             return self
-        total = Forecast(self._outlook, steps=self)
+        total = Forecast(self._predictive, steps=self)
         total._warn({caveats.PARTIAL: total._incomplete() - self._incomplete()})
         return total
 
     def rvs(self, size: int = 1, *, seed: int | np.random.Generator | None = None) -> Any:
         """`size` sample paths, on a new first axis."""
-        each = len(self._panel) * self._outlook.steps
+        each = len(self._panel) * self._predictive.steps
         if whole_number(size, "size", 1) * each > MAX_DRAWS:
             raise InputError(
                 f"size = {size:,} asks for {size * each:,} counts, above the limit of "
                 f"{MAX_DRAWS:,}: draw them in several calls"
             )
         with np.errstate(all="ignore"):
-            paths = self._outlook.paths(size, generator(seed))
+            paths = self._predictive.paths(size, generator(seed))
         self._explain(np.isnan(paths))
         return self._shaped(paths.sum(2, keepdims=True) if self._summed else paths)
 
     def _periods(self) -> np.ndarray:
-        steps = np.arange(self._outlook.steps)[-self._mean.shape[1] :]
+        steps = np.arange(self._predictive.steps)[-self._mean.shape[1] :]
         positions = self._panel.lengths[:, None] + steps
         return positions if self._panel.time is None else self._panel.time.at(positions)
 
@@ -200,8 +202,8 @@ class Forecast:
             texts.setdefault(remark.row, []).append(remark.text)
         messages = np.full(len(self._panel), "", object)
         messages[list(texts)] = ["; ".join(each) for each in texts.values()]
-        if self._outlook.draws is not None:
-            note = f"simulated: averaged over {self._outlook.copies} draws of the parameters"
+        if self._predictive.draws is not None:
+            note = f"simulated: averaged over {self._predictive.copies} draws of the parameters"
             made = ~np.isnan(self._mean[:, 0])
             messages[made] += np.where(messages[made] == "", note, f"; {note}").astype(object)
         return messages
@@ -209,7 +211,7 @@ class Forecast:
     @property
     def status(self) -> Any:
         """The status of each series' fit."""
-        return shaped(STATUS_NAMES[self._outlook.estimates.status], self._panel)
+        return shaped(STATUS_NAMES[self._predictive.estimates.status], self._panel)
 
     @property
     def message(self) -> Any:
@@ -223,8 +225,8 @@ class Forecast:
         rows = np.repeat(np.arange(series), targets)
         columns = {
             "ds": self._periods().ravel(),
-            "step": np.tile(np.arange(1, self._outlook.steps + 1)[-targets:], series),
-            "status": STATUS_NAMES[self._outlook.estimates.status[rows]],
+            "step": np.tile(np.arange(1, self._predictive.steps + 1)[-targets:], series),
+            "status": STATUS_NAMES[self._predictive.estimates.status[rows]],
             "message": self._messages()[rows],
             "mean": self._mean.ravel(),
             "var": self._variance.ravel(),
@@ -267,6 +269,6 @@ def make_forecast(
     estimates, future = forecast_inputs(estimates, steps, data, exog, exposure, closed, layout)
     if check_replications(estimates, replications, 0):
         draws = parameter_draws(estimates, replications, int(generator(seed).integers(1 << 62)))
-    forecast = Forecast(Outlook(estimates, steps, tol, future, draws))
+    forecast = Forecast(PredictiveLaws(estimates, steps, tol, future, draws))
     forecast._warn(forecast._concerns())
     return forecast

@@ -12,9 +12,9 @@ from inarjax.estimation.estimates import Estimates
 from inarjax.likelihood.sample import Sample, screen_counts
 from inarjax.models.status import Status
 from inarjax.optimize.optimum import ON_A_DISCONTINUITY
+from inarjax.prediction.forecasting.timeline import Future, log_factors
 from inarjax.prediction.history import closed_cells
-from inarjax.prediction.one_step import steps_in
-from inarjax.prediction.timeline import Future, log_factors
+from inarjax.prediction.laws.one_step import transitions_in
 from inarjax.runtime.schedule import Rows
 
 FAR = 3  # a mean this many times the largest count, or this fraction of the least, is out of range
@@ -152,8 +152,8 @@ def _last_zeros(estimates: Estimates, block: Rows, values: Cells) -> Findings:
     def in_the_run(rows: Rows, sample: Sample, _: object) -> np.ndarray:
         return run[place[rows], : sample.values.shape[1]]
 
-    for series, _, steps in steps_in(estimates, block[suspect], in_the_run):
-        logs = np.bincount(place[series], steps.log_chance_of_zero(), len(block))
+    for series, _, transitions in transitions_in(estimates, block[suspect], in_the_run):
+        logs = np.bincount(place[series], transitions.log_chance_of_zero(), len(block))
         for at in np.flatnonzero(logs < np.log(IMPROBABLE)):
             yield (
                 int(block[at]),

@@ -18,8 +18,8 @@ from inarjax.estimation.estimates import Estimates
 from inarjax.families.base import Family
 from inarjax.likelihood.sample import Sample
 from inarjax.prediction.batching import batches
-from inarjax.prediction.one_step import Steps, conditional_laws, steps_in
-from inarjax.prediction.tables import Pair, tabulated
+from inarjax.prediction.laws.one_step import ObservedTransitions, conditional_laws, transitions_in
+from inarjax.prediction.laws.tables import Pair, tabulated
 from inarjax.runtime.schedule import Rows, map_blocks
 
 _MOST_DEVIATIONS = 2.0  # a larger rise is no slow one: single counts show it
@@ -35,19 +35,21 @@ def can_rise(family: Family) -> bool:
     return family.parameters[0].upper == np.inf and family.parameters[0].lower in (0, -np.inf)
 
 
-def raised(steps: Steps, rise: float) -> Float[np.ndarray, "m laws"]:
-    """The parameters of each of `steps.arrivals` after the rise."""
-    arrivals = steps.arrivals[0]
+def raised(transitions: ObservedTransitions, rise: float) -> Float[np.ndarray, "m laws"]:
+    """The parameters of each of `transitions.arrivals` after the rise."""
+    arrivals = transitions.arrivals[0]
     spread = np.sqrt(np.maximum(arrivals.variance, arrivals.mean))
     factor = np.fmin(rise, 1 + _MOST_DEVIATIONS * spread / arrivals.mean)
     own = arrivals.params.copy()
-    if can_rise(steps.family):
-        own[0] = own[0] + np.log(factor) if steps.family.parameters[0].lower else own[0] * factor
+    if can_rise(transitions.family):
+        own[0] = (
+            own[0] + np.log(factor) if transitions.family.parameters[0].lower else own[0] * factor
+        )
     return own
 
 
-def after_rise(steps: Steps, rise: float) -> Steps:
-    return replace(steps, own=raised(steps, rise)[:, steps.arrivals[1]])
+def after_rise(transitions: ObservedTransitions, rise: float) -> ObservedTransitions:
+    return replace(transitions, own=raised(transitions, rise)[:, transitions.arrivals[1]])
 
 
 def _typical_periods(
@@ -65,11 +67,14 @@ def _typical_periods(
     return chosen
 
 
-def _binned(steps: Steps, rise: float, beyond: float) -> Pair:
+def _binned(transitions: ObservedTransitions, rise: float, beyond: float) -> Pair:
     """The probabilities between quantiles, which lose next to nothing of the ratio's law."""
     levels = scipy.special.ndtr(np.linspace(-3, -scipy.special.ndtri(beyond), _BINS - 1))
-    edges, cdf = np.empty((len(steps.after), _BINS - 1)), np.empty((len(steps.after), 2, _BINS - 1))
-    for side, each in enumerate((steps, after_rise(steps, rise))):
+    edges, cdf = (
+        np.empty((len(transitions.after), _BINS - 1)),
+        np.empty((len(transitions.after), 2, _BINS - 1)),
+    )
+    for side, each in enumerate((transitions, after_rise(transitions, rise))):
         for rows, laws, kind in conditional_laws(each):
             which = np.repeat(kind, len(levels))
             if not side:
@@ -78,22 +83,24 @@ def _binned(steps: Steps, rise: float, beyond: float) -> Pair:
     return np.diff(cdf, prepend=0, append=1)
 
 
-def _laws(steps: Steps, rise: float, beyond: float) -> Iterator[tuple[Rows, Rows, Pair]]:
+def _laws(
+    transitions: ObservedTransitions, rise: float, beyond: float
+) -> Iterator[tuple[Rows, Rows, Pair]]:
     """Transitions, which of the pairs of laws each has, and those."""
-    large = np.ones(len(steps.after), bool)
-    for rows, pmf, kind in tabulated(steps, raised(steps, rise), beyond):
+    large = np.ones(len(transitions.after), bool)
+    for rows, pmf, kind in tabulated(transitions, raised(transitions, rise), beyond):
         large[rows] = False
         yield rows, kind, pmf
     if len(rows := np.flatnonzero(large)):
-        yield rows, np.arange(len(rows)), _binned(steps.take(rows), rise, beyond)
+        yield rows, np.arange(len(rows)), _binned(transitions.take(rows), rise, beyond)
 
 
 def _increments(
-    steps: Steps, series: Rows, rise: float, run_length: float
+    transitions: ObservedTransitions, series: Rows, rise: float, run_length: float
 ) -> tuple[Rows, Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """The law of each series' ratios without a rise: the series, the values and their chances."""
     parts, share = [], 1 / np.bincount(series)
-    for rows, kind, pmf in _laws(steps, rise, 0.25 / run_length):
+    for rows, kind, pmf in _laws(transitions, rise, 0.25 / run_length):
         # Neighbouring series can have the same parameters, and then share a table.
         key, times = np.unique(series[rows] * len(pmf) + kind, return_counts=True)
         owner, pmf = key // len(pmf), pmf[key % len(pmf)]
@@ -130,10 +137,12 @@ def run_lengths(pmf: Float[np.ndarray, "moves series"]) -> Float[np.ndarray, "st
     return result
 
 
-def _thresholds(steps: Steps, series: Rows, rise: float, run_length: float) -> np.ndarray:
+def _thresholds(
+    transitions: ObservedTransitions, series: Rows, rise: float, run_length: float
+) -> np.ndarray:
     """`series` numbers them from 0."""
     count = series[-1] + 1
-    owner, ratios, chance = _increments(steps, series, rise, run_length)
+    owner, ratios, chance = _increments(transitions, series, rise, run_length)
     drift = np.maximum(np.bincount(owner, chance * (np.expm1(ratios) - ratios), count), 1e-18)
     # exp(h) - h - 1 is at most the run length times the drift, which bounds the threshold h.
     most = run_length * np.minimum(drift, 1)
@@ -162,10 +171,10 @@ def thresholds(fitted: Estimates, rise: float, run_length: float) -> Float[np.nd
 
     def work(block: Rows) -> None:
         for batch in batches(np.ones(len(block)), _SERIES_AT_ONCE):
-            for series, _, steps in steps_in(fitted, block[batch], _typical_periods):
-                if can_rise(steps.family):
+            for series, _, transitions in transitions_in(fitted, block[batch], _typical_periods):
+                if can_rise(transitions.family):
                     rows, index = np.unique(series, return_inverse=True)
-                    result[rows] = _thresholds(steps, index, rise, run_length)
+                    result[rows] = _thresholds(transitions, index, rise, run_length)
 
     for _ in map_blocks(work, fitted.panel.lengths, fitted.device, label="Setting thresholds"):
         pass

@@ -21,15 +21,15 @@ from inarjax.inference.bootstrap import refit_replicas
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.panels.panel import CLOSED, take_rows
-from inarjax.prediction import caveats
 from inarjax.prediction.batching import batches
-from inarjax.prediction.by_branching import ByBranching
-from inarjax.prediction.by_matrix import by_matrix
-from inarjax.prediction.by_simulation import PATHS, BySimulation, draw_paths
-from inarjax.prediction.caveats import Remark
-from inarjax.prediction.inversion import TOL, Laws
-from inarjax.prediction.series_laws import Method, SeriesLaws
-from inarjax.prediction.timeline import Future, Timeline, timeline_of
+from inarjax.prediction.forecasting import caveats
+from inarjax.prediction.forecasting.by_branching import ByBranching
+from inarjax.prediction.forecasting.by_matrix import by_matrix
+from inarjax.prediction.forecasting.by_simulation import PATHS, BySimulation, draw_paths
+from inarjax.prediction.forecasting.caveats import Remark
+from inarjax.prediction.forecasting.series_laws import ForecastMethod, SeriesLaws
+from inarjax.prediction.forecasting.timeline import Future, Timeline, timeline_of
+from inarjax.prediction.laws.inversion import TOL, Laws
 from inarjax.runtime.schedule import Rows, map_blocks
 
 _TABLES_AT_ONCE, _LAWS_AT_ONCE, _DRAWS_AT_ONCE = 1 << 23, 1 << 16, 1 << 22
@@ -40,7 +40,7 @@ _CELLS_KEPT = 1 << 25  # between questions, for the whole panel
 Question = Callable[[Laws, Rows, np.ndarray], Any] | Literal["pmf", "cdf", "sf", "ppf", "mode"]
 
 
-class Overview(NamedTuple):
+class ForecastMoments(NamedTuple):
     """A target is one step, or the total of the steps."""
 
     mean: Float[np.ndarray, "series targets"]
@@ -49,7 +49,7 @@ class Overview(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outlook:
+class PredictiveLaws:
     """Forecasts start after each series of `estimates.panel`.
 
     Attributes:
@@ -65,13 +65,13 @@ class Outlook:
     future: Future = field(default_factory=dict)
     draws: np.ndarray | None = None
     # By block of series, so that no history is filtered, and no path drawn, a second time.
-    _kept: dict[bytes, list[Method]] = field(default_factory=dict, init=False, repr=False)
+    _kept: dict[bytes, list[ForecastMethod]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def copies(self) -> int:
         return 1 if self.draws is None else self.draws.shape[1]
 
-    def take(self, rows: Rows) -> Outlook:
+    def take(self, rows: Rows) -> PredictiveLaws:
         return replace(
             self,
             estimates=self.estimates.take(rows),
@@ -95,7 +95,7 @@ class Outlook:
             ~self.future[CLOSED][rows] if CLOSED in self.future else opened
         )
 
-    def _methods(self, rows: Rows, line: Timeline) -> Iterator[Method]:
+    def _methods(self, rows: Rows, line: Timeline) -> Iterator[ForecastMethod]:
         """For these series, as many at a time as fit in memory."""
         panel, steps = self.estimates.panel, self.steps
         lines = np.arange(len(line.counts)).reshape(-1, self.copies)
@@ -136,7 +136,7 @@ class Outlook:
         blocks = map_blocks(work, cost, self.estimates.device, label="Forecasting")
         return [result for _, result in blocks]
 
-    def overview(self, total: bool, with_caveats: bool = False) -> Overview:
+    def moments(self, total: bool, with_caveats: bool = False) -> ForecastMoments:
         """The moments of each step, or of the total over the steps, and what to say of them."""
         estimates = self.estimates
         mean, variance = np.full((2, len(estimates), 1 if total else self.steps), np.nan)
@@ -157,7 +157,9 @@ class Outlook:
             )
             return [*missing, *doubts, *remarks]
 
-        return Overview(mean, variance, [remark for each in self._run(work) for remark in each])
+        return ForecastMoments(
+            mean, variance, [remark for each in self._run(work) for remark in each]
+        )
 
     def ask(
         self, question: Question, values: np.ndarray, total: bool, answers: tuple[int, ...] = ()

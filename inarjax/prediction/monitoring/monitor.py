@@ -16,12 +16,18 @@ from inarjax.models.status import STATUS_NAMES, Status, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, with_ids
 from inarjax.panels.panel import UNLEARNED
-from inarjax.prediction import caveats, cusum
-from inarjax.prediction.caveats import TOO_WIDE
 from inarjax.prediction.continuation import (
     constant_levels,
 )
-from inarjax.prediction.surprises import Cells, Surprises, newer_counts, surprises
+from inarjax.prediction.forecasting import caveats
+from inarjax.prediction.forecasting.caveats import TOO_WIDE
+from inarjax.prediction.monitoring import cusum
+from inarjax.prediction.monitoring.tail_probabilities import (
+    Cells,
+    TailProbabilities,
+    newer_counts,
+    tail_probabilities,
+)
 
 _CONSTANT = "it was constant when fitted, so any higher count is an alarm"
 _NO_CUSUM = "it has no CUSUM, which needs a family whose first parameter is a scale"
@@ -53,7 +59,7 @@ class Monitor:
         self._start = start = fitted.panel.lengths
         self._counts = counts = newer_counts(estimates, start)
         self._limits = cusum.thresholds(fitted, sensitivity.rise, sensitivity.run_length)
-        found = surprises(estimates, start, sensitivity.false_alarm_rate, sensitivity.rise)
+        found = tail_probabilities(estimates, start, sensitivity.false_alarm_rate, sensitivity.rise)
         self._discount_alarms(found)
         rows, level = constant_levels(fitted)
         found.mean[rows] = found.threshold[rows] = level[:, None] + 0 * counts[rows]
@@ -64,7 +70,7 @@ class Monitor:
         self._cusum_alarm = self._cusum > self._limits[:, None]
         self._messages, self._concerns = self._explain()
 
-    def _discount_alarms(self, found: Surprises) -> None:
+    def _discount_alarms(self, found: TailProbabilities) -> None:
         """Score again as if no alarm had been, until the alarms are the same.
 
         A count that raises one does not feed a level, and later lags see its mean instead. A score
@@ -87,7 +93,7 @@ class Monitor:
             series, steps = np.nonzero(~np.isnan(used[rows]))
             marks[series, start[series] + steps] = used[rows[series], steps]
             panel = replace(some.panel, covariates={**some.panel.covariates, UNLEARNED: marks})
-            again = surprises(replace(some, panel=panel), start + settled[stale], *rates)
+            again = tail_probabilities(replace(some, panel=panel), start + settled[stale], *rates)
             series, steps = np.nonzero(~np.isnan(again.mean))
             for whole, part in zip(found, again, strict=True):
                 whole[rows[series], settled[stale][series] + steps] = part[series, steps]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from inarjax.outputs.columns import Columns
 from inarjax.panels.panel import Panel
-from inarjax.prediction.scores import Scores
+from inarjax.prediction.laws.scores import Scores
 from inarjax.runtime.schedule import Rows, map_blocks
 
 Matrix = Float[np.ndarray, "origins n"]

@@ -26,7 +26,7 @@ from jaxtyping import Complex, Float
 
 from inarjax.numerics import complex_logs
 from inarjax.prediction.batching import batches
-from inarjax.prediction.timeline import NEGLIGIBLE, Timeline
+from inarjax.prediction.forecasting.timeline import NEGLIGIBLE, Timeline
 from inarjax.runtime.schedule import Rows
 
 _CELLS_AT_ONCE = 1 << 18
@@ -69,7 +69,8 @@ class _HomogeneousRecursion:
     def _units(self, span: int, w: Points) -> tuple[np.ndarray, np.ndarray]:
         line, members = self.line, self.members
         nothing, load = np.zeros((len(members), len(w)), complex), line.load[members]
-        thinnings, units = _thinnings(line, (members, None)), []
+        thinnings = _thinnings(line, (members, None))
+        units: list[np.ndarray] = []
         matters, latest = [], 0
         for distance in range(self.ahead.max()):
             unit = None

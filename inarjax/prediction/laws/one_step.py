@@ -20,9 +20,9 @@ from inarjax.models.model import Model
 from inarjax.numerics import complex_logs
 from inarjax.prediction.batching import batches
 from inarjax.prediction.history import stand_ins
-from inarjax.prediction.inversion import MAX_MEAN, TOL, Laws
-from inarjax.prediction.scores import Scores, scores
-from inarjax.prediction.tabulated import log_pgf_of_pmf
+from inarjax.prediction.laws.inversion import MAX_MEAN, TOL, Laws
+from inarjax.prediction.laws.scores import Scores, scores
+from inarjax.prediction.laws.tabulated import log_pgf_of_pmf
 from inarjax.runtime.schedule import Rows, map_blocks
 from inarjax.thinnings import Thinning
 
@@ -34,7 +34,7 @@ _TABLES_AT_ONCE = 1 << 23
 
 
 @dataclass(frozen=True)
-class Steps:
+class ObservedTransitions:
     """Transitions, each under its own parameters.
 
     Attributes:
@@ -69,9 +69,9 @@ class Steps:
         distinct, index = innovations.distinct_laws(self.own)
         return innovations.Pgf(self.family, distinct), index
 
-    def take(self, rows: Rows) -> Steps:
+    def take(self, rows: Rows) -> ObservedTransitions:
         parts = self.thinning[:, rows], self.own[:, rows], self.before[rows], self.after[rows]
-        return Steps(self.model, *parts)
+        return ObservedTransitions(self.model, *parts)
 
     def log_pmf(self, rows: Rows, counts: Int[np.ndarray, "rows m"]) -> np.ndarray:
         each = np.repeat(rows, counts.shape[1])
@@ -89,11 +89,11 @@ class Steps:
         return np.log(chances).sum(0)[:, 0]
 
 
-def conditional_moments(steps: Steps) -> Float[np.ndarray, "2 n"]:
-    laws, index = steps.arrivals
+def conditional_moments(transitions: ObservedTransitions) -> Float[np.ndarray, "2 n"]:
+    laws, index = transitions.arrivals
     result = np.stack([laws.mean, laws.variance])[:, index]
-    for units, alpha, *others in steps.by_lag():
-        result += alpha * units, steps.model.thinning.variance(1.0 * units, alpha, *others)
+    for units, alpha, *others in transitions.by_lag():
+        result += alpha * units, transitions.model.thinning.variance(1.0 * units, alpha, *others)
     return result
 
 
@@ -120,9 +120,9 @@ def _survivors_log_pgf(
     return result
 
 
-def _far_tail(steps: Steps, rows: Rows) -> np.ndarray:
+def _far_tail(transitions: ObservedTransitions, rows: Rows) -> np.ndarray:
     """The first terms of P(X >= count), then a geometric series for the rest."""
-    logs = steps.log_pmf(rows, steps.after[rows, None] + np.arange(_TAIL_TERMS))
+    logs = transitions.log_pmf(rows, transitions.after[rows, None] + np.arange(_TAIL_TERMS))
     ratio = np.nan_to_num(np.minimum(np.exp(logs[:, -1] - logs[:, -2]), 1 - 1e-9))
     return np.exp(logs).sum(1) + np.exp(logs[:, -1]) * ratio / (1 - ratio)
 
@@ -136,20 +136,22 @@ def distinct_columns(keys: Int[np.ndarray, "k n"]) -> tuple[Rows, Rows]:
     return order[new], kind
 
 
-def _laws_of(steps: Steps, moments: np.ndarray, laws: slice, rows: slice) -> tuple[Laws, Rows]:
+def _laws_of(
+    transitions: ObservedTransitions, moments: np.ndarray, laws: slice, rows: slice
+) -> tuple[Laws, Rows]:
     """For the transitions `rows`, which are those whose innovations follow `laws`."""
-    arrivals = steps.arrivals[0].take(np.arange(laws.start, laws.stop))
-    index, before = steps.arrivals[1][rows] - laws.start, steps.before[rows].T
-    thinning = steps.model.thinning
+    arrivals = transitions.arrivals[0].take(np.arange(laws.start, laws.stop))
+    index, before = transitions.arrivals[1][rows] - laws.start, transitions.before[rows].T
+    thinning = transitions.model.thinning
     # Transitions from the same counts under the same parameters have the same distribution.
-    same_thinning = innovations.distinct_laws(steps.thinning[:, rows])[1]
+    same_thinning = innovations.distinct_laws(transitions.thinning[:, rows])[1]
     typical, kind = distinct_columns(np.vstack([before, same_thinning, index]))
 
     def log_pgf(kinds: Rows, w: np.ndarray) -> np.ndarray:
         each = typical[kinds]
         distinct, which = np.unique(index[each], return_inverse=True)
         values = arrivals.log(distinct, np.tile(w, (len(distinct), 1)))[which]
-        for units, *params in steps.by_lag(rows.start + each):
+        for units, *params in transitions.by_lag(rows.start + each):
             if len(some := np.flatnonzero(params[0] * units)):
                 values[some] += _survivors_log_pgf(
                     thinning, w, units[some], *(p[some] for p in params)
@@ -158,36 +160,38 @@ def _laws_of(steps: Steps, moments: np.ndarray, laws: slice, rows: slice) -> tup
 
     mean, variance = moments[:, rows][:, typical]
     usable = (mean <= MAX_MEAN) & np.isfinite(variance + arrivals.cost[index[typical]])
-    for units, *params in () if thinning.independent else steps.by_lag(rows.start + typical):
+    for units, *params in () if thinning.independent else transitions.by_lag(rows.start + typical):
         usable &= (params[0] == 0) | (_table_size(thinning, units, *params) < _MOST_SURVIVORS)
-    smooth = steps.family.smooth and (thinning.smooth or not steps.alphas[:, rows].any())
+    smooth = transitions.family.smooth and (
+        thinning.smooth or not transitions.alphas[:, rows].any()
+    )
     found = Laws(np.where(usable, mean, np.nan), variance, log_pgf, smooth, TOL)
     return found, kind
 
 
-def conditional_laws(steps: Steps) -> Iterator[tuple[slice, Laws, Rows]]:
+def conditional_laws(transitions: ObservedTransitions) -> Iterator[tuple[slice, Laws, Rows]]:
     """Runs of transitions, their distinct distributions, and which of those each has."""
-    (arrivals, index), moments = steps.arrivals, conditional_moments(steps)
+    (arrivals, index), moments = transitions.arrivals, conditional_moments(transitions)
     for laws in batches(np.nan_to_num(arrivals.cost, posinf=0), _TABLES_AT_ONCE):
         rows = slice(*index.searchsorted([laws.start, laws.stop]))
-        yield rows, *_laws_of(steps, moments, laws, rows)
+        yield rows, *_laws_of(transitions, moments, laws, rows)
 
 
-def resolve_far_tails(steps: Steps, tail: Float[np.ndarray, " n"]) -> None:
+def resolve_far_tails(transitions: ObservedTransitions, tail: Float[np.ndarray, " n"]) -> None:
     if len(far := np.flatnonzero(tail < _SMALL_TAIL)):
-        tail[far] = _far_tail(steps, far)
+        tail[far] = _far_tail(transitions, far)
 
 
-def conditional_scores(steps: Steps) -> Float[np.ndarray, "5 n"]:
+def conditional_scores(transitions: ObservedTransitions) -> Float[np.ndarray, "5 n"]:
     """`Scores`, with the log of the probability in place of the probability."""
-    result = np.empty((len(Scores._fields), len(steps.after)))
-    for rows, laws, kind in conditional_laws(steps):
-        result[:, rows] = scores(laws, kind, steps.after[rows].astype(float))
+    result = np.empty((len(Scores._fields), len(transitions.after)))
+    for rows, laws, kind in conditional_laws(transitions):
+        result[:, rows] = scores(laws, kind, transitions.after[rows].astype(float))
     small = np.flatnonzero(~(result[0] > _SMALL_PROBABILITY))
     result[0] = np.log(result[0])
     if len(small):
-        result[0, small] = steps.log_pmf(small, steps.after[small, None])[:, 0]
-    resolve_far_tails(steps, result[2])
+        result[0, small] = transitions.log_pmf(small, transitions.after[small, None])[:, 0]
+    resolve_far_tails(transitions, result[2])
     return result
 
 
@@ -195,9 +199,9 @@ def conditional_scores(steps: Steps) -> Float[np.ndarray, "5 n"]:
 Choice = Callable[[Rows, Sample, np.ndarray | None], Bool[np.ndarray, "rows time"]]
 
 
-def steps_in(
+def transitions_in(
     estimates: Estimates, block: Rows, choose: Choice | None = None
-) -> Iterator[tuple[Rows, Rows, Steps]]:
+) -> Iterator[tuple[Rows, Rows, ObservedTransitions]]:
     """The series, periods and transitions that the fit explains, for each of its models."""
     for model, rows, params in estimates.groups(block):
         sample = prepare(estimates.panel, rows, model, estimates.spec.given)[0]
@@ -211,18 +215,22 @@ def steps_in(
         if shift is not None:
             own[0] += shift[wanted]
         series, period = np.nonzero(wanted)
-        yield rows[series], period, Steps(model, thinning, own, seen.before.T, seen.after)
+        yield (
+            rows[series],
+            period,
+            ObservedTransitions(model, thinning, own, seen.before.T, seen.after),
+        )
 
 
-def for_each_step(
-    estimates: Estimates, measure: Callable[[Steps], np.ndarray], count: int
+def for_each_transition(
+    estimates: Estimates, measure: Callable[[ObservedTransitions], np.ndarray], count: int
 ) -> Float[np.ndarray, "count series time"]:
     """`count` measures of every observation that the fit explains; NaN for the others."""
     result = np.full((count, *estimates.panel.shape), np.nan)
 
     def work(block: Rows) -> None:
-        for series, period, steps in steps_in(estimates, block):
-            result[:, series, period] = measure(steps)
+        for series, period, transitions in transitions_in(estimates, block):
+            result[:, series, period] = measure(transitions)
 
     for _ in map_blocks(work, estimates.panel.lengths, estimates.device, label="Checking"):
         pass

@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from inarjax.prediction.caveats import MISSING, PARTIAL, Remark
-from inarjax.prediction.inversion import Laws
+from inarjax.prediction.forecasting.caveats import MISSING, PARTIAL, Remark
+from inarjax.prediction.laws.inversion import Laws
 from inarjax.runtime.schedule import Rows
 
 LACKING = "a covariate or the exposure is missing in a period that the forecast needs"
@@ -45,7 +45,7 @@ class SeriesLaws(NamedTuple):
             yield at, int(lacking[at].argmax()), kind
 
 
-class Method(Protocol):
+class ForecastMethod(Protocol):
     """A way to find the laws of some series. It holds what the steps and their total share."""
 
     @property

@@ -12,8 +12,8 @@ from inarjax.inputs.regressors.attaching import set_aside
 from inarjax.inputs.regressors.later import Later, with_later
 from inarjax.inputs.regressors.supplied import Supplied
 from inarjax.prediction.continuation import Continued, continued, read_newer
-from inarjax.prediction.forecast_inputs import supplied_for, values_ahead
-from inarjax.prediction.monitoring import Monitor, Sensitivity
+from inarjax.prediction.forecasting.forecast_inputs import supplied_for, values_ahead
+from inarjax.prediction.monitoring.monitor import Monitor, Sensitivity
 
 
 def monitor_of(

@@ -11,26 +11,26 @@ from jaxtyping import Float, Int
 from inarjax.estimation.estimates import Estimates
 from inarjax.likelihood.sample import Sample, screen_counts
 from inarjax.panels.panel import UNLEARNED, Panel
-from inarjax.prediction import cusum
 from inarjax.prediction.batching import batches
+from inarjax.prediction.forecasting.predictive import PredictiveLaws
 from inarjax.prediction.history import lag_counts
-from inarjax.prediction.inversion import TOL
-from inarjax.prediction.one_step import (
-    Steps,
+from inarjax.prediction.laws.inversion import TOL
+from inarjax.prediction.laws.one_step import (
+    ObservedTransitions,
     conditional_laws,
     conditional_moments,
     resolve_far_tails,
-    steps_in,
+    transitions_in,
 )
-from inarjax.prediction.outlook import Outlook
-from inarjax.prediction.tables import tabulated
+from inarjax.prediction.laws.tables import tabulated
+from inarjax.prediction.monitoring import cusum
 from inarjax.runtime.schedule import BLOCK_CELLS, Rows, map_blocks
 
 Cells = Float[np.ndarray, "series steps"]
 _SMALLEST = 1e-250  # a table's probabilities keep their digits down to here
 
 
-class Surprises(NamedTuple):
+class TailProbabilities(NamedTuple):
     mean: Cells
     threshold: Cells  # the largest count that raises no alarm
     tail: Cells  # P(X >= count)
@@ -48,23 +48,27 @@ def newer_counts(estimates: Estimates, start: Int[np.ndarray, " series"]) -> Cel
     return counts
 
 
-def _measure(steps: Steps, rate: float, rise: float) -> Float[np.ndarray, "4 n"]:
-    result = np.full((len(Surprises._fields), len(steps.after)), np.nan)
+def _measure(
+    transitions: ObservedTransitions, rate: float, rise: float
+) -> Float[np.ndarray, "4 n"]:
+    result = np.full((len(TailProbabilities._fields), len(transitions.after)), np.nan)
     mean, threshold, tail, ratio = result
-    mean[:] = conditional_moments(steps)[0]
-    for rows, pmf, kind in tabulated(steps, cusum.raised(steps, rise), rate, steps.after):
-        tails, counts = np.cumsum(pmf[:, 0, ::-1], axis=1)[:, ::-1], steps.after[rows]
+    mean[:] = conditional_moments(transitions)[0]
+    for rows, pmf, kind in tabulated(
+        transitions, cusum.raised(transitions, rise), rate, transitions.after
+    ):
+        tails, counts = np.cumsum(pmf[:, 0, ::-1], axis=1)[:, ::-1], transitions.after[rows]
         threshold[rows] = np.count_nonzero(tails[:, 1:] > rate + TOL / 2, axis=1)[kind]
         tail[rows] = np.minimum(tails[kind, counts], 1)
         usual, other = pmf[kind, 0, counts], pmf[kind, 1, counts]
         ratio[rows] = np.where(usual > _SMALLEST, np.log(other / usual), np.nan)
     if len(large := np.flatnonzero(np.isnan(threshold))):
-        for some, laws, kind in conditional_laws(steps.take(large)):
+        for some, laws, kind in conditional_laws(transitions.take(large)):
             threshold[large[some]] = laws.ppf(kind, np.full(len(kind), 1 - rate))
-            tail[large[some]] = laws.sf(kind, steps.after[large[some]] - 1.0)
-    resolve_far_tails(steps, tail)
+            tail[large[some]] = laws.sf(kind, transitions.after[large[some]] - 1.0)
+    resolve_far_tails(transitions, tail)
     if len(rest := np.flatnonzero(np.isnan(ratio))):
-        few, every = steps.take(rest), np.arange(len(rest))
+        few, every = transitions.take(rest), np.arange(len(rest))
         usual, other = (
             each.log_pmf(every, few.after[:, None])[:, 0]
             for each in (few, cusum.after_rise(few, rise))
@@ -74,14 +78,16 @@ def _measure(steps: Steps, rate: float, rise: float) -> Float[np.ndarray, "4 n"]
     return result
 
 
-def _without_alarms(panel: Panel, series: Rows, period: Rows, steps: Steps) -> Steps:
+def _without_alarms(
+    panel: Panel, series: Rows, period: Rows, transitions: ObservedTransitions
+) -> ObservedTransitions:
     """The transitions from a usual count in place of each that raised an alarm."""
     if UNLEARNED not in panel.covariates:
-        return steps
+        return transitions
     rows, row = np.unique(series, return_inverse=True)
-    states = lag_counts(steps.model, panel, rows, screen_counts(panel, rows)[0])
-    before = states[row[:, None], period[:, None] - steps.model.lags]
-    return replace(steps, before=before.astype(steps.before.dtype))
+    states = lag_counts(transitions.model, panel, rows, screen_counts(panel, rows)[0])
+    before = states[row[:, None], period[:, None] - transitions.model.lags]
+    return replace(transitions, before=before.astype(transitions.before.dtype))
 
 
 def _across_gaps(
@@ -93,21 +99,21 @@ def _across_gaps(
     chosen = estimates.take(rows)
     chosen = replace(chosen, panel=replace(chosen.panel, values=pasts))
     future = {name: matrix[rows, periods, None] for name, matrix in panel.covariates.items()}
-    outlook = Outlook(chosen, 1, TOL, future)
+    predictive = PredictiveLaws(chosen, 1, TOL, future)
     answers = (
-        outlook.overview(False).mean,
-        outlook.ask("ppf", np.full((len(rows), 1), 1 - rate), False),
-        outlook.ask("sf", counts[:, None] - 1, False),
+        predictive.moments(False).mean,
+        predictive.ask("ppf", np.full((len(rows), 1), 1 - rate), False),
+        predictive.ask("sf", counts[:, None] - 1, False),
     )
     return np.stack(answers)[..., 0]
 
 
-def surprises(
+def tail_probabilities(
     estimates: Estimates, start: Int[np.ndarray, " series"], rate: float, rise: float
-) -> Surprises:
+) -> TailProbabilities:
     """For each series' periods from `start` on; NaN without a count or a model."""
     counts = newer_counts(estimates, start)
-    result = np.full((len(Surprises._fields), *counts.shape), np.nan)
+    result = np.full((len(TailProbabilities._fields), *counts.shape), np.nan)
     waiting = np.zeros(counts.shape, bool)
 
     def newer(rows: Rows, sample: Sample, _: object) -> np.ndarray:
@@ -115,12 +121,12 @@ def surprises(
         return np.arange(sample.values.shape[1]) >= start[rows, None]
 
     def work(block: Rows) -> None:
-        for series, period, steps in steps_in(estimates, block, newer):
+        for series, period, transitions in transitions_in(estimates, block, newer):
             cells = series * counts.shape[1] + period - start[series]
-            found = _measure(steps, rate, rise)
+            found = _measure(transitions, rate, rise)
             # The CUSUM keeps the counts as they were, since its run length rests on their law.
-            calm = _without_alarms(estimates.panel, series, period, steps)
-            if len(later := np.flatnonzero((calm.before != steps.before).any(1))):
+            calm = _without_alarms(estimates.panel, series, period, transitions)
+            if len(later := np.flatnonzero((calm.before != transitions.before).any(1))):
                 found[:3, later] = _measure(calm.take(later), rate, rise)[:3]
             for whole, part in zip(result, found, strict=True):
                 whole.ravel()[cells] = part
@@ -128,8 +134,8 @@ def surprises(
 
     for _ in map_blocks(work, estimates.panel.lengths, estimates.device, label="Monitoring"):
         pass
-    rows, steps = np.nonzero(waiting)
+    rows, places = np.nonzero(waiting)
     for batch in batches(np.full(len(rows), estimates.panel.shape[1]), 4 * BLOCK_CELLS):
-        r, s = rows[batch], steps[batch]
+        r, s = rows[batch], places[batch]
         result[:3, r, s] = _across_gaps(estimates, r, start[r] + s, counts[r, s], rate)
-    return Surprises(*result)
+    return TailProbabilities(*result)

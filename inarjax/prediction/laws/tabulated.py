@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from inarjax.numerics import complex_logs
-from inarjax.prediction.inversion import ROUNDING, TOL, Laws, Values
-from inarjax.prediction.windows import CDF, PMF, SUMMED_CDF
+from inarjax.prediction.laws.inversion import ROUNDING, TOL, Laws, Values
+from inarjax.prediction.laws.windows import CDF, PMF, SUMMED_CDF
 from inarjax.runtime.schedule import Rows
 
 Entries = Float[np.ndarray, "n width"]

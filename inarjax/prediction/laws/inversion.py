@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from inarjax.likelihood.pmfs import table_sizes
 from inarjax.models.innovations import power_of_two
-from inarjax.prediction.windows import (
+from inarjax.prediction.laws.windows import (
     CDF,
     PMF,
     ROUGH_ERROR,

@@ -16,10 +16,14 @@ from inarjax.likelihood.sample import screen_counts
 from inarjax.models.status import STATUS_NAMES, Status, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, shaped, with_ids
-from inarjax.prediction import correlation
-from inarjax.prediction.caveats import TOO_WIDE
-from inarjax.prediction.correlation import row_means
-from inarjax.prediction.one_step import conditional_moments, conditional_scores, for_each_step
+from inarjax.prediction.checking import correlation
+from inarjax.prediction.checking.correlation import row_means
+from inarjax.prediction.forecasting.caveats import TOO_WIDE
+from inarjax.prediction.laws.one_step import (
+    conditional_moments,
+    conditional_scores,
+    for_each_transition,
+)
 
 Observations = Float[np.ndarray, "series time"]
 
@@ -53,7 +57,7 @@ class Diagnostics:
 
     @cached_property
     def _moments(self) -> Float[np.ndarray, "2 series time"]:
-        return for_each_step(self._estimates, conditional_moments, 2)
+        return for_each_transition(self._estimates, conditional_moments, 2)
 
     @cached_property
     def _residuals(self) -> Observations:
@@ -62,7 +66,9 @@ class Diagnostics:
 
     @cached_property
     def _scores(self) -> dict[str, Observations]:
-        log_pmf, below, tail, brier, rps = for_each_step(self._estimates, conditional_scores, 5)
+        log_pmf, below, tail, brier, rps = for_each_transition(
+            self._estimates, conditional_scores, 5
+        )
         wide = np.flatnonzero((np.isnan(rps) & ~np.isnan(log_pmf)).any(1))
         if len(wide):
             detail = f"{TOO_WIDE} in some periods, as in {self._panel.name(wide[0])!r}"

@@ -11,10 +11,10 @@ from jaxtyping import Bool, Float
 from inarjax.models.innovations import law_of
 from inarjax.models.paths import continue_paths, drawable
 from inarjax.panels.panel import Panel
-from inarjax.prediction.caveats import TOO_WIDE, Remark
-from inarjax.prediction.series_laws import LACKING, SeriesLaws, until_first
-from inarjax.prediction.tabulated import TabulatedLaws
-from inarjax.prediction.timeline import Timeline
+from inarjax.prediction.forecasting.caveats import TOO_WIDE, Remark
+from inarjax.prediction.forecasting.series_laws import LACKING, SeriesLaws, until_first
+from inarjax.prediction.forecasting.timeline import Timeline
+from inarjax.prediction.laws.tabulated import TabulatedLaws
 from inarjax.runtime.schedule import Rows, check_for_interrupt
 
 PATHS = 2000

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from inarjax.prediction.batching import batches
-from inarjax.prediction.timeline import Timeline
+from inarjax.prediction.forecasting.timeline import Timeline
 
 _CELLS_AT_ONCE = 1 << 20
 
@@ -45,7 +45,8 @@ def _recursion(
     for t in range(int(np.isnan(counts).any(1).argmax()), stop):
         # `row` is the covariance of X[t] with the state, and `terms` are X[t]'s coefficients on it.
         mean, variance = line.arrivals.mean[law[t]], line.arrivals.variance[law[t]]
-        row, terms = np.zeros(cov.shape[1:]), []
+        row = np.zeros(cov.shape[1:])
+        terms: list[tuple[int, np.ndarray]] = []
         if len(gains):
             added = (gains[:, t] * sums[: len(gains)]).sum(0)
             mean, variance = mean + added, variance + added * line.standard.variance[rows]

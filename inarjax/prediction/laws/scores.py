@@ -14,8 +14,8 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from inarjax.prediction.inversion import Laws, Values
-from inarjax.prediction.windows import CDF, PMF, SUMMED_CDF
+from inarjax.prediction.laws.inversion import Laws, Values
+from inarjax.prediction.laws.windows import CDF, PMF, SUMMED_CDF
 from inarjax.runtime.schedule import Rows
 
 _MOST_NODES = 1 << 14

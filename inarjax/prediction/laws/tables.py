@@ -13,7 +13,11 @@ from inarjax.families.base import Family
 from inarjax.likelihood import pmfs
 from inarjax.models import innovations
 from inarjax.prediction.batching import batches
-from inarjax.prediction.one_step import Steps, conditional_moments, distinct_columns
+from inarjax.prediction.laws.one_step import (
+    ObservedTransitions,
+    conditional_moments,
+    distinct_columns,
+)
 from inarjax.runtime.schedule import Rows
 
 _WIDTHS = np.array([8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
@@ -23,7 +27,7 @@ _CELLS_AT_ONCE = 1 << 17
 Pair = Float[np.ndarray, "n 2 width"]
 
 
-class Tables(NamedTuple):
+class PmfPairs(NamedTuple):
     rows: Rows  # of the transitions
     pmf: Pair
     kind: Int[np.ndarray, " rows"]  # which of `pmf` each transition has
@@ -38,21 +42,28 @@ def _arrivals(family: Family, own: Float[np.ndarray, "m n"], width: int) -> np.n
 
 
 def tabulated(
-    steps: Steps, other: Float[np.ndarray, "m laws"], beyond: float, least: np.ndarray | int = 0
-) -> Iterator[Tables]:
+    transitions: ObservedTransitions,
+    other: Float[np.ndarray, "m laws"],
+    beyond: float,
+    least: np.ndarray | int = 0,
+) -> Iterator[PmfPairs]:
     """Tables for the transitions whose counts are small, each under two laws of the innovations.
 
-    The second has the parameters `other`, for each of `steps.arrivals`. Under the first, a table
-    leaves no more than `beyond` for its last entry, which comes after the count `least`.
+    The second has the parameters `other`, for each of `transitions.arrivals`. Under the first, a
+    table leaves no more than `beyond` for its last entry, which comes after the count `least`.
     """
-    model, (arrivals, law) = steps.model, steps.arrivals
-    units = steps.before.T * (steps.alphas > 0)
+    model, (arrivals, law) = transitions.model, transitions.arrivals
+    units = transitions.before.T * (transitions.alphas > 0)
     # Neighbours with the same parameters share their tables.
-    new = np.r_[True, (np.diff(law) != 0) | (np.diff(steps.thinning) != 0).any(0)]
+    new = np.r_[True, (np.diff(law) != 0) | (np.diff(transitions.thinning) != 0).any(0)]
     starts = np.flatnonzero(new)
-    sizes, thinning, law = np.diff(starts, append=len(law)), steps.thinning[:, starts], law[starts]
+    sizes, thinning, law = (
+        np.diff(starts, append=len(law)),
+        transitions.thinning[:, starts],
+        law[starts],
+    )
     most = np.maximum.reduceat(units, starts, axis=1)
-    mean, variance = conditional_moments(replace(steps.take(starts), before=most.T))
+    mean, variance = conditional_moments(replace(transitions.take(starts), before=most.T))
     reach = mean + np.sqrt(-2 * np.log(beyond) * variance) + 2 * variance / np.maximum(mean, 1)
     highest = np.maximum.reduceat(np.broadcast_to(least, len(new)), starts)
     rung = np.searchsorted(_WIDTHS, np.maximum(reach, highest + 2))
@@ -65,7 +76,9 @@ def tabulated(
             group = np.repeat(np.arange(len(own)), sizes[own])
             rows = np.arange(len(group)) + (starts[own] + sizes[own] - sizes[own].cumsum())[group]
             both = np.stack([arrivals.params[:, law[own]], other[:, law[own]]], 2)
-            pmf = _arrivals(steps.family, both.reshape(len(both), -1), width).reshape(-1, 2, width)
+            pmf = _arrivals(transitions.family, both.reshape(len(both), -1), width).reshape(
+                -1, 2, width
+            )
             typical, kind = distinct_columns(np.vstack([units[:, rows], group]))
             parent, before = group[typical], units[:, rows[typical]]
             pmf = pmf[parent]
@@ -77,4 +90,4 @@ def tabulated(
             narrow = np.bincount(parent, ~(pmf[:, 0, -1] <= beyond), len(own)) > 0
             rung[own[narrow]] += 1
             if (done := ~narrow[group]).any():
-                yield Tables(rows[done], pmf, kind[done])
+                yield PmfPairs(rows[done], pmf, kind[done])

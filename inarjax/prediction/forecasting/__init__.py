@@ -1,0 +1,1 @@
+"""The predictive laws of future counts."""

@@ -1,0 +1,1 @@
+"""Laws on the whole numbers, given by a generating function or a table, and one-step laws."""

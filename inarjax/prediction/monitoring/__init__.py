@@ -1,0 +1,1 @@
+"""Alarms for counts that come after a fit."""
