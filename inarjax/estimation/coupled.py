@@ -11,8 +11,10 @@ import numpy as np
 
 from inarjax.errors import InputError
 from inarjax.estimation.estimates import Common, Estimates
+from inarjax.estimation.newcomers import NO_COUNT, count_sums, give, like_any_series
 from inarjax.estimation.specification import Specification
 from inarjax.families.linked import INTERCEPT
+from inarjax.joint.departures import with_departures
 from inarjax.joint.map_reduce import MapReduce, Part
 from inarjax.joint.pooling import Pooled, pool
 from inarjax.joint.roles import Roles
@@ -34,6 +36,7 @@ class Screened(NamedTuple):
 
     estimates: Estimates
     good: Rows
+    empty: Rows  # those that have no count, which a pooled fit gives parameters afterwards
 
 
 def screened(spec: Specification, panel: Panel, rows: Rows) -> Part:
@@ -54,12 +57,14 @@ def screened(spec: Specification, panel: Panel, rows: Rows) -> Part:
     block = Estimates.empty(spec, panel, len(rows))
     block.status[:], block.message[:], block.nobs[:] = status, screening.message, screening.nobs
     good = np.flatnonzero(able & (status != Status.INVALID))
-    return Part(sample.take(good), Screened(block, good))
+    empty = np.flatnonzero((screening.nobs == 0) & (status != Status.INVALID) & spec.pool)
+    return Part(sample.take(good), Screened(block, good, empty))
 
 
-class _Sums(NamedTuple):
+class _PanelSums(NamedTuple):
     """Over the panel. The last three are over the `steps`, the counts that are explained."""
 
+    empty: int
     series: int
     counts: int
     steps: int
@@ -68,18 +73,18 @@ class _Sums(NamedTuple):
     offset: float
 
 
-def _summed(part: Part) -> tuple[Part, _Sums]:
+def _summed(part: Part) -> tuple[Part, _PanelSums]:
     sample = part.sample
     used = (np.where(sample.usable, column, 0) for column in sample.columns)
     sums = np.reshape([(each.sum(), np.vdot(each, each)) for each in used], (-1, 2)).T
     offset = 0 if sample.offset is None else sample.offset.sum(where=sample.usable)
-    sizes = len(sample), (sample.values >= 0).sum(), sample.usable.sum()
-    return part, _Sums(*sizes, sums[0], sums[1], offset)
+    sizes = len(part.origin.empty), len(sample), (sample.values >= 0).sum(), sample.usable.sum()
+    return part, _PanelSums(*sizes, sums[0], sums[1], offset)
 
 
-def _scaling(spec: Specification, sums: _Sums) -> Scaling:
+def _scaling(spec: Specification, sums: _PanelSums) -> Scaling:
     """One for the whole panel, so that a coefficient means the same in every series."""
-    steps, total, squares, offset = sums[2:]
+    steps, total, squares, offset = sums[3:]
     plain = np.isin(spec.regressors.names, list(spec.regressors.seasonal_bands))
     centre = np.where(plain, 0, total / steps)
     spread = np.sqrt(np.maximum(squares / steps - centre**2, 0))
@@ -116,7 +121,7 @@ def _start(model: Model, earlier: Model, part: Part) -> Vectors:
 
 
 def _pooled(
-    spec: Specification, blocks: MapReduce, sums: _Sums
+    spec: Specification, blocks: MapReduce, sums: _PanelSums
 ) -> tuple[MapReduce, Model, Common] | None:
     scaling, chosen = _scaling(spec, sums), spec.models[0]
     if chosen.predictor.varies:
@@ -145,9 +150,15 @@ def _pooled(
         own = best.prior.roles.with_own(chosen.intercept)
         best = pool(chosen, own, best.blocks, partial(_start, chosen, chosen), best.prior) or best
 
+    prior = best.prior
+    centre = prior.roles.to_params(prior.values[: chosen.size, None])[0]
+
     def restored(part: Part) -> tuple[Part, None]:
         assert part.found is not None
-        found = scaling.restore(chosen, part.found) if chosen.predictor.varies else part.found
+        found = with_departures(
+            chosen, part.sample, part.found, centre, {*spec.fixed, *spec.shared}
+        )
+        found = scaling.restore(chosen, found) if chosen.predictor.varies else found
         for name, value in spec.fixed.items():
             found.params[chosen.names.index(name)] = value
         return replace(part, found=found), None
@@ -201,10 +212,19 @@ def fit_together(spec: Specification, blocks: MapReduce) -> tuple[MapReduce, Com
         result = _pooled(spec, blocks, sums) if spec.pool else _shared(spec, blocks, sums.steps)
     if result is None:
         raise InputError("no starting value gives every series a positive probability: fit 'nb'")
-    blocks, model, common = result
+    fitted, model, common = result
+    typical = None
+    if sums.empty:
+        centre = np.array([common[name][0] for name in model.names])[:, None]
+        whole = blocks.each(lambda part: (None, count_sums(model, part.sample, centre).sum(1)))[1]
+        typical = like_any_series(model, centre, whole)
 
     def recorded(part: Part) -> tuple[Estimates, None]:
         assert part.found is not None
-        return part.origin.estimates.with_found(model, part.origin.good, part.found), None
+        estimates, good, empty = part.origin
+        estimates = replace(estimates.with_found(model, good, part.found), common=common)
+        if typical is not None:
+            give(estimates, empty, model, typical, NO_COUNT)
+        return estimates, None
 
-    return blocks.each(recorded)[0], common
+    return fitted.each(recorded)[0], common

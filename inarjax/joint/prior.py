@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from inarjax.families.charts import EDGE_GAP
 from inarjax.joint.roles import Roles
 from inarjax.joint.shrinkage import SPREADS, Posterior, best_spreads
 from inarjax.numerics import linalg
@@ -137,6 +138,11 @@ class Prior:
         spreads[which] = best_spreads(evidence, bands, spreads[which], reach)
         return replace(self, spreads=spreads)
 
+    @property
+    def _room_for_alphas(self) -> float:
+        room = 1 - EDGE_GAP - self.values[: self.roles.lags].sum()
+        return room if room > 1e-12 else 0.0
+
     def stepped(self, found: Quadratic) -> tuple[Prior, float]:
         """After Newton's step in the values; and its squared Newton decrement."""
         (lower, upper), values = self.roles.bounds, np.where(self.dropped, 0, self.values)
@@ -148,8 +154,8 @@ class Prior:
             edges, unit = np.flatnonzero(room < 1e9), np.eye(len(free))
             room, normals = np.where(room > 1e-12, room, 0)[edges], np.r_[unit, -unit][edges]
             lane = values[free, None], gradient[free, None], information[..., None]
-            # An edge that is never reached stands in where there is none.
-            room, normals = np.r_[room, 1][:, None], np.r_[normals, 0 * unit[:1]][..., None]
+            room = np.r_[room, self._room_for_alphas][:, None]
+            normals = np.r_[normals, -1.0 * (free < self.roles.lags)[None]][..., None]
             step, decrement = newton_step(*lane, room, normals, [])
             values[free] += step[:, 0]
         values = np.where(values - lower < 1e-12, lower, np.minimum(values, upper))
@@ -166,6 +172,7 @@ class Prior:
             found.information + np.diag(self._precisions),
         )
         held = self.dropped | (self.values <= lower) | (self.values >= upper - 1e-12)
+        held[: self.roles.lags] |= not self._room_for_alphas
         free = linalg.identity(len(held)) * ~held[:, None, None]
         restricted = linalg.restrict(free, information[..., None])
         inverse, flat, _ = linalg.invert_where_curved(restricted, np.array([_FLAT]))

@@ -85,6 +85,7 @@ class Roles:
 
     names: tuple[str, ...]
     each: tuple[Role, ...]
+    lags: int  # the first so many are alphas, whose sum is below 1
 
     @classmethod
     def of(
@@ -102,7 +103,7 @@ class Roles:
         alphas, betas = model.alphas(model.parameters), model.betas(model.parameters)
         law, levels = model.law.parameters, model.predictor.levels
         free = max(bands.values(), default=0) + 1
-        roles = [Role(0, _TOP / len(alphas)) for _ in alphas]
+        roles = [Role(0, _TOP) for _ in alphas]
         roles += [_shared(each, each.lower) for each in model.thinning.parameters]
         poisson = (-np.inf, *(model.family._poisson_at or [-np.inf] * (len(law) - 1)))
         for index, (each, at) in enumerate(zip(law, poisson, strict=True)):
@@ -123,7 +124,7 @@ class Roles:
             roles.append(Role() if each.name in shared else role)
         for name, value in fixed.items():
             roles[model.names.index(name)] = Role(value, value)
-        return cls(model.names, tuple(roles))
+        return cls(model.names, tuple(roles), len(alphas))
 
     @property
     def untied(self) -> Roles:

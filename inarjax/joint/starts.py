@@ -17,7 +17,13 @@ def volumes(sample: Sample) -> Float[np.ndarray, " n"]:
     return (np.nansum(sample.values, 1, float) + 0.5) / (sample.values >= 0).sum(1).clip(1)
 
 
-def _inside(model: Model, own: list[np.ndarray]) -> list[np.ndarray]:
+def successive_variance(sample: Sample) -> Float[np.ndarray, " n"]:
+    """Half the mean squared change (von Neumann, 1941): the variance about a moving mean."""
+    changes = np.diff(sample.values.astype(float))
+    return np.nansum(changes**2, 1) / (2 * (changes == changes).sum(1).clip(1))
+
+
+def inside(model: Model, own: list[np.ndarray]) -> list[np.ndarray]:
     return [
         np.clip(value, each.lower + EDGE_GAP * (not each.includes_lower), each.upper - EDGE_GAP)
         for value, each in zip(own, model.law.parameters, strict=True)
@@ -26,10 +32,12 @@ def _inside(model: Model, own: list[np.ndarray]) -> list[np.ndarray]:
 
 def rough_params(model: Model, sample: Sample) -> Vectors:
     """With no thinning, no effects, and at least a little overdispersion."""
-    mean, changes = volumes(sample), np.diff(sample.values.astype(float))
-    if not model.predictor.levels:
-        changes = np.sqrt(2) * (sample.values - mean[:, None])
-    variance = np.nansum(changes**2, 1) / (2 * (changes == changes).sum(1).clip(1))
+    mean = volumes(sample)
+    if model.predictor.levels:
+        variance = successive_variance(sample)
+    else:
+        squares = (sample.values - mean[:, None]) ** 2
+        variance = np.nansum(squares, 1) / (squares == squares).sum(1).clip(1)
     own = list(np.broadcast_arrays(*model.law.start(mean, np.maximum(variance, 1.2 * mean))))
     if sample.offset is not None:
         seen = (sample.values >= 0) & np.isfinite(sample.offset)
@@ -39,7 +47,7 @@ def rough_params(model: Model, sample: Sample) -> Vectors:
     own[0] = own[0] + start.shift
     thinning = *[start.alpha] * len(model.lags), *model.thinning._start()[0]
     rest = *start.coefficients, *[0.0] * len(model.covariates)
-    return np.stack(np.broadcast_arrays(*thinning, *_inside(model, own), *rest))
+    return np.stack(np.broadcast_arrays(*thinning, *inside(model, own), *rest))
 
 
 def like_params(model: Model, other: Model, params: Vectors, sample: Sample) -> Vectors:
@@ -52,4 +60,4 @@ def like_params(model: Model, other: Model, params: Vectors, sample: Sample) -> 
     variance = np.maximum(laws.variance, 1.001 * laws.mean)
     law = list(np.broadcast_arrays(*model.law.start(laws.mean, variance)))
     law[0] = law[0] + (own[0] - typical[0])
-    return np.stack([*thinning, *_inside(model, law), *coefficients])
+    return np.stack([*thinning, *inside(model, law), *coefficients])

@@ -97,10 +97,11 @@ def _inverse(matrices: Matrices, pivot_of: Any) -> tuple[Matrices, Bool[Array, "
 def _by_elimination(matrices: Matrices, pivot_of: Any) -> tuple[Matrices, Bool[Array, " n"]]:
     xp, order = namespace(matrices), np.arange(len(matrices))[:, None]
     least = _SMALLEST_PIVOT * xp.abs(diagonal(matrices))
+    bound = xp.maximum(largest(largest(xp.abs(matrices))), 1)
 
     def eliminate(j: Any, state: tuple[Matrices, Array]) -> tuple[Matrices, Array]:
         column = state[0][j]
-        pivot = pivot_of(column[j], xp.where(order > j, column, 0))
+        pivot = pivot_of(column[j], xp.where(order > j, column, 0), bound)
         return _sweep(state[0], order == j, column, 1 / pivot), state[1] & (column[j] > least[j])
 
     swept, definite = repeat(len(matrices), eliminate, (matrices, xp.ones(least.shape[1], bool)))
@@ -109,7 +110,7 @@ def _by_elimination(matrices: Matrices, pivot_of: Any) -> tuple[Matrices, Bool[A
 
 def invert(matrices: Matrices) -> tuple[Matrices, Bool[Array, " n"]]:
     """Inverses of symmetric matrices, and which are positive definite; only those are valid."""
-    return _inverse(matrices, lambda pivot, _: namespace(pivot).where(pivot > 0, pivot, 1))
+    return _inverse(matrices, lambda pivot, *_: namespace(pivot).where(pivot > 0, pivot, 1))
 
 
 def invert_as_definite(matrices: Matrices) -> Matrices:
@@ -118,9 +119,8 @@ def invert_as_definite(matrices: Matrices) -> Matrices:
     The diagonal should be near 1 in size. The pivots are those of Gill and Murray (1974).
     """
     xp = namespace(matrices)
-    bound = xp.maximum(largest(largest(xp.abs(matrices))), 1)
 
-    def pivot_of(pivot: Array, later: Vectors) -> Array:
+    def pivot_of(pivot: Array, later: Vectors, bound: Array) -> Array:
         return xp.maximum(xp.maximum(xp.abs(pivot), largest(later**2) / bound), _SMALLEST_PIVOT)
 
     return _inverse(matrices, pivot_of)[0]

@@ -30,6 +30,7 @@ Solve = Callable[[Model, Flags], LocalMaximum]  # a nested model's fit, for at l
 
 _VAGUE_ALPHA = 0.1  # a standard error at which the likelihood may have a second maximum
 LONG = 100
+_LARGE_ORDER = 10
 
 
 def _doubtful(found: LocalMaximum, moments: Moments, short: Flags, lags: int) -> Flags:
@@ -159,6 +160,10 @@ class Plan:
             stages.append([lambda best, _, wider=wider: (best.llf != best.llf, wider)])  # type: ignore[misc]
         return stages
 
+    @property
+    def _lumpy(self) -> Flags:
+        return self.short & (self.moments.variance > 2 * self.moments.mean**2)
+
     def _doubtful(self, first: LocalMaximum) -> Flags:
         return _doubtful(first, self.moments, self.short, len(self.model.lags))
 
@@ -168,8 +173,16 @@ class Plan:
         which, alpha, dispersion = list(_restarts(self.model, first, self.moments))[index]
         start = partial(self._from_moments, alpha / len(self.model.lags), dispersion)
         # After a rare large order, the next count is either its survivors or a new order.
-        lumpy = self.short & (self.moments.variance > 2 * self.moments.mean**2) & (index == 0)
-        return (self._doubtful(first) | lumpy) & which, start
+        return (self._doubtful(first) | (self._lumpy & (index == 0))) & which, start
+
+    def _few_survivors(
+        self, _: LocalMaximum, first: LocalMaximum
+    ) -> tuple[Flags, Callable[[], Vectors]]:
+        """Large orders allow another maximum near alpha = 1 / order, where a few units survive."""
+        order = self.moments.variance / self.moments.mean
+        alpha = 2 / order / len(self.model.lags)
+        start = partial(self._from_moments, alpha, (1.0, np.inf))
+        return self._lumpy & (order > _LARGE_ORDER), start
 
     def _other_thinning(
         self, row: int, _: LocalMaximum, first: LocalMaximum
@@ -213,5 +226,6 @@ class Plan:
             return [[*nested, *own]]
         count = len(list(_restarts(model, LocalMaximum.empty(model.size, 1), self.moments)))
         stage: Stage = [partial(self._restart, index) for index in range(count)]
+        stage.append(self._few_survivors)
         stage += [partial(self._other_thinning, n) for n in range(1, len(model.thinning._start()))]
         return [stage, *([each] for each in nested)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.families.linked import INTERCEPT
-from inarjax.models.status import STATUS_NAMES
+from inarjax.models.status import STATUS_NAMES, Status
 from inarjax.panels.panel import Panel
 from inarjax.thinnings import DEFAULT
 
@@ -41,7 +41,7 @@ def with_ids(columns: Columns, panel: Panel, rows: np.ndarray | slice = slice(No
 
 def family_names(estimates: Estimates) -> np.ndarray:
     names = np.array([model.family.name for model in estimates.spec.models], object)
-    unchosen = np.isnan(estimates.llf) & (len(names) > 1)
+    unchosen = np.isnan(estimates.llf) & (estimates.status > Status.OK) & (len(names) > 1)
     return np.where(unchosen, np.array("auto", object), names[estimates.choice])
 
 

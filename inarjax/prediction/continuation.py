@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from inarjax.errors import InputError
-from inarjax.estimation.estimates import Estimates
+from inarjax.estimation.estimates import ARRAYS, Estimates
+from inarjax.estimation.newcomers import admit
 from inarjax.inputs.notes import Notes, counted
 from inarjax.inputs.options import Options, checked
 from inarjax.inputs.reading import read_counts
@@ -149,22 +150,22 @@ def read_newer(data: Any, old: Panel, later: Later, layout: dict[str, Any]) -> P
 
 
 def continued(estimates: Estimates, new: Panel, later: Later, *, strict: bool = True) -> Continued:
-    """If `strict`, some series must be in both."""
-    regressors = estimates.spec.regressors
-    unseen = (rows := _matching_rows(estimates.panel, new, strict)) < 0
+    """If `strict`, some series must be in both, unless the fit is pooled."""
+    regressors, admits = estimates.spec.regressors, estimates.spec.pool and bool(estimates.common)
+    unseen = (rows := _matching_rows(estimates.panel, new, strict and not admits)) < 0
     if np.array_equal(rows, np.arange(len(estimates))):
-        fitted = replace(
-            estimates, status=estimates.status.copy(), message=estimates.message.copy()
-        )
+        fitted = replace(estimates, **{name: getattr(estimates, name).copy() for name in ARRAYS})
     else:
         fitted = estimates.take(np.maximum(rows, 0))
     if unseen.any():
         fitted = replace(fitted, panel=_without_history(fitted.panel, unseen))
     status, message = fitted.status, fitted.message
     status[unseen], message[unseen] = Status.INVALID, "the fit has no series of this name"
+    admitted = unseen & admits
     for block, found in map_blocks(lambda block: screen_counts(new, block)[1], new.lengths):
         invalid = found.status > 0
         status[block[invalid]], message[block[invalid]] = Status.INVALID, found.message[invalid]
+        admitted[block[invalid]] = False
 
     offsets = _offsets(fitted.panel, new, ~unseen)
     panel = _joined(fitted.panel, new, offsets)
@@ -184,6 +185,10 @@ def continued(estimates: Estimates, new: Panel, later: Later, *, strict: bool = 
         table = with_constant_exposure(new, str(regressors.exposure))
     columns = later.values(table, unknown=new._observed() if table._no_row else False)
     panel = set_aside(with_later(panel, columns, offsets), regressors)
+    if admits:  # a series that had no count when fitted is new too
+        admitted |= (fitted.nobs == 0) & (status == Status.OK)
+    if admitted.any():
+        admit(fitted, np.flatnonzero(admitted), panel, estimates)
     return Continued(replace(fitted, panel=panel), fitted, new, unseen)
 
 

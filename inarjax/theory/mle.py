@@ -32,6 +32,7 @@ from inarjax.optimize.space import Space
 from inarjax.optimize.traced import maximise_traced
 from inarjax.runtime.schedule import own_settings
 from inarjax.theory.loglik import Series, is_count, step_terms, table_size
+from inarjax.thinnings import ThinningLike
 
 
 class Estimate(NamedTuple):
@@ -200,6 +201,7 @@ def mle(
     exposure: Float[ArrayLike, "*#batch time"] | None = None,
     weights: Float[ArrayLike, "*#batch time"] | None = None,
     level: bool | int = False,
+    thinning: ThinningLike = "binomial",
 ) -> Estimate:
     """The conditional maximum-likelihood estimates: `fit`'s search, as a pure function.
 
@@ -216,6 +218,7 @@ def mle(
         exposure: A known factor on mu.
         weights: A factor, 0 or more, on the log-probability of each period's count.
         level: As in `loglik`.
+        thinning: As in `fit`.
 
     Returns:
         A named tuple of `params`, `cov`, `llf` and `status`. The status is 0 for ok, 1 boundary,
@@ -229,7 +232,9 @@ def mle(
     )
     precision = np.float64 if wide or not traced else np.float32
     with own_settings():
-        model, counts, *_ = Series(x, lags, exog, exposure, level=level).checked(family)
+        model, counts, *_ = Series(x, lags, exog, exposure, level=level, thinning=thinning).checked(
+            family
+        )
         size, length = table_size(counts, model, max_count), counts.shape[-1]
         if (known := concrete(counts)) is not None:
             size = padded_size(int(np.fmax.reduce(known, None, initial=0)) + 1)

@@ -1,6 +1,7 @@
 """Pooling: what the series learn from each other."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -60,10 +61,51 @@ def test_new_and_silent_items_get_a_forecast_from_the_panel():
     x[0, :-3], x[0, -3:], x[1], x[2] = np.nan, (6, 9, 7), 0, np.nan
     fit = ij.fit(x, "auto", season=12, **BOTH)
     forecast = fit.forecast(2)
-    assert list(fit.status[:3]) == ["ok", "ok", "too_short"]
+    assert list(fit.status[:3]) == ["ok"] * 3
     assert 5 < forecast.mean()[0, 0] < 9
     assert 0 < forecast.mean()[1, 0] < 0.5
     assert forecast.message[0] == ""
+    assert_allclose(forecast.mean()[2], np.nanmean(x), rtol=0.1)
+    assert_allclose(forecast.var()[2], np.nanvar(x), rtol=0.1)
+    assert "no count" in fit.message[2]
+
+
+def steady(count=20, length=156):
+    x = np.random.default_rng(0).poisson(5, (count, length)) * 1.0
+    return pd.DataFrame(x.T, pd.date_range("2020-01-05", periods=length, freq="W")).add_prefix("s")
+
+
+@pytest.mark.parametrize("options", [BOTH, {"pool": True}, BOTH | {"season": 4}], ids=str)
+def test_an_item_that_first_appears_in_newer_data_is_forecast(options):
+    table = steady()
+    fit = ij.fit(table[:-4], "auto", **options)
+    newer = table[-4:].assign(large=[50, 44, 61, 48], small=[1, 0, 0, 1], none=np.nan)
+    assert_allclose(fit.forecast(1, data=newer).mean()[-3:, 0], [50.75, 0.6, 5], rtol=0.15)
+    assert_allclose(fit.forecast(1, data=newer[["large"]]).mean().ravel(), 50.75, rtol=0.1)
+
+
+@pytest.mark.parametrize("options", [BOTH, BOTH | {"season": 13}], ids=str)
+@pytest.mark.parametrize(("since", "mean"), [(0, 0), (104, 0), (104, 0.3), (120, 40)])
+def test_the_panel_does_not_override_a_series_own_strong_evidence(options, since, mean):
+    table = steady()
+    table.iloc[since:, 0] = np.random.default_rng(1).poisson(mean, len(table) - since)
+    forecast = ij.fit(table, "auto", **options).forecast(8)
+    assert_allclose(forecast.mean()[0], mean, rtol=0.25, atol=0.25)
+    assert_allclose(forecast.mean()[1:], 5, rtol=0.25)
+    if not mean:
+        assert forecast.total().ppf(0.95)[0] <= 1
+
+
+def test_without_a_level_a_series_that_never_sold_is_not_given_the_panels_mean():
+    fit = ij.fit(steady(10, 52).assign(s0=0), "auto", pool=True)
+    assert fit.forecast(1).mean()[0, 0] < 0.05
+
+
+def test_the_bound_on_the_alphas_is_on_their_sum():
+    x = ij.simulate("poisson", [0.7, 0.1, 0.4], lags=[1, 12], length=120, n_series=12, seed=0)
+    assert_allclose(ij.fit(x, lags=[1, 12], pool=True).params[0, :2], [0.7, 0.1], atol=0.04)
+    rising = np.random.default_rng(0).poisson(2, (8, 30)).cumsum(1)
+    assert ij.fit(rising, lags=2, pool=True).params[0, :2].sum() < 1
 
 
 WILD = {

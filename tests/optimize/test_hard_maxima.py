@@ -78,3 +78,9 @@ def test_double_poisson_finds_the_best_pair_of_counts_to_narrow_to():
 def test_a_period_midway_between_two_jumps_is_on_the_side_that_was_scored():
     fit = ij.fit(np.isin(np.arange(51), [23, 31, 41]).astype(float), "gp", trend=True)
     assert_allclose(-np.nansum(fit.diagnostics().log_score), fit.llf, rtol=1e-7)
+
+
+def test_large_orders_allow_a_maximum_with_a_few_survivors():
+    fit = ij.fit([0, 500, 3, 0, 500, 20, 0, 500] + [0] * 22, "gp")
+    assert fit.llf == pytest.approx(-50.7953, abs=1e-4)
+    assert fit.params[0] == pytest.approx(0.00274, abs=1e-5)
