@@ -193,7 +193,7 @@ class Fit:
         tol: float = 1e-12,
         **layout: Unpack[FileOptions],
     ) -> Forecast:
-        """The exact distribution of each of the next `h` counts.
+        """The distribution of each of the next `h` counts: exact, unless `message` says not.
 
         Args:
             h: The number of periods ahead.

@@ -18,7 +18,7 @@ FrameKind = Literal["pandas", "polars", "pyarrow"]
 
 # Its key among a panel's covariates, which no column of a user's is likely to have.
 EXPOSURE = "(exposure)"
-# Likewise, for the periods from which a moving level must not learn.
+# Likewise, for the counts that raised an alarm: what later lags see instead, and NaN elsewhere.
 UNLEARNED = "(unlearned)"
 CLOSED = "(closed)"  # likewise, among the future values of the covariates
 

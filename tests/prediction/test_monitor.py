@@ -184,3 +184,11 @@ def test_one_newer_period_of_a_panel_is_not_taken_for_a_transposed_series():
         assert fit.monitor(newer).to_frame().alarm.tolist() == [False, True, False]
         alpha, mu = fit.params.T
         assert_allclose(fit.forecast(1, data=newer).mean()[:, 0], alpha * newer[:, 0] + mu)
+
+
+@pytest.mark.parametrize("lags", [[1], [1, 3]])
+def test_alarms_in_a_lasting_rise_are_those_found_one_period_at_a_time(lags):
+    x = oracles.simulate("poisson", [0.7, 1.0], 130, n_series=3).astype(float)
+    x[:, 104:124] += [[4], [7], [12]]
+    x[1, 110] = np.nan
+    assert_as_forecasts(ij.fit(x[:, :100], lags=lags), x, 100)

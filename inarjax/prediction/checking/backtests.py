@@ -43,11 +43,19 @@ def _marks(found: Scores) -> Columns:
 
 @dataclass(frozen=True)
 class _Evaluation:
-    """What a forecaster knows and is judged on. There is a row for each origin of each series."""
+    """What a forecaster knows and is judged on. There is a row for each origin of each series.
+
+    Attributes:
+        pasts: The counts up to each origin.
+        actual: What followed: each step, or their total.
+        span: The periods in a total; None if steps are scored.
+        quantiles: Those whose pinball loss is measured.
+        levels: Those of the intervals whose coverage is measured.
+    """
 
     pasts: Panel
     actual: Float[np.ndarray, "origins targets"]
-    span: int | None  # the periods in a total
+    span: int | None
     quantiles: list[float]
     levels: list[float]
 

@@ -52,6 +52,8 @@ class Laws:
 
     Attributes:
         mean: NaN for a law that cannot be inverted. Every answer about it is NaN.
+        variance: With the mean, it places the windows.
+        log_pgf: log E[(1 + w)^X] for any of the laws, at complex points w.
         smooth: No law has a comb's teeth, such as weight on even counts only.
         tol: The error allowed in a probability.
     """

@@ -1,4 +1,8 @@
-"""Each observation against its distribution given the counts before it."""
+"""Each observation against its law given the counts before it.
+
+That law is a sum of independent parts, the innovation and the survivors at each lag, so their
+means, variances and log generating functions add up.
+"""
 
 from __future__ import annotations
 
@@ -110,9 +114,8 @@ def _survivors_log_pgf(
     """log E[(1 + w)^S]: a multiple of one unit's if they are independent, else from the pmf."""
     if thinning.independent:
         distinct, which = innovations.distinct_laws(np.array(params))
-        return (
-            units[:, None] * complex_logs.log1p(thinning.unit_pgf(w, *distinct[..., None]))[which]
-        )
+        one_unit = complex_logs.log1p(thinning.unit_pgf(w, *distinct[..., None]))
+        return units[:, None] * one_unit[which]
     result = np.empty((len(units), len(w)), complex)
     for size, rows in innovations.groups_of_like_width(_table_size(thinning, units, *params)):
         (pmf,) = pmfs.survivors(thinning, units[rows], size, [each[rows] for each in params])
@@ -153,18 +156,15 @@ def _laws_of(
         values = arrivals.log(distinct, np.tile(w, (len(distinct), 1)))[which]
         for units, *params in transitions.by_lag(rows.start + each):
             if len(some := np.flatnonzero(params[0] * units)):
-                values[some] += _survivors_log_pgf(
-                    thinning, w, units[some], *(p[some] for p in params)
-                )
+                own = (each[some] for each in (units, *params))
+                values[some] += _survivors_log_pgf(thinning, w, *own)
         return values
 
     mean, variance = moments[:, rows][:, typical]
     usable = (mean <= MAX_MEAN) & np.isfinite(variance + arrivals.cost[index[typical]])
     for units, *params in () if thinning.independent else transitions.by_lag(rows.start + typical):
         usable &= (params[0] == 0) | (_table_size(thinning, units, *params) < _MOST_SURVIVORS)
-    smooth = transitions.family.smooth and (
-        thinning.smooth or not transitions.alphas[:, rows].any()
-    )
+    smooth = transitions.family.smooth and (thinning.smooth or not transitions.alphas.any())
     found = Laws(np.where(usable, mean, np.nan), variance, log_pgf, smooth, TOL)
     return found, kind
 
@@ -215,11 +215,8 @@ def transitions_in(
         if shift is not None:
             own[0] += shift[wanted]
         series, period = np.nonzero(wanted)
-        yield (
-            rows[series],
-            period,
-            ObservedTransitions(model, thinning, own, seen.before.T, seen.after),
-        )
+        chosen = ObservedTransitions(model, thinning, own, seen.before.T, seen.after)
+        yield rows[series], period, chosen
 
 
 def for_each_transition(

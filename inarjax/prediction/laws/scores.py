@@ -24,11 +24,11 @@ _SETTLED = 1e-6  # doubling the nodes about squares the error
 
 
 class Scores(NamedTuple):
-    probability: Values
+    probability: Values  # P(X = count)
     below: Values  # P(X < count)
     tail: Values  # P(X >= count)
-    brier: Values
-    rps: Values
+    brier: Values  # the sum over k of (P(X = k) - [count = k])^2
+    rps: Values  # the sum over k of (P(X <= k) - [count <= k])^2
 
 
 @cache

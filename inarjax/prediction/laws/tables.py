@@ -1,4 +1,7 @@
-"""One-step distributions of small counts, as tables. That is many times faster than inversion."""
+"""One-step laws of small counts, as tables. That is many times faster than inversion.
+
+P(X = k | past) = sum over s of P(s survivors) P(k - s innovations)
+"""
 
 from __future__ import annotations
 
@@ -28,9 +31,17 @@ Pair = Float[np.ndarray, "n 2 width"]
 
 
 class PmfPairs(NamedTuple):
-    rows: Rows  # of the transitions
+    """Tables of one width.
+
+    Attributes:
+        rows: The transitions that they are for.
+        pmf: The distinct pairs of tables.
+        kind: Which of them each transition has.
+    """
+
+    rows: Rows
     pmf: Pair
-    kind: Int[np.ndarray, " rows"]  # which of `pmf` each transition has
+    kind: Int[np.ndarray, " rows"]
 
 
 def _arrivals(family: Family, own: Float[np.ndarray, "m n"], width: int) -> np.ndarray:
@@ -57,13 +68,11 @@ def tabulated(
     # Neighbours with the same parameters share their tables.
     new = np.r_[True, (np.diff(law) != 0) | (np.diff(transitions.thinning) != 0).any(0)]
     starts = np.flatnonzero(new)
-    sizes, thinning, law = (
-        np.diff(starts, append=len(law)),
-        transitions.thinning[:, starts],
-        law[starts],
-    )
+    sizes = np.diff(starts, append=len(law))
+    thinning, law = transitions.thinning[:, starts], law[starts]
     most = np.maximum.reduceat(units, starts, axis=1)
     mean, variance = conditional_moments(replace(transitions.take(starts), before=most.T))
+    # A guess at the width, from a normal tail and the dispersion. Too narrow a table is redone.
     reach = mean + np.sqrt(-2 * np.log(beyond) * variance) + 2 * variance / np.maximum(mean, 1)
     highest = np.maximum.reduceat(np.broadcast_to(least, len(new)), starts)
     rung = np.searchsorted(_WIDTHS, np.maximum(reach, highest + 2))
@@ -76,9 +85,7 @@ def tabulated(
             group = np.repeat(np.arange(len(own)), sizes[own])
             rows = np.arange(len(group)) + (starts[own] + sizes[own] - sizes[own].cumsum())[group]
             both = np.stack([arrivals.params[:, law[own]], other[:, law[own]]], 2)
-            pmf = _arrivals(transitions.family, both.reshape(len(both), -1), width).reshape(
-                -1, 2, width
-            )
+            pmf = _arrivals(model.law, both.reshape(len(both), -1), width).reshape(-1, 2, width)
             typical, kind = distinct_columns(np.vstack([units[:, rows], group]))
             parent, before = group[typical], units[:, rows[typical]]
             pmf = pmf[parent]

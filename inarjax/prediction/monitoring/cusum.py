@@ -1,8 +1,10 @@
 """Page's CUSUM of log-likelihood ratios, and the threshold that gives a wanted run length.
 
-The ratio compares a count's one-step probability under a raised mu with that under the fit. The
-run length is that of a Markov chain on a grid (Brook and Evans, 1972), whose increments are
-independent, with the law that the ratio has on average over the fitted periods.
+    C[t] = max(0, C[t - 1] + log P1(X[t] | past) - log P0(X[t] | past)),    an alarm if C[t] > h
+
+P0 is the fit and P1 the fit with a raised mu. The run length is that of a Markov chain on a grid
+(Brook and Evans, 1972), whose increments are independent, with the law that the ratio has on
+average over the fitted periods.
 """
 
 from __future__ import annotations
@@ -42,9 +44,8 @@ def raised(transitions: ObservedTransitions, rise: float) -> Float[np.ndarray, "
     factor = np.fmin(rise, 1 + _MOST_DEVIATIONS * spread / arrivals.mean)
     own = arrivals.params.copy()
     if can_rise(transitions.family):
-        own[0] = (
-            own[0] + np.log(factor) if transitions.family.parameters[0].lower else own[0] * factor
-        )
+        in_logs = transitions.family.parameters[0].lower != 0
+        own[0] = own[0] + np.log(factor) if in_logs else own[0] * factor
     return own
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -15,16 +15,15 @@ from inarjax.inference.hypotheses import adjust_for_fdr
 from inarjax.models.status import STATUS_NAMES, Status, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, with_ids
-from inarjax.panels.panel import UNLEARNED
 from inarjax.prediction.continuation import (
     constant_levels,
 )
 from inarjax.prediction.forecasting import caveats
 from inarjax.prediction.forecasting.caveats import TOO_WIDE
 from inarjax.prediction.monitoring import cusum
+from inarjax.prediction.monitoring.discounting import discount_alarms
 from inarjax.prediction.monitoring.tail_probabilities import (
     Cells,
-    TailProbabilities,
     newer_counts,
     tail_probabilities,
 )
@@ -59,8 +58,9 @@ class Monitor:
         self._start = start = fitted.panel.lengths
         self._counts = counts = newer_counts(estimates, start)
         self._limits = cusum.thresholds(fitted, sensitivity.rise, sensitivity.run_length)
-        found = tail_probabilities(estimates, start, sensitivity.false_alarm_rate, sensitivity.rise)
-        self._discount_alarms(found)
+        rates = sensitivity.false_alarm_rate, sensitivity.rise
+        found = tail_probabilities(estimates, start, *rates)
+        discount_alarms(found, estimates, start, self._limits, *rates)
         rows, level = constant_levels(fitted)
         found.mean[rows] = found.threshold[rows] = level[:, None] + 0 * counts[rows]
         found.tail[rows] = (counts[rows] <= level[:, None]) + 0 * counts[rows]
@@ -69,34 +69,6 @@ class Monitor:
         self._alarm = counts > found.threshold
         self._cusum_alarm = self._cusum > self._limits[:, None]
         self._messages, self._concerns = self._explain()
-
-    def _discount_alarms(self, found: TailProbabilities) -> None:
-        """Score again as if no alarm had been, until the alarms are the same.
-
-        A count that raises one does not feed a level, and later lags see its mean instead. A score
-        depends only on earlier alarms, so each round settles at least one more period.
-        """
-        rates = self._sensitivity.false_alarm_rate, self._sensitivity.rise
-        rows, used = np.arange(len(self._counts)), np.full(self._counts.shape, np.nan)
-        while True:
-            counts, limits = self._counts[rows], self._limits[rows]
-            alarms = cusum.accumulate(found.ratio[rows], limits) > limits[:, None]
-            alarms |= counts > found.threshold[rows]
-            usual = np.where(alarms, np.minimum(np.round(found.mean[rows]), counts), np.nan)
-            changed = np.nan_to_num(usual, nan=-1) != np.nan_to_num(used[rows], nan=-1)
-            used[rows], settled = usual, changed.argmax(1) + 1
-            stale = changed.any(1) & (settled < (self._panel.lengths - self._start)[rows])
-            if not len(rows := rows[stale]):
-                return
-            some, start = self._estimates.take(rows), self._start[rows]
-            marks = np.full((len(rows), self._panel.shape[1]), np.nan)
-            series, steps = np.nonzero(~np.isnan(used[rows]))
-            marks[series, start[series] + steps] = used[rows[series], steps]
-            panel = replace(some.panel, covariates={**some.panel.covariates, UNLEARNED: marks})
-            again = tail_probabilities(replace(some, panel=panel), start + settled[stale], *rates)
-            series, steps = np.nonzero(~np.isnan(again.mean))
-            for whole, part in zip(found, again, strict=True):
-                whole[rows[series], settled[stale][series] + steps] = part[series, steps]
 
     def _explain(self) -> tuple[np.ndarray, dict[str, list[int]]]:
         """Each series' message, and those that a warning counts."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.likelihood.sample import Sample, screen_counts
@@ -31,10 +31,19 @@ _SMALLEST = 1e-250  # a table's probabilities keep their digits down to here
 
 
 class TailProbabilities(NamedTuple):
+    """For each newer count y, under its one-step law.
+
+    Attributes:
+        mean: E[X].
+        threshold: The largest count whose tail probability is above the false alarm rate.
+        tail: P(X >= y).
+        ratio: log P(y | the rise) - log P(y), which is the CUSUM's increment.
+    """
+
     mean: Cells
-    threshold: Cells  # the largest count that raises no alarm
-    tail: Cells  # P(X >= count)
-    ratio: Cells  # the CUSUM's increment
+    threshold: Cells
+    tail: Cells
+    ratio: Cells
 
 
 def newer_counts(estimates: Estimates, start: Int[np.ndarray, " series"]) -> Cells:
@@ -54,9 +63,8 @@ def _measure(
     result = np.full((len(TailProbabilities._fields), len(transitions.after)), np.nan)
     mean, threshold, tail, ratio = result
     mean[:] = conditional_moments(transitions)[0]
-    for rows, pmf, kind in tabulated(
-        transitions, cusum.raised(transitions, rise), rate, transitions.after
-    ):
+    raised = cusum.raised(transitions, rise)
+    for rows, pmf, kind in tabulated(transitions, raised, rate, transitions.after):
         tails, counts = np.cumsum(pmf[:, 0, ::-1], axis=1)[:, ::-1], transitions.after[rows]
         threshold[rows] = np.count_nonzero(tails[:, 1:] > rate + TOL / 2, axis=1)[kind]
         tail[rows] = np.minimum(tails[kind, counts], 1)
@@ -109,16 +117,24 @@ def _across_gaps(
 
 
 def tail_probabilities(
-    estimates: Estimates, start: Int[np.ndarray, " series"], rate: float, rise: float
+    estimates: Estimates,
+    start: Int[np.ndarray, " series"],
+    rate: float,
+    rise: float,
+    wanted: Bool[np.ndarray, "series steps"] | None = None,
 ) -> TailProbabilities:
-    """For each series' periods from `start` on; NaN without a count or a model."""
+    """For each series' `wanted` periods from `start` on; NaN without a count or a model."""
     counts = newer_counts(estimates, start)
+    if wanted is not None:
+        counts[~wanted[:, : counts.shape[1]]] = np.nan
     result = np.full((len(TailProbabilities._fields), *counts.shape), np.nan)
     waiting = np.zeros(counts.shape, bool)
 
     def newer(rows: Rows, sample: Sample, _: object) -> np.ndarray:
         waiting[rows] = ~np.isnan(counts[rows])
-        return np.arange(sample.values.shape[1]) >= start[rows, None]
+        chosen, (series, places) = np.zeros_like(sample.usable), np.nonzero(waiting[rows])
+        chosen[series, start[rows[series]] + places] = True
+        return chosen
 
     def work(block: Rows) -> None:
         for series, period, transitions in transitions_in(estimates, block, newer):
