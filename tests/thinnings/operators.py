@@ -3,7 +3,7 @@
 import mpmath as mp
 import numpy as np
 import oracles
-from scipy import stats
+from scipy import linalg, optimize, stats
 
 OTHERS = {"poisson": [], "negative_binomial": [], "beta_binomial": [0.2]}
 
@@ -40,9 +40,7 @@ def scipy_law(thinning, units, alpha, *others):
 def transition_matrix(thinning, family, params, size):
     first = 1 + len(OTHERS.get(thinning, ()))
     pmf = np.exp(oracles.log_pmf(family, params[first:], size - 1))
-    return np.array(
-        [np.convolve(row, pmf)[:size] for row in survivors(thinning, size, *params[:first])]
-    )
+    return survivors(thinning, size, *params[:first]) @ np.triu(linalg.toeplitz(pmf))
 
 
 def exact_survivors(thinning, units, kept, alpha, rho=0):
@@ -80,3 +78,26 @@ def exact_derivatives(thinning, params, x, lags=(1,)):
         gradient = [float(mp.diff(loglik, at, a.tolist())) for a in units]
         hessian = [[float(mp.diff(loglik, at, (a + b).tolist())) for a in units] for b in units]
         return float(loglik(*at)), np.array(gradient), np.array(hessian)
+
+
+def loglik(thinning, family, params, x):
+    """For one lag, on a grid of all the counts up to the largest."""
+    x = np.asarray(x, float)
+    pairs = np.stack([x[:-1], x[1:]])
+    before, after = pairs[:, ~np.isnan(pairs.sum(0))].astype(int)
+    matrix = transition_matrix(thinning, family, params, int(np.nanmax(x)) + 1)
+    return np.log(np.maximum(matrix[before, after], 1e-300)).sum()
+
+
+def many_starts(thinning, family, x, starts):
+    """The highest log-likelihood that SciPy finds, for Poisson or negative binomial innovations."""
+    rng, mean, others = np.random.default_rng(0), np.nanmean(x), len(OTHERS[thinning])
+    bounds = [(0, 0.999)] * (1 + others) + [(1e-6, None)] + [(0, None)] * (family == "nb")
+    best = -np.inf
+    for alpha in np.linspace(0.02, 0.9, starts):
+        start = [alpha, *rng.uniform(0, 0.9, others), mean * (1 - alpha), rng.exponential()]
+        found = optimize.minimize(
+            lambda params: -loglik(thinning, family, params, x), start[: len(bounds)], bounds=bounds
+        )
+        best = max(best, -found.fun)
+    return best

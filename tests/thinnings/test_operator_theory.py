@@ -197,12 +197,10 @@ def test_the_bias_is_cox_and_snells_formula_in_third_derivatives(thinning):
 
 
 def test_the_information_can_be_traced_and_differentiated():
-    params = np.array([0.3, 0.2, 0.7])
+    params = np.array([0.3, 0.7])
 
     def total(params):
-        return ij.expected_information(
-            "poisson", params, thinning="beta_binomial", max_count=27
-        ).sum()
+        return ij.expected_information("poisson", params, thinning="poisson", max_count=27).sum()
 
     with jax.enable_x64(True):
         value, gradient = jax.jit(jax.value_and_grad(total))(params)
