@@ -6,13 +6,12 @@ R(step, m) = sum over j < m of log(1 + j step)
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from inarjax.families.negative_binomial import _entropy_ratio, _stirling_error
@@ -20,6 +19,7 @@ from inarjax.numerics import special
 from inarjax.numerics.interpreter import elementwise, has_numpy_form
 
 _FEW = 12  # terms, which are quicker to add up than Stirling's formula
+_FINITE = 150  # terms, whose product and its derivatives cannot overflow
 
 
 @jax.jit
@@ -54,27 +54,55 @@ def _in_numpy(step: np.ndarray, terms: np.ndarray) -> Float[np.ndarray, "3 *shap
     return result.reshape(3, *shape)
 
 
+def _by_product(step: Array, terms: Array) -> Float[Array, "3 *shape"]:
+    """The same from the product itself, which with its derivatives takes one logarithm."""
+
+    def include(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        j, value, slope, bend = state
+        rise = jnp.where(j < terms, j, 0)
+        factor = 1 + rise * step
+        return (
+            j + 1,
+            value * factor,
+            slope * factor + rise * value,
+            bend * factor + 2 * rise * slope,
+        )
+
+    last, zero = jnp.minimum(terms.max(initial=0), _FINITE), 0 * step * terms
+    start = jnp.ones_like(last), zero + 1, zero, zero
+    _, value, slope, bend = lax.while_loop(lambda state: state[0] < last, include, start)
+    return jnp.stack([special.log(value), slope / value, bend / value - (slope / value) ** 2])
+
+
 @has_numpy_form(_in_numpy)
 def _rising_partials(step: Array, terms: Array) -> Float[Array, "3 *shape"]:
-    return jnp.where((terms > 1)[None], _by_stirling(step, terms), 0)
+    def at_any_size(step: Array, terms: Array) -> Array:
+        return jnp.where((terms > 1)[None], _by_stirling(step, terms), 0)
+
+    return lax.cond(terms.max(initial=0) <= _FINITE, _by_product, at_any_size, step, terms)
 
 
+def _by_forward_mode(order: int, terms: Array, step: Array) -> Array:
+    if order <= 2:
+        return _rising_partials(step, terms)[order]
+    return jax.jvp(partial(_by_forward_mode, order - 1, terms), (step,), (jnp.ones_like(step),))[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _derivative(order: int, step: Array, terms: Array) -> Array:
-    return _rising_partials(step, terms)[order]
+    """Each order's slope is the next order, so reverse mode never meets the loop."""
+    return _by_forward_mode(order, terms, step)
 
 
-def _with_slope(order: int, slope: Callable[[Array, Array], Array]) -> Callable[..., Array]:
-    wrapped = jax.custom_jvp(partial(_derivative, order))
-    wrapped.defjvps(lambda tangent, _, step, terms: tangent * slope(step, terms), None)
-    return wrapped
-
-
-_log_rising = _with_slope(0, _with_slope(1, partial(_derivative, 2)))
+@_derivative.defjvp
+def _next_order(
+    order: int, at: tuple[Array, Array], by: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return _derivative(order, *at), by[0] * _derivative(order + 1, *at)
 
 
 def log_rising(step: Float[Array, "*#shape"], terms: Float[Array, "*#shape"]) -> Array:
-    """R for a whole number of terms, differentiable in the step."""
+    """R for a whole number of terms and a step from 0 to 1, in which it is differentiable."""
     rank = max(jnp.ndim(step), jnp.ndim(terms))
-    return _log_rising(
-        *(jnp.asarray(each)[(None,) * (rank - jnp.ndim(each))] for each in (step, terms))
-    )
+    step, terms = (jnp.asarray(each)[(None,) * (rank - jnp.ndim(each))] for each in (step, terms))
+    return _derivative(0, step, terms)

@@ -21,6 +21,7 @@ from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
 from inarjax.predictors import Level
 from inarjax.thinnings import BUILT_IN, as_thinning
+from inarjax.thinnings.rising import log_rising
 
 each_operator = pytest.mark.parametrize("thinning", OTHERS)
 X = [2, 0, 0, 3, 7, 4, 1, 5, 0, 1]
@@ -111,6 +112,20 @@ def test_large_counts_match_scipy(thinning):
         for a, b in pairwise(x)
     )
     assert_allclose(searched(thinning, [*own, 2000], x)[0], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("most", [150, 5000])
+def test_a_compiled_rising_product_has_the_derivatives_of_its_sum(most):
+    steps, terms = np.array([0, 1e-9, 0.04, 1.0, 0.3]), np.array([7.0, most, 40, most, 1])
+    j = np.arange(most)[:, None] * (np.arange(most)[:, None] < terms)
+    derivatives = [lambda steps: log_rising(steps, terms)]
+    for _ in range(3):
+        derivatives.append(jax.grad(lambda steps, last=derivatives[-1]: last(steps).sum()))
+    with jax.enable_x64(True):
+        found = jax.jit(lambda steps: [each(steps) for each in derivatives])(steps)
+    slopes = j / (1 + j * steps)
+    sums = np.sum([np.log1p(j * steps), slopes, -(slopes**2), 2 * slopes**3], 1)
+    assert_allclose(found, sums, rtol=1e-8)
 
 
 @pytest.mark.parametrize("thinning", BUILT_IN)
