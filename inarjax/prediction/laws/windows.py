@@ -78,8 +78,10 @@ class Window:
         log_z = (np.log(tol) - 2j * np.pi * np.arange(terms)) / self._size
         self._w, self._spectrum = complex_logs.expm1(log_z), np.zeros((len(laws), terms), complex)
         alive, done = np.arange(len(laws)), 0
+        # For a few laws, a call costs more than its frequencies do.
+        first_band = _FIRST_BAND * (4 if len(laws) <= 4 else 1)
         while len(alive) and done < terms:
-            stop = max(2 * done, _FIRST_BAND) if smooth else terms
+            stop = max(2 * done, first_band) if smooth else terms
             band = slice(done, stop if stop + 1 < terms else terms)
             values = complex_logs.exp(
                 log_pgf(laws[alive], self._w[band]) - low[alive, None] * log_z[band]
