@@ -123,9 +123,9 @@ def _sizes(spec: Specification, panel: Panel, covariates: bool) -> Int[np.ndarra
 def _estimate_together(estimates: Estimates, execution: Execution) -> Estimates:
     spec, panel = estimates.spec, estimates.panel
     # Prepared data stay on their device from one step to the next.
-    device, searches = resolve_devices(execution.device)[:1], 0.25 if spec.pool else 3
+    device, searches = resolve_devices(execution.device)[:1], 1 if spec.pool else 3
     held = [*spec.fixed, *spec.shared]
-    effort = effort_for(spec.models, held, panel, searches, execution.device, nested=not spec.pool)
+    effort = effort_for(spec.models, held, panel, searches, execution.device, spec.pool)
     blocks = blocks_of(_sizes(spec, panel, covariates=False), device, effort.shares)
     parts = list(map_items(partial(screened, spec, panel), blocks, device))
     for rows, part in zip(blocks, parts, strict=True):

@@ -68,6 +68,7 @@ class DoublePoisson(Family):
     parameters = (Parameter("mu", 0), Parameter("phi", 0))
     smooth = True
     _start_is_estimator = True
+    _one_bump = True
     _narrow_dispersion = 0.05
     _poisson_at = (1.0,)
 

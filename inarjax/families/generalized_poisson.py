@@ -60,6 +60,7 @@ class GeneralizedPoisson(Family):
     smooth = True
     _divisible = True
     _start_is_estimator = True
+    _one_bump = True
     _narrow_dispersion = 0.26
     _poisson_at = (0.0,)
 

@@ -141,6 +141,8 @@ class SearchHooks:
     # If the law can narrow to a few counts, each set of which can hold a peak of its own:
     # the dispersion index at which to look for those.
     _narrow_dispersion: ClassVar[float | None] = None
+    # With large counts the law is one bump, with no spike at 0 to give further maxima.
+    _one_bump: ClassVar[bool] = False
     # The values of the parameters after the first at which the law is Poisson, if any.
     _poisson_at: ClassVar[tuple[float, ...] | None] = None
     # The parameters are the probabilities of 0, 1, ..., which `optimize.free_pmf` searches.

@@ -25,6 +25,7 @@ class Geometric(Family):
     normalized = True
     smooth = True
     _start_is_estimator = True
+    _one_bump = True
 
     def log_weight(self, y: Array, *params: Array) -> Array:
         (mu,) = params
@@ -55,6 +56,7 @@ class NegativeBinomial(Family):
     normalized = True
     smooth = True
     _start_is_estimator = True
+    _one_bump = True
     _divisible_at_mean = True
     _poisson_at = (0.0,)
 

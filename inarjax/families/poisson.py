@@ -20,6 +20,7 @@ class Poisson(Family):
     smooth = True
     _divisible = True
     _start_is_estimator = True
+    _one_bump = True
 
     def log_weight(self, y: Array, *params: Array) -> Array:
         return log_poisson(y, params[0])

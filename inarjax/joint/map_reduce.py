@@ -15,7 +15,7 @@ import jax
 
 from inarjax.likelihood.sample import Sample
 from inarjax.optimize.optimum import Optimum
-from inarjax.runtime.schedule import Devices, map_items
+from inarjax.runtime.schedule import Compiled, Devices, map_items
 
 Sums = TypeVar("Sums")
 
@@ -45,7 +45,7 @@ class OnThreads:
 
     blocks: Sequence[Any]
     device: Devices = None
-    compiled: bool = False
+    compiled: Compiled = False
 
     def each(self, step: Callable[[Any], tuple[Any, Sums]]) -> tuple[OnThreads, Sums]:
         blocks, sums = zip(*map_items(step, self.blocks, self.device, self.compiled), strict=True)

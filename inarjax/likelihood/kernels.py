@@ -15,6 +15,7 @@ parameters: the thinning's, then the law's.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -27,8 +28,9 @@ from inarjax.likelihood.normalizer import law_channels
 from inarjax.likelihood.pmfs import survivors_of_lags
 from inarjax.likelihood.recurrence import recurrence_channels
 from inarjax.likelihood.several_lags import LAG_WIDTHS, lags_channels
+from inarjax.likelihood.terms import own_lanes
 from inarjax.models.model import Model
-from inarjax.numerics.lanes import Array
+from inarjax.numerics.lanes import Array, namespace
 from inarjax.runtime.schedule import check_for_interrupt
 from inarjax.thinnings import Binomial
 
@@ -96,7 +98,15 @@ def channels_of(
     """Counts are below `most`, and with several lags the survivors are fewer than `width`."""
     if len(model.lags) == 1:
         terms = band.BinomialTerms if _is_binomial(model) else band.ThinningTerms
-        return band.band_channels(model.law, terms(model.thinning), params, before[0], after, most)
+        summed = partial(band.band_channels, model.law, terms(model.thinning))
+        if namespace(after, *params) is not np or not has_quick_kernel(model):
+            return summed(params, before[0], after, most)
+        units, counts, *params = own_lanes(before[0], after, *params)
+        found, hold = recurrence_channels(model.law, params, units, counts)
+        channels = np.stack(found)
+        if len(rest := np.flatnonzero(~hold)):
+            channels[:, rest] = summed([each[rest] for each in params], units[rest], counts[rest])
+        return list(channels.reshape(-1, *after.shape))
     if _is_binomial(model):
         return lags_channels(model.law, width, params, before, after)
     return convolved_channels(model, width, params, before, after)
@@ -132,15 +142,6 @@ def transition_channels(
     width_of: Array = np.zeros(len(after), int)
     if len(model.lags) > 1:
         width_of = np.searchsorted(LAG_WIDTHS, model.most_survivors(before.T, after), side="right")
-    if has_quick_kernel(model):
-        for first in range(0, len(after), _TERMS_AT_ONCE // 8):
-            check_for_interrupt()
-            some = slice(first, first + _TERMS_AT_ONCE // 8)
-            with np.errstate(all="ignore"):
-                found, hold = quick_channels(
-                    model, params[:, some], before[some].T, after[some] * 1.0
-                )
-            result[:, some], width_of[some] = found, np.where(hold, -1, 0)
     for index, width in enumerate(LAG_WIDTHS):
         members = np.flatnonzero(width_of == index)
         for first in range(0, len(members), _TERMS_AT_ONCE // width):

@@ -37,7 +37,7 @@ _LAWS_IN_NUMPY, _LAWS_COMPILED = 1 << 15, 256
 _CELLS_IN_A_LOOP = 1024  # a kernel's loop over terms runs as long as the longest of these needs
 
 
-class Steps(NamedTuple):
+class PeriodCounts(NamedTuple):
     """Each period's transition. Its counts are 0 where its weight is."""
 
     before: Float[Array, "lags time n"]
@@ -54,12 +54,12 @@ def _history(sample: Sample) -> History:
     return History(xp.where(seen, counts, 0), seen, z, offset)
 
 
-def _steps(model: Model, sample: Sample, wanted: Bool[Array, " n"]) -> Steps:
+def _period_counts(model: Model, sample: Sample, wanted: Bool[Array, " n"]) -> PeriodCounts:
     xp, used = namespace(sample.values), sample.usable.T & wanted[None]
     after, states = (each.T.astype(float) for each in (sample.values, sample.lag_counts))
     before = xp.stack([xp.where(used, xp.roll(states, lag, 0), 0) for lag in model.lags])
     weights = xp.where(used, 1.0 if sample.weights is None else sample.weights.T, 0.0)
-    return Steps(before, xp.where(used, after, 0), weights)
+    return PeriodCounts(before, xp.where(used, after, 0), weights)
 
 
 def _expansion(model: Model, sample: Sample, params: Vectors) -> Expansion:
@@ -84,7 +84,7 @@ def _weighted(
     return xp.where(used[None], found * weights[None], 0)
 
 
-def _on_host(model: Model, local: Sequence[Array], steps: Steps) -> Channels:
+def _on_host(model: Model, local: Sequence[Array], steps: PeriodCounts) -> Channels:
     """Only the periods that need it go to the kernel."""
     summed, channels = steps.weights != 0, kernels.channels_of_zero(model, local, steps.before)
     if channels is None:
@@ -114,7 +114,7 @@ class Periodwise:
     most: float = np.inf
 
     def _whole(self, sample: Sample, params: Vectors, wanted: Bool[Array, " n"]) -> Derivatives:
-        model, steps = self.model, _steps(self.model, sample, wanted)
+        model, steps = self.model, _period_counts(self.model, sample, wanted)
         expansion = _expansion(model, sample, params)
         local = _local(model, params, expansion.eta)
         if namespace(params) is np:
@@ -148,21 +148,21 @@ def _series_at_once(model: Model, length: int) -> int:
 
 def predictor_tile(
     model: Model, data: Sample, series: Array, params: Vectors
-) -> tuple[Steps, list[Array]]:
+) -> tuple[PeriodCounts, list[Array]]:
     """The transitions of a tile of series, and their parameters. A negative series is padding."""
     sample = data.take(series)
     local = _local(model, params, _expansion(model, sample, params).eta)
-    return _steps(model, sample, series >= 0), local
+    return _period_counts(model, sample, series >= 0), local
 
 
 def kernel_tile(
-    objective: Periodwise, quick: bool, scale: int, steps: Steps, local: list[Array]
+    objective: Periodwise, quick: bool, scale: int, steps: PeriodCounts, local: list[Array]
 ) -> tuple[Channels, Bool[Array, ""]]:
     """And whether they all hold, which with the `quick` kernel they may not."""
     model, shape = objective.model, steps.after.shape
     rows = math.gcd(shape[0], max(_CELLS_IN_A_LOOP * scale // shape[1], 1))
 
-    def some(cells: tuple[Steps, list[Array]]) -> tuple[Array, Array]:
+    def some(cells: tuple[PeriodCounts, list[Array]]) -> tuple[Array, Array]:
         (before, after, weights), local = cells
         if quick:
             found, hold = kernels.quick_channels(model, local, before, after)
@@ -271,6 +271,6 @@ def _compile_side_by_side(
 
     length, size = given[0].values.shape[1], model.intercept + len(model.law.parameters)
     local = [like(length if at == model.intercept else 1) for at in range(size)]
-    kernel.prepare(Steps(like(len(model.lags), length), like(length), like(length)), local)
+    kernel.prepare(PeriodCounts(like(len(model.lags), length), like(length), like(length)), local)
     chain.prepare(*given, like(channel_count(size), length), np.False_)
     predictor.prepare(*given)

@@ -114,7 +114,7 @@ class Prepared:
     ) -> Prepared:
         """It is `compiled` only if the job is large enough, too."""
         require_parametric(model)
-        compiled &= compiling()
+        compiled &= compiling(model)
         if model.predictor.varies and not compiled:
             return cls(Periodwise(model, score_products), sample, False, 0)
         scale = tile_scale() if compiled else 1

@@ -1,13 +1,13 @@
 """The kernel for binomial thinning of one lag and innovations of the Katz family.
 
 Poisson, geometric and negative binomial probabilities obey p(y) / p(y - 1) = a (1 + q (y - 1)) / y.
-So with the odds o = alpha / (1 - alpha),
+With the odds o = alpha / (1 - alpha), the terms w[s] = P(s of l survive) p(k - s) of P(k | l) obey
 
-    P(k | l) = p(k) (1 - alpha)^l F,    F = w[0] + w[1] + ...,    w[0] = 1,
     w[s + 1] / w[s] = (o / a) (l - s) (k - s) / ((s + 1) (1 + q (k - s - 1))).
 
-A term costs a division and no special function, and the sum ends once survivors become unlikely:
-after three terms at alpha = 0. The derivatives of log F are moments of s and of G = -d log w / dq.
+Only the first term that matters is computed in full. Each later one costs a division, and the sum
+ends once they are negligible: after three terms at alpha = 0. With F the sum over that first term,
+the derivatives of log F are moments of s and of G = -d log w / dq.
 """
 
 from __future__ import annotations
@@ -23,51 +23,91 @@ from inarjax.likelihood.derivatives import Partials, differentiate, upper, weigh
 from inarjax.likelihood.direct import TINY_ALPHA
 from inarjax.likelihood.terms import Each
 from inarjax.numerics.interpreter import elementwise
-from inarjax.numerics.lanes import Array, namespace, shared, until_done
-from inarjax.numerics.special import log, log1p
+from inarjax.numerics.lanes import Array, add_up, namespace, possibly, shared, until_done
+from inarjax.numerics.special import log, log1p, log_binomial
+from inarjax.numerics.summation import leading
 
-MOST_SURVIVORS = 150  # expected; beyond, a band of terms is quicker
 _NEGLIGIBLE = 1e-16
+_DEVIATIONS, _MARGIN = 9, 25  # below the largest term, where the sum starts
+_WIDEST = 80.0  # a standard deviation of the survivors, beyond which a band of terms is quicker
+_TERMS_IN_NUMPY = 8192  # in one pass: enough to hide the cost of Python
 
 
-class _Sums(NamedTuple):
-    """After `survivors` terms beyond the first.
+class _Series(NamedTuple):
+    """The counts l and k less the `first` term's survivors; x = o / a; and q."""
+
+    first: Each
+    before: Each
+    after: Each
+    x: Each
+    q: Each
+
+
+class _PartialSums(NamedTuple):
+    """With s counted from the first term, and w relative to it.
 
     Attributes:
-        term, score, curvature: The last term's w, its G, and H = -dG / dq.
+        s, term, score, curvature: The last term's s, w and G, and its H = -dG / dq.
         moments: The sums of w times 1, s, s (s - 1), G, s G and G^2 + H.
     """
 
-    survivors: Each
+    s: Each
     term: Each
     score: Each
     curvature: Each
     moments: tuple[Each, ...]
 
 
-def _ratio_over_x(s: Each, before: Each, after: Each, q: Each) -> tuple[Each, Each]:
-    """w[s + 1] / w[s] without o / a, and its share of G."""
-    xp = namespace(s, before)
-    rest = xp.maximum(after - s - 1, 0)
-    per = 1 / ((s + 1) * (1 + q * rest))
-    return (before - s) * (after - s) * per, rest * (s + 1) * per
+def _first_term(before: Each, after: Each, x: Each, q: Each) -> tuple[Each, Each]:
+    """Where to start, and the terms' spread. They peak where the ratio is 1: a quadratic in s."""
+    xp, most = namespace(before, x), namespace(before).minimum(before, after)
+    linear = x * (before + after) + 1 + q * (after - 2)
+    constant = xp.maximum(x * before * after - 1 - q * (after - 1), 0)
+    root = xp.sqrt(xp.maximum(linear**2 - 4 * (x + q) * constant, 0))
+    mode = xp.clip(2 * constant / xp.maximum(linear + root, 1e-300), 0, most)
+    rest = after - mode
+    bend = (
+        1 / (mode + 1)
+        + 1 / (before - mode + 1)
+        + xp.maximum(1 - q, 0) / (rest + 1) / (1 + q * rest)
+    )
+    spread = bend**-0.5
+    return xp.floor(xp.fmax(mode - _DEVIATIONS * spread - _MARGIN, 0)), spread
 
 
-def _add_term(sums: _Sums, before: Each, after: Each, x: Each, q: Each) -> _Sums:
-    ratio, share = _ratio_over_x(sums.survivors, before, after, q)
-    s, w = sums.survivors + 1, sums.term * x * ratio
-    score, curvature = sums.score + share, sums.curvature + share * share
+def _add_terms(sums: _PartialSums, series: _Series) -> _PartialSums:
+    xp, width = namespace(sums.s), 1
+    if xp is np:  # a few lanes take many terms at once
+        width = max(min(_TERMS_IN_NUMPY // len(sums.s), int(sums.s[0])), 1)
+    first, before, after, x, q = (each[None] for each in series)
+    earlier = sums.s[None] + leading(np.arange(width), sums.s)
+    s, rest = earlier + 1, xp.maximum(after - earlier - 1, 0)
+    per = 1 / ((first + s) * (1 + q * rest))
+    ratio, share = x * (before - earlier) * (after - earlier) * per, rest * (first + s) * per
+    steps = ratio, share, share * share
+    if width > 1:
+        steps = ratio.cumprod(0), share.cumsum(0), steps[2].cumsum(0)
+    w, score, curvature = (
+        sums.term[None] * steps[0],
+        sums.score[None] + steps[1],
+        sums.curvature[None] + steps[2],
+    )
     ws, wg = w * s, w * score
-    terms = w, ws, ws * sums.survivors, wg, ws * score, wg * score + w * curvature
-    return _Sums(s, w, score, curvature, tuple(map(namespace(w).add, sums.moments, terms)))
+    terms = w, ws, ws * earlier, wg, ws * score, wg * score + w * curvature
+    moments = tuple(
+        old + (add_up(new) if width > 1 else new[0])
+        for old, new in zip(sums.moments, terms, strict=True)
+    )
+    return _PartialSums(s[-1], w[-1], score[-1], curvature[-1], moments)
 
 
-def _goes_on(sums: _Sums, before: Each, after: Each, x: Each, q: Each) -> Bool[Array, "*lanes"]:
+def _goes_on(sums: _PartialSums, series: _Series) -> Bool[Array, " lanes"]:
     # A spike at 0 can make the last term 1 + q k times what the terms before it suggest.
-    s, reach = sums.survivors, sums.term * (1 + q * after)
+    s, reach = sums.s, sums.term * (1 + series.q * series.after)
     matters = reach * (1 + s * s) > _NEGLIGIBLE * sums.moments[2]
     # At alpha = 0 nothing beyond two survivors matters, which the second term cannot show.
-    return matters & (s < namespace(s).minimum(before, after)) & ((s < 2) | (x > 1e-30))
+    most = namespace(s).minimum(series.before, series.after)
+    return matters & (s < most) & ((s < 2) | (series.x > 1e-30))
 
 
 def _katz_partials(family: Family, *own: Array) -> Partials:
@@ -77,15 +117,20 @@ def _katz_partials(family: Family, *own: Array) -> Partials:
 def recurrence_channels(
     family: Family, params: Sequence[Each], before: Each, after: Each
 ) -> tuple[list[Each], Bool[Array, "*lanes"]]:
-    """The channels of log P(after | before), and where they hold: the others need the band."""
+    """The channels of log P for lanes along one axis, and where they hold."""
     xp, (alpha, *own) = namespace(before, *params), params
     (log_a, q), by, twice = elementwise(_katz_partials, (family,), *own)
-    per_lost, zero = 1 / (1 - alpha), xp.zeros_like(after)
-    odds = xp.maximum(alpha, TINY_ALPHA) * per_lost
-    few = alpha * before < MOST_SURVIVORS
-    given = xp.where(few, before, 0), after, zero + odds * xp.exp(-log_a), zero + q
-    start = _Sums(zero, zero + 1, zero, zero, (zero + 1, *[zero] * 5))
-    total, *sums = until_done(_goes_on, _add_term, start, *shared(given), idles=True).moments
+    floored, per_lost, zero = xp.maximum(alpha, TINY_ALPHA), 1 / (1 - alpha), xp.zeros_like(after)
+    odds = floored * per_lost
+    x, q = shared((zero + odds * xp.exp(-log_a), zero + q))
+    skipped, few, thinned = zero, zero == 0, before * elementwise(log1p, (), -alpha)
+    if possibly(xp.minimum(before, after) * (alpha > 0) > _MARGIN):
+        skipped, spread = _first_term(before, after, x, q)
+        skipped, few = shared(skipped * (alpha > 0)), spread < _WIDEST
+        thinned = elementwise(log_binomial, (), skipped, before, floored)
+    series = _Series(skipped, (before - skipped) * few, after - skipped, x, q)
+    start = _PartialSums(zero, zero + 1, zero, zero, (zero + 1, *[zero] * 5))
+    total, *sums = until_done(_goes_on, _add_terms, start, series, idles=True).moments
     mean, factorial, score, across, square = shared([each / total for each in sums])
 
     # Of log F, in log a and q; then in alpha, through the odds.
@@ -99,18 +144,20 @@ def recurrence_channels(
     def along(vector: Sequence[Each], direction: Sequence[Each]) -> Each:
         return vector[0] * direction[0] + vector[1] * direction[1]
 
-    weight, first, second = weight_partials(family, after, own)
+    weight, first, second = weight_partials(family, series.after, own)
     moved = [[along(row, each) for row in hessian] for each in by]
     value = xp.where(alpha > 0, elementwise(log, (), total), 0)
     channels = [
-        weight + before * elementwise(log1p, (), -alpha) + value,
-        mean * rate - before * per_lost,
+        weight + thinned + value,
+        (skipped + mean) * rate - before * per_lost,
         *(slope + along(gradient, each) for slope, each in zip(first, by, strict=True)),
-        bend * rate * rate + (2 * mean * rate - before * per_lost) * per_lost,
+        (bend - skipped) * rate * rate
+        + (2 * (skipped + mean) * rate - before * per_lost) * per_lost,
         *(-rate * each[0] for each in moved),
         *(
             second[a, b] + along(moved[a], by[b]) + along(gradient, twice[a, b])
             for a, b in upper(len(own))
         ),
     ]
-    return channels, few & (sums[1] + sums[4] + total < np.inf)
+    whole = (skipped == 0) | (total * _NEGLIGIBLE > 1)
+    return channels, few & whole & (sums[1] + sums[4] + total < np.inf)

@@ -7,6 +7,7 @@ from one convolution and without dividing by them.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cache, reduce
 from itertools import pairwise
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from inarjax.families.base import Family
 from inarjax.likelihood.derivatives import sum_together, upper, weight_partials
@@ -48,15 +50,18 @@ def _balancing_tilt(kept: Array, binomials: list[BySurvivors], innovation: BySur
     """
 
     xp = namespace(innovation)
+    own, *others = (each.T.copy() for each in (innovation, *binomials))
 
-    def peak(values: BySurvivors) -> Array:
-        return xp.where(values == values.max(0), kept, np.inf).min(0)
+    def peak(values: Array) -> Array:
+        if xp is np:
+            return values.argmax(1)
+        return xp.where(values == values.max(1, keepdims=True), kept.T, np.inf).min(1)
 
     def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         tilt, step = state
-        slope = kept * tilt[None]
-        supply = sum(peak(each + slope) for each in binomials)
-        return tilt + step * xp.sign(peak(innovation - slope) - supply), step / 2
+        slope = kept.T * tilt[:, None]
+        supply = sum(peak(each + slope) for each in others)
+        return tilt + step * xp.sign(peak(own - slope) - supply), step / 2
 
     start = xp.zeros_like(innovation[0]), xp.asarray(_STEEPEST / 2)
     return repeat(14, halve, start)[0]
@@ -64,10 +69,17 @@ def _balancing_tilt(kept: Array, binomials: list[BySurvivors], innovation: BySur
 
 def _convolve(left: BySurvivors, right: BySurvivors) -> BySurvivors:
     if namespace(left) is np:
-        total = np.zeros_like(left)
-        for i in np.flatnonzero(left.any(1)):
-            total[i:] += left[i] * right[: len(right) - i]
-        return total
+        # A matrix product convolves each run of `left` with `right`, and the runs then add up.
+        width, rows = left.shape
+        run = math.isqrt(width) + 1
+        runs = -(-width // run)
+        a, b = np.zeros((rows, runs * run)), np.zeros((rows, width + run - 1))
+        a[:, :width], b[:, run - 1 :] = left.T, right.T
+        shifted = np.ascontiguousarray(sliding_window_view(b, width, 1)[:, ::-1])
+        parts, total = a.reshape(rows, runs, run) @ shifted, np.zeros((rows, width))
+        for block in range(runs):
+            total[:, block * run :] += parts[:, block, : width - block * run]
+        return np.ascontiguousarray(total.T)
     padded = jnp.concatenate([jnp.zeros_like(right), right])
 
     def add(i: Array, total: BySurvivors) -> BySurvivors:
@@ -90,6 +102,11 @@ def lags_channels(
     before = before.reshape(len(before), -1)
     lags = len(before)
     alphas, own = params[:lags], params[lags:]
+    tilts = width > _SAFE_UNTILTED
+    if xp is np:
+        width = max(
+            min(width, int(np.minimum(before.sum(0), after).max(initial=0)) + 1), 2 * lags + 1
+        )
     kept = leading(np.arange(width), after)
     arrivals = after[None] - kept
     weight, first, second = weight_partials(family, xp.maximum(arrivals, 0), own)
@@ -99,7 +116,7 @@ def lags_channels(
         for units, alpha in zip(before, alphas, strict=True)
     ]
     tilt = xp.zeros_like(after)
-    if width > _SAFE_UNTILTED:
+    if tilts:
         tilt = _balancing_tilt(kept, binomials, weight)
     weight, scale = _scaled(weight - kept * tilt[None])
     tilted, scales = zip(*(_scaled(each + kept * tilt[None]) for each in binomials), strict=True)
@@ -114,7 +131,10 @@ def lags_channels(
     table = [xp.where(weight > 0, weight * each, 0) for each in factors.values()]
     shifts = range(2 * lags + 1)
     moved = [xp.pad(survivors[: width - shift], ((shift, 0), (0, 0))) for shift in shifts]
-    sums = sum_together([each * column for each in moved for column in table], 0)
+    if xp is np:
+        sums = [np.einsum("sr,sr->r", each, column) for each in moved for column in table]
+    else:
+        sums = list(sum_together([each * column for each in moved for column in table], 0))
     overlaps = [
         xp.stack(sums[shift * len(table) :][: len(table)]) * xp.exp(shift * tilt)[None]
         for shift in shifts

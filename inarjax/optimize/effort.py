@@ -14,25 +14,27 @@ from typing import NamedTuple
 import numpy as np
 
 from inarjax.errors import one_of
-from inarjax.likelihood.kernels import has_quick_kernel
+from inarjax.likelihood.kernels import has_quick_kernel, has_tables
 from inarjax.likelihood.sample import screen_counts
 from inarjax.likelihood.several_lags import LAG_WIDTHS
 from inarjax.likelihood.transitions import LEVELS, lagged
 from inarjax.models.model import Model
-from inarjax.optimize.starts import LONG, simpler_models
+from inarjax.optimize.starts import LARGE_MEAN, LONG, simpler_models
 from inarjax.panels.panel import Panel
-from inarjax.runtime.schedule import Devices, names_accelerator, resolve_devices
+from inarjax.runtime.schedule import Compiled, Devices, names_accelerator, resolve_devices
 
-_COMPILING, _COMPILING_PERIODWISE = 12.0, 6.0  # one model's programs
+# One model's programs: the whole search, or the three of a law that varies.
+_COMPILING, _COMPILING_PERIODWISE, _FOR_SEVERAL_LAGS = 12.0, 7.0, 3
 # Below these, for a job and in NumPy for a series, threads lose their gain to Python's lock.
 _WORTH_THREADS, _WORTH_THREADS_EACH = 0.4, 1e-3
-_CALL, _EVALUATION, _TERM, _TABLED_TERM = 0.01, 1.5e-5, 2.5e-7, 5e-8  # in NumPy
-_PERIOD, _RECURRENCE_TERM = 1.2e-6, 3e-8  # likewise, where the law varies in time
+# In NumPy: a call, an evaluation, a period of a law that varies, and a term of each kernel.
+_CALL, _EVALUATION, _PERIOD = 0.01, 1.5e-5, 1.2e-6
+_TERM, _TABLED_TERM, _RECURRENCE_TERM = 2.5e-7, 5e-8, 4e-8
 # With more parameters than this, NumPy's matrix products beat XLA's on a processor.
 _MOST_PARAMETERS = 32
-_EVALUATIONS, _WITH_RESTARTS, _WITH_A_LEVEL = 5, 14, 80
-# Short series with covariates meet edges, discontinuities and separation, and need more steps.
-_SHORT_WITH_COVARIATES = 6
+_EVALUATIONS, _WITH_RESTARTS, _WITH_A_LEVEL, _POOLED = 5, 14, 80, 20
+# Short series of small counts meet edges and separation with covariates, and need more steps.
+_SHORT_WITH_COVARIATES = 3
 _SAMPLED, _PERIODS = 48, 2000
 # Work that has come again is likely to come several times more.
 _WEIGHT_OF_THE_PAST = 4
@@ -42,9 +44,9 @@ _lock = threading.Lock()
 
 
 class Effort(NamedTuple):
-    """For `map_blocks`: whether to compile or to search in NumPy; 1 for no threads."""
+    """For `map_blocks`: the models to compile, or True for all; and 1 share for no threads."""
 
-    compiled: bool
+    compiled: Compiled
     shares: int | None
 
 
@@ -52,28 +54,45 @@ def _related(model: Model) -> set[Model]:
     return {model}.union(*map(_related, simpler_models(model, with_offset=False)))
 
 
-def _cost_of_series(model: Model, values: np.ndarray) -> float:
+def _evaluations(model: Model, counts: np.ndarray, nested: bool) -> float:
+    short, large = len(counts) < LONG, counts.sum() > LARGE_MEAN * len(counts)
+    if model.predictor.levels:
+        return _WITH_A_LEVEL
+    if nested and ((large and model.family._one_bump) or not short):
+        return 1  # few such series need it
+    if short and not large and model.predictor.varies:
+        return _WITH_RESTARTS * _SHORT_WITH_COVARIATES
+    return _WITH_RESTARTS if short else _EVALUATIONS
+
+
+def _cost_of_series(model: Model, values: np.ndarray, nested: bool, pooled: bool) -> float:
     steps = np.stack(lagged(values[:_PERIODS], model.lags))
     steps = steps[:, ~np.isnan(steps.sum(0))]
     repeats = max(len(values) / _PERIODS, 1)
-    evaluations = _WITH_RESTARTS if steps.shape[1] < LONG else _EVALUATIONS
-    if model.predictor.levels:
-        evaluations = _WITH_A_LEVEL
+    evaluations = _POOLED if pooled else _evaluations(model, steps[0], nested)
     if not model.predictor.varies:
         steps, repeats = np.unique(steps, axis=1), np.sqrt(repeats)
-    terms, price = np.minimum(steps[0], steps[1:].sum(0)) + 3, _TERM
+    terms = model.most_survivors(steps[1:], steps[0]) + 3
+    price: np.ndarray | float = _TERM
     if len(model.lags) > 1:
         if terms.max(initial=0) - 3 >= LAG_WIDTHS[-1]:
             return 0.0  # it will be refused
-        terms = 8 + 2 * terms + terms**2 / 30
+        terms = 8 + 3 * terms
     else:
         terms = np.minimum(terms, 100)
-        if model.predictor.varies and has_quick_kernel(model):
+        if has_tables(model) and steps.shape[1] > 24:
+            price = np.where(steps.max(0) < LEVELS[-1], _TABLED_TERM, _TERM)
+        elif has_quick_kernel(model) and model.predictor.varies:
             price = _RECURRENCE_TERM
-        if not model.predictor.varies and steps.shape[1] > 24:
-            price = np.where(steps.max(0) < LEVELS[-1], _TABLED_TERM, _TERM)  # type: ignore[assignment]
     each = terms * price + _PERIOD * model.predictor.varies
     return evaluations * (_EVALUATION + repeats * float(np.sum(each)))
+
+
+def _price(model: Model, on_cpu: bool) -> float:
+    if on_cpu and model.size > _MOST_PARAMETERS:
+        return np.inf
+    price = _COMPILING_PERIODWISE if model.predictor.varies else _COMPILING
+    return price * (_FOR_SEVERAL_LAGS if len(model.lags) > 1 else 1)
 
 
 def effort_for(
@@ -82,9 +101,9 @@ def effort_for(
     panel: Panel,
     copies: float = 1,
     device: Devices = None,
-    nested: bool = True,
+    pooled: bool = False,
 ) -> Effort:
-    """For fitting the models to `copies` of the panel, from the fits of `nested` ones or not."""
+    """For fitting the models to `copies` of the panel. Each model is judged alone."""
     choice = one_of(
         os.environ.get("INARJAX_COMPILE", "auto"), "INARJAX_COMPILE", ("auto", "always", "never")
     )
@@ -93,21 +112,17 @@ def effort_for(
     rows = np.unique(np.linspace(0, len(panel) - 1, min(len(panel), _SAMPLED)).astype(int))
     with np.errstate(all="ignore"):
         sample = screen_counts(panel, rows)[0]
-    each = np.mean([_cost_of_series(models[0], values) for values in sample]) if len(rows) else 0
-    programs = len(set().union(*map(_related, models))) if nested else len(models)
-    # Nested models are cheaper than the one that needs them, but no quicker to compile.
-    cost = (_CALL + each * len(panel) * copies) * (len(models) + programs) / 2
-    key = (tuple(models), tuple(fixed))
-    if nested and models[0].predictor.varies and panel.shape[1] < LONG:
-        cost *= _SHORT_WITH_COVARIATES
-    with _lock:
-        earlier = _spent[key]
-        _spent[key] += cost  # type: ignore[assignment]
-    price = _COMPILING_PERIODWISE if models[0].predictor.varies else _COMPILING
-    compiled = cost + _WEIGHT_OF_THE_PAST * earlier >= price * programs
-    if models[0].size > _MOST_PARAMETERS and resolve_devices(device)[0].platform == "cpu":
-        compiled = False
-    threads = each * len(panel) * copies > _WORTH_THREADS and (
-        compiled or each > _WORTH_THREADS_EACH
-    )
-    return Effort(bool(compiled), None if threads else 1)
+    on_cpu, compiled, first = resolve_devices(device)[0].platform == "cpu", set(), 0.0
+    for model in set(models) if pooled else set().union(*map(_related, models)):
+        costs = [_cost_of_series(model, each, model not in models, pooled) for each in sample]
+        each, key = sum(costs) / max(len(costs), 1), (model, tuple(fixed))
+        cost, first = _CALL + each * len(panel) * copies, each if model == models[0] else first
+        with _lock:
+            earlier = _spent[key]
+            _spent[key] += cost  # type: ignore[assignment]
+        if cost + _WEIGHT_OF_THE_PAST * earlier >= _price(model, on_cpu):
+            compiled.add(model)
+    worth_threads = first * len(panel) * copies > _WORTH_THREADS
+    threads = worth_threads and (bool(compiled) or first > _WORTH_THREADS_EACH)
+    # An accelerator's block is prepared there, for all its models.
+    return Effort(frozenset(compiled) if on_cpu else bool(compiled), None if threads else 1)

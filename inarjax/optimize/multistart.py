@@ -55,7 +55,7 @@ class _Maximiser:
         return self._plans[model]
 
     def search(self, model: Model) -> Search:
-        key = model.lags, model.thinning, model.predictor
+        key = model.lags, model.thinning, model.predictor, compiling(model)
         if key not in self._prepared:
             self._prepared[key] = self._prepare(model, self._sample.for_model(model))
         held = tuple(index for index, name in enumerate(model.names) if name in self._fixed)
@@ -104,12 +104,12 @@ class _Maximiser:
         return best
 
 
-def _sent_over(sample: Sample) -> Sample:
+def _sent_over(model: Model, sample: Sample) -> Sample:
     """On an accelerator the block goes over once, and is prepared there.
 
     It is padded to one of a few sizes, with missing periods and empty series.
     """
-    if not (compiling() and tile_scale() > 1):
+    if not (compiling(model) and tile_scale() > 1):
         return sample
     rows, periods = (padded_size(size) - size for size in sample.values.shape)
 
@@ -140,7 +140,7 @@ def maximise(
     """
     count, held, scaled = len(sample), fixed, sample
     if not (full or model.predictor.varies):
-        scaled = _sent_over(sample)
+        scaled = _sent_over(model, sample)
     mean_over_scale, values = np.zeros((0, count)), np.zeros((model.size, count))
     if model.predictor.varies:
         scaled, scaling = standardize(INTERCEPT not in fixed, sample)

@@ -30,7 +30,7 @@ Solve = Callable[[Model, Flags], LocalMaximum]  # a nested model's fit, for at l
 
 _VAGUE_ALPHA = 0.1  # a standard error at which the likelihood may have a second maximum
 LONG = 100
-_LARGE_ORDER = 10
+_LARGE_ORDER = LARGE_MEAN = 10
 
 
 def _doubtful(found: LocalMaximum, moments: Moments, short: Flags, lags: int) -> Flags:
@@ -212,7 +212,10 @@ class Plan:
     ) -> tuple[Flags, Callable[[], Vectors]]:
         """Search from a nested model's fit, so that it does not end above this one."""
         always = bool(self.model.predictor.starts()) or simpler.thinning != self.model.thinning
-        wanted = self._doubtful(first) | self.short | always
+        # With large counts the restarts find what a nested fit would lead to, at less cost.
+        settled = (self.moments.mean > LARGE_MEAN) & (best.status <= Status.BOUNDARY)
+        settled &= self.model.family._one_bump
+        wanted = ((self._doubtful(first) | self.short) & ~settled) | always
         known = solve(simpler, wanted)
         wanted &= ~(known.llf < best.llf - 2) & (known.llf == known.llf)
         return wanted, lambda: self.with_fixed(_embed(self.model, simpler, known.params))

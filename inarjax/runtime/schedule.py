@@ -26,6 +26,7 @@ from inarjax.runtime.progress import waiting
 T = TypeVar("T")
 Rows = Int[np.ndarray, " rows"]
 Devices = Any  # None, a platform's name, one jax.Device or several
+Compiled = bool | frozenset[Any]  # all models or none, or those that repay compiling
 
 BLOCK_CELLS = 1_000_000  # observations in a block: enough to hide the cost of Python
 _SMALLEST_SHARE = 16  # fewer series than this are not worth a thread
@@ -40,7 +41,7 @@ class _Seat:
     """What a thread works with."""
 
     device: Any = None
-    compiled: bool = False
+    compiled: Compiled = False
     abandoned: threading.Event = field(default_factory=threading.Event)
 
 
@@ -107,9 +108,10 @@ def current_device() -> Any:
     return _seat.get().device or resolve_devices(None)[0]
 
 
-def compiling() -> bool:
-    """Whether this thread's job is large enough for compiled programs."""
-    return _seat.get().compiled
+def compiling(model: Any) -> bool:
+    """Whether this thread's job is large enough for this model's compiled programs."""
+    compiled = _seat.get().compiled
+    return compiled if isinstance(compiled, bool) else model in compiled
 
 
 def tile_scale() -> int:
@@ -203,7 +205,10 @@ def blocks_of(
 
 
 def map_items(
-    work: Callable[[Any], T], items: Sequence[Any], device: Devices = None, compiled: bool = False
+    work: Callable[[Any], T],
+    items: Sequence[Any],
+    device: Devices = None,
+    compiled: Compiled = False,
 ) -> Generator[T, None, None]:
     """Run `work` on each item, keeping all cores or devices busy.
 
@@ -236,7 +241,7 @@ def map_blocks(
     lengths: Int[np.ndarray, " series"],
     device: Devices = None,
     shares: int | None = None,
-    compiled: bool = False,
+    compiled: Compiled = False,
     label: str = "Working",
 ) -> Generator[tuple[Rows, T], None, None]:
     """`map_items` on `blocks_of` the series. `label` is shown if it takes long."""

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from inarjax.families import as_family
 from inarjax.likelihood import kernels, packing
+from inarjax.likelihood.band import BinomialTerms, band_channels
 from inarjax.likelihood.direct import log_transitions
 from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import prepare
@@ -113,8 +114,11 @@ def test_the_recurrence_equals_the_band_or_says_that_it_does_not_hold(family):
     before, after = np.floor(10 ** rng.uniform(-0.3, 3.3, (2, count)))
     given = model, [alpha, mu, phi][: model.size], before[None], after
     with np.errstate(all="ignore"):
-        (found, hold), right = kernels.quick_channels(*given), kernels.channels_of(*given, 0)
-    assert 0.8 < hold.mean() < 1
+        (found, hold), right = (
+            kernels.quick_channels(*given),
+            band_channels(model.law, BinomialTerms(model.thinning), given[1], before, after),
+        )
+    assert 0.9 < hold.mean() < 1
     # In units that suit each parameter, as the search sees them.
     units = [alpha + 1e-3 / (1 + before), mu, phi + 1 / (1 + after + mu) ** 2][: model.size]
     units = [1, *units, *(a * b for i, a in enumerate(units) for b in units[i:])]

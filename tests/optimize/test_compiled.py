@@ -72,7 +72,7 @@ def test_a_small_job_compiles_nothing():
 
 def test_the_choice_follows_the_work_and_a_long_loop_ends_up_compiled():
     assert effort_for([Model(ij.Poisson())], [], Panel(np.tile(SPARSE, (1000, 1)))).compiled
-    choices = [effort_for([GP], [], Panel(SPARSE[:1])).compiled for _ in range(500)]
+    choices = [bool(effort_for([GP], [], Panel(SPARSE[:1])).compiled) for _ in range(500)]
     assert choices == sorted(choices)
     assert 20 < choices.index(True) < 400
 
