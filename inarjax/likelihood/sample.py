@@ -15,7 +15,7 @@ from inarjax.likelihood.transitions import complete, lagged
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics.lanes import Array, namespace
-from inarjax.panels.panel import EXPOSURE, Panel
+from inarjax.panels.panel import EXPOSURE, FACTOR, Panel
 from inarjax.runtime.schedule import Rows
 
 MAX_COUNT = 10_000_000
@@ -212,6 +212,9 @@ def prepare(
     if model.predictor.varies and EXPOSURE in panel.covariates:
         offset = np.log(np.maximum(panel.covariates[EXPOSURE][rows, :length], 0))
         usable &= ~np.isnan(offset)
+    if FACTOR in panel.covariates:
+        common = np.log(panel.covariates[FACTOR][:1, :length])
+        offset = common + (np.zeros(values.shape) if offset is None else offset)
     regressors = _covariates(panel, rows, model.covariates, length)
     sample = Sample(values, usable, offset=offset, states=states, **regressors)
     for column in sample.columns:

@@ -20,7 +20,7 @@ from inarjax.errors import InputError, whole_number
 from inarjax.families import Family, is_built_in
 from inarjax.families.parameter import Parameter, Values
 from inarjax.numerics.lanes import namespace
-from inarjax.panels.panel import EXPOSURE
+from inarjax.panels.panel import EXPOSURE, FACTOR
 from inarjax.predictors import Constant, Feedback, Predictor
 from inarjax.runtime.schedule import Rows
 from inarjax.thinnings import BUILT_IN, Binomial, Thinning
@@ -108,10 +108,11 @@ class Model:
         self, params: Float[np.ndarray, "k n"], columns: Mapping[str, np.ndarray], rows: Rows
     ) -> Cells | None:
         """What covariates and exposure add to the intercept; None if there are none."""
-        if not (self.covariates or EXPOSURE in columns):
+        exposures = [columns[name] for name in (EXPOSURE, FACTOR) if name in columns]
+        if not (self.covariates or exposures):
             return None
         with np.errstate(divide="ignore", invalid="ignore"):
-            offset = np.log(columns[EXPOSURE][rows]) if EXPOSURE in columns else 0.0
+            offset = sum((np.log(each[rows]) for each in exposures), 0.0)
         covariates = (columns[name][rows] for name in self.covariates)
         logs = self.predictor.log_factors(params[..., None], covariates, offset)
         return np.maximum(logs, -1e300)  # an exposure of 0 means no innovations

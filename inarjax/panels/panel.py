@@ -20,6 +20,7 @@ FrameKind = Literal["pandas", "polars", "pyarrow"]
 EXPOSURE = "(exposure)"
 # Likewise, for the counts that raised an alarm: what later lags see instead, and NaN elsewhere.
 UNLEARNED = "(unlearned)"
+FACTOR = "(factor)"  # likewise, for the factor common to the panel, which acts as an exposure
 CLOSED = "(closed)"  # likewise, among the future values of the covariates
 
 
