@@ -187,8 +187,16 @@ class Plan:
     def _other_thinning(
         self, row: int, _: LocalMaximum, first: LocalMaximum
     ) -> tuple[Flags, Callable[[], Vectors]]:
-        alpha = 0.3 / len(self.model.lags)
-        return self._doubtful(first), partial(self._from_moments, alpha, (1.0, np.inf), row)
+        """Near alpha = 0 the thinning's other parameters hardly move, yet they set its slope."""
+        model, xp = self.model, namespace(self.short)
+
+        def start() -> Vectors:
+            usual = self._from_moments(0.3 / len(model.lags), (1.0, np.inf), row)
+            others = np.isin(np.arange(model.size), range(len(model.lags), model.intercept))
+            stay = model.alphas(first.params).sum(0) < _VAGUE_ALPHA
+            return xp.where(stay[None] & ~others[:, None], first.params, usual)
+
+        return self._doubtful(first), start
 
     def _from_predictor(
         self, start: Start, nested: Model, solve: Solve, *_: LocalMaximum

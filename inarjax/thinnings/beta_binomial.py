@@ -30,7 +30,7 @@ class BetaBinomial(Thinning):
 
     name = "beta_binomial"
     parameters = (Parameter("rho", 0, 1, includes_lower=True),)
-    _starts = ((0.1,), (0.6,))
+    _starts = ((0.1,), (0.25,), (0.6,), (0.99,))
 
     def log_weight(self, survivors: Array, units: Array, alpha: Array, *params: Array) -> Array:
         (rho,), lost = params, units - survivors
