@@ -29,6 +29,7 @@ from inarjax.outputs.columns import Columns, shaped, with_ids
 from inarjax.panels.panel import Panel
 from inarjax.runtime.options import lists_options
 from inarjax.runtime.schedule import Rows, map_blocks
+from inarjax.thinnings import DEFAULT, as_thinning
 
 Series = Float[np.ndarray, " n"]
 
@@ -98,7 +99,13 @@ def dispersion_test(
     z = (I - 1) / sqrt(2 (1 + a^2) / (T (1 - a^2))), which is standard normal for large T.
     """
     one_of(alternative, "alternative", ("two-sided", "over", "under"))
-    panel = Request.of(ModelOptions, layout).load(data)[0]
+    request = Request.of(ModelOptions, layout)
+    if (thinning := as_thinning(request.options["thinning"])) != DEFAULT:
+        raise InputError(
+            f"dispersion_test is not supported with {thinning.name} thinning, under which the "
+            "variance exceeds the mean even with Poisson innovations: use lr_test"
+        )
+    panel = request.load(data)[0]
 
     def measure(rows: Rows) -> tuple[np.ndarray, ...]:
         sample, found = prepare(panel, rows, Model(Poisson()))

@@ -71,7 +71,7 @@ def innovations(family: Family, own: Float[np.ndarray, "m n"], size: int) -> Pmf
     """For a `size` that holds the whole law."""
     result = np.zeros((own.shape[1], size, channel_count(1 + len(own))))
     without_alpha = [0 not in by for by in partials(1 + len(own), 2)]
-    result[..., without_alpha] = pmfs.innovations(family, size, own, order=2).swapaxes(1, 2)
+    result[..., without_alpha] = pmfs.innovations(family, size, [*own], order=2).swapaxes(1, 2)
     return result
 
 

@@ -45,7 +45,8 @@ def convolved_channels(
     tables = pmfs.survivors_of_lags(model.thinning, before, width, local[:count], 2, log_factors)
 
     thinned = dict(zip(pmfs.partials(count, 2), tables, strict=True))
-    factors = {(): 1.0} | {(a,): each for a, each in enumerate(first)}
+    factors: dict[pmfs.Partial, Array] = {(): 1.0}
+    factors |= {(a,): each for a, each in enumerate(first)}
     factors |= {(a, b): each + first[a] * first[b] for (a, b), each in second.items()}
     added = {by: xp.where(weight > 0, weight * each, 0).T for by, each in factors.items()}
 

@@ -57,10 +57,10 @@ def _closed_form(model: Model, params: Float[Array, " k"]) -> Float[Array, "k k"
     mean = first / (1 - alpha)
     error2, error3, error4 = unit2 * mean + second, unit3 * mean + third, unit4 * mean + fourth
     variance = error2 / (1 - alpha**2)
-    skew = (3 * alpha * unit2 * variance + error3) / (1 - alpha**3)
+    central3 = (3 * alpha * unit2 * variance + error3) / (1 - alpha**3)
     equations = jnp.array(
         [
-            [error2 * variance + unit2 * skew, unit2 * variance, unit3 * variance],
+            [error2 * variance + unit2 * central3, unit2 * variance, unit3 * variance],
             [unit2 * variance, error2, error3],
             [unit3 * variance, error3, error4 + 2 * (error2**2 + unit2**2 * variance)],
         ]

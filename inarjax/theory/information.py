@@ -23,7 +23,7 @@ from inarjax.theory.kernels import (
     stationary_information,
     two_lag_information,
 )
-from inarjax.theory.loglik import Series
+from inarjax.theory.loglik import Observations
 from inarjax.theory.sizes import MAX_LENGTH
 from inarjax.theory.truncation import DEFAULT_TOL, StateSum, as_result, evaluate
 from inarjax.thinnings import ThinningLike, as_thinning
@@ -56,7 +56,7 @@ def observed_information(
     max_count: int | None = None,
 ) -> Float[Array, "*batch k k"]:
     """Minus the Hessian of `loglik`, which takes the same arguments."""
-    series = Series(x, lags, exog, exposure, max_count, level, thinning)
+    series = Observations(x, lags, exog, exposure, max_count, level, thinning)
     return series.reduce(_minus_hessian, family, params)
 
 
@@ -74,7 +74,7 @@ def opg_information(
     max_count: int | None = None,
 ) -> Float[Array, "*batch k k"]:
     """The sum over transitions of the outer product of their scores. Arguments as in `loglik`."""
-    series = Series(x, lags, exog, exposure, max_count, level, thinning)
+    series = Observations(x, lags, exog, exposure, max_count, level, thinning)
     return series.reduce(_score_products, family, params)
 
 
@@ -172,9 +172,9 @@ def _regressors(plain: Model, length: int, exog: Any, exposure: Any) -> tuple[Mo
     """The model, and each transition's covariates and log exposure."""
     whole_number(length, "with covariates, length", 2, _MAX_CARRIED // 32)
     given = np.zeros((length, 0)) if exog is None else exog
-    model, _, covariates, _ = Series(np.zeros(length), exog=given, thinning=plain.thinning).checked(
-        plain.family
-    )
+    model, _, covariates, _ = Observations(
+        np.zeros(length), exog=given, thinning=plain.thinning
+    ).checked(plain.family)
     factor = np.ones(length) if exposure is None else as_floats(exposure, "exposure")
     if factor.shape[-1:] != (length,):
         raise InputError(f"exposure must be (..., {length}), not {factor.shape}")

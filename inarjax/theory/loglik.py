@@ -93,7 +93,7 @@ def table_size(x: Any, model: Model, max_count: int | None) -> int:
 
 
 @dataclass(frozen=True)
-class Series:
+class Observations:
     """The arguments that describe data to a pure function."""
 
     x: Any
@@ -182,6 +182,6 @@ def loglik(
     >>> round(float(loglik("poisson", [0.5, 1.0], [0, 1, 0])), 4)
     -2.6931
     """
-    return Series(x, lags, exog, exposure, max_count, level, thinning).reduce(
+    return Observations(x, lags, exog, exposure, max_count, level, thinning).reduce(
         _total, family, params
     )

@@ -31,7 +31,7 @@ from inarjax.numerics.lanes import varying_like
 from inarjax.optimize.space import Space
 from inarjax.optimize.traced import maximise_traced
 from inarjax.runtime.schedule import own_settings
-from inarjax.theory.loglik import Series, is_count, step_terms, table_size
+from inarjax.theory.loglik import Observations, is_count, step_terms, table_size
 from inarjax.thinnings import ThinningLike
 
 
@@ -232,9 +232,9 @@ def mle(
     )
     precision = np.float64 if wide or not traced else np.float32
     with own_settings():
-        model, counts, *_ = Series(x, lags, exog, exposure, level=level, thinning=thinning).checked(
-            family
-        )
+        model, counts, *_ = Observations(
+            x, lags, exog, exposure, level=level, thinning=thinning
+        ).checked(family)
         size, length = table_size(counts, model, max_count), counts.shape[-1]
         if (known := concrete(counts)) is not None:
             size = padded_size(int(np.fmax.reduce(known, None, initial=0)) + 1)

@@ -2,7 +2,13 @@
 
 Each unit leaves its own survivors at each lag, so this is a branching process. The pair's
 generating function is the product, over all earlier periods, of the innovations' at that of one
-unit's descendants. The counts between the two never enter, however far apart the lags are.
+unit's descendants. With G the pgf of a unit's survivors, that of the descendants of a unit n
+periods back follows
+
+    H[n] = G_near(H[n - short lag]) G_far(H[n - long lag]),
+
+times the argument in each of the two periods that are counted. The counts between the two never
+enter, however far apart the lags are.
 """
 
 from __future__ import annotations
@@ -23,7 +29,7 @@ from inarjax.theory.chain import polynomials, unit_circle
 
 LONGEST = 64  # periods held at once
 MOST_PERIODS = 1 << 16
-_STRAIGHT = 1e-7  # this near 1, a generating function's curvature is below rounding
+_LINEAR = 1e-7  # this near 1, a generating function's curvature is below rounding
 _FEWEST_ROUNDS = 4  # with the alphas at 0, the derivatives outlast the values
 
 Round = Complex[Array, "periods *batch points"]
@@ -73,19 +79,19 @@ def stationary_pairs(
                 w[-1] = w[-1] + (1 + w[-1]) * counted[period].ravel()
         return xp.stack(w[long:])
 
-    def include(total: Array, w: Array) -> Any:
+    def times_innovations(total: Array, w: Array) -> Any:
         return total * polynomials(pmf[..., None, :], 1 + w)[..., 0, :], ()
 
-    def curved(w: Round) -> Array:
-        return xp.abs(w).max((0, -1)) * size > _STRAIGHT
+    def nonlinear(w: Round) -> Array:
+        return xp.abs(w).max((0, -1)) * size > _LINEAR
 
     def going(state: tuple[Round, Array, Array]) -> Array:
         w, _, rounds = state
-        return (rounds < _FEWEST_ROUNDS) | (curved(w).any() & (rounds < MOST_PERIODS // long))
+        return (rounds < _FEWEST_ROUNDS) | (nonlinear(w).any() & (rounds < MOST_PERIODS // long))
 
     def advance(state: tuple[Round, Array, Array]) -> tuple[Round, Array, Array]:
         w, total, rounds = state
-        return earlier(w, {}), scan(include, total, w)[0], rounds + 1
+        return earlier(w, {}), scan(times_innovations, total, w)[0], rounds + 1
 
     state = earlier([blank] * long, {0: grid[0], long - short: grid[1]}), blank + 1, 0
     if xp is not np:
@@ -94,9 +100,9 @@ def stationary_pairs(
         state = advance(state)
     w, total, _ = state
     # From here on the recursion is linear, and its sum is known.
-    level = (pmf * counts).sum(-1, keepdims=True) / (1 - near - far)
-    total = total * xp.exp(level * ((1 - near) * w.sum(0) + near * w[-short:].sum(0)))
-    total = total * xp.where(curved(w), np.nan, 1)[..., None]
+    mean = (pmf * counts).sum(-1, keepdims=True) / (1 - near - far)
+    total = total * xp.exp(mean * ((1 - near) * w.sum(0) + near * w[-short:].sum(0)))
+    total = total * xp.where(nonlinear(w), np.nan, 1)[..., None]
     law = xp.fft.irfft2(total.reshape(*pmf.shape[:-1], size, -1), (size, size))
     # Whatever wraps around lowers the mean by `size` or more.
-    return law, xp.abs(level[..., 0] - (law.sum(-1) * counts).sum(-1)) / size
+    return law, xp.abs(mean[..., 0] - (law.sum(-1) * counts).sum(-1)) / size

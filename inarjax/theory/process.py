@@ -86,7 +86,7 @@ def _autocorrelations(model: Model, params: Params, last: int) -> Float[np.ndarr
     return np.array(values[: last + 1])
 
 
-def _survivor_variance(model: Model, params: Params, units: Iterable[Any]) -> np.ndarray:
+def _survivor_variance(model: Model, params: Params, units: Iterable[Any]) -> Any:
     """Of all the lags' survivors together, given the units at each."""
     each = zip(units, model.by_lag(params), strict=True)
     return sum(model.thinning.variance(count, *own) for count, own in each)

@@ -21,7 +21,14 @@ from inarjax.predictors import as_levels, predictor_for
 from inarjax.runtime.schedule import own_settings
 from inarjax.theory import chain
 from inarjax.theory.sizes import MAX_LENGTH
-from inarjax.theory.truncation import DEFAULT_TOL, StateSum, chain_kernel, grown, require_all
+from inarjax.theory.truncation import (
+    DEFAULT_TOL,
+    MAX_STATES,
+    StateSum,
+    chain_kernel,
+    grown,
+    require_all,
+)
 from inarjax.thinnings import ThinningLike, as_thinning
 
 Laws = Float[Array, "2*size+1"]  # the innovations' pmf, the stationary pmf, and the mass they lose
@@ -114,9 +121,13 @@ def _by_inversion(
 ) -> Int[Array, " length"]:
     laws, params = _first_laws(model, params, max_count), _checked(model, params)
     size = len(laws) // 2
-    if max_count is None and model.predictor.varies and concrete(params) is not None:
-        size *= _LEVEL_ROOM
-    return inversion_kernel(model, size, bits, lax.stop_gradient(params), laws)
+    chosen = max_count is None and model.predictor.varies and concrete(params) is not None
+    while True:
+        size *= _LEVEL_ROOM if chosen else 1
+        path = inversion_kernel(model, size, bits, lax.stop_gradient(params), laws)
+        # Larger tables give the same draws, so trying again selects nothing.
+        if not chosen or (known := concrete(path)) is None or known[0] >= 0 or size > MAX_STATES:
+            return path
 
 
 def sample_path(

@@ -134,16 +134,17 @@ def _run(
 def _first_guess(
     total: StateSum, rows: Float[np.ndarray, "n m"], tol: float
 ) -> Int[np.ndarray, " n"]:
+    """A power of two beyond about eight standard deviations, and the innovations' own tail."""
     model, (thinning, own, further) = total.model, total.model.split(rows.T)
     alphas, law = model.alphas(thinning), law_of(model.law, own)
     alpha, start = alphas.sum(0), further[:1].sum(0)
     (arrivals, spread), depth = law.cumulants[:2], math.log(tol, DEFAULT_TOL)
     with np.errstate(all="ignore"):
-        level = np.clip(arrivals / (1 - alpha), start, start + arrivals * total.steps)
+        mean = np.clip(arrivals / (1 - alpha), start, start + arrivals * total.steps)
         memory = np.minimum(1 / (1 - alpha**2), total.steps)
-        variance = model.thinning.variance(level, alpha, *thinning[total.lags :]) + spread
+        variance = model.thinning.variance(mean, alpha, *thinning[total.lags :]) + spread
         deviation = np.sqrt(variance * memory * depth)
-        reach = level + np.maximum(8 * deviation, 0.6 * depth * (law.high - arrivals)) + 4
+        reach = mean + np.maximum(8 * deviation, 0.6 * depth * (law.high - arrivals)) + 4
     if total.lags == 2:
         reach[pairs.periods_needed(model.lags, alphas) > pairs.MOST_PERIODS / 2] = np.inf
     return 2 ** np.ceil(np.log2(np.fmin(np.maximum(reach, 32), 2.0**40))).astype(np.int64)

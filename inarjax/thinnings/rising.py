@@ -69,7 +69,7 @@ def _by_product(step: Array, terms: Array) -> Float[Array, "3 *shape"]:
         )
 
     last, zero = jnp.minimum(terms.max(initial=0), _FINITE), 0 * step * terms
-    start = jnp.ones_like(last), zero + 1, zero, zero
+    start: tuple[Array, ...] = jnp.ones_like(last), zero + 1, zero, zero
     _, value, slope, bend = lax.while_loop(lambda state: state[0] < last, include, start)
     return jnp.stack([special.log(value), slope / value, bend / value - (slope / value) ** 2])
 

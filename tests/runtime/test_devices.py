@@ -17,8 +17,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import inarjax as ij
 from inarjax.models.model import Model
 from inarjax.optimize import with_optax
+from inarjax.predictors import Level
 from inarjax.runtime import programs, schedule
 from inarjax.theory import efficiency, information, sampling, truncation
+from inarjax.thinnings import as_thinning
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 
@@ -93,6 +95,9 @@ def test_the_other_kernels_lower_for_cuda_with_no_host_callback():
         assert_lowers_for_cuda(efficiency.moment_covariance_kernel, Model(dp), rows((8, 3)))
         stationary = information.stationary_sum(Model(dp))
         assert_lowers_for_cuda(truncation.chain_kernel, stationary, 32, 6, rows((2, 3)))
+        moving = Model(dp, predictor=Level(levels=1), thinning=as_thinning("beta_binomial"))
+        bits = np.zeros((2, 5, 2), np.uint32)
+        assert_lowers_for_cuda(sampling.inversion_kernel, moving, 32, bits, rows(6), rows(65))
         assert_lowers_for_cuda(sampling.path_kernel, 5, jax.random.key(0), 0.5, rows(65))
         assert_lowers_for_cuda(jax.jit(jax.grad(partial(ij.loglik, "dp"))), rows(3), rows(9))
 

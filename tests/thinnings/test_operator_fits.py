@@ -103,6 +103,8 @@ def test_what_the_theory_cannot_do_is_refused_by_name():
         ij.expected_information("poisson", [0.2, 0.2, 0.1, 1], lags=2, thinning="beta_binomial")
     with pytest.raises(ij.InputError, match="'yw' is not supported with beta_binomial"):
         ij.relative_efficiency("poisson", [0.2, 0.1, 1], thinning="beta_binomial")
+    with pytest.raises(ij.InputError, match="dispersion_test is not supported with poisson"):
+        ij.dispersion_test([1, 2, 0, 3, 1], thinning="poisson")
     with pytest.raises(ij.InputError, match="above 2,048"):
         ij.expected_information("poisson", [0.5, 2000], thinning="poisson")
 
@@ -125,6 +127,15 @@ def test_real_fits_reach_their_nested_model_and_an_independent_search(data_file,
         for row in np.flatnonzero(np.nanmax(x, 1) > 2)[1::3][:2]:
             best = operators.many_starts(thinning, "poisson", x[row], 3)
             assert fits[thinning].llf[row] > best - 1e-6
+
+
+def test_a_maximum_with_a_large_rho_is_found_beside_one_at_alpha_0(data_file):
+    x = np.asarray(ij.read(data_file("carparts.csv")).values[::4], float)
+    x = x[ij.fit(x).params[:, 0] == 0]
+    fit = ij.fit(x, thinning="beta_binomial")
+    nearby = ij.fit(x, thinning="beta_binomial", fixed={"rho": 0.999})
+    assert (nearby.params[:, 0] > 0).sum() > 5
+    assert (fit.llf > nearby.llf - 1e-6).all()
 
 
 @each_operator
@@ -249,3 +260,11 @@ def test_independence_is_simulated_where_rho_has_no_meaning():
 def test_the_pure_sampler_takes_a_thinning_of_ones_own():
     x = ij.sample_path(jax.random.key(0), "poisson", [0.6, 2.0], length=4000, thinning=Splitting)
     assert_allclose([x.mean(), x.var()], [5, (2 + 5 * 0.42) / 0.64], rtol=0.1)
+
+
+def test_the_pure_sampler_follows_a_level_that_wanders_far():
+    x = ij.sample_path(
+        jax.random.key(6), "poisson", [0.0, -4.0, 0.995, 0.0], length=6000, level=True
+    )
+    assert x.min() >= 0
+    assert x.max() > 160
