@@ -38,9 +38,7 @@ def add_moment_covariance(model: Model, sample: Sample, found: Optimum) -> None:
         limit = np.moveaxis(moment_covariances(model, found.params[:, rows].T), 0, -1)
         found.cov[..., rows] = limit / sample.usable[rows].sum(1)
         found.no_error[:, rows] = False
-        remark(
-            found, rows[np.isnan(limit[0, 0])], "no standard errors: a sum is out of reach"
-        )
+        remark(found, rows[np.isnan(limit[0, 0])], "no standard errors: a sum is out of reach")
 
 
 def score_products(model: Model, sample: Sample, params: Vectors) -> Matrices:
