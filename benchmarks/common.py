@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import inarjax as ij
 
@@ -20,6 +21,9 @@ warnings.simplefilter("ignore", ij.InputWarning)
 
 
 def real_panel(name: str) -> np.ndarray | None:
+    if name == "weekly pasta" and (DATA / "pasta.csv").exists():
+        days = pd.read_csv(DATA / "pasta.csv", index_col=0, parse_dates=True).filter(like="QTY_")
+        return days.resample("W-WED").sum()[:-1].to_numpy(float).T
     if not (path := DATA / f"{name}.csv").exists():
         print(
             f"Skipping {name}.csv: set INARJAX_DATA to the folder that holds it.", file=sys.stderr

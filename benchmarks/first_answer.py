@@ -1,4 +1,4 @@
-"""Whole processes with no cache, against starting JAX and against the first release.
+"""Whole processes with no cache, against starting JAX and against the last release.
 
 Usage: python benchmarks/first_answer.py [scripts] [calls] [sizes] [million]
 """
@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 from common import DATA, hardware, in_turns, print_table, seconds
-from release import TODAY, first_release, scratch, session, whole_process
+from release import TODAY, last_release, scratch, session, whole_process
 
 import inarjax as ij
 
@@ -67,11 +67,11 @@ def _beside_the_release(counts, length, repeats):
                 f"{scratch().name}/x", np.concatenate([each.astype(np.int16) for each in drawn])
             )
             script = "import numpy, inarjax; inarjax.fit(numpy.load('x.npy'), 'gp')"
-            jobs = (partial(whole_process, code, "-c", script) for code in (first_release(), TODAY))
+            jobs = (partial(whole_process, code, "-c", script) for code in (last_release(), TODAY))
             old, new = in_turns(*jobs, repeats=repeats)
             yield f"{count:,}", f"{old:.1f}", f"{new:.1f}", f"{new / old:.2f}"
 
-    print_table([f"Series of {length} counts", "0.1.0, s", "Now, s", "Ratio"], rows())
+    print_table([f"Series of {length} counts", "Last release, s", "Now, s", "Ratio"], rows())
 
 
 def sizes():
@@ -84,6 +84,6 @@ def million():
 
 if __name__ == "__main__":
     print(hardware())
-    first_release()
+    last_release()
     for part in sys.argv[1:] or ["scripts", "calls", "sizes", "million"]:
         globals()[part]()

@@ -1,4 +1,7 @@
-"""The first release, unpacked from git, and a way to time it beside today's code."""
+"""The last release, unpacked from git, and a way to time it beside today's code.
+
+It runs on this Python, or on the one that RELEASE_PYTHON names, which may have another JAX.
+"""
 
 import io
 import os
@@ -11,7 +14,7 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
-COMMIT = "020c529"
+COMMIT = "7b32f66"
 TODAY = Path(__file__).parents[1]
 
 _SERVE = """
@@ -29,7 +32,7 @@ def scratch() -> tempfile.TemporaryDirectory:
 
 
 @cache
-def first_release() -> Path:
+def last_release() -> Path:
     command = ["git", "-C", TODAY, "archive", COMMIT, "inarjax"]
     archive = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
     folder = Path(scratch().name, COMMIT)
@@ -48,8 +51,12 @@ def settings(code: Path, **variables: str) -> dict:
     return {"env": environment, "cwd": scratch().name}
 
 
+def _python(code: Path) -> str:
+    return sys.executable if code == TODAY else os.environ.get("RELEASE_PYTHON", sys.executable)
+
+
 def whole_process(code: Path, *arguments: object, **variables: str) -> None:
-    command = [sys.executable, "-W", "ignore", *map(str, arguments)]
+    command = [_python(code), "-W", "ignore", *map(str, arguments)]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL, **settings(code, **variables))
 
 
@@ -57,7 +64,7 @@ def whole_process(code: Path, *arguments: object, **variables: str) -> None:
 def session(code: Path, cores: int | None = None, **variables: str) -> Iterator:
     """A function that runs a line of Python in a process that stays warm."""
     limit = f"import os; os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])"
-    command = [sys.executable, "-c", (limit if cores else "") + _SERVE]
+    command = [_python(code), "-c", (limit if cores else "") + _SERVE]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, **pipes, **settings(code, **variables)) as process:
 

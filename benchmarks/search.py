@@ -1,6 +1,6 @@
-"""The warm search: beside the first release, on a second core, and off the host.
+"""The warm search: beside the last release, on a second core, and off the host.
 
-Usage: python benchmarks/search.py [release] [cores] [host] [pooled]
+Usage: python benchmarks/search.py [release] [cores] [host]
        python benchmarks/search.py devices      (every platform that JAX has, such as a GPU)
 
 "x n" is n copies of a panel, each with a tenth of its periods redrawn from the same series.
@@ -8,12 +8,14 @@ Usage: python benchmarks/search.py [release] [cores] [host] [pooled]
 
 import os
 import sys
+from contextlib import contextmanager
 from functools import cache, partial
+from unittest import mock
 
 import jax
 import numpy as np
 from common import hardware, in_turns, lumpy, print_table, real_panel, seconds
-from release import TODAY, first_release, scratch, session
+from release import TODAY, last_release, scratch, session
 
 import inarjax as ij
 from inarjax.runtime import programs, schedule
@@ -24,14 +26,15 @@ GP = "ij.fit(x, 'gp')"
 JOBS = {
     "carparts x 20": GP,
     "lumpy": GP,
+    "hospital": GP,
     "hospital x 10": GP,
     "carparts x 2": "ij.fit(x, 'nb', season=12)",
     "low": GP,
 }
 
 
-def copies(x, count):
-    rng, x = np.random.default_rng(0), np.tile(x, (count, 1))
+def copies(x, count, seed=0):
+    rng, x = np.random.default_rng(seed), np.tile(x, (count, 1))
     seen = (x == x).sum(1, keepdims=True)
     redrawn = np.take_along_axis(x, (rng.random(x.shape) * seen).astype(int), 1)
     return np.where((rng.random(x.shape) < 0.1) & (x == x), redrawn, x)
@@ -44,6 +47,8 @@ def stored(name):
         x = lumpy(30_000)
     elif name == "low":
         x = ij.simulate("gp", [0.3, 1.0, 0.5], length=200, n_series=10_000, seed=0)
+    elif name == "horse kicks":
+        x = np.asarray(ij.horse_kicks().values)
     elif (x := real_panel(panel)) is None:
         return None
     np.save(path := f"{scratch().name}/{name}.npy", copies(x, int(count)) if count else x)
@@ -60,7 +65,7 @@ def timed(name, *pairs, repeats=2):
 @cache
 def _beside_the_release():
     found = {}
-    with session(first_release()) as old, session(TODAY, **WARM) as new:
+    with session(last_release(), **WARM) as old, session(TODAY, **WARM) as new:
         for name in filter(stored, JOBS):
             lines = (f"f = {JOBS[name]}",) * 2
             times = timed(name, *zip((old, new), lines, strict=True))
@@ -71,7 +76,7 @@ def _beside_the_release():
 
 
 def release():
-    header = ["Panel", "Call", "0.1.0, s", "Now, s", "Gain", "Higher, lower maxima"]
+    header = ["Panel", "Call", "Last release, s", "Now, s", "Gain", "Higher, lower maxima"]
     rows = (
         (name, f"`{JOBS[name]}`", f"{old:.2f}", f"{new:.2f}", f"{old / new:.1f}", f"{up}, {down}")
         for name, (old, new, up, down) in _beside_the_release().items()
@@ -89,9 +94,9 @@ def cores():
         print_table(["GP", "One core, s", "Two, s", "Gain"], rows(one, two))
 
 
-def host():
-    """With the tiles and the preparation meant for an accelerator, on one thread."""
-    os.environ.update(WARM)
+@contextmanager
+def with_an_accelerators_settings():
+    """Its tiles and preparation, on one thread. Yields the times that programs take."""
     inside, call = [], programs.Program.__call__
 
     def counted(program, *arrays):
@@ -99,31 +104,24 @@ def host():
         inside.append(seconds(lambda: result.append(jax.block_until_ready(call(program, *arrays)))))
         return result[0]
 
-    def rows():
+    with (
+        mock.patch.dict(os.environ, WARM),
+        mock.patch.object(programs.Program, "__call__", counted),
+        mock.patch.object(schedule, "_workers", return_value=1),
+        mock.patch.object(schedule, "_factor", return_value=schedule.ACCELERATOR_FACTOR),
+    ):
+        yield inside
+
+
+def host():
+    def rows(inside):
         for name in filter(stored, ["carparts x 20", "low"]):
             ij.fit(x := np.load(stored(name)), "gp")
             inside.clear()
-            outside = seconds(partial(ij.fit, x, "gp")) - sum(inside)
-            yield (
-                name,
-                f"{outside:.3f}",
-                f"{outside / _beside_the_release()[name][0]:.2f}",
-                len(inside),
-            )
+            yield name, f"{seconds(partial(ij.fit, x, 'gp')) - sum(inside):.3f}", len(inside)
 
-    programs.Program.__call__, schedule._workers = counted, lambda _: 1
-    schedule._factor = lambda _: schedule.ACCELERATOR_FACTOR
-    print_table(["GP", "On the host, s", "Of 0.1.0's whole time", "Calls to the device"], rows())
-
-
-def pooled():
-    fit = "ij.fit(x, 'auto', level=True, pool=True, season=12).forecast(12)"
-    lines = {"means": fit, "and two quantiles": f"{fit}.to_frame()"}
-    with session(first_release()) as old, session(TODAY) as new:
-        if stored("carparts"):
-            plain, *times = timed("carparts", (old, GP), *((new, line) for line in lines.values()))
-            rows = ((n, f"{t:.2f}", f"{t / plain:.1f}") for n, t in zip(lines, times, strict=True))
-            print_table(["Pooled fit and 12 steps, carparts", "s", "Times 0.1.0's GP fit"], rows)
+    with with_an_accelerators_settings() as inside:
+        print_table(["GP", "On the host, s", "Calls to the device"], rows(inside))
 
 
 def devices():
@@ -143,5 +141,5 @@ def devices():
 
 if __name__ == "__main__":
     print(hardware())
-    for part in sys.argv[1:] or ["release", "cores", "pooled", "host"]:
+    for part in sys.argv[1:] or ["release", "cores", "host"]:
         globals()[part]()

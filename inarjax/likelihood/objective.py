@@ -19,7 +19,7 @@ from inarjax.likelihood.derivatives import (
 )
 from inarjax.likelihood.kernels import channels_of, is_arithmetic
 from inarjax.likelihood.normalizer import log_normalizers, subtracted
-from inarjax.likelihood.packing import Layout, Packed, TabledRows, TableShape
+from inarjax.likelihood.packing import Packed, RowLayout, TabledRows, TableShape
 from inarjax.likelihood.table import table_channels
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, add_up, namespace, take
@@ -45,7 +45,7 @@ class Objective:
     """
 
     model: Model
-    layout: Layout
+    layout: RowLayout
     scale: int = 1
     score_products: bool = False
     most: float = np.inf

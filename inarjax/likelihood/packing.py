@@ -44,7 +44,7 @@ SHAPES = (
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowLayout:
     """What a compiled program must know of how its data are packed.
 
     Attributes:
@@ -128,10 +128,14 @@ def lag_groups(most: int) -> tuple[int, ...]:
     return LAG_WIDTHS[: np.searchsorted(LAG_WIDTHS, most) + 1]
 
 
-def general_layout(lags: int, most: int, grouped: bool) -> Layout:
+def general_layout(lags: int, most: int, grouped: bool) -> RowLayout:
     if lags > 1:
-        return Layout(groups=lag_groups(most))
-    return Layout(row=4, groups=(*_TERM_GROUPS, NOWHERE)) if grouped else Layout(groups=(NOWHERE,))
+        return RowLayout(groups=lag_groups(most))
+    return (
+        RowLayout(row=4, groups=(*_TERM_GROUPS, NOWHERE))
+        if grouped
+        else RowLayout(groups=(NOWHERE,))
+    )
 
 
 def _table(shape: TableShape, transitions: Transitions, taken: Array, count: Array) -> TabledRows:
@@ -163,7 +167,7 @@ def _rows(starts: Array, sizes: Array, length: int, most: int) -> tuple[Array, A
     return spread(starts, count, most) + xp.where(left > 0, within, 0), left, count
 
 
-def pack(model: Model, layout: Layout, transitions: Transitions, found: Survey | None) -> Packed:
+def pack(model: Model, layout: RowLayout, transitions: Transitions, found: Survey | None) -> Packed:
     xp, starts = namespace(transitions.after), transitions.starts
     series, tabled, tables = len(starts), 0 * starts, []
     if found is not None and layout.tables:

@@ -32,7 +32,7 @@ from inarjax.runtime.schedule import Rows, check_for_interrupt, current_device, 
 
 Channels = Float[Array, "channels time n"]
 
-_NUMBERS_AT_ONCE = 1 << 19  # periods times series times about the parameters
+_NUMBERS_AT_ONCE = 1 << 20  # periods times series times about the parameters
 _LAWS_IN_NUMPY, _LAWS_COMPILED = 1 << 15, 256
 _CELLS_IN_A_LOOP = 1024  # a kernel's loop over terms runs as long as the longest of these needs
 
@@ -86,7 +86,9 @@ def _weighted(
 
 def _on_host(model: Model, local: Sequence[Array], steps: PeriodCounts) -> Channels:
     """Only the periods that need it go to the kernel."""
-    summed, channels = steps.weights != 0, kernels.channels_of_zero(model, local, steps.before)
+    summed, channels = steps.weights != 0, None
+    if np.count_nonzero(steps.after) < 0.75 * np.count_nonzero(summed):
+        channels = kernels.channels_of_zero(model, local, steps.before)
     if channels is None:
         channels = np.zeros((channel_count(len(local)), *summed.shape))
     else:
@@ -233,7 +235,9 @@ class CompiledPeriodwise(Periodwise):
         to_beat: Float[np.ndarray, " n"] | float = -np.inf,
     ) -> Derivatives:
         model, scale, (count, length) = self.model, tile_scale(), data.sample.values.shape
-        size = min(1 << (_series_at_once(model, length) * scale).bit_length(), 256 * scale, count)
+        size = min(
+            1 << (_series_at_once(model, length) * scale).bit_length() >> 1, 256 * scale, count
+        )
         program = partial(Program, storable=model.built_in)
         predictor = program(predictor_tile, (model,))
         chain = program(chain_rule_tile, (model,))

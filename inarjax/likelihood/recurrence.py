@@ -23,7 +23,7 @@ from inarjax.likelihood.derivatives import Partials, differentiate, upper, weigh
 from inarjax.likelihood.direct import TINY_ALPHA
 from inarjax.likelihood.terms import Each
 from inarjax.numerics.interpreter import elementwise
-from inarjax.numerics.lanes import Array, add_up, namespace, possibly, shared, until_done
+from inarjax.numerics.lanes import Array, add_up, either, namespace, shared, until_done
 from inarjax.numerics.special import log, log1p, log_binomial
 from inarjax.numerics.summation import leading
 
@@ -123,11 +123,18 @@ def recurrence_channels(
     floored, per_lost, zero = xp.maximum(alpha, TINY_ALPHA), 1 / (1 - alpha), xp.zeros_like(after)
     odds = floored * per_lost
     x, q = shared((zero + odds * xp.exp(-log_a), zero + q))
-    skipped, few, thinned = zero, zero == 0, before * elementwise(log1p, (), -alpha)
-    if possibly(xp.minimum(before, after) * (alpha > 0) > _MARGIN):
+
+    def from_the_start() -> tuple[Each, Array, Each]:
+        return zero, zero == 0, before * elementwise(log1p, (), -alpha)
+
+    def from_below_the_peak() -> tuple[Each, Array, Each]:
         skipped, spread = _first_term(before, after, x, q)
-        skipped, few = shared(skipped * (alpha > 0)), spread < _WIDEST
-        thinned = elementwise(log_binomial, (), skipped, before, floored)
+        skipped = shared(skipped * (alpha > 0))
+        return skipped, spread < _WIDEST, elementwise(log_binomial, (), skipped, before, floored)
+
+    # The peak is below both x l k and the counts.
+    many = (xp.minimum(xp.minimum(before, after), x * before * after) > _MARGIN).any()
+    skipped, few, thinned = either(many, from_below_the_peak, from_the_start)
     series = _Series(skipped, (before - skipped) * few, after - skipped, x, q)
     start = _PartialSums(zero, zero + 1, zero, zero, (zero + 1, *[zero] * 5))
     total, *sums = until_done(_goes_on, _add_terms, start, series, idles=True).moments

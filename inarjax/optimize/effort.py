@@ -24,7 +24,7 @@ from inarjax.panels.panel import Panel
 from inarjax.runtime.schedule import Compiled, Devices, names_accelerator, resolve_devices
 
 # One model's programs: the whole search, or the three of a law that varies.
-_COMPILING, _COMPILING_PERIODWISE, _FOR_SEVERAL_LAGS = 12.0, 7.0, 3
+_COMPILING, _COMPILING_PERIODWISE, _FOR_SEVERAL_LAGS = 16.0, 8.0, 3
 # Below these, for a job and in NumPy for a series, threads lose their gain to Python's lock.
 _WORTH_THREADS, _WORTH_THREADS_EACH = 0.4, 1e-3
 # In NumPy: a call, an evaluation, a period of a law that varies, and a term of each kernel.

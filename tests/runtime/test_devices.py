@@ -65,21 +65,38 @@ def assert_lowers_for_cuda(function, *arguments):
     assert not re.search(r"custom_call @\w*callback|xla_cpu_small_call", lowered.as_text())
 
 
-def test_with_an_accelerators_settings_the_block_is_prepared_on_the_device(monkeypatch):
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Call it to force an accelerator's settings. It returns the programs compiled since."""
+
+    def force():
+        ran, compile_it = [], programs.Program._compile
+
+        def exporting(program, device, shapes):
+            assert_lowers_for_cuda(jax.jit(partial(program.function, *program.static)), *shapes)
+            ran.append(program.function.__name__)
+            return compile_it(program, device, shapes)
+
+        monkeypatch.setenv("INARJAX_COMPILE", "always")
+        monkeypatch.setattr(schedule, "_factor", lambda device: 2)
+        monkeypatch.setattr(schedule, "_cores", lambda: 1)
+        monkeypatch.setattr(programs.Program, "_compile", exporting)
+        return ran
+
+    return force
+
+
+def test_with_an_accelerators_settings_a_pooled_fit_runs_in_programs(as_accelerator):
+    pooled = partial(ij.fit, X[:40], "poisson", level=True, pool=True, season=4)
+    expected, ran = pooled(), as_accelerator()
+    assert_allclose(pooled().llf, expected.llf, atol=1e-6)
+    assert {"predictor_tile", "kernel_tile", "chain_rule_tile"} == set(ran)
+
+
+def test_with_an_accelerators_settings_the_block_is_prepared_on_the_device(as_accelerator):
     x = np.r_[oracles.simulate("poisson", [0.3, 6.0], 150, n_series=300), np.full((1, 150), 300.0)]
     x[0, 7], x[1, 20], x[-1, ::2] = np.nan, 90, 320
-    expected, ran = ij.fit(x), []
-    monkeypatch.setenv("INARJAX_COMPILE", "always")
-    monkeypatch.setattr(schedule, "_factor", lambda device: 2)
-    monkeypatch.setattr(schedule, "_cores", lambda: 1)
-    compile_it = programs.Program._compile
-
-    def exporting(program, device, shapes):
-        assert_lowers_for_cuda(jax.jit(partial(program.function, *program.static)), *shapes)
-        ran.append(program.function.__name__)
-        return compile_it(program, device, shapes)
-
-    monkeypatch.setattr(programs.Program, "_compile", exporting)
+    expected, ran = ij.fit(x), as_accelerator()
     found = ij.fit(x)
     assert {"summarise", "_surveyed", "pack", "search_round", "classify_endpoints"} <= set(ran)
     assert_array_equal(found.status, expected.status)
@@ -89,7 +106,7 @@ def test_with_an_accelerators_settings_the_block_is_prepared_on_the_device(monke
 
 def test_the_other_kernels_lower_for_cuda_with_no_host_callback():
     dp, rows = ij.DoublePoisson(), partial(np.ones, dtype=float)
-    series = rows((2, 2, 3)), rows((2, 9)), np.ones((2, 8), bool), rows((2, 1, 8))
+    series = rows((2, 2, 3)), rows((2, 9)), np.ones((2, 9), bool), rows((2, 1, 9))
     with jax.enable_x64(True):
         assert_lowers_for_cuda(with_optax.optax_kernel, optax.lbfgs(), Model(dp), 16, (), *series)
         assert_lowers_for_cuda(efficiency.moment_covariance_kernel, Model(dp), rows((8, 3)))
