@@ -124,5 +124,5 @@ def sum_rows(
         used = index * tile + np.arange(tile, dtype=np.int32) < total
         return sums.at[jnp.where(used, lane, lanes)].add(shared(kernel(rows, lane)).T, mode="drop")
 
-    start = varying_like(jnp.zeros((lanes, channels)), ends)
-    return lax.fori_loop(np.int32(0), -(-total // tile), add_tile, start).T
+    zeros = varying_like(jnp.zeros((lanes, channels)), ends)
+    return lax.fori_loop(np.int32(0), -(-total // tile), add_tile, zeros).T
