@@ -71,7 +71,9 @@ def _by_product(step: Array, terms: Array) -> Float[Array, "3 *shape"]:
     last, zero = jnp.minimum(terms.max(initial=0), _FINITE), 0 * step * terms
     start: tuple[Array, ...] = jnp.ones_like(last), zero + 1, zero, zero
     _, value, slope, bend = lax.while_loop(lambda state: state[0] < last, include, start)
-    return jnp.stack([special.log(value), slope / value, bend / value - (slope / value) ** 2])
+    # Scaled to near 1, as a higher derivative would otherwise take powers of a huge product.
+    unit, slope, bend = (each * (1 / lax.stop_gradient(value)) for each in (value, slope, bend))
+    return jnp.stack([special.log(value), slope / unit, bend / unit - (slope / unit) ** 2])
 
 
 @has_numpy_form(_in_numpy)
