@@ -41,7 +41,8 @@ class Sums(NamedTuple):
         """The numbers of the terms to add next, of `count` in all."""
         width = 1
         if namespace(count) is np:
-            width = max(min(_TERMS_IN_NUMPY // len(count), int((count - self.done).max())), 1)
+            left = np.fmax.reduce(count - self.done, initial=1)  # a wild step can leave NaN
+            width = max(min(_TERMS_IN_NUMPY // len(count), int(left)), 1)
         return self.done[None] + leading(np.arange(width), self.done)
 
     @property
