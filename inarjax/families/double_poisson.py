@@ -53,7 +53,9 @@ class _NaturalChart(Chart):
 
 @dataclass(frozen=True, kw_only=True)
 class DoublePoisson(Family):
-    """P(y) = Z sqrt(phi) exp(-phi mu) (exp(-y) y^y / y!) (e mu / y)^(phi y).
+    r"""Efron's double Poisson innovations, "dp", whose variance can be above or below the mean.
+
+    .. math:: P(y) = Z \sqrt{\phi} e^{-\phi \mu} \frac{e^{-y} y^y}{y!} (e \mu / y)^{\phi y}
 
     The mean is about mu and the variance about mu / phi; phi = 1 is Poisson.
 

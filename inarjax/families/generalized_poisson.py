@@ -45,9 +45,12 @@ class _MomentChart(Chart):
 
 @dataclass(frozen=True, kw_only=True)
 class GeneralizedPoisson(Family):
-    """P(y) = mu (mu + y phi)^(y - 1) exp(-mu - y phi) / y!, and 0 where mu + y phi <= 0.
+    r"""Generalized Poisson innovations, "gp", with a heavy tail if phi > 0 and none if phi < 0.
 
-    The mean is mu / (1 - phi) and the variance mu / (1 - phi)^3; phi = 0 is Poisson.
+    .. math:: P(y) = \mu (\mu + y \phi)^{y - 1} e^{-\mu - y \phi} / y!
+
+    P(y) is 0 where mu + y phi <= 0. The mean is mu / (1 - phi) and the variance is
+    mu / (1 - phi)^3, so phi = 0 is Poisson.
 
     Args:
         normalizer: With phi < 0, "exact" rescales the cut-off weights and "none" does not.

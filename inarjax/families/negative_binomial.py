@@ -18,7 +18,10 @@ _PAIRED_FACTORS = np.poly([-j * (SERIES_FROM - 1 - j) for j in range(1, SERIES_F
 
 
 class Geometric(Family):
-    """P(y) = mu^y / (1 + mu)^(y + 1), with mean mu."""
+    r"""Geometric innovations, "geometric", with mean mu and variance mu + mu^2.
+
+    .. math:: P(y) = \mu^y / (1 + \mu)^{y + 1}
+    """
 
     name = "geometric"
     parameters = (Parameter("mu", 0),)
@@ -49,7 +52,10 @@ class Geometric(Family):
 
 
 class NegativeBinomial(Family):
-    """Mean mu and variance mu + phi mu^2. The size is 1 / phi, and phi = 0 is Poisson."""
+    """Negative binomial innovations, "nb", with mean mu and variance mu + phi mu^2.
+
+    The size is 1 / phi, and phi = 0 is Poisson.
+    """
 
     name = "negative_binomial"
     parameters = (Parameter("mu", 0), Parameter("phi", 0, includes_lower=True))

@@ -24,6 +24,7 @@ class Parameter:
         return f"{'[' if self.includes_lower else '('}{self.lower:g}, {self.upper:g})"
 
     def contains(self, value: Values) -> Values:
+        """Whether the value, or each of an array of them, is in the range."""
         above = value >= self.lower if self.includes_lower else value > self.lower
         return above & (value < self.upper)
 

@@ -12,7 +12,10 @@ from inarjax.numerics.special import log, log_poisson
 
 
 class Poisson(Family):
-    """P(y) = exp(-mu) mu^y / y!."""
+    r"""Poisson innovations, "poisson", whose mean and variance are both mu.
+
+    .. math:: P(y) = e^{-\mu} \mu^y / y!
+    """
 
     name = "poisson"
     parameters = (Parameter("mu", 0),)

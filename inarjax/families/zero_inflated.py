@@ -55,7 +55,7 @@ class _ZeroInflated(Family):
 
 
 class ZeroInflatedPoisson(_ZeroInflated):
-    """0 with probability pi, otherwise Poisson with mean mu."""
+    """Innovations that are 0 with probability pi, and otherwise Poisson with mean mu: "zip"."""
 
     name = "zero_inflated_poisson"
     _base = Poisson()
@@ -72,7 +72,10 @@ class ZeroInflatedPoisson(_ZeroInflated):
 
 
 class ZeroInflatedNegativeBinomial(_ZeroInflated):
-    """0 with probability pi, otherwise negative binomial with mean mu and size 1 / phi."""
+    """Innovations that are 0 with probability pi, and otherwise negative binomial: "zinb".
+
+    The negative binomial has mean mu and size 1 / phi.
+    """
 
     name = "zero_inflated_negative_binomial"
     _base = NegativeBinomial()

@@ -65,12 +65,15 @@ class HypothesisTest:
 
     @property
     def pvalue_fdr(self) -> Any:
-        """Rejecting where this is below q keeps the false discovery rate at q over the panel."""
+        """The p-values adjusted over the panel, by Benjamini and Hochberg's method.
+
+        Rejecting where this is below q keeps the false discovery rate at q.
+        """
         return shaped(self._columns["pvalue_fdr"], self._panel)
 
     @property
     def status(self) -> Any:
-        """As for a fit."""
+        """The status of each series, in the words of `Fit.status`."""
         return shaped(self._columns["status"], self._panel)
 
     def __repr__(self) -> str:
@@ -83,7 +86,7 @@ class HypothesisTest:
         return with_ids(self._columns, self._panel)
 
     def to_frame(self) -> Any:
-        """One row a series."""
+        """A data frame with a row for each series."""
         return writing.to_frame(self._table(), self._panel.frame_kind)
 
 
@@ -93,10 +96,12 @@ def dispersion_test(
     alternative: Literal["two-sided", "over", "under"] = "two-sided",
     **layout: Unpack[FileOptions],
 ) -> HypothesisTest:
-    """Test that the variance equals the mean, as in a Poisson INAR(1) (Schweer and Weiss, 2014).
+    r"""Test that the variance equals the mean, as in a Poisson INAR(1) (Schweer and Weiss, 2014).
 
-    With I the dispersion index and a the lag-1 autocorrelation, the statistic is
-    z = (I - 1) / sqrt(2 (1 + a^2) / (T (1 - a^2))), which is standard normal for large T.
+    With I the variance over the mean, a the lag-1 autocorrelation and T the number of counts, this
+    statistic is standard normal for large T:
+
+    .. math:: z = (I - 1) \sqrt{\frac{T (1 - a^2)}{2 (1 + a^2)}}
     """
     one_of(alternative, "alternative", ("two-sided", "over", "under"))
     request = Request.of(ModelOptions, layout)

@@ -72,9 +72,13 @@ def read_counts(
 def read(source: Source, *, exog: Names = None, **options: Unpack[FileOptions]) -> Panel:
     """Read a CSV, TSV, Excel, Parquet, JSON, Stata or R file, compressed or not.
 
-    `source` is a path, "-" for standard input, or a file opened in binary mode. `exog` names the
-    columns to keep for `fit`'s `exog` and `exposure`, which are then not series. The result's
-    `notes` say what was understood and what was set aside.
+    The result's `notes` say what was understood and what was set aside.
+
+    Args:
+        source: A path, "-" for standard input, or a file opened in binary mode.
+        exog: The columns to keep for `fit`'s `exog` and `exposure`, which are then not series.
+        **options: How to read the file: `id_col`, `time_col`, `target_col`, `aggregate`, `absent`,
+            `sheet` and the others that the manual lists under Input.
 
     Example:
         >>> import io

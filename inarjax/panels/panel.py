@@ -97,10 +97,11 @@ class Panel:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(series, periods of the longest)."""
+        """The number of series, and the number of periods of the longest."""
         return len(self), int(self.lengths.max(initial=0))
 
     def name(self, row: int) -> str:
+        """The name of the series in this row."""
         return str(row) if self.names is None else self.names[row]
 
     @cached_property

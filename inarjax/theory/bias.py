@@ -41,13 +41,17 @@ def asymptotic_bias(
     tol: float = DEFAULT_TOL,
     max_count: int | None = None,
 ) -> Float[jax.Array, "*batch k"]:
-    """The limit of (T - 1) times the bias of CML for INAR(1). Pure and differentiable.
+    r"""The limit of (T - 1) times the bias of CML for INAR(1). Pure and differentiable.
 
-    With k_rs and k_rsu the stationary means of the second and third derivatives of log P, and C
-    the inverse of -k_rs, the bias of parameter a is the sum of C_ar C_su (dk_rs/du - k_rsu / 2),
-    after Cox and Snell (1968). Bartlett's identities turn it into exact sums of lower derivatives.
-    It holds inside the parameter space, and is NaN where the parameters are not identified.
-    The arguments are those of `expected_information`.
+    Let :math:`k_{rs}` and :math:`k_{rsu}` be the stationary means of the second and third
+    derivatives of log P, and C the inverse of :math:`-k_{rs}`. After Cox and Snell (1968), the
+    bias of parameter a is
+
+    .. math:: \sum_{r,s,u} C_{ar} C_{su} (\partial_u k_{rs} - k_{rsu} / 2)
+
+    Bartlett's identities turn this into exact sums of lower derivatives. It holds inside the
+    parameter space, and is NaN where the parameters are not identified. The arguments are those
+    of `expected_information`.
 
     >>> asymptotic_bias("dp", [0.3, 5.0, 0.5]).round(3)
     array([-1.602,  9.801,  2.379])

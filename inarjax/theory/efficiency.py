@@ -156,7 +156,8 @@ def asymptotic_covariance(
 ) -> Float[Array, "*batch k k"]:
     """The limit of T times the covariance of an INAR(1) estimator. Pure and differentiable.
 
-    The other arguments are those of `expected_information`, which "cml" inverts.
+    `method` is "cml", "yw" or "cls". The other arguments are those of `expected_information`,
+    whose inverse is the result for "cml".
     """
     law, operator = as_family(family), as_thinning(thinning)
     if one_of(method, "method", ("cml", "yw", "cls")) == "cml":

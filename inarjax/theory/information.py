@@ -132,10 +132,12 @@ def expected_information(
     max_count: int | None = None,
     return_lost_mass: bool = False,
 ) -> Any:
-    """The Fisher information in one transition of the stationary process.
+    r"""The Fisher information in one transition of the stationary process.
 
-    It is the sum over l and k of pi(l) grad P(k|l) grad P(k|l)' / P(k|l), with shape (..., k, k).
-    With two lags, l is the pair of counts at those lags.
+    .. math:: \sum_l \pi(l) \sum_k \frac{\nabla P(k | l) \, \nabla P(k | l)^T}{P(k | l)}
+
+    Here pi is the stationary law of the earlier count l, which with two lags is the pair of counts
+    at those lags. The last two axes of the result run over the parameters.
 
     Args:
         family: A name or a `Family`. The pmf that adds up to 1 is used, whatever the normaliser.

@@ -123,6 +123,12 @@ class Process:
     Results have the leading axes of `params`, then those of the argument. Moments are the pmf's,
     except with an approximate normaliser, which reports the closed forms that go with it.
 
+    Args:
+        family: A name such as "gp", or a `Family`.
+        params: In the order of a fit's `param_names`, on the last axis.
+        lags: As in `fit`.
+        thinning: As in `fit`.
+
     >>> Process("gp", [0.5, 1.0, 0.5]).dispersion_index()
     np.float64(3.0)
     """
@@ -176,7 +182,7 @@ class Process:
         return self._each(partial(_innovation_pmf, counts=counts), counts.shape)
 
     def innovation_pgf(self, s: ArrayLike) -> Any:
-        """E[s^innovation], for real or complex s with |s| <= 1."""
+        """E[s^innovation], for real or complex s of modulus at most 1."""
         points = np.asarray(s)
         if points.dtype.kind not in "iufc" or not (np.abs(points) <= 1 + 1e-12).all():
             raise InputError("s must hold numbers with |s| <= 1")

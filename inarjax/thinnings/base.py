@@ -13,7 +13,9 @@ from inarjax.numerics.lanes import namespace
 
 
 class Thinning(Component):
-    """The law of S, the survivors of `units` earlier counts. Its mean is alpha * units.
+    """How earlier counts carry into the next one. Subclass it to fit your own operator.
+
+    It is the law of S, the survivors of `units` earlier counts, whose mean is alpha * units::
 
         P(S = s) = alpha ** power(s) * exp(log_weight(s, units, alpha, ...))
 
@@ -34,7 +36,10 @@ class Thinning(Component):
     _starts: ClassVar[tuple[tuple[float, ...], ...]] = ()
 
     def log_weight(self, survivors: Array, units: Array, alpha: Array, *params: Array) -> Array:
-        """Elementwise in `jax.numpy`, for units >= 1 and survivors up to `most(units)`."""
+        """log P(S = survivors) without the power of alpha, elementwise in `jax.numpy`.
+
+        It is asked only for units >= 1, and for survivors up to `most(units)`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define log_weight(survivors, ...)")
 
     def variance(self, units: Values, alpha: Values, *params: Values) -> Values:
