@@ -1,14 +1,18 @@
 """Every Python and shell example in the README and the docs is run, a page at a time."""
 
 import contextlib
+import io
 import re
 import shlex
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot
+import optax
+import pandas as pd
 import pytest
 
+import inarjax as ij
 from inarjax.cli import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
@@ -57,6 +61,14 @@ def test_the_examples_run(page):
             exec(compile(code, page.name, "exec"), namespace)
 
 
+def test_the_tutorial_shows_what_it_prints():
+    namespace, text = {}, (ROOT / "docs" / "tutorial.md").read_text()
+    for code, shown in re.findall(r"(?ms)^```python\n(.*?)^```\n\n(?:```text\n(.*?)^```)?", text):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(code, namespace)
+        assert shown in ("", printed.getvalue())
+
+
 def test_the_examples_on_real_series(data_file):
     for name in REAL:
         Path(name).symlink_to(data_file(name))
@@ -78,3 +90,61 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def combinations():
+    """The table's rows, as the option and a yes or no for each column that has one."""
+    table = re.search(r"(?ms)^\| With .*?\n\n", (ROOT / "docs" / "combinations.md").read_text())
+    (_, *headings), _, *rows = (
+        [cell.strip() for cell in line.split("|")[1:-1]]
+        for line in table[0].replace("`", "").strip().splitlines()
+    )
+    return {row[0]: {a: b for a, b in zip(headings, row[1:], strict=True) if b} for row in rows}
+
+
+class Accepted(Exception):
+    """Ends a fit that has passed every check of its options, before optax is compiled."""
+
+
+def accept(*_, **__):
+    raise Accepted
+
+
+@pytest.mark.filterwarnings("ignore::inarjax.InputWarning")
+@pytest.mark.parametrize("option", combinations())
+def test_the_table_of_combinations_is_true(option, monkeypatch):
+    monkeypatch.setenv("INARJAX_COMPILE", "never")
+    monkeypatch.setattr("inarjax.inference.intervals._PROFILE_ROUNDS", 1)
+    monkeypatch.setattr("inarjax.optimize.with_optax.maximise_with_optax", accept)
+    counts = ij.simulate("poisson", [0.4, 1.2], length=24, n_series=2, seed=1)
+    data = pd.DataFrame(counts.T, pd.date_range("2024-01-01", periods=24), ["a", "b"])
+    options = eval(f"dict({option})")
+    fit = ij.fit(data, **options)
+    assert fit.forecast(1).mean().min() > 0
+
+    def refit(**more):
+        return lambda: ij.fit(data, **options | more)
+
+    calls = {
+        "Semiparametric family": refit(family="semiparametric"),
+        "Full likelihood": refit(method="ml"),
+        "Yule\N{EN DASH}Walker": refit(method="yw"),
+        "CLS": refit(method="cls"),
+        "Bias correction": refit(bias_correction=True),
+        "Other cov_type": refit(cov_type="sandwich"),
+        "Optax": refit(optimizer=optax.adam(0.1)),
+        "Profile interval": lambda: fit.conf_int(method="profile"),
+        "Bootstrap": lambda: fit.conf_int(0.5, method="bootstrap", replications=3),
+        "Process": fit.process,
+    }
+
+    def works(call):
+        try:
+            with contextlib.suppress(Accepted):
+                call()
+        except ij.InputError:
+            return "no"
+        return "yes"
+
+    stated = combinations()[option]
+    assert {column: works(calls[column]) for column in stated} == stated

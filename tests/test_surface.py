@@ -1,7 +1,8 @@
 """The public interface, pinned. `python tests/test_surface.py` records an addition."""
 
 import inspect
-from functools import cache, partial
+import re
+from functools import cache, cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -29,10 +30,13 @@ def parameters(name, function):
             yield f"{name}({place}{each.replace(annotation=each.empty)})"
 
 
+def public():
+    top = {name: getattr(ij, name) for name in ij.__all__ if name != "plot"}
+    return top | {f"plot.{name}": getattr(ij.plot, name) for name in ij.plot.__all__}
+
+
 def names():
-    public = {name: getattr(ij, name) for name in ij.__all__ if name != "plot"}
-    public |= {f"plot.{name}": getattr(ij.plot, name) for name in ij.plot.__all__}
-    for name, value in public.items():
+    for name, value in public().items():
         if not inspect.isclass(value) or issubclass(value, CONSTRUCTED):
             yield from parameters(name, value)
         else:
@@ -92,9 +96,13 @@ def test_names_signatures_flags_and_columns_are_as_stored():
 
 def test_every_public_name_has_a_docstring_and_a_place_in_the_reference():
     reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
-    for name in ij.__all__:
-        assert getattr(ij, name).__doc__, name
-        assert f"`{name}" in reference, name
+    listed = re.findall(r"(?m)^   ([\w.]+)$", reference)
+    assert sorted(listed) == sorted(public())
+    for name in {line.partition("(")[0] for line in names() if not line.startswith("layout")}:
+        owner, _, member = name.rpartition(".")
+        found = public().get(name) or getattr(public()[owner], member, None)
+        if callable(found) or isinstance(found, property | cached_property):
+            assert found.__doc__, name
 
 
 @pytest.mark.parametrize("function", [ij.fit, ij.compare, ij.lr_test, ij.backtest, ij.fit_dask])
