@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 from inarjax.estimation.batch import estimate
 from inarjax.estimation.options import FitOptions
+from inarjax.estimation.presets import USUAL_FAMILY
 from inarjax.estimation.request import Request
 from inarjax.families import FamilyLike
 from inarjax.models.pure_calls import refuse_tracers
@@ -15,7 +16,7 @@ from inarjax.runtime.options import lists_options
 
 
 @lists_options(FitOptions)
-def fit(data: Any, family: FamilyLike = "poisson", **options: Unpack[FitOptions]) -> Fit:
+def fit(data: Any, family: FamilyLike = USUAL_FAMILY, **options: Unpack[FitOptions]) -> Fit:
     """Fit X[t] = alpha o X[t-1] + innovation[t] to every series, where o is a thinning operator.
 
     A series that cannot be fitted gets a status and a message, and never affects the others.

@@ -174,7 +174,7 @@ class Source:
         return replace(Supplied((table,)).on(own, 0, length), values=values)
 
     def regressors(self, request: Request, supplied: Supplied) -> Regressors:
-        model, notes, outline = request.built_in, Notes(), self.outline
+        model, notes, outline = request.built_in(self.outline.time), Notes(), self.outline
         tables = [self._over_the_periods(table, model) for table in supplied.tables]
         apart, named = merged(Panel(outline.values), *tables), column_names(request.options["exog"])
         names = covariate_names(outline, apart, named, [model.exposure, model.closed_by])

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from inarjax.cluster.jobs import Fitted, Fitting
-from inarjax.estimation.coupled import fit_together, screened
-from inarjax.estimation.estimates import Estimates
+from inarjax.estimation.coupled import Block, Shared, completed, fit_together, screened
+from inarjax.estimation.methods import for_shape
 from inarjax.joint.map_reduce import Part, Sums, added
 from inarjax.runtime.schedule import map_items, on_one_thread
 
@@ -44,10 +44,14 @@ def _size(part: Part | None) -> int:
     return 0 if part is None else len(part.sample)
 
 
-def _fitted(fitting: Fitting, empty: Any, part: Part | None, done: Estimates | None) -> Fitted:
+def _fitted(
+    fitting: Fitting, empty: Any, part: Part | None, done: Block | None, shared: Shared | None
+) -> Fitted:
     if part is None:
         return fitting.estimates(empty)
-    return Fitted(part.origin.estimates if done is None else done, True)
+    estimates = part.origin.estimates if done is None else done.estimates
+    stand_ins = [] if done is None else [(np.arange(len(estimates)), done.stand_ins)]
+    return Fitted(completed(estimates, shared, stand_ins) if shared else estimates, True)
 
 
 def fitted_together(fitting: Fitting, table: Any) -> list[Any]:
@@ -56,10 +60,11 @@ def fitted_together(fitting: Fitting, table: Any) -> list[Any]:
 
     job = dask.delayed(fitting, traverse=False)
     parts = dask.persist(*(dask.delayed(_screened)(job, rows) for rows in table.to_delayed()))
-    taking_part = np.flatnonzero(dask.compute(*map(dask.delayed(_size), parts))).tolist()
-    done = {}
-    if taking_part:
-        crew: Any = fit_together(fitting.spec, _DaskCrew([parts[at] for at in taking_part]))[0]
-        done = dict(zip(taking_part, crew.blocks, strict=True))
-    fitted = dask.delayed(_fitted)
-    return [fitted(job, table._meta, part, done.get(at)) for at, part in enumerate(parts)]
+    sizes = dask.compute(*map(dask.delayed(_size), parts))
+    done, shared = {}, None
+    if taking_part := np.flatnonzero(sizes).tolist():
+        spec = for_shape(fitting.spec, sum(sizes), [fitting.calendar.placed.length])
+        crew, shared = fit_together(spec, _DaskCrew([parts[at] for at in taking_part]))
+        done = dict(zip(taking_part, cast(_DaskCrew, crew).blocks, strict=True))
+    fitted, whole = dask.delayed(_fitted), dask.delayed(shared, traverse=False)
+    return [fitted(job, table._meta, part, done.get(at), whole) for at, part in enumerate(parts)]

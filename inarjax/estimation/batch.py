@@ -12,10 +12,10 @@ from jaxtyping import Int
 
 from inarjax.errors import InputError
 from inarjax.estimation.correction import correct_bias
-from inarjax.estimation.coupled import fit_together, screened
+from inarjax.estimation.coupled import completed, fit_together, screened
 from inarjax.estimation.covariance import add_moment_covariance, change_covariance
 from inarjax.estimation.estimates import ARRAYS, TIE, Estimates
-from inarjax.estimation.methods import screen_for_method, sized_for, with_limits_told
+from inarjax.estimation.methods import for_shape, screen_for_method, sized_for, with_limits_told
 from inarjax.estimation.specification import Execution, Specification
 from inarjax.joint.map_reduce import OnThreads
 from inarjax.likelihood.prepared import Prepared
@@ -133,10 +133,12 @@ def _estimate_together(estimates: Estimates, execution: Execution) -> Estimates:
     if taking_part := [index for index, part in enumerate(parts) if len(part.sample)]:
         with progress.hidden(execution.progress is not None), progress.waiting("Fitting"):
             threads = OnThreads([parts[index] for index in taking_part], device, effort.compiled)
-            done, common = fit_together(spec, threads)
-        for index, block in zip(taking_part, cast(OnThreads, done).blocks, strict=True):
-            estimates.put(blocks[index], block)
-        estimates = replace(estimates, common=common)
+            done, shared = fit_together(spec, threads)
+        pairs = list(zip(taking_part, cast(OnThreads, done).blocks, strict=True))
+        for index, block in pairs:
+            estimates.put(blocks[index], block.estimates)
+        stand_ins = [(blocks[index], block.stand_ins) for index, block in pairs]
+        estimates = completed(estimates, shared, stand_ins)
     if execution.progress:
         execution.progress(len(panel), len(panel))
     return estimates
@@ -145,6 +147,8 @@ def _estimate_together(estimates: Estimates, execution: Execution) -> Estimates:
 def estimate(panel: Panel, spec: Specification, execution: Execution) -> Estimates:
     """Fit every series. Nothing is raised or warned for one that cannot be fitted."""
     spec = sized_for(panel, spec)
+    if spec.common:
+        spec = for_shape(spec, len(panel), np.unique(panel.lengths).tolist())
     device, done = DeviceIds.of(execution.device), 0
     estimates = replace(Estimates.empty(spec, _own_copy(panel), len(panel)), device=device)
     if spec.coupled:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +15,9 @@ from inarjax.estimation.newcomers import NO_COUNT, count_sums, give, like_any_se
 from inarjax.estimation.specification import Specification
 from inarjax.families.linked import INTERCEPT
 from inarjax.joint.departures import with_departures
+from inarjax.joint.factor import Factor, past_logs
 from inarjax.joint.map_reduce import MapReduce, Part
+from inarjax.joint.outbreaks import stand_ins_of, without_outbreaks
 from inarjax.joint.pooling import Pooled, pool
 from inarjax.joint.roles import Roles
 from inarjax.joint.sharing import share
@@ -25,10 +27,13 @@ from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.scaling import Scaling
-from inarjax.panels.panel import Panel
+from inarjax.panels.panel import UNLEARNED, Panel
 from inarjax.runtime.schedule import Rows
 
 STARTING_COUNTS = 3  # in a pooled fit these only start the level
+# The factor is read from the counts less their survivors. It is read again if the alphas have moved
+# by more than this, up to so many times.
+_ALPHA_TOLERANCE, _MOST_READINGS = 0.1, 3
 
 
 class Screened(NamedTuple):
@@ -37,6 +42,21 @@ class Screened(NamedTuple):
     estimates: Estimates
     good: Rows
     empty: Rows  # those that have no count, which a pooled fit gives parameters afterwards
+
+
+class Block(NamedTuple):
+    """Its estimates; and for each count of a past outbreak, the usual count in its place."""
+
+    estimates: Estimates
+    stand_ins: np.ndarray | None
+
+
+class Shared(NamedTuple):
+    """What a joint fit found for the whole panel."""
+
+    model: Model
+    common: Common
+    factor: Factor | None = None
 
 
 def screened(spec: Specification, panel: Panel, rows: Rows) -> Part:
@@ -66,6 +86,7 @@ class _PanelSums(NamedTuple):
 
     empty: int
     series: int
+    periods: int
     counts: int
     steps: int
     covariates: np.ndarray
@@ -78,13 +99,13 @@ def _summed(part: Part) -> tuple[Part, _PanelSums]:
     used = (np.where(sample.usable, column, 0) for column in sample.columns)
     sums = np.reshape([(each.sum(), np.vdot(each, each)) for each in used], (-1, 2)).T
     offset = 0 if sample.offset is None else sample.offset.sum(where=sample.usable)
-    sizes = len(part.origin.empty), len(sample), (sample.values >= 0).sum(), sample.usable.sum()
-    return part, _PanelSums(*sizes, sums[0], sums[1], offset)
+    sizes = len(part.origin.empty), len(sample), sample.values.size, (sample.values >= 0).sum()
+    return part, _PanelSums(*sizes, sample.usable.sum(), sums[0], sums[1], offset)
 
 
 def _scaling(spec: Specification, sums: _PanelSums) -> Scaling:
     """One for the whole panel, so that a coefficient means the same in every series."""
-    steps, total, squares, offset = sums[3:]
+    steps, total, squares, offset = sums[4:]
     plain = np.isin(spec.regressors.names, list(spec.regressors.seasonal_bands))
     centre = np.where(plain, 0, total / steps)
     spread = np.sqrt(np.maximum(squares / steps - centre**2, 0))
@@ -120,16 +141,15 @@ def _start(model: Model, earlier: Model, part: Part) -> Vectors:
     return like_params(model, earlier, part.found.params, part.sample)
 
 
-def _pooled(
-    spec: Specification, blocks: MapReduce, sums: _PanelSums
-) -> tuple[MapReduce, Model, Common] | None:
-    scaling, chosen = _scaling(spec, sums), spec.models[0]
-    if chosen.predictor.varies:
-        blocks = blocks.each(lambda part: _scaled(part, scaling))[0]
+def _searched(
+    spec: Specification, blocks: MapReduce, scaling: Scaling, length: float
+) -> tuple[Model, Pooled]:
+    """The candidate with the most evidence."""
+    chosen = spec.models[0]
     best: Pooled | None = None
     tied = True
     for model in spec.models:
-        roles = _roles(spec, model, scaling, sums.counts / sums.series)
+        roles = _roles(spec, model, scaling, length)
         for each in (roles, roles.untied)[not tied :]:
             start = partial(_start, model, chosen)
             if best is None:
@@ -143,12 +163,64 @@ def _pooled(
             if not (found and found.held_back and model == spec.models[0]):
                 break
     if best is None:
-        return None
+        raise InputError("no starting value gives every series a positive probability: fit 'nb'")
     if not tied:
         # The series keep levels of their own. Drawing those to the panel's would cut the stock
         # of the few large items, which matter most.
         own = best.prior.roles.with_own(chosen.intercept)
         best = pool(chosen, own, best.blocks, partial(_start, chosen, chosen), best.prior) or best
+    return chosen, best
+
+
+def _refitted(model: Model, found: Pooled, blocks: MapReduce) -> Pooled | None:
+    """From the mode that was `found`, for blocks that have changed a little."""
+    return pool(model, found.prior.roles, blocks, partial(_start, model, model), found.prior)
+
+
+def _exposed(blocks: MapReduce, change: np.ndarray) -> MapReduce:
+    def step(part: Part) -> tuple[Part, None]:
+        sample = part.sample
+        offset = np.zeros(sample.values.shape) if sample.offset is None else sample.offset
+        return replace(part, sample=replace(sample, offset=offset + change)), None
+
+    return blocks.each(step)[0]
+
+
+def _with_factor(
+    spec: Specification, blocks: MapReduce, scaling: Scaling, sums: _PanelSums
+) -> tuple[Model, Pooled, np.ndarray]:
+    """And log g. As a rule it is read from the counts alone, and one search is enough.
+
+    Covariates are fitted before it is read, or it would take their effects for its own.
+    """
+    regressors, logs = spec.regressors, np.zeros(sums.periods // sums.series)
+    read = not (regressors.given or regressors.trend)
+    if read:
+        blocks = _exposed(blocks, logs := past_logs(blocks, spec.models[0], regressors, logs))
+    model, best = _searched(spec, blocks, scaling, sums.counts / sums.series)
+    taken = 0.0 if read else np.inf
+    for _ in range(_MOST_READINGS):
+        if abs(taken - (taken := model.alphas(best.prior.values).sum())) < _ALPHA_TOLERANCE:
+            break
+        better = past_logs(best.blocks, model, regressors, logs)
+        if (again := _refitted(model, best, _exposed(best.blocks, better - logs))) is None:
+            break
+        best, logs = again, better
+    return model, best, logs
+
+
+def _pooled(spec: Specification, blocks: MapReduce, sums: _PanelSums) -> tuple[MapReduce, Shared]:
+    scaling, factor = _scaling(spec, sums), None
+    if spec.models[0].predictor.varies:
+        blocks = blocks.each(lambda part: _scaled(part, scaling))[0]
+    if spec.common:
+        chosen, best, logs = _with_factor(spec, blocks, scaling, sums)
+        factor = Factor.of(best.blocks, chosen, spec.regressors, logs)
+    else:
+        chosen, best = _searched(spec, blocks, scaling, sums.counts / sums.series)
+    if spec.discounts_outbreaks:
+        calm = best.blocks.each(lambda part: (without_outbreaks(chosen, part), None))[0]
+        best = _refitted(chosen, best, calm) or best
 
     prior = best.prior
     centre = prior.roles.to_params(prior.values[: chosen.size, None])[0]
@@ -163,7 +235,8 @@ def _pooled(
             found.params[chosen.names.index(name)] = value
         return replace(part, found=found), None
 
-    return best.blocks.each(restored)[0], chosen, _what_was_pooled(chosen, best, scaling)
+    common = _what_was_pooled(chosen, best, scaling)
+    return best.blocks.each(restored)[0], Shared(chosen, common, factor)
 
 
 def _what_was_pooled(model: Model, found: Pooled, scaling: Scaling) -> Common:
@@ -179,8 +252,8 @@ def _what_was_pooled(model: Model, found: Pooled, scaling: Scaling) -> Common:
     return dict(zip(model.names, rows, strict=True))
 
 
-def _shared(spec: Specification, blocks: MapReduce, count: int) -> tuple[MapReduce, Model, Common]:
-    def fits() -> Iterator[tuple[float, MapReduce, Model, Common]]:
+def _shared(spec: Specification, blocks: MapReduce, count: int) -> tuple[MapReduce, Shared]:
+    def fits() -> Iterator[tuple[float, MapReduce, Shared]]:
         for model in spec.models:
             names = [name for name in spec.shared if name in model.names]
             found = share(model, spec.fixed, names, blocks)
@@ -195,13 +268,14 @@ def _shared(spec: Specification, blocks: MapReduce, count: int) -> tuple[MapRedu
             errors = np.where(together.no_error[:, 0], np.nan, np.diag(together.cov[..., 0]) ** 0.5)
             rows = zip(found.names, together.params[:, 0].tolist(), errors.tolist(), strict=True)
             common = {name: (value, error, 0.0) for name, value, error in rows}
-            yield found.blocks.each(score)[1] - cost * len(names), found.blocks, model, common
+            total = found.blocks.each(score)[1] - cost * len(names)
+            yield total, found.blocks, Shared(model, common)
 
     return max(fits(), key=lambda each: each[0])[1:]
 
 
-def fit_together(spec: Specification, blocks: MapReduce) -> tuple[MapReduce, Common]:
-    """From the `screened` parts that have any series, to the estimates of their blocks."""
+def fit_together(spec: Specification, blocks: MapReduce) -> tuple[MapReduce, Shared]:
+    """From the `screened` parts that have any series, to a `Block` for each."""
     sums = blocks.each(_summed)[1]
     if sums.steps < (needed := spec.models[0].size - len(spec.regressors.seasonal_bands)):
         raise InputError(
@@ -210,21 +284,40 @@ def fit_together(spec: Specification, blocks: MapReduce) -> tuple[MapReduce, Com
         )
     with np.errstate(all="ignore"):
         result = _pooled(spec, blocks, sums) if spec.pool else _shared(spec, blocks, sums.steps)
-    if result is None:
-        raise InputError("no starting value gives every series a positive probability: fit 'nb'")
-    fitted, model, common = result
+    fitted, shared = result
+    model, common, _ = shared
     typical = None
     if sums.empty:
         centre = np.array([common[name][0] for name in model.names])[:, None]
+        if shared.factor is not None:
+            blocks = _exposed(blocks, shared.factor.logs)
         whole = blocks.each(lambda part: (None, count_sums(model, part.sample, centre).sum(1)))[1]
         typical = like_any_series(model, centre, whole)
 
-    def recorded(part: Part) -> tuple[Estimates, None]:
+    def recorded(part: Part) -> tuple[Block, None]:
         assert part.found is not None
         estimates, good, empty = part.origin
         estimates = replace(estimates.with_found(model, good, part.found), common=common)
         if typical is not None:
             give(estimates, empty, model, typical, NO_COUNT)
-        return estimates, None
+        usual = None
+        if spec.discounts_outbreaks:
+            usual = np.full((len(estimates), part.sample.values.shape[1]), np.nan, np.float32)
+            usual[good] = stand_ins_of(part)
+        return Block(estimates, usual), None
 
-    return fitted.each(recorded)[0], common
+    return fitted.each(recorded)[0], shared
+
+
+def completed(
+    estimates: Estimates, shared: Shared, stand_ins: Sequence[tuple[Rows, np.ndarray | None]]
+) -> Estimates:
+    """With what the panel has in common, and with the past outbreaks of each block marked."""
+    panel, spec = estimates.panel, replace(estimates.spec, common=shared.factor is not None)
+    if spec.discounts_outbreaks:
+        marks = np.full(panel.shape, np.nan, np.float32)
+        for rows, usual in stand_ins:
+            marks[rows, : np.shape(usual)[1]] = usual
+        panel = replace(panel, covariates={**panel.covariates, UNLEARNED: marks})
+    estimates = replace(estimates, spec=spec, panel=panel, common=shared.common)
+    return estimates.with_factor(shared.factor)

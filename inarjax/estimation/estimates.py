@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from inarjax.estimation.specification import Specification
+from inarjax.joint.factor import Factor
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.optimize.optimum import Optimum
-from inarjax.panels.panel import Panel
+from inarjax.panels.panel import FACTOR, Panel
 from inarjax.runtime.schedule import DeviceIds, Rows
 
 TIE = 1e-6  # criteria this close go to the earlier candidate, whatever the rounding
@@ -36,6 +37,7 @@ class Estimates:
     message: Shaped[np.ndarray, " series"]
     device: DeviceIds | None = None  # where later work on the fit runs, if that was chosen
     common: Common = field(default_factory=dict)
+    factor: Factor | None = None
 
     @classmethod
     def empty(cls, spec: Specification, panel: Panel, count: int) -> Estimates:
@@ -69,6 +71,14 @@ class Estimates:
         new.llf[rows], new.status[rows], new.message[rows] = found.llf, found.status, found.message
         new.choice[:] = self.spec.models.index(model)
         return new
+
+    def with_factor(self, factor: Factor | None) -> Estimates:
+        """The panel carries its values too, as it does an exposure."""
+        if factor is None:
+            return self
+        values = np.broadcast_to(np.exp(factor.logs), (len(self.panel), len(factor.logs)))
+        panel = replace(self.panel, covariates={**self.panel.covariates, FACTOR: values})
+        return replace(self, panel=panel, factor=factor)
 
     def put(self, rows: Rows, block: Estimates) -> None:
         for name in ARRAYS:

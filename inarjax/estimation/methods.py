@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from inarjax.errors import InputError
 from inarjax.estimation.specification import Specification
 from inarjax.families.semiparametric import MAX_SUPPORT
+from inarjax.joint.factor import LEAST_PERIODS
 from inarjax.likelihood.full import MAX_BRIDGED, MAX_STATES, Bridges
 from inarjax.likelihood.pmfs import is_bernoulli
 from inarjax.likelihood.sample import Sample, Screening, screen_counts
@@ -23,6 +25,8 @@ _MOST_COVARIANCES = 100_000_000  # 0.8 GB, of which fitting holds a few copies
 
 
 def check_method(spec: Specification, optimizer: Any) -> None:
+    if spec.common:
+        _refuse("common", dict.fromkeys(obstacles_to_factor(spec), True), "leave one of them out")
     _check_extensions(spec, optimizer)
     if spec.bias_correction:
         _check_correction(spec)
@@ -41,6 +45,19 @@ def _refuse(what: str, obstacles: dict[str, bool], remedy: str) -> None:
     for obstacle, present in obstacles.items():
         if present:
             raise InputError(f"{what} is not supported with {obstacle}: {remedy}")
+
+
+def obstacles_to_factor(spec: Specification) -> list[str]:
+    """Given the factor, forecasts must be those of a branching process with a level."""
+    model = spec.models[0]
+    obstacles = {
+        "pool=False": not spec.pool,
+        "level=False": not model.predictor.levels,
+        f"method={spec.method!r}": spec.method != "cml",
+        f"{model.thinning.name} thinning": not model.thinning.independent,
+        **{f"the {m.family.name} family": not m.law._divisible for m in spec.models},
+    }
+    return [name for name, present in obstacles.items() if present]
 
 
 def _check_extensions(spec: Specification, optimizer: Any) -> None:
@@ -104,6 +121,18 @@ def _check_free_pmf(spec: Specification, model: Model) -> None:
         f"cov_type={spec.cov_type!r}": spec.cov_type != "observed",
     }
     _refuse(f"the {model.family.name} family", obstacles, "leave that out")
+
+
+def for_shape(spec: Specification, series: int, lengths: Collection[int]) -> Specification:
+    """A factor needs a panel. Without one a preset goes on, and `common=True` is refused."""
+    obstacles = {
+        "a single series": series < 2,
+        "series of different lengths, whose periods may not line up": len(lengths) > 1,
+        f"fewer than {LEAST_PERIODS} periods": max(lengths) < LEAST_PERIODS,
+    }
+    if spec.common and not spec.preset:
+        _refuse("common", obstacles, "leave it out")
+    return replace(spec, common=False) if any(obstacles.values()) else spec
 
 
 def sized_for(panel: Panel, spec: Specification) -> Specification:

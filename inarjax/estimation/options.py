@@ -74,9 +74,10 @@ class ModelOptions(FileOptions, total=False):
         Any,
         Option(
             None,
-            "Covariates of log mu: names of columns of `data`, a dict or frame of them by name, "
-            "or an array of shape (time,), (time, covariates) or (series, time, covariates).",
-            Flag(list[str], "COLUMN", "A column that is a covariate. Repeatable."),
+            "Covariates of log mu: names of columns of `data`; tables or files of them, matched by "
+            "period and id; a dict of them by name; or an array of shape (time,), "
+            "(time, covariates) or (series, time, covariates).",
+            Flag(list[str], "COLUMN", "A covariate's column, or a file of them. Repeatable."),
         ),
     ]
     categorical: Annotated[
@@ -120,8 +121,13 @@ class ModelOptions(FileOptions, total=False):
         Option(
             None,
             'Periods whose counts are left out, and forecast as 0: dates such as "2024-12-25", '
-            '"12-25" or "Sunday", a column\'s name, or booleans (time,) or (series, time).',
-            Flag(list[str], "WHEN", "2024-12-25, 12-25, Sunday or a 0/1 column. Repeatable."),
+            '"12-25" or "Sunday", "no rows" for those that the table lacks, a column\'s name, or '
+            "booleans (time,) or (series, time).",
+            Flag(
+                list[str],
+                "WHEN",
+                "2024-12-25, 12-25, Sunday, 'no rows' or a 0/1 column. Repeatable.",
+            ),
         ),
     ]
     leading_zeros: Annotated[
@@ -228,6 +234,24 @@ class EstimatorOptions(ChoiceOptions, total=False):
             False,
             "Let the series learn from each other, by amounts that are estimated from the data.",
             Flag(bool, None, "Let the series learn from each other."),
+        ),
+    ]
+    common: Annotated[
+        bool,
+        Option(
+            False,
+            "Let the series move together, by a factor in each period that is itself forecast. It "
+            "brings `level` and `pool` with it.",
+            Flag(bool, None, "Let the series move together, by a common factor."),
+        ),
+    ]
+    preset: Annotated[
+        Literal["forecast", "monitor"] | None,
+        Option(
+            None,
+            "Choose the family and the other options for that job, with the season from the "
+            "calendar. Those that are given override it. A preset may improve between releases.",
+            Flag(str, "JOB", "forecast or monitor: choose the other options for that job."),
         ),
     ]
     bias_correction: Annotated[

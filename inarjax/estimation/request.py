@@ -8,8 +8,9 @@ from numbers import Real
 from typing import Any
 
 from inarjax.errors import InputError, one_of, whole_number
-from inarjax.estimation.methods import check_method
+from inarjax.estimation.methods import check_method, obstacles_to_factor
 from inarjax.estimation.options import FitOptions
+from inarjax.estimation.presets import PRESETS, Unchosen, preset_options
 from inarjax.estimation.specification import Execution, Specification
 from inarjax.families import (
     DEFAULT_CANDIDATES,
@@ -29,6 +30,7 @@ from inarjax.inputs.regressors.terms import season_fields
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.optimize.moments import METHODS
 from inarjax.panels.panel import Panel
+from inarjax.panels.timeaxis import TimeAxis
 from inarjax.predictors import MOST_LEVELS, as_levels, predictor_for
 from inarjax.runtime.options import with_defaults
 from inarjax.thinnings import as_thinning
@@ -44,19 +46,30 @@ class Request:
 
     options: dict[str, Any]
     layout: dict[str, Any]
+    given: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, group: type, given: Mapping[str, Any]) -> Request:
         """Options outside the entry point's `group` keep their defaults."""
         own, layout = with_defaults(group, given)
-        return cls(with_defaults(FitOptions, own)[0], layout)
+        options, named = with_defaults(FitOptions, own)[0], frozenset(own) & frozenset(given)
+        if options["preset"] is not None:
+            one_of(options["preset"], "preset", PRESETS)
+        implied = ("level", "pool") if options["common"] else ()
+        options |= {name: True for name in implied if name not in named}
+        return cls(options, layout, named)
+
+    def on(self, time: TimeAxis | None) -> Request:
+        """With what a preset chooses for these periods."""
+        if (preset := self.options["preset"]) is None:
+            return self
+        return self.changed(**preset_options(preset, time, self.given))
 
     def changed(self, **options: Any) -> Request:
         return replace(self, options=self.options | options)
 
-    @property
-    def built_in(self) -> Regressors:
-        options, closures = self.options, Closures.of(self.options["closed"])
+    def built_in(self, time: TimeAxis | None) -> Regressors:
+        options, closures = self.on(time).options, Closures.of(self.options["closed"])
         zeros = one_of(options["leading_zeros"] or "keep", "leading_zeros", ("keep", "missing"))
         if (coded := options["categorical"]) and not column_names(coded):
             raise InputError(f"categorical must name covariates, not {coded!r}")
@@ -74,7 +87,8 @@ class Request:
     @property
     def named_columns(self) -> tuple[str, ...]:
         """The columns of the data that the model needs besides the counts."""
-        named = self.options["exog"], self.options["exposure"], self.built_in.closed_by
+        closed = Closures.of(self.options["closed"]).column
+        named = self.options["exog"], self.options["exposure"], closed
         return tuple(name for each in named for name in column_names(each))
 
     @property
@@ -90,9 +104,10 @@ class Request:
 
     def load(self, data: Any) -> tuple[Panel, Regressors]:
         """The data as a panel that carries the model's covariates."""
-        exog, built_in, notes = self.options["exog"], self.built_in, Notes()
+        exog, notes = self.options["exog"], Notes()
         named = () if isinstance(data, Panel) else self.named_columns
         panel = read_counts(data, named, self.layout, notes, lenient=has_tables(exog))
+        built_in = self.built_in(panel.time)
         panel = excuse_absent_rows(panel, built_in.closed, notes)
         if not len(panel):
             raise InputError("the data hold no series")
@@ -106,7 +121,9 @@ class Request:
         return replace(panel, notes=(*dict.fromkeys([*panel.notes, *notes.sentences]),)), regressors
 
     def specify(self, regressors: Regressors, family: FamilyLike) -> Specification:
-        options = self.options
+        options = self.on(None).options
+        if isinstance(family, Unchosen) and (options["preset"] or options["common"]):
+            family = "auto"
         method, optimizer, fixed = options["method"], options["optimizer"], options["fixed"]
         if optimizer is not None and not (method == "cml" and hasattr(optimizer, "update")):
             raise InputError("optimizer must be an optax optimizer, with method='cml'")
@@ -134,7 +151,11 @@ class Request:
             shared=_checked_shared(options["shared"], models),
             pool=pool,
             bias_correction=bool(options["bias_correction"]),
+            preset=options["preset"],
         )
+        # A preset does without the factor where other options leave no room for it.
+        if options["common"] and ("common" in self.given or not obstacles_to_factor(spec)):
+            spec = replace(spec, common=True)
         check_method(spec, optimizer)
         return spec
 

@@ -30,6 +30,8 @@ class Specification:
         given: Lags that must be observed, besides a model's own, for a period to count.
         shared: Parameters with one value for the panel.
         pool: Whether the others are drawn toward the panel's.
+        common: Whether the series have a factor in common.
+        preset: The job for which the options that were not given have been chosen.
     """
 
     models: tuple[Model, ...]
@@ -42,6 +44,8 @@ class Specification:
     shared: tuple[str, ...] = ()
     pool: bool = False
     bias_correction: bool = False
+    common: bool = False
+    preset: str | None = None
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -53,6 +57,10 @@ class Specification:
     def coupled(self) -> bool:
         """Whether a series' estimates depend on the other series."""
         return self.pool or bool(self.shared)
+
+    @property
+    def discounts_outbreaks(self) -> bool:
+        return self.preset == "monitor" and self.pool and bool(self.models[0].predictor.levels)
 
     @property
     def by_moments(self) -> bool:

@@ -12,6 +12,8 @@ from functools import reduce
 from typing import Any, Protocol, TypeVar
 
 import jax
+import numpy as np
+from jaxtyping import Bool
 
 from inarjax.likelihood.sample import Sample
 from inarjax.optimize.optimum import Optimum
@@ -22,11 +24,15 @@ Sums = TypeVar("Sums")
 
 @dataclass(frozen=True)
 class Part:
-    """A block of series. `origin` tells the caller which they are."""
+    """A block of series. `origin` tells the caller which they are.
+
+    `outbreaks` marks the counts that were taken out of the sample as such.
+    """
 
     sample: Sample
     origin: Any = None
     found: Optimum | None = None
+    outbreaks: Bool[np.ndarray, "n time"] | None = None
 
 
 def added(parts: Sequence[Sums]) -> Sums:

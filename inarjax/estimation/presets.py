@@ -1,0 +1,52 @@
+"""Presets: the options that we would choose for a job. They may improve between releases."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+from inarjax.panels.timeaxis import MICROSECONDS, TimeAxis
+
+PRESETS = ("forecast", "monitor")
+_YEAR = 365.25
+_DAY = 24 * MICROSECONDS["hour"]
+_CYCLES_NEEDED = 2
+
+
+class Unchosen(str):
+    """A default that a preset may replace, unlike the same text when it is given."""
+
+    __slots__ = ()
+
+
+USUAL_FAMILY = Unchosen("poisson")
+
+
+def calendar_seasons(time: TimeAxis | None) -> list[float]:
+    """The lengths of the day, the week and the year, as far as the periods can show them."""
+    if time is None:
+        return []
+    cycles = {
+        "microsecond": (_DAY, 7 * _DAY),
+        "day": (7, _YEAR),
+        "business_day": (5, _YEAR * 5 / 7),
+        "month": (12,),
+    }
+    lengths = [round(each / time.step, 2) for each in cycles.get(time.unit, ())]
+    lengths = [each for each in lengths if each >= 2]
+    # The shortest is worth trying once it has come round, as pooling can shrink it to nothing.
+    return [
+        each
+        for index, each in enumerate(lengths)
+        if len(time) > each * (_CYCLES_NEEDED if index else 1)
+    ]
+
+
+def preset_options(preset: str, time: TimeAxis | None, given: Collection[str]) -> dict[str, Any]:
+    """What the preset chooses for the options that were not `given`."""
+    chosen: dict[str, Any] = {"level": True, "pool": True}
+    if seasons := calendar_seasons(time):
+        chosen["season"] = seasons
+    if preset == "forecast":
+        chosen["common"] = True
+    return {name: value for name, value in chosen.items() if name not in given}

@@ -1,0 +1,150 @@
+"""The factor common to a panel: its past values, how it moves, and how dispersion follows it.
+
+With g[t] the factor, the innovations of series i have the mean and the variance
+
+    m[i, t] = g[t] s[i, t] (constant + sum over the levels of weight N[i, t] / D[i, t]),
+    m[i, t] (1 + excess[i] (g[t] / typical)^power).
+
+g acts as an exposure, in D too, so the pooled search needs to know nothing of it. That search takes
+`power` as 0. It is estimated afterwards, and `typical` keeps the average dispersion as it was fitted.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from inarjax.errors import InputError
+from inarjax.inputs.regressors import Regressors
+from inarjax.joint.factor_dynamics import (
+    SLOPES,
+    Dynamics,
+    Periods,
+    Readings,
+    Terms,
+    estimate_dynamics,
+    shrunk,
+)
+from inarjax.joint.factor_readings import OneStep, first_readings, readings_of
+from inarjax.joint.map_reduce import MapReduce, Part
+from inarjax.models.model import Model
+
+PATHS = 1000
+LEAST_PERIODS = 8
+_POWERS = np.linspace(0, 1.5, 16)
+
+
+def seasonal_terms(regressors: Regressors, length: int) -> Terms:
+    terms = regressors.built_in(np.arange(length))
+    return np.reshape([terms[name] for name in regressors.seasonal_bands], (-1, length)).T
+
+
+def _bands(regressors: Regressors) -> Int[np.ndarray, " terms"]:
+    return np.array(list(regressors.seasonal_bands.values()), int)
+
+
+def _enough(readings: Readings) -> Readings:
+    if (count := np.isfinite(readings.noise[1:]).sum()) < LEAST_PERIODS - 4:
+        raise InputError(
+            f"common needs about {LEAST_PERIODS} periods with counts, and these show the factor in "
+            f"{count}: fit with common=False"
+        )
+    return readings
+
+
+def past_logs(blocks: MapReduce, model: Model, regressors: Regressors, logs: Periods) -> Periods:
+    """log g. The blocks' offsets hold the earlier `logs`, and any fit of theirs was made so."""
+    given = len(regressors.names) - len(regressors.seasonal_bands)
+    readings = _enough(first_readings(blocks, model, given, logs))
+    return shrunk(readings, seasonal_terms(regressors, len(logs)), _bands(regressors))
+
+
+def _dispersion_law(logs: Periods, squares: Float[np.ndarray, "3 time"]) -> tuple[float, float]:
+    """The power and the typical log g, by the gamma quasi-likelihood of Pearson's statistics."""
+    statistic, count, explained = squares[:, squares[1] > 0]
+    if not explained.sum() > 0:
+        return 0.0, 0.0
+    growth = np.exp(_POWERS[:, None] * logs[squares[1] > 0])
+    average = growth @ explained / explained.sum()
+    expected = count - explained + explained * growth / average[:, None]
+    expected *= statistic.sum() / count.sum() + 1e-12
+    best = int((count * (statistic / expected + np.log(expected))).sum(1).argmin())
+    return float(_POWERS[best]), float(np.log(average[best]) / _POWERS[best]) if best else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """`logs` has log g in each period, and `typical` is a log too."""
+
+    logs: Periods
+    candidates: tuple[Dynamics, ...]
+    power: float
+    typical: float
+
+    @classmethod
+    def of(cls, blocks: MapReduce, model: Model, regressors: Regressors, logs: Periods) -> Factor:
+        """From blocks that were fitted under `logs`.
+
+        The dynamics explain what the fit leaves, so a season that it has is not counted again.
+        """
+
+        def summed(part: Part) -> tuple[None, tuple[np.ndarray, np.ndarray]]:
+            assert part.found is not None
+            steps = OneStep.of(model, part.sample, part.found.params)
+            return None, (steps.totals(), steps.squares())
+
+        (observed, expected), squares = blocks.each(summed)[1]
+        readings = _enough(readings_of(observed, expected / np.exp(logs)))
+        terms = seasonal_terms(regressors, len(logs))
+        candidates = estimate_dynamics(logs, readings, terms, _bands(regressors))
+        return cls(logs, candidates, *_dispersion_law(logs, squares))
+
+    def dispersion(self, logs: np.ndarray) -> np.ndarray:
+        """The factor on each series' excess dispersion."""
+        return np.exp(self.power * (logs - self.typical))
+
+    def next_log(self, terms: Terms) -> tuple[float, float]:
+        """The mean and variance of log g in the next period, with the estimates taken as known."""
+        weights, means, variances = np.transpose(
+            [
+                (
+                    each.weight,
+                    each.memory(self.logs, terms).forecast(each.coefficients)
+                    + terms[len(self.logs)] @ each.season,
+                    each.spread**2,
+                )
+                for each in self.candidates
+            ]
+        )
+        mean = weights @ means
+        return mean, weights @ (variances + (means - mean) ** 2)
+
+    def with_logs(self, logs: Any) -> Factor:
+        return replace(self, logs=np.asarray(logs, float))
+
+    def paths(
+        self, regressors: Regressors, steps: int, seed: int
+    ) -> Float[np.ndarray, "steps paths"]:
+        """Of log g in the next periods. Each candidate has its share of them."""
+        terms = seasonal_terms(regressors, len(self.logs) + steps)
+        ends = np.round(PATHS * np.cumsum([0, *(each.weight for each in self.candidates)]))
+        counts = np.diff(ends).astype(int).tolist()
+        return np.hstack(
+            [
+                each.paths(self.logs, terms, count, np.random.default_rng([seed, index]))
+                for index, (each, count) in enumerate(zip(self.candidates, counts, strict=True))
+            ]
+        )
+
+    def described(self) -> dict[str, float]:
+        """The posterior means of what can be said in a few numbers."""
+        rows = [
+            (each.spread, *each.coefficients[: len(SLOPES)], each.discount, each.season.any())
+            for each in self.candidates
+        ]
+        means = np.average(rows, 0, [each.weight for each in self.candidates]).tolist()
+        names = "spread", *SLOPES, "discount", "seasonal"
+        return {**dict(zip(names, means, strict=True)), "power": self.power}

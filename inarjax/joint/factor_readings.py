@@ -1,0 +1,175 @@
+"""What the counts say of the common factor, from sums over the series in each period.
+
+A reading is the log of a ratio: the panel's innovations, over what they would be expected to be at
+g = 1. Each series is weighted by one over its dispersion, so the weighted total has about a Poisson
+count's precision, and the reading's variance is one over it.
+
+Before there is a fit, the expected values come from the two-way model mean[i, t] = a[i] g[t] s[i, t],
+by iterative proportional fitting. In the last rounds a[i] drifts slowly, so that a series which
+starts, ends or has a gap does not move g.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from operator import methodcaller
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from inarjax.joint.factor_dynamics import Periods, Readings
+from inarjax.joint.map_reduce import MapReduce, Part
+from inarjax.likelihood.sample import Sample
+from inarjax.models.innovations import Pgf
+from inarjax.models.model import Model
+from inarjax.numerics.filters import discounted
+from inarjax.numerics.linalg import Vectors
+
+Cells = Float[np.ndarray, "n time"]
+
+_STEADY_ROUNDS, _DRIFTING_ROUNDS = 3, 2
+_DRIFT = 0.8  # the discount, on either side, of the periods that give a[i]
+_FARTHEST = 6.0  # standard deviations: a count beyond it is taken as only that far out
+
+
+def readings_of(observed: Periods, expected: Periods) -> Readings:
+    """From the weighted totals. Half a count makes the logarithm nearly unbiased."""
+    known, total = expected > 0, np.maximum(observed, 0) + 0.5
+    value = np.log(total / np.where(known, expected, total))
+    return Readings(value, np.where(known, 1 / total, np.inf))
+
+
+def survivors(model: Model, sample: Sample, params: Vectors) -> Float[np.ndarray, "2 n time"]:
+    """The mean and variance of those in each period."""
+    result = np.zeros((2, *sample.values.shape))
+    for lag, own in zip(model.lags, model.by_lag(params[..., None]), strict=True):
+        if own[0].any():
+            units = np.roll(sample.lag_counts, lag, 1).astype(float)
+            result += own[0] * units, model.thinning.variance(units, *own)
+    return result
+
+
+def _near(values: Cells) -> Cells:
+    """Discounted sums over the other periods."""
+    decay = np.full((values.shape[1], 1), _DRIFT)
+    return (discounted(values.T, decay) + discounted(values.T, decay, later=True)).T
+
+
+@dataclass(frozen=True)
+class _TwoWay:
+    """`counts` and `factors` are 0 in the cells that take no part."""
+
+    counts: Cells
+    factors: Cells
+    weights: Float[np.ndarray, " n"]
+
+    @classmethod
+    def of(cls, part: Part, model: Model, given: int, logs: Periods) -> tuple[_TwoWay, None]:
+        """With the thinning and the first `given` covariates of any fit, made under `logs`."""
+        sample = part.sample
+        counts, seen = sample.values.astype(float), sample.values >= 0
+        effects = np.zeros(counts.shape) if sample.offset is None else sample.offset - logs
+        if part.found is not None:
+            counts = counts - survivors(model, sample, part.found.params)[0]
+            counts[:, : max(model.lags)] = np.nan
+            betas = model.betas(part.found.params)[:given, :, None]
+            effects = sum(map(np.multiply, betas, sample.columns), effects)
+        # Zeros at the start may come before a launch, and the count that ends them is selected.
+        launched = np.roll((sample.values > 0).cumsum(1) > 0, 1, 1)
+        launched[:, 0] = False
+        launched |= ((sample.values == 0).cumsum(1) == 0) & (np.nanmedian(sample.values, 1) > 0)[
+            :, None
+        ]
+        seen &= launched & np.isfinite(counts + effects)
+        factors = np.exp(effects, out=np.zeros(counts.shape), where=seen)
+        return cls(np.where(seen, counts, 0), factors, np.ones(len(counts))), None
+
+    def _sizes(self, factor: Periods, drifting: bool) -> Cells:
+        """a[i], or with `drifting` a[i, t]."""
+        exposed = self.factors * factor
+        whole = self.counts.sum(1).clip(0) / exposed.sum(1).clip(1e-300)
+        if not drifting:
+            return whole[:, None]
+        little = 0.05 * exposed  # of the whole history, for a count that has no neighbour
+        return (_near(self.counts).clip(0) + little * whole[:, None]) / (
+            _near(exposed) + little
+        ).clip(1e-300)
+
+    def summed(self, factor: Periods, drifting: bool) -> tuple[_TwoWay, np.ndarray]:
+        expected = self._sizes(factor, drifting) * self.factors
+        return self, np.stack([self.weights @ self.counts, self.weights @ expected])
+
+    def reweighted(self, factor: Periods, total: float) -> tuple[_TwoWay, None]:
+        """A series' share of the weighted `total` is the part of its noise that g has taken."""
+        means = self._sizes(factor, True) * self.factors * factor
+        volume = self.counts.sum(1).clip(0)
+        dispersion = ((self.counts - means) ** 2).sum(1) / (volume + 0.5)
+        dispersion /= np.maximum(1 - self.weights * volume / total, 0.25)
+        return replace(self, weights=1 / np.maximum(dispersion, 1)), None
+
+
+def first_readings(blocks: MapReduce, model: Model, given: int, logs: Periods) -> Readings:
+    """They are right up to a constant."""
+    blocks = blocks.each(lambda part: _TwoWay.of(part, model, given, logs))[0]
+    # Weighted as if there were no factor, a wild series cannot make itself the factor.
+    factor, total = np.ones(len(logs)), np.inf
+    for done in range(_STEADY_ROUNDS + _DRIFTING_ROUNDS):
+        if done in (0, _STEADY_ROUNDS - 1):
+            blocks = blocks.each(methodcaller("reweighted", factor, total))[0]
+        sums = blocks.each(methodcaller("summed", factor, done >= _STEADY_ROUNDS))[1]
+        readings, total = readings_of(*sums), max(sums[0].sum(), 1)
+        factor = np.exp(readings.value)
+    return readings
+
+
+class OneStep(NamedTuple):
+    """Each count against the fitted model, given the earlier counts and the factor.
+
+    Attributes:
+        arrived: The count less its expected survivors.
+        mean: That of the innovations.
+        thinned: The variance of the survivors.
+        excess: The innovations' variance over their mean, less 1.
+    """
+
+    used: Bool[np.ndarray, "n time"]
+    arrived: Cells
+    mean: Cells
+    thinned: Cells
+    excess: Float[np.ndarray, "n 1"]
+
+    @classmethod
+    def of(cls, model: Model, sample: Sample, params: Vectors) -> OneStep:
+        (kept, thinned), own = survivors(model, sample, params), model.split(params)[1]
+        mean = np.exp(own[0, :, None] + sample.shift(model, params))
+        used = sample.usable & np.isfinite(mean + kept) & (mean > 0)
+        cells = (np.where(used, each, 0) for each in (sample.values - kept, mean, thinned))
+        return cls(used, *cells, excess_dispersion(model, params)[:, None])
+
+    @property
+    def variance(self) -> Cells:
+        return self.mean * (1 + self.excess) + self.thinned
+
+    @property
+    def errors(self) -> Cells:
+        """Winsorised, so that one wild count moves nothing."""
+        limit = _FARTHEST * (np.sqrt(self.variance) + (1 + self.excess) / 2)
+        return np.clip(self.arrived - self.mean, -limit, limit)
+
+    def totals(self) -> Float[np.ndarray, "2 time"]:
+        """Weighted: the innovations, and their means."""
+        weights = self.mean.sum(1) / self.variance.sum(1).clip(1e-300)
+        return np.stack([weights @ (self.mean + self.errors), weights @ self.mean])
+
+    def squares(self) -> Float[np.ndarray, "3 time"]:
+        """Pearson's statistic, the counts in it, and its part that excess dispersion explains."""
+        telling = self.used & (self.mean > 0.1)  # below, nearly all of it is in rare counts
+        per = np.divide(1, self.variance, out=np.zeros(telling.shape), where=telling)
+        terms = self.errors**2 * per, telling, self.mean * self.excess * per
+        return np.stack([each.sum(0) for each in terms])
+
+
+def excess_dispersion(model: Model, params: Vectors) -> Float[np.ndarray, " n"]:
+    own = model.split(params)[1]
+    return (Pgf(model.law, np.vstack([0 * own[0], own[1:]])).variance - 1).clip(0)
