@@ -11,8 +11,7 @@ g acts as an exposure, in D too, so the pooled search needs to know nothing of i
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -105,25 +104,6 @@ class Factor:
     def dispersion(self, logs: np.ndarray) -> np.ndarray:
         """The factor on each series' excess dispersion."""
         return np.exp(self.power * (logs - self.typical))
-
-    def next_log(self, terms: Terms) -> tuple[float, float]:
-        """The mean and variance of log g in the next period, with the estimates taken as known."""
-        weights, means, variances = np.transpose(
-            [
-                (
-                    each.weight,
-                    each.memory(self.logs, terms).forecast(each.coefficients)
-                    + terms[len(self.logs)] @ each.season,
-                    each.spread**2,
-                )
-                for each in self.candidates
-            ]
-        )
-        mean = weights @ means
-        return mean, weights @ (variances + (means - mean) ** 2)
-
-    def with_logs(self, logs: Any) -> Factor:
-        return replace(self, logs=np.asarray(logs, float))
 
     def paths(
         self, regressors: Regressors, steps: int, seed: int

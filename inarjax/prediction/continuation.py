@@ -28,6 +28,7 @@ from inarjax.likelihood.sample import screen_counts
 from inarjax.models.status import Status
 from inarjax.panels.matching import rows_in
 from inarjax.panels.panel import Panel
+from inarjax.prediction.factor_filter import with_factor_read
 from inarjax.runtime.schedule import Rows, map_blocks
 
 
@@ -188,6 +189,8 @@ def continued(estimates: Estimates, new: Panel, later: Later, *, strict: bool = 
     if admits:  # a series that had no count when fitted is new too
         admitted |= (fitted.nobs == 0) & (status == Status.OK)
     if admitted.any():
+        # A new item's mean is taken per unit of the factor.
+        panel = with_factor_read(replace(fitted, panel=panel), fitted).panel
         admit(fitted, np.flatnonzero(admitted), panel, estimates)
     return Continued(replace(fitted, panel=panel), fitted, new, unseen)
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from inarjax.likelihood.sample import carried_over
 from inarjax.models.model import Model
-from inarjax.panels.panel import UNLEARNED, Panel, compact, take_rows
+from inarjax.panels.panel import EXPOSURE, FACTOR, UNLEARNED, Panel, compact, take_rows
 from inarjax.runtime.schedule import Rows
 
 Cells = Float[np.ndarray, "rows time"]
@@ -32,6 +34,30 @@ def stand_ins(panel: Panel, rows: Rows, length: int) -> Cells | None:
     """For each count that raised an alarm, the one that later lags see instead; else NaN."""
     marks = panel.covariates.get(UNLEARNED)
     return None if marks is None else marks[rows, :length]
+
+
+def log_factors(
+    model: Model, params: np.ndarray, columns: Mapping[str, np.ndarray], rows: Rows, length: int
+) -> Float[np.ndarray, "rows length"]:
+    """What covariates, exposure and factor add to the intercept in the first periods of `columns`."""
+    names = (name for name in (*model.covariates, EXPOSURE, FACTOR) if name in columns)
+    own = {name: rows_of(columns[name][:, :length], rows) for name in names}
+    logs = model.log_factors(params, own, slice(None))  # type: ignore[arg-type]
+    return np.broadcast_to(0.0 if logs is None else logs, (len(rows), length))
+
+
+def past_marks(panel: Panel) -> Cells:
+    """A copy of the panel's stand-ins, with room for those of every period."""
+    marks = np.full(panel.shape, np.nan)
+    if (known := stand_ins(panel, np.arange(len(panel)), panel.shape[1])) is not None:
+        marks[:, : known.shape[1]] = known
+    return marks
+
+
+def learnt_counts(panel: Panel, rows: Rows, values: Cells) -> Cells:
+    """The counts `values` of these series, as a level sees them."""
+    usual = stand_ins(panel, rows, values.shape[1])
+    return values if usual is None else np.where(np.isnan(usual), values, np.nan)
 
 
 def lag_counts(model: Model, panel: Panel, rows: Rows, values: Cells) -> Cells:

@@ -178,7 +178,6 @@ class _PeriodRecursion:
         self.descendants: dict[int, Values] = {}
         if self.feedback is not None:
             self.adjoints = np.zeros((len(self.feedback.gains), *self.result.shape), complex)
-            self.standard = line.standard.params[:, series]
 
     def _unit(self, t: int, sums: slice) -> Values:
         """U[t] - 1."""
@@ -204,7 +203,8 @@ class _PeriodRecursion:
         if self.feedback is None:
             self.result[:, sums] += line.arrivals.log(line.law[series, t], unit.T.copy()).T
             return
-        per_mean = line.model.law._log_pgf(unit, *self.standard[:, sums])
+        first, *others = line.arrivals.params[:, line.law[series, t]]
+        per_mean = line.model.law._log_pgf(unit, np.zeros(len(first)), *others)
         self.result[:, sums] += line.arrivals.mean[line.law[series, t]] * per_mean
         for adjoint, gain, discount in zip(
             self.adjoints[..., sums], *self.feedback[1:], strict=True

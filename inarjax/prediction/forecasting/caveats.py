@@ -12,8 +12,8 @@ from inarjax.estimation.estimates import Estimates
 from inarjax.likelihood.sample import Sample, screen_counts
 from inarjax.models.status import Status
 from inarjax.optimize.optimum import ON_A_DISCONTINUITY
-from inarjax.prediction.forecasting.timeline import Future, log_factors
-from inarjax.prediction.history import closed_cells
+from inarjax.prediction.forecasting.timeline import Future
+from inarjax.prediction.history import closed_cells, log_factors
 from inarjax.prediction.laws.one_step import transitions_in
 from inarjax.runtime.schedule import Rows
 
@@ -30,6 +30,7 @@ MISSING, PARTIAL = "with none", "with values missing"
 OUT_OF_RANGE, DOUBTFUL_FIT = "far outside their own range", "from a doubtful fit"
 DOUBTFUL_END, SHORT_HISTORY = "after doubtful last periods", "from a short history"
 CAVEATS = OUT_OF_RANGE, DOUBTFUL_FIT, DOUBTFUL_END, SHORT_HISTORY
+INHERITED = "of doubtful series"  # a sum's, which its series have warned of
 
 TOO_WIDE = "the counts spread too widely to resolve"
 

@@ -24,6 +24,7 @@ from inarjax.inputs.regressors.supplied import Supplied, check_series, only, pla
 from inarjax.models.status import Status
 from inarjax.panels.panel import CLOSED, EXPOSURE, Panel, compact
 from inarjax.prediction.continuation import Continued, constant_levels, continued, read_newer
+from inarjax.prediction.factor_filter import with_factor_read
 
 
 def _refuse_stale_constants(joined: Continued) -> None:
@@ -158,6 +159,7 @@ def forecast_inputs(
     supplied = supplied_for(estimates.panel, later, exog, exposure, layout)
     estimates, future = with_future(estimates, steps, later, supplied, notes, newer)
     if joined is not None:
+        estimates = with_factor_read(estimates, joined.fitted)
         _refuse_stale_constants(joined._replace(estimates=estimates))
         _doubt_newer(joined, estimates.panel, later, supplied, notes)
     notes.warn()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,15 @@ from inarjax.models.pure_calls import as_floats
 from inarjax.models.status import STATUS_NAMES, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, shaped, with_ids
+from inarjax.panels.panel import Panel
 from inarjax.prediction.forecasting import caveats
 from inarjax.prediction.forecasting.caveats import TOO_WIDE, Remark
 from inarjax.prediction.forecasting.forecast_inputs import forecast_inputs
 from inarjax.prediction.forecasting.predictive import PredictiveLaws, Question, parameter_draws
+from inarjax.prediction.forecasting.sums import GroupLaws, for_each_series, grouping
+from inarjax.prediction.laws.inversion import Laws, Values
+from inarjax.prediction.laws.windows import CDF, SUMMED_CDF
+from inarjax.runtime.schedule import Rows
 from inarjax.theory.truncation import check_tol
 
 MAX_STEPS = 10_000
@@ -39,6 +45,14 @@ def quantile_columns(quantiles: Any, levels: Any) -> dict[str, float]:
     return wanted
 
 
+def _expected_excess(laws: Laws, which: Rows, stock: Values) -> Values:
+    """E[max(X - k, 0)] = E[X] - k + the integral of the distribution function up to k."""
+    whole = np.floor(np.clip(stock, -1, 1e18))
+    cdf, summed = laws.cumulated(which, whole, (CDF, SUMMED_CDF))
+    excess = laws.mean[which] - stock + summed - cdf * (whole + 1 - np.maximum(stock, whole))
+    return np.where(cdf > 1 - laws.tol, 0, np.maximum(excess, 0))
+
+
 class Forecast:
     """The distribution of each future count, from `Fit.forecast`.
 
@@ -47,10 +61,12 @@ class Forecast:
     cannot be forecast gives NaN. `message` says why, and what else to know before trusting one.
     """
 
-    def __init__(self, predictive: PredictiveLaws, *, steps: Forecast | None = None) -> None:
-        """Given the forecast of the `steps`, this is their total."""
+    def __init__(
+        self, predictive: PredictiveLaws, *, steps: Forecast | None = None, total: bool = False
+    ) -> None:
+        """Given the forecast of the `steps`, this is their total, with their caveats."""
         self._predictive, self._panel = predictive, predictive.estimates.panel
-        self._summed, self._quiet = steps is not None, False
+        self._summed, self._quiet = total or steps is not None, False
         self._mean, self._variance, self._remarks = predictive.moments(
             self._summed, not self._summed
         )
@@ -59,7 +75,7 @@ class Forecast:
             self._remarks[:0] = [
                 remark
                 for remark in steps._remarks
-                if remark.kind in caveats.CAVEATS
+                if remark.kind in (*caveats.CAVEATS, caveats.INHERITED)
                 or (remark.kind == caveats.MISSING and remark.row not in rows)
             ]
 
@@ -91,7 +107,10 @@ class Forecast:
 
     def __repr__(self) -> str:
         what = "total over" if self._summed else "each of"
-        return f"<Forecast: {len(self._panel):,} series, {what} {self._predictive.steps} steps>"
+        steps = " to ".join(
+            map(str, dict.fromkeys([self._steps()[:, -1].min(), self._steps().max()]))
+        )
+        return f"<Forecast: {len(self._panel):,} series, {what} {steps} steps>"
 
     def _shaped(self, values: np.ndarray) -> Any:
         values = values[..., 0, :] if self._panel.single else values
@@ -165,13 +184,60 @@ class Forecast:
         low, high = self._quantiles([outside, 1 - outside])
         return self._shaped(low), self._shaped(high)
 
-    def total(self) -> Forecast:
-        """The distribution of the sum over the horizon, with its serial dependence."""
+    def shortage(self, stock: ArrayLike) -> Any:
+        """E[max(X - stock, 0)]: the expected demand that this stock leaves unmet."""
+        return self._evaluate(_expected_excess, stock, "stock")
+
+    def _leads(self, steps: Any) -> np.ndarray:
+        if np.ndim(steps) or isinstance(steps, Mapping):
+            steps = for_each_series(steps, self._panel, "steps")
+        leads, most = as_floats(steps, "steps"), self._predictive.steps
+        if len(wrong := leads[~((leads >= 1) & (leads <= most) & (leads == np.floor(leads)))]):
+            raise InputError(
+                f"steps must be whole numbers from 1 to the horizon, {most:,}, not {wrong[0]:g}"
+            )
+        return np.broadcast_to(leads.astype(int), len(self._panel))
+
+    def total(self, steps: Any = None) -> Forecast:
+        """The distribution of the sum over the horizon, with its serial dependence.
+
+        Args:
+            steps: Sum only the first so many: one lead time, or one for each series.
+        """
         if self._summed:
+            if steps is not None:
+                raise InputError("this is a total already: give steps to the forecast it came from")
             return self
-        total = Forecast(self._predictive, steps=self)
+        predictive = self._predictive
+        if steps is not None:
+            predictive = replace(predictive, leads=self._leads(steps))
+        total = Forecast(predictive, steps=self)
         total._warn({caveats.PARTIAL: total._incomplete() - self._incomplete()})
         return total
+
+    def sum(self, by: Any = None) -> Forecast:
+        """The distribution of the sum over the series, as a forecast of its own.
+
+        With `common=True` it allows for their moving together. Otherwise it takes them as
+        independent, and its `message` says so.
+
+        Args:
+            by: Sum within groups, in order of appearance: the name of an id column, a list of
+                them, or a label for each series.
+        """
+        result = self._sums(*grouping(self._panel, by))
+        result._warn(result._concerns())
+        return result
+
+    def _sums(self, groups: Rows, outline: Panel) -> Forecast:
+        result = Forecast(GroupLaws.of(self._predictive, groups, outline), total=self._summed)
+        doubted = np.zeros(len(groups), bool)
+        doubted[[each.row for each in self._remarks if each.kind in caveats.CAVEATS]] = True
+        for group, count in enumerate(np.bincount(groups[doubted & (groups >= 0)]).tolist()):
+            if count:
+                text = f"{count:,} of its series' forecasts are doubtful: see their messages"
+                result._remarks.append(Remark(group, caveats.INHERITED, text))
+        return result
 
     def rvs(self, size: int = 1, *, seed: int | np.random.Generator | None = None) -> Any:
         """`size` sample paths, on a new first axis."""
@@ -186,9 +252,15 @@ class Forecast:
         self._explain(np.isnan(paths))
         return self._shaped(paths.sum(2, keepdims=True) if self._summed else paths)
 
-    def _periods(self) -> np.ndarray:
-        steps = np.arange(self._predictive.steps)[-self._mean.shape[1] :]
-        positions = self._panel.lengths[:, None] + steps
+    def _steps(self) -> np.ndarray:
+        """Each target's last step, counted from 1."""
+        if (leads := self._predictive.leads) is not None:
+            return leads[:, None]
+        steps = np.arange(1, self._predictive.steps + 1)[-self._mean.shape[1] :]
+        return np.broadcast_to(steps, self._mean.shape)
+
+    def _periods(self, steps: np.ndarray | None = None) -> np.ndarray:
+        positions = self._panel.lengths[:, None] - 1 + (self._steps() if steps is None else steps)
         return positions if self._panel.time is None else self._panel.time.at(positions)
 
     @property
@@ -225,7 +297,7 @@ class Forecast:
         rows = np.repeat(np.arange(series), targets)
         columns = {
             "ds": self._periods().ravel(),
-            "step": np.tile(np.arange(1, self._predictive.steps + 1)[-targets:], series),
+            "step": self._steps().ravel(),
             "status": STATUS_NAMES[self._predictive.estimates.status[rows]],
             "message": self._messages()[rows],
             "mean": self._mean.ravel(),
@@ -234,14 +306,36 @@ class Forecast:
         }
         return with_ids(columns, self._panel, rows)
 
+    def _long_table(self, quantiles: Any, levels: Any) -> Columns:
+        wanted = sorted({round(q, 12) for q in quantile_columns(quantiles, levels).values()})
+        values = np.moveaxis(self._quantiles(wanted), 0, -1).ravel()
+        cells = {
+            "origin_date": self._periods(0 * self._steps()),
+            "horizon": self._steps(),
+            "target_end_date": self._periods(),
+        }
+        columns = {
+            **{name: np.repeat(each, len(wanted)) for name, each in cells.items()},
+            "output_type": np.full(len(values), "quantile", object),
+            "output_type_id": np.tile(wanted, self._mean.size),
+            "value": values,
+        }
+        rows = np.repeat(np.arange(len(self._panel)), self._mean.shape[1] * len(wanted))
+        return with_ids(columns, self._panel, rows)
+
     def to_frame(
         self,
         *,
         quantiles: float | Sequence[float] = (0.5, 0.95),
         levels: float | Sequence[float] = (),
+        long: bool = False,
     ) -> Any:
-        """One row for each series and step, with these quantiles and intervals at these levels."""
-        return writing.to_frame(self._table(quantiles, levels), self._panel.frame_kind)
+        """One row for each series and step, with these quantiles and intervals at these levels.
+
+        With `long` there is a row for each quantile too, in the columns that hubverse uses.
+        """
+        table = (self._long_table if long else self._table)(quantiles, levels)
+        return writing.to_frame(table, self._panel.frame_kind)
 
 
 def horizon(h: Any) -> int:
@@ -269,6 +363,9 @@ def make_forecast(
     estimates, future = forecast_inputs(estimates, steps, data, exog, exposure, closed, layout)
     if check_replications(estimates, replications, 0):
         draws = parameter_draws(estimates, replications, int(generator(seed).integers(1 << 62)))
-    forecast = Forecast(PredictiveLaws(estimates, steps, tol, future, draws))
+    # A whole number is kept, so that 0 gives the paths that backtests and Dask use.
+    root = int(generator(seed).integers(1 << 62))
+    root = int(seed) if isinstance(seed, int | np.integer) else root
+    forecast = Forecast(PredictiveLaws(estimates, steps, tol, future, draws, root))
     forecast._warn(forecast._concerns())
     return forecast

@@ -49,7 +49,7 @@ def _recursion(
         terms: list[tuple[int, np.ndarray]] = []
         if len(gains):
             added = (gains[:, t] * sums[: len(gains)]).sum(0)
-            mean, variance = mean + added, variance + added * line.standard.variance[rows]
+            mean, variance = mean + added, variance + added * (variance / mean)
             terms += zip(range(levels.start, levels.stop), gains[:, t], strict=True)
         for lag, own in thinnings:
             if lag <= t:

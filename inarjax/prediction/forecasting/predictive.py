@@ -4,6 +4,7 @@
 |----------------------------------------------------------------|-----------------|
 | Independent units, and divisible innovations if it has a level | `by_branching`  |
 | Else one lag, no feedback, and counts of a few hundred         | `by_matrix`     |
+| The same, on each path of a common factor                      | `by_factor`     |
 | Anything else                                                  | `by_simulation` |
 """
 
@@ -11,25 +12,31 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.inference.bootstrap import refit_replicas
+from inarjax.likelihood.sample import screen_counts
 from inarjax.models.model import Model
 from inarjax.models.status import Status
-from inarjax.panels.panel import CLOSED, take_rows
+from inarjax.panels.panel import CLOSED, FACTOR, take_rows
 from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting import caveats
 from inarjax.prediction.forecasting.by_branching import ByBranching
+from inarjax.prediction.forecasting.by_factor import ByFactor, Paths, anchors_of
 from inarjax.prediction.forecasting.by_matrix import by_matrix
 from inarjax.prediction.forecasting.by_simulation import PATHS, BySimulation, draw_paths
 from inarjax.prediction.forecasting.caveats import Remark
 from inarjax.prediction.forecasting.series_laws import ForecastMethod, SeriesLaws
 from inarjax.prediction.forecasting.timeline import Future, Timeline, timeline_of
+from inarjax.prediction.history import learnt_counts, log_factors
 from inarjax.prediction.laws.inversion import TOL, Laws
+from inarjax.prediction.laws.mixtures import GivenFactor
+from inarjax.prediction.levels import Levels
 from inarjax.runtime.schedule import Rows, map_blocks
 
 _TABLES_AT_ONCE, _LAWS_AT_ONCE, _DRAWS_AT_ONCE = 1 << 23, 1 << 16, 1 << 22
@@ -57,6 +64,9 @@ class PredictiveLaws:
         tol: The error allowed in a probability.
         future: Every covariate's values in the next `steps` periods, and which are `CLOSED`.
         draws: Parameter vectors to average over, with shape (series, draws, k).
+        seed: For the paths of a common factor.
+        leads: The steps in each series' total, if not all of them.
+        horizon: That of the forecast whose first steps these are, if it was longer.
     """
 
     estimates: Estimates
@@ -64,6 +74,9 @@ class PredictiveLaws:
     tol: float = TOL
     future: Future = field(default_factory=dict)
     draws: np.ndarray | None = None
+    seed: int = 0
+    leads: Int[np.ndarray, " series"] | None = None
+    horizon: int = 0
     # By block of series, so that no history is filtered, and no path drawn, a second time.
     _kept: dict[bytes, list[ForecastMethod]] = field(default_factory=dict, init=False, repr=False)
 
@@ -77,14 +90,43 @@ class PredictiveLaws:
             estimates=self.estimates.take(rows),
             future={name: take_rows(ahead, rows) for name, ahead in self.future.items()},
             draws=None if self.draws is None else self.draws[rows],
+            leads=None if self.leads is None else self.leads[rows],
         )
+
+    @cached_property
+    def _factor_paths(self) -> Paths:
+        factor, steps = self.estimates.factor, max(self.steps, self.horizon)
+        assert factor is not None
+        return factor.paths(self.estimates.spec.regressors, steps, self.seed)
+
+    @cached_property
+    def _ahead(self) -> Future:
+        """`future`, with the mean of any common factor."""
+        if self.estimates.factor is None:
+            return self.future
+        mean = np.exp(self._factor_paths[: self.steps]).mean(1)
+        return {**self.future, FACTOR: np.broadcast_to(mean, (len(self.estimates), self.steps))}
+
+    def _by_factor(self, model: Model, rows: Rows, params: np.ndarray) -> Iterator[ByFactor]:
+        panel, factor, paths = self.estimates.panel, self.estimates.factor, self._factor_paths
+        assert factor is not None
+        paths, anchors = paths[: self.steps], anchors_of(paths)[: self.steps]
+        weights = np.full(len(rows), max(paths.size, 8 * panel.shape[1]))
+        for batch in batches(weights, _DRAWS_AT_ONCE):
+            some, own = rows[batch], params[:, batch]
+            counts = learnt_counts(panel, some, screen_counts(panel, some)[0])
+            past = log_factors(model, own, panel.covariates, some, counts.shape[1])
+            levels = Levels.after_history(model, own, counts, past)
+            factors = np.nan_to_num(np.exp(log_factors(model, own, self.future, some, self.steps)))
+            line = self._timeline(model, some, own)
+            yield ByFactor(panel, some, line, levels, factors, factor, paths, anchors, self.tol)
 
     def _timeline(self, model: Model, rows: Rows, params: np.ndarray) -> Timeline:
         """Of these series, with a line for each parameter draw."""
         if self.draws is not None:
             columns = self.estimates.spec.columns(model)
             params = self.draws[rows][..., columns].reshape(-1, model.size).T
-        return timeline_of(model, params, self.estimates.panel, rows, self.future, self.steps)
+        return timeline_of(model, params, self.estimates.panel, rows, self._ahead, self.steps)
 
     def _constants(self, block: Rows) -> tuple[Rows, Float[np.ndarray, "n steps"]]:
         """The series that never changed, and their next counts."""
@@ -95,9 +137,12 @@ class PredictiveLaws:
             ~self.future[CLOSED][rows] if CLOSED in self.future else opened
         )
 
-    def _methods(self, rows: Rows, line: Timeline) -> Iterator[ForecastMethod]:
+    def _methods(self, model: Model, rows: Rows, params: np.ndarray) -> Iterator[ForecastMethod]:
         """For these series, as many at a time as fit in memory."""
-        panel, steps = self.estimates.panel, self.steps
+        if self.estimates.factor is not None:
+            yield from self._by_factor(model, rows, params)
+            return
+        panel, steps, line = self.estimates.panel, self.steps, self._timeline(model, rows, params)
         lines = np.arange(len(line.counts)).reshape(-1, self.copies)
 
         def some(places: Rows) -> tuple[Rows, Timeline]:
@@ -114,8 +159,37 @@ class PredictiveLaws:
         for batch in batches(np.full(len(rest), PATHS * steps), _DRAWS_AT_ONCE):
             yield BySimulation.of(panel, *some(rest[batch]), steps)
 
+    @cached_property
+    def _by_lead(self) -> dict[int, PredictiveLaws]:
+        """With each lead time as the horizon. The anchor paths stay those of the whole horizon."""
+        shorter = {}
+        for lead in np.unique(np.asarray(self.leads)).tolist():
+            future = {name: ahead[:, :lead] for name, ahead in self.future.items()}
+            shorter[lead] = replace(self, steps=lead, future=future, leads=None, horizon=self.steps)
+        return shorter
+
+    def given(self, total: bool) -> Iterator[tuple[SeriesLaws, GivenFactor]]:
+        """For sums: what adds up over the series. The first of each pair says where it belongs."""
+        for own, block in self._parts(np.arange(len(self.estimates))):
+            if self.estimates.factor is None:
+                for part in own._laws(block, total):
+                    yield part, GivenFactor.unaffected(part.laws, part.mean)
+                continue
+            for group in own.estimates.groups(block):
+                yield from (method.given(total) for method in own._by_factor(*group))
+
+    def _parts(self, block: Rows) -> list[tuple[PredictiveLaws, Rows]]:
+        if self.leads is None:
+            return [(self, block)]
+        leads = self.leads[block]
+        return [(self._by_lead[lead], block[leads == lead]) for lead in np.unique(leads).tolist()]
+
     def _laws(self, block: Rows, total: bool) -> Iterator[SeriesLaws]:
         """Of the series in the block that have a forecast."""
+        if self.leads is not None:
+            for own, rows in self._parts(block):
+                yield from own._laws(rows, total)
+            return
         rows, counts = self._constants(block)
         if len(rows):
             yield SeriesLaws.one_each(rows, Laws.at(counts.sum(1) if total else counts.ravel()), [])
@@ -124,7 +198,7 @@ class PredictiveLaws:
             return
         kept, room = [], _CELLS_KEPT * len(block) / len(self.estimates)
         for model, rows, params in self.estimates.groups(block):
-            for method in self._methods(rows, self._timeline(model, rows, params)):
+            for method in self._methods(model, rows, params):
                 if (room := room - method.cells) >= 0:
                     kept.append(method)
                 yield method.laws(total)
@@ -135,6 +209,10 @@ class PredictiveLaws:
         cost = (self.estimates.panel.lengths + self.steps) * self.copies
         blocks = map_blocks(work, cost, self.estimates.device, label="Forecasting")
         return [result for _, result in blocks]
+
+    def _caveats(self, block: Rows, mean: np.ndarray, variance: np.ndarray) -> list[Remark]:
+        known = self.draws is None
+        return list(caveats.about(self.estimates, block, (mean, variance), self._ahead, known))
 
     def moments(self, total: bool, with_caveats: bool = False) -> ForecastMoments:
         """The moments of each step, or of the total over the steps, and what to say of them."""
@@ -151,11 +229,7 @@ class PredictiveLaws:
             if not with_caveats:
                 return remarks
             missing = [Remark(r, caveats.MISSING, estimates.message[r]) for r in unfitted.tolist()]
-            known = self.draws is None
-            doubts = caveats.about(
-                estimates, block, (mean[block], variance[block]), self.future, known
-            )
-            return [*missing, *doubts, *remarks]
+            return [*missing, *self._caveats(block, mean[block], variance[block]), *remarks]
 
         return ForecastMoments(
             mean, variance, [remark for each in self._run(work) for remark in each]
@@ -189,9 +263,18 @@ class PredictiveLaws:
         result = np.full((len(self.estimates), count, self.steps), np.nan)
         rows, counts = self._constants(np.arange(len(self.estimates)))
         result[rows] = counts[:, None]
+        if self.estimates.factor is not None:
+            every = self._factor_paths
+            paths = every[:, rng.integers(every.shape[1], size=count)]
         for model, rows, params in self.estimates.groups():
+            if self.estimates.factor is not None:
+                for method in self._by_factor(model, rows, params):
+                    result[method.rows] = method.draws(paths, rng)
+                continue
             line = self._timeline(model, rows, params).take(np.arange(len(rows) * self.copies))
             result[rows] = draw_paths(line, self.copies, self.steps, count, rng)
+        if self.leads is not None:
+            result = np.where(np.arange(self.steps) < self.leads[:, None, None], result, 0)
         return result.swapaxes(0, 1)
 
 

@@ -12,9 +12,9 @@ from jaxtyping import Bool, Float, Int
 from inarjax.likelihood.sample import screen_counts
 from inarjax.models import innovations
 from inarjax.models.model import Model
-from inarjax.panels.panel import CLOSED, EXPOSURE, Panel
+from inarjax.panels.panel import CLOSED, Panel
 from inarjax.prediction.batching import batches
-from inarjax.prediction.history import closed_cells, lag_counts, rows_of, stand_ins
+from inarjax.prediction.history import closed_cells, lag_counts, learnt_counts, log_factors
 from inarjax.predictors import Feedback
 from inarjax.runtime.schedule import Rows
 
@@ -38,6 +38,7 @@ class Timeline:
         feedback: What those counts add to later means, if the predictor follows them.
         arrivals: The distinct laws of the innovations, under `shift`.
         law: Which of `arrivals` each period has.
+        by_period: Whether their other parameters differ between periods, as the first does.
     """
 
     model: Model
@@ -48,6 +49,7 @@ class Timeline:
     feedback: Feedback | None
     arrivals: innovations.Pgf
     law: Int[np.ndarray, "n periods"]
+    by_period: bool = False
 
     @classmethod
     def of(
@@ -131,7 +133,7 @@ class Timeline:
     @cached_property
     def homogeneous(self) -> Bool[np.ndarray, " n"]:
         """Where a unit's descendants have the same law whichever period it is counted in."""
-        return ~(self.feeds_back | self.paused.any(1))
+        return ~(self.feeds_back | self.paused.any(1) | self.by_period)
 
     @property
     def branches(self) -> Bool[np.ndarray, " n"]:
@@ -176,16 +178,6 @@ def _first_needed(
     return np.maximum(first, np.count_nonzero(moves_since > memory[:, None], axis=1))
 
 
-def log_factors(
-    model: Model, params: np.ndarray, columns: Future, rows: Rows, length: int
-) -> Float[np.ndarray, "rows length"]:
-    """What covariates and exposure add to the intercept in the first periods of `columns`."""
-    names = (name for name in (*model.covariates, EXPOSURE) if name in columns)
-    own = {name: rows_of(columns[name][:, :length], rows) for name in names}
-    logs = model.log_factors(params, own, slice(None))  # type: ignore[arg-type]
-    return np.broadcast_to(0.0 if logs is None else logs, (len(rows), length))
-
-
 def _predicted(
     model: Model,
     params: Float[np.ndarray, "k n"],
@@ -205,8 +197,7 @@ def _predicted(
         np.put_along_axis(whole, periods[:, -steps:], ahead, 1)
         return whole
 
-    if (alarms := stand_ins(panel, rows, length)) is not None:
-        values = np.where(np.isnan(alarms), values, np.nan)
+    values = learnt_counts(panel, rows, values)
     logs = joined(
         log_factors(model, params, panel.covariates, rows, length),
         log_factors(model, params, future, rows, steps),

@@ -37,11 +37,14 @@ def can_rise(family: Family) -> bool:
     return family.parameters[0].upper == np.inf and family.parameters[0].lower in (0, -np.inf)
 
 
+def factor_of_rise(mean: np.ndarray, variance: np.ndarray, rise: float) -> np.ndarray:
+    return np.fmin(rise, 1 + _MOST_DEVIATIONS * np.sqrt(np.maximum(variance, mean)) / mean)
+
+
 def raised(transitions: ObservedTransitions, rise: float) -> Float[np.ndarray, "m laws"]:
     """The parameters of each of `transitions.arrivals` after the rise."""
     arrivals = transitions.arrivals[0]
-    spread = np.sqrt(np.maximum(arrivals.variance, arrivals.mean))
-    factor = np.fmin(rise, 1 + _MOST_DEVIATIONS * spread / arrivals.mean)
+    factor = factor_of_rise(arrivals.mean, arrivals.variance, rise)
     own = arrivals.params.copy()
     if can_rise(transitions.family):
         in_logs = transitions.family.parameters[0].lower != 0

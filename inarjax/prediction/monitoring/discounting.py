@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from inarjax.estimation.estimates import Estimates
 from inarjax.models.model import Model
 from inarjax.panels.panel import UNLEARNED
+from inarjax.prediction.history import past_marks
 from inarjax.prediction.monitoring import cusum
 from inarjax.prediction.monitoring.tail_probabilities import (
     Cells,
@@ -75,7 +76,8 @@ def discount_alarms(
         rows, wanted = rows[wanted.any(1)], wanted[wanted.any(1)]
         if not len(rows):
             return
-        some, marks = estimates.take(rows), np.full((len(rows), estimates.panel.shape[1]), np.nan)
+        some = estimates.take(rows)
+        marks = past_marks(some.panel)
         series, steps = np.nonzero(~np.isnan(used[rows]))
         marks[series, start[rows[series]] + steps] = used[rows[series], steps]
         panel = replace(some.panel, covariates={**some.panel.covariates, UNLEARNED: marks})

@@ -27,6 +27,7 @@ from inarjax.prediction.monitoring.tail_probabilities import (
     newer_counts,
     tail_probabilities,
 )
+from inarjax.prediction.monitoring.under_factor import scores_under_factor
 
 _CONSTANT = "it was constant when fitted, so any higher count is an alarm"
 _NO_CUSUM = "it has no CUSUM, which needs a family whose first parameter is a scale"
@@ -59,8 +60,12 @@ class Monitor:
         self._counts = counts = newer_counts(estimates, start)
         self._limits = cusum.thresholds(fitted, sensitivity.rise, sensitivity.run_length)
         rates = sensitivity.false_alarm_rate, sensitivity.rise
-        found = tail_probabilities(estimates, start, *rates)
-        discount_alarms(found, estimates, start, self._limits, *rates)
+        if fitted.factor is None:
+            found = tail_probabilities(estimates, start, *rates)
+            discount_alarms(found, estimates, start, self._limits, *rates)
+        else:
+            with np.errstate(all="ignore"):
+                found = scores_under_factor(estimates, fitted, self._limits, *rates)
         rows, level = constant_levels(fitted)
         found.mean[rows] = found.threshold[rows] = level[:, None] + 0 * counts[rows]
         found.tail[rows] = (counts[rows] <= level[:, None]) + 0 * counts[rows]

@@ -1,0 +1,144 @@
+"""The common factor in periods after the fit, read from their counts one period at a time."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy
+from jaxtyping import Bool, Float
+
+from inarjax.errors import InputError
+from inarjax.estimation.estimates import Estimates
+from inarjax.joint.factor import LEAST_PERIODS, seasonal_terms
+from inarjax.joint.factor_readings import OneStep, excess_dispersion, readings_of
+from inarjax.likelihood.sample import screen_counts
+from inarjax.panels.panel import FACTOR, Panel
+from inarjax.prediction.history import lag_counts, learnt_counts, log_factors
+from inarjax.prediction.levels import Levels
+
+_REACH = 12.0  # a reading is sought within this of its forecast
+
+
+class FactorFilter:
+    """From period `start` on. The factor of `estimates` is kept before it."""
+
+    def __init__(self, estimates: Estimates, start: int) -> None:
+        if np.ptp(estimates.panel.lengths):
+            raise InputError(
+                "with common, the newer counts must have one length: pad them with NaN"
+            )
+        assert estimates.factor is not None
+        panel, length = estimates.panel, estimates.panel.shape[1]
+        self._estimates, self._fitted = estimates, estimates.factor
+        self._logs = estimates.factor.logs[:start].tolist()
+        self._terms = seasonal_terms(estimates.spec.regressors, length)
+        self._memories = [
+            each.memory(estimates.factor.logs[:start], self._terms)
+            for each in estimates.factor.candidates
+        ]
+        none = (
+            estimates.spec.models[0],
+            np.zeros(0, int),
+            np.zeros((estimates.spec.models[0].size, 0)),
+        )
+        self._model, self._rows, self._params = model, rows, params = next(estimates.groups(), none)
+        values = screen_counts(panel, rows)[0].reshape(len(rows), length)
+        self._counts, self._states = (
+            learnt_counts(panel, rows, values),
+            lag_counts(model, panel, rows, values).copy(),
+        )
+        own = {name: each for name, each in panel.covariates.items() if name != FACTOR}
+        self._log_factors = log_factors(model, params, own, rows, length)
+        past = self._log_factors[:, :start] + self._fitted.logs[:start]
+        self._levels = Levels.after_history(model, params, self._counts[:, :start], past)
+        self._excess = excess_dispersion(model, params)[:, None]
+        # A series that is launched later has no level yet against which to read the factor.
+        self._launched = (values[:, :start] > 0).any(1)
+
+    @property
+    def estimates(self) -> Estimates:
+        """With the factor up to the last period that was read."""
+        return self._estimates.with_factor(replace(self._fitted, logs=np.array(self._logs)))
+
+    def _forecast(self, t: int) -> tuple[float, float]:
+        """The mean and variance of log g."""
+        candidates = self._fitted.candidates
+        weights, spreads = np.transpose([(each.weight, each.spread) for each in candidates])
+        means = np.array(
+            [
+                memory.forecast(each.coefficients) + self._terms[t] @ each.season
+                for each, memory in zip(candidates, self._memories, strict=True)
+            ]
+        )
+        mean = weights @ means
+        return mean, weights @ (spreads**2 + (means - mean) ** 2)
+
+    def _totals(self, t: int, expected: float, counts: Float[np.ndarray, " n"]) -> np.ndarray:
+        """Those of a reading. It is Huber's M-estimate, as the errors are winsorised about it."""
+        model, (kept, thinned) = self._model, np.zeros((2, len(counts)))
+        for lag, own in zip(model.lags, model.by_lag(self._params), strict=True):
+            if own[0].any():
+                units = self._states[:, t - lag] if lag <= t else np.nan
+                kept, thinned = (
+                    kept + own[0] * units,
+                    thinned + model.thinning.variance(units, *own),
+                )
+        per_factor = np.exp(self._log_factors[:, t]) * self._levels.mean[:, 0]
+        used = self._launched & np.isfinite(counts + kept + per_factor) & (per_factor > 0)
+        arrived, unit, thinned = (each[used, None] for each in (counts - kept, per_factor, thinned))
+
+        def totals(log: float) -> np.ndarray:
+            excess = self._excess[used] * self._fitted.dispersion(np.array(log))
+            return OneStep(used[used, None], arrived, unit * np.exp(log), thinned, excess).totals()[
+                :, 0
+            ]
+
+        def surplus(log: float) -> float:
+            observed, wanted = totals(log)
+            return observed + 0.5 - wanted
+
+        low, high = expected - _REACH, expected + _REACH
+        log = expected
+        if surplus(low) > 0 > surplus(high):
+            log = scipy.optimize.brentq(surplus, low, high, xtol=1e-10)
+        return totals(log)[:, None] / [[1], [np.exp(log)]]
+
+    def read(self, stand_ins: Float[np.ndarray, " series"] | None = None) -> None:
+        """The next period. A count that has a stand-in is not learnt from."""
+        t = len(self._logs)
+        counts = self._counts[:, t]
+        if stand_ins is not None:
+            alarms: Bool[np.ndarray, " n"] = ~np.isnan(usual := stand_ins[self._rows])
+            counts, self._states[alarms, t] = np.where(alarms, np.nan, counts), usual[alarms]
+        mean, variance = self._forecast(t)
+        (value,), (noise,) = readings_of(*self._totals(t, mean, counts))
+        log = mean + variance / (variance + noise) * (value - mean)
+        self._logs.append(log)
+        self._memories = [
+            memory.after(log - self._terms[t] @ each.season, each.discount)
+            for each, memory in zip(self._fitted.candidates, self._memories, strict=True)
+        ]
+        factors = np.exp(self._log_factors[:, t, None] + log)
+        feed = ~np.isnan(counts[:, None] + factors)
+        self._levels = self._levels.after(counts[:, None], factors, feed)
+
+
+def first_change(fitted: Panel, joined: Panel) -> int:
+    """The first period that is newer, or in which a fitted count has been revised."""
+    length, rows = min(fitted.shape[1], joined.shape[1]), np.arange(len(fitted))
+    old, new = fitted.block(rows)[:, :length], joined.block(rows)[:, :length]
+    revised = ((old != new) & (new == new))[(old == old).any(1)].any(0)
+    return max(int(np.r_[revised, True].argmax()), min(length, LEAST_PERIODS))
+
+
+def with_factor_read(estimates: Estimates, fitted: Estimates) -> Estimates:
+    """With the factor in every period of `estimates.panel`, which goes on from that of `fitted`."""
+    if fitted.factor is None:
+        return estimates
+    start = first_change(fitted.panel, estimates.panel)
+    reader = FactorFilter(replace(estimates, factor=fitted.factor), start)
+    with np.errstate(all="ignore"):
+        for _ in range(start, estimates.panel.shape[1]):
+            reader.read()
+    return reader.estimates
