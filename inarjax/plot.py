@@ -19,7 +19,7 @@ from inarjax.outputs.writing import printable
 from inarjax.panels.panel import Panel
 from inarjax.prediction.checking import correlation
 from inarjax.prediction.checking.checks import Diagnostics
-from inarjax.prediction.forecasting.forecasts import Forecast, proportions
+from inarjax.prediction.forecasting.forecasts import MAX_STEPS, Forecast, proportions
 from inarjax.prediction.monitoring.monitor import Monitor
 from inarjax.results import Fit
 from inarjax.runtime.extras import require
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
-__all__ = ["diagnostics", "forecast", "monitor", "overview", "series"]
+__all__ = ["diagnostics", "factor", "forecast", "monitor", "overview", "series"]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _BLUE, _ORANGE, _GREEN, _RED, _PINK, _INK = (
@@ -78,7 +78,7 @@ def _counts(panel: Panel, row: int) -> np.ndarray:
 def _draw_counts(
     axes: Axes, panel: Panel, row: int, title: str = "", last: int | None = None
 ) -> None:
-    from matplotlib import dates, ticker
+    from matplotlib import ticker
 
     values = _counts(panel, row)
     periods, shown = _periods(panel, np.arange(len(values))), slice(-last if last else None, None)
@@ -86,6 +86,12 @@ def _draw_counts(
     axes.set_title(printable(panel.name(row)) + title, loc="left", parse_math=False)
     axes.set_ylabel("count")
     axes.yaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, min_n_ticks=1))
+    _mark_periods(axes, periods)
+
+
+def _mark_periods(axes: Axes, periods: np.ndarray) -> None:
+    from matplotlib import dates, ticker
+
     if periods.dtype.kind == "M":
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
     else:
@@ -173,6 +179,30 @@ def forecast(
     axes["A"].legend(
         frameon=False, ncols=5, loc="lower right", bbox_to_anchor=(1, 0.98), fontsize="small"
     )
+    return figure
+
+
+def factor(fit: Fit, *, h: int = 0, figure: Figure | None = None) -> Figure:
+    """The common factor on a log scale; with `h`, also the spread of its paths so far ahead."""
+    estimates, steps = fit._estimates, whole_number(h, "h", 0, MAX_STEPS)
+    if estimates.factor is None:
+        raise InputError("the fit has no common factor: fit a panel with common=True")
+    figure, named = _canvas(figure, 3.4, "A")
+    axes, logs = named["A"], estimates.factor.logs
+    periods = _periods(estimates.panel, np.arange(len(logs) + steps))
+    axes.plot(periods[: len(logs)], np.exp(logs), color=_INK, lw=1.2, label="estimated")
+    if steps:
+        paths = estimates.factor.paths(estimates.spec.regressors, steps, 0)
+        paths, ahead = np.exp(np.vstack([0 * paths[0] + logs[-1], paths])), periods[-steps - 1 :]
+        for level, strength in ((0.95, 0.2), (0.5, 0.4)):
+            ends = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=1)
+            axes.fill_between(ahead, *ends, color=_BLUE, alpha=strength, lw=0, label=f"{level:.0%}")
+        axes.plot(ahead, np.median(paths, 1), color=_RED, lw=1.2, label="median")
+        _legend(axes)
+    axes.set_title("Common factor", loc="left")
+    axes.set(ylabel="factor", yscale="log")
+    _plain_log_ticks(axes.yaxis)
+    _mark_periods(axes, periods)
     return figure
 
 

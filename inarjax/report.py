@@ -191,6 +191,8 @@ def render_report(
     body.append(_text("h2", "Overview"))
     body += [table.html() for table in panel_tables(fit._estimates)]
     body.append(_image(partial(plot.overview, fit), "The dispersion of each series, by status"))
+    if fit.factor is not None:
+        body.append(_image(partial(plot.factor, fit, h=h), "The common factor and its forecast"))
     advance()
 
     body.append(_text("h2", f"Series that need attention ({len(concerns):,})"))

@@ -103,6 +103,11 @@ class Fit:
         return self._shaped(family_names(self._estimates))
 
     @property
+    def factor(self) -> Float[np.ndarray, " time"] | None:
+        """The panel's common factor in each period, about 1; None if the model has none."""
+        return None if self._estimates.factor is None else np.exp(self._estimates.factor.logs)
+
+    @property
     def method(self) -> str:
         """cml, ml, yw or cls."""
         return self._estimates.spec.method
@@ -203,7 +208,7 @@ class Fit:
             closed: Those of them that are closed, as in `fit`. The fit's own dates still hold.
             replications: Average over this many bootstrap draws of the parameters, to add their
                 uncertainty. With 0 the estimates are taken as known.
-            seed: For those draws.
+            seed: For those draws, and for the paths of a common factor.
             tol: The error allowed in a probability.
             **layout: How to read `data`.
 

@@ -27,6 +27,8 @@ from inarjax.cli.options import (
     Scheduler,
     Seed,
     Session,
+    Sum,
+    SumBy,
     with_groups,
 )
 from inarjax.cli.terminal import until_pipe_closes
@@ -39,6 +41,7 @@ from inarjax.estimation.options import (
     parse_lags,
     split,
 )
+from inarjax.estimation.presets import USUAL_FAMILY
 from inarjax.outputs import writing
 from inarjax.runtime.extras import require
 from inarjax.runtime.progress import waiting
@@ -117,7 +120,7 @@ def fit(
 
         if save or strict:
             raise InputError("--save and --strict are not supported with Dask")
-        options: Any = {**reading, **model, "family": family or "poisson"}
+        options: Any = {**reading, **model, "family": family or USUAL_FAMILY}
         run_on_cluster(session, output, scheduler, partial(fit_dask, **options), file)
         return
     with start(session, output, file) as job:
@@ -217,7 +220,7 @@ def run_test(
 
 @app.command(
     epilog=_examples(
-        "forecast sales.csv --family auto -h 12 --quantiles 0.5,0.95 -o forecast.csv",
+        "forecast sales.csv --preset forecast -h 12 --quantiles 0.5,0.95 -o forecast.csv",
         "forecast sales.inar --data newer.csv -h 4 --total",
     )
 )
@@ -235,6 +238,11 @@ def forecast(
     total: Annotated[
         bool, typer.Option("--total", help="Forecast the sum over the horizon.")
     ] = False,
+    summed: Sum = False,
+    sum_by: SumBy = None,
+    long: Annotated[
+        bool, typer.Option("--long", help="A row for each quantile, as forecast hubs take them.")
+    ] = False,
     data: Annotated[
         str | None,
         typer.Option(metavar="FILE", help="Newer counts to forecast from, without refitting."),
@@ -246,17 +254,21 @@ def forecast(
     seed: Seed = 0,
     scheduler: Scheduler = None,
 ) -> None:
-    """Exact whole-number forecasts."""
+    """Whole-number forecasts, of each series or of their sums."""
     asked, intervals = split(quantiles, "--quantiles", float), split(levels, "--levels", float)
     if wants_cluster(file, scheduler):
         from inarjax.cluster import forecast_dask
 
         if data or replications:
             raise InputError("--data and --replications are not supported with Dask")
+        if summed or sum_by or long:
+            raise InputError("--sum, --sum-by and --long are not supported with Dask")
         options: Any = {**reading, **model, "h": h, "quantiles": asked, "levels": intervals}
 
         def plan(table: str, later: str | None = None) -> Any:
-            return forecast_dask(table, family or "poisson", total=total, future=later, **options)
+            return forecast_dask(
+                table, family or USUAL_FAMILY, total=total, future=later, **options
+            )
 
         run_on_cluster(session, output, scheduler, plan, file, future)
         return
@@ -275,7 +287,9 @@ def forecast(
             **later,
             **(reading.arguments() if later["exog"] else {}),
         )
-        job.write((result.total() if total else result)._table(asked, intervals))
+        result = result.sum(sum_by or None) if summed or sum_by else result
+        result = result.total() if total else result
+        job.write((result._long_table if long else result._table)(asked, intervals))
 
 
 @app.command(
@@ -311,7 +325,7 @@ def monitor(
         options: Any = {**reading, **model, **sensitivity.arguments()}
 
         def plan(table: str, later: str) -> Any:
-            rows = monitor_dask(table, later, family or "poisson", **options)
+            rows = monitor_dask(table, later, family or USUAL_FAMILY, **options)
             return rows[rows["alarm"] | rows["cusum_alarm"]] if alarms else rows
 
         run_on_cluster(session, output, scheduler, plan, file, newer)
@@ -345,6 +359,8 @@ def backtest(
         int | None, typer.Option(help="Fit on only this many periods before each.")
     ] = None,
     total: Annotated[bool, typer.Option("--total", help="Score the sum over the horizon.")] = False,
+    summed: Sum = False,
+    sum_by: SumBy = None,
     baseline: Annotated[
         bool, typer.Option("--baseline", help="Also score each series' own histogram.")
     ] = False,
@@ -366,9 +382,10 @@ def backtest(
 
         asked = split(quantiles, "--quantiles", float), split(levels, "--levels", float)
         panel, regressors, request = job.read(file, reading, model)
-        spec = request.specify(regressors, family or "poisson")
+        spec = request.specify(regressors, family or USUAL_FAMILY)
+        targets = total, window, summed, sum_by or None
         result = run_backtest(
-            panel, spec, h, n_windows, step_size, *asked, request.execution, total, window
+            panel, spec, h, n_windows, step_size, *asked, request.execution, *targets
         )
         job.write(result._columns if by == "forecast" else result._scores(by, baseline))
 

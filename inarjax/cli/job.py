@@ -16,6 +16,7 @@ from inarjax.cli.options import Alarms, Reading, Session
 from inarjax.cli.terminal import show_table, tell, until_pipe_closes
 from inarjax.errors import FitWarning, InputError, InputWarning
 from inarjax.estimation.options import FitOptions
+from inarjax.estimation.presets import USUAL_FAMILY
 from inarjax.outputs import writing
 from inarjax.runtime import progress
 from inarjax.runtime.cache import drop_unreadable, enable_compilation_cache, tidy
@@ -66,7 +67,7 @@ class Job:
             self.note(f"Opened a fit of {tally(fit._estimates.status)}.")
         else:
             panel, regressors, request = self.read(file, reading, model)
-            spec = request.specify(regressors, family or "poisson")
+            spec = request.specify(regressors, family or USUAL_FAMILY)
             fit = Fit(estimate(panel, spec, request.execution))
             with warnings.catch_warnings(action="ignore", category=FitWarning):  # the tally follows
                 announce(panel, fit._estimates.status, fit._estimates.message)

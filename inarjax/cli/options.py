@@ -55,6 +55,11 @@ Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Run on this Dask cluster; FILE is a Parquet folder."),
 ]
+Sum = Annotated[bool, typer.Option("--sum", help="Add up all the series.")]
+SumBy = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COLUMN", help="Add up the series that share this id. Repeatable."),
+]
 Seed = Annotated[int | None, typer.Option(help="For repeatable draws.")]
 
 

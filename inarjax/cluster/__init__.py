@@ -11,6 +11,7 @@ from inarjax.cluster.tables import Source, is_partitioned, partitioned
 from inarjax.cluster.together import fitted_together
 from inarjax.errors import InputError
 from inarjax.estimation.options import EstimatorOptions, FitOptions
+from inarjax.estimation.presets import USUAL_FAMILY
 from inarjax.estimation.request import Request
 from inarjax.families import FamilyLike
 from inarjax.inputs.regressors.later import Later
@@ -60,7 +61,7 @@ def _results(fitting: Fitting, job: Any, *tables: Any) -> Any:
 
 
 @lists_options(FitOptions, rest="options")
-def fit_dask(data: Any, family: FamilyLike = "poisson", **options: Unpack[FitOptions]) -> Any:
+def fit_dask(data: Any, family: FamilyLike = USUAL_FAMILY, **options: Unpack[FitOptions]) -> Any:
     """Fit a long Dask data frame, or a folder of Parquet files, partition by partition.
 
     Rows are shuffled so that each series is whole in one partition; only the distinct times,
@@ -85,7 +86,7 @@ def fit_dask(data: Any, family: FamilyLike = "poisson", **options: Unpack[FitOpt
 @lists_options(EstimatorOptions, rest="options")
 def forecast_dask(
     data: Any,
-    family: FamilyLike = "poisson",
+    family: FamilyLike = USUAL_FAMILY,
     *,
     h: int = 1,
     total: bool = False,
@@ -139,7 +140,7 @@ def forecast_dask(
 def monitor_dask(
     data: Any,
     newer: Any,
-    family: FamilyLike = "poisson",
+    family: FamilyLike = USUAL_FAMILY,
     *,
     false_alarm_rate: float = Sensitivity.false_alarm_rate,
     run_length: float = Sensitivity.run_length,
@@ -163,6 +164,11 @@ def monitor_dask(
     """
     sensitivity = Sensitivity(false_alarm_rate, run_length, rise)
     source, fitting = _planned(data, family, Request.of(EstimatorOptions, options))
+    if fitting.spec.common:
+        raise InputError(
+            "common is not supported by monitor_dask, as each period's factor needs the whole "
+            "panel: use preset='monitor', or Fit.monitor"
+        )
     later = replace(source, columns=source.columns.beside(source.outline.time))
     later = later.of_counts(partitioned(newer))
     if (time := source.outline.time) and time.differs_by_weekends(later.calendar.placed.axis):

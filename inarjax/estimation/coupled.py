@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,9 +16,9 @@ from inarjax.estimation.newcomers import NO_COUNT, count_sums, give, like_any_se
 from inarjax.estimation.specification import Specification
 from inarjax.families.linked import INTERCEPT
 from inarjax.joint.departures import with_departures
-from inarjax.joint.factor import Factor, past_logs
+from inarjax.joint.factor import Factor, TooFewPeriodsError, past_logs
 from inarjax.joint.map_reduce import MapReduce, Part
-from inarjax.joint.outbreaks import stand_ins_of, without_outbreaks
+from inarjax.joint.outbreaks import OUTBREAK_ROUNDS, stand_ins_of, without_outbreaks
 from inarjax.joint.pooling import Pooled, pool
 from inarjax.joint.roles import Roles
 from inarjax.joint.sharing import share
@@ -214,13 +215,15 @@ def _pooled(spec: Specification, blocks: MapReduce, sums: _PanelSums) -> tuple[M
     if spec.models[0].predictor.varies:
         blocks = blocks.each(lambda part: _scaled(part, scaling))[0]
     if spec.common:
-        chosen, best, logs = _with_factor(spec, blocks, scaling, sums)
-        factor = Factor.of(best.blocks, chosen, spec.regressors, logs)
-    else:
+        with suppress(*[TooFewPeriodsError] * bool(spec.preset)):  # which then does without
+            chosen, best, logs = _with_factor(spec, blocks, scaling, sums)
+            factor = Factor.of(best.blocks, chosen, spec.regressors, logs)
+    if factor is None:
         chosen, best = _searched(spec, blocks, scaling, sums.counts / sums.series)
     if spec.discounts_outbreaks:
-        calm = best.blocks.each(lambda part: (without_outbreaks(chosen, part), None))[0]
-        best = _refitted(chosen, best, calm) or best
+        for _ in range(OUTBREAK_ROUNDS):
+            calm = best.blocks.each(lambda part: (without_outbreaks(chosen, part), None))[0]
+            best = _refitted(chosen, best, calm) or best
 
     prior = best.prior
     centre = prior.roles.to_params(prior.values[: chosen.size, None])[0]

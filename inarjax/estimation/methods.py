@@ -55,6 +55,7 @@ def obstacles_to_factor(spec: Specification) -> list[str]:
         "level=False": not model.predictor.levels,
         f"method={spec.method!r}": spec.method != "cml",
         f"{model.thinning.name} thinning": not model.thinning.independent,
+        "a negative phi": spec.fixed.get("phi", 0) < 0,
         **{f"the {m.family.name} family": not m.law._divisible for m in spec.models},
     }
     return [name for name, present in obstacles.items() if present]

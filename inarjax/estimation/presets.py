@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from inarjax.panels.timeaxis import MICROSECONDS, TimeAxis
+if TYPE_CHECKING:
+    from inarjax.panels.timeaxis import TimeAxis
 
 PRESETS = ("forecast", "monitor")
 _YEAR = 365.25
-_DAY = 24 * MICROSECONDS["hour"]
+_DAY = 86_400_000_000  # in microseconds
 _CYCLES_NEEDED = 2
 
 

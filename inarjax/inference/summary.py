@@ -20,6 +20,15 @@ from inarjax.thinnings import DEFAULT
 
 _METHODS = {"cml": "Conditional ML", "ml": "Full ML", "yw": "Yule-Walker", "cls": "Conditional LS"}
 _SHOWN = 10
+_OF_THE_FACTOR = {
+    "spread": "standard deviation of a period's shock to its log",
+    "growth": "share of the last change that goes on",
+    "pull": "toward its discounted mean",
+    "reversion": "toward its overall mean",
+    "discount": "of that discounted mean",
+    "seasonal": "probability that it has a season",
+    "power": "of it by which excess dispersion grows",
+}
 
 
 @dataclass(frozen=True)
@@ -141,7 +150,15 @@ def _common_tables(estimates: Estimates) -> list[Table]:
         for name, (value, error, spread) in estimates.common.items()
         if name not in unused
     ]
-    return [Table(rows, ("for the panel", "coef", "std err", "spread"))] if rows else []
+    tables = [Table(rows, ("for the panel", "coef", "std err", "spread"))] if rows else []
+    if estimates.factor is not None:
+        rows_of_factor = [
+            (name, number(value), _OF_THE_FACTOR[name])
+            for name, value in estimates.factor.described().items()
+            if name != "seasonal" or estimates.spec.regressors.seasons
+        ]
+        tables.append(Table(rows_of_factor, ("common factor", "coef", ""), (0, 2)))
+    return tables
 
 
 def panel_tables(estimates: Estimates) -> list[Table]:
@@ -200,11 +217,32 @@ def _panel(estimates: Estimates) -> tuple[list[Table], list[str]]:
     return [heading, *panel_tables(estimates), first], notes
 
 
+def _preset_note(spec: Specification) -> str:
+    """The options that give the same model, whatever the preset becomes."""
+    model, seasons = spec.models[0], [season for season, _ in spec.regressors.seasons]
+    options = {
+        "family": model.family.name if len(spec.models) == 1 else "auto",
+        "level": model.predictor.levels,
+        "pool": spec.pool,
+        "common": spec.common,
+        "season": [float(each) for each in seasons] or None,
+    }
+    listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
+    note = f"With the preset {spec.preset!r} the model has {listed}."
+    if spec.discounts_outbreaks:
+        note += " It is fitted again without past outbreaks."
+    if not seasons:
+        note += " If the counts have a season that their periods do not show, give season=."
+    return note
+
+
 def model_notes(spec: Specification) -> list[str]:
     """What the parameters' names leave unsaid."""
     notes = [f"{name} is fixed at {value:g}." for name, value in spec.fixed.items()]
     if (thinning := spec.models[0].thinning) != DEFAULT:
         notes.insert(0, f"The thinning is {thinning.name}.")
+    if spec.preset:
+        notes.insert(0, _preset_note(spec))
     if spec.bias_correction:
         notes.append("The estimates are corrected for bias; the log-likelihood is the maximum's.")
     if spec.pool:
@@ -212,6 +250,8 @@ def model_notes(spec: Specification) -> list[str]:
             "Each series is drawn toward the panel. A spread is the standard deviation between "
             "series: of the log or the logit, for a parameter with a bounded range."
         )
+    if spec.common:
+        notes.append("The log-likelihood and the standard errors take the common factor as known.")
     return notes + spec.regressors.notes()
 
 

@@ -6,7 +6,7 @@ With g[t] the factor, the innovations of series i have the mean and the variance
     m[i, t] (1 + excess[i] (g[t] / typical)^power).
 
 g acts as an exposure, in D too, so the pooled search needs to know nothing of it. That search takes
-`power` as 0. It is estimated afterwards, and `typical` keeps the average dispersion as it was fitted.
+`power` as 0. It is estimated afterwards, and `typical` keeps the average dispersion as fitted.
 """
 
 from __future__ import annotations
@@ -36,6 +36,10 @@ LEAST_PERIODS = 8
 _POWERS = np.linspace(0, 1.5, 16)
 
 
+class TooFewPeriodsError(InputError):
+    """The counts show the factor in too few periods to tell how it moves."""
+
+
 def seasonal_terms(regressors: Regressors, length: int) -> Terms:
     terms = regressors.built_in(np.arange(length))
     return np.reshape([terms[name] for name in regressors.seasonal_bands], (-1, length)).T
@@ -47,7 +51,7 @@ def _bands(regressors: Regressors) -> Int[np.ndarray, " terms"]:
 
 def _enough(readings: Readings) -> Readings:
     if (count := np.isfinite(readings.noise[1:]).sum()) < LEAST_PERIODS - 4:
-        raise InputError(
+        raise TooFewPeriodsError(
             f"common needs about {LEAST_PERIODS} periods with counts, and these show the factor in "
             f"{count}: fit with common=False"
         )

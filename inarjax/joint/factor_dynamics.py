@@ -6,12 +6,12 @@ With S the seasonal terms, u[t] = log g[t] - S[t] b, and two discounted means of
            + reversion (overall[t] - u[t-1]) + spread e[t].
 
 The counts show log g[t] only as a reading z[t], whose noise has a known variance v[t]. As in the
-update of a Kalman filter, log g[t] is then its own forecast plus spread^2 / (spread^2 + v[t]) of the
-reading's surprise. So the factor of a panel that shows no common movement stands still.
+update of a Kalman filter, log g[t] is then its own forecast plus spread^2 / (spread^2 + v[t]) of
+the reading's surprise. So the factor of a panel that shows no common movement stands still.
 
 The coefficients are a posterior mode, found by Gauss-Newton. The seasonal ones have a normal prior
 about 0, whose variance for each band of harmonics maximises the evidence (MacKay, 1992). The
-discount of `recent`, and whether there is a season, are left open: this is Bayesian model averaging.
+discount of `recent`, and whether there is a season, are left open, by Bayesian model averaging.
 """
 
 from __future__ import annotations

@@ -4,7 +4,7 @@ A reading is the log of a ratio: the panel's innovations, over what they would b
 g = 1. Each series is weighted by one over its dispersion, so the weighted total has about a Poisson
 count's precision, and the reading's variance is one over it.
 
-Before there is a fit, the expected values come from the two-way model mean[i, t] = a[i] g[t] s[i, t],
+Before there is a fit, the expected values come from the two-way model a[i] g[t] s[i, t],
 by iterative proportional fitting. In the last rounds a[i] drifts slowly, so that a series which
 starts, ends or has a gap does not move g.
 """

@@ -16,6 +16,7 @@ from inarjax.joint.factor_readings import OneStep
 from inarjax.joint.map_reduce import Part
 from inarjax.models.model import Model
 
+OUTBREAK_ROUNDS = 2
 RARE = 0.005  # the tail probability below which a count is left out; 2.58 as a normal deviate
 
 
@@ -37,7 +38,9 @@ def without_outbreaks(model: Model, part: Part) -> Part:
     states[high] = np.round(mean[rare])
     values = np.where(high, np.nan, sample.values)
     sample = replace(sample, values=values, states=states, usable=sample.usable & ~high)
-    return replace(part, sample=sample, outbreaks=high)
+    return replace(
+        part, sample=sample, outbreaks=high if part.outbreaks is None else high | part.outbreaks
+    )
 
 
 def stand_ins_of(part: Part) -> Float[np.ndarray, "n time"] | float:

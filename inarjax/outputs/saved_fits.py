@@ -16,16 +16,20 @@ import numpy as np
 from inarjax import __version__
 from inarjax.errors import InputError
 from inarjax.estimation.estimates import Estimates
+from inarjax.estimation.methods import obstacles_to_factor
+from inarjax.estimation.presets import PRESETS
 from inarjax.estimation.request import COV_TYPES, CRITERIA
 from inarjax.estimation.specification import SIMULATED, Specification
 from inarjax.families import BUILT_IN, Family, as_family
 from inarjax.inputs.regressors import Regressors
+from inarjax.joint.factor import Factor
+from inarjax.joint.factor_dynamics import SLOPES, Dynamics
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.models.status import STATUS_NAMES, Status
 from inarjax.optimize.moments import METHODS
 from inarjax.outputs.archive import read_array, read_bytes
 from inarjax.outputs.writing import atomic_path, check_destination
-from inarjax.panels.panel import EXPOSURE, FrameKind, Panel
+from inarjax.panels.panel import EXPOSURE, FACTOR, UNLEARNED, FrameKind, Panel
 from inarjax.panels.timeaxis import TimeAxis
 from inarjax.predictors import MOST_LEVELS, predictor_for
 from inarjax.thinnings import BUILT_IN as OPERATORS
@@ -45,6 +49,7 @@ _SINCE_VERSION_2 = {
     "closed": False,
     "thinning": {"name": "binomial", "built_in": True, "settings": {}, "parameters": []},
 }
+_OPTIONAL = {"preset": None, "factor": None}
 _NUMBERS = ("choice", "params", "cov", "llf", "nobs")
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -75,6 +80,37 @@ def _describe(part: Family | Thinning) -> dict[str, Any]:
         "settings": json.loads(json.dumps(vars(part), default=_plain)),
         "parameters": [each.name for each in part.parameters],
     }
+
+
+def _describe_factor(factor: Factor) -> dict[str, Any]:
+    candidates = [
+        {name: np.asarray(value).tolist() for name, value in each._asdict().items()}
+        for each in factor.candidates
+    ]
+    return {**vars(factor), "logs": factor.logs.tolist(), "candidates": candidates}
+
+
+def _factor(stored: dict[str, Any], length: int, size: int) -> Factor:
+    def numbers(values: Any, *shape: int) -> Any:
+        array = np.array(values, float)
+        if array.shape != shape or not np.isfinite(array).all():
+            raise ValueError("its common factor does not agree with the rest")
+        return array[()]
+
+    candidates = tuple(
+        Dynamics(
+            **{name: numbers(each[name]) for name in ("weight", "discount", "spread")},
+            coefficients=numbers(each["coefficients"], size),
+            cov=numbers(each["cov"], size, size),
+            shocks=numbers(each["shocks"], max(len(each["shocks"]), 1)),
+        )
+        for each in stored["candidates"]
+    )
+    weights = np.array([each.weight for each in candidates])
+    if (weights <= 0).any() or abs(weights.sum() - 1) > 1e-9:
+        raise ValueError("the weights of its common factor's candidates do not add up to 1")
+    others = (float(numbers(stored[name])) for name in ("power", "typical"))
+    return Factor(numbers(stored["logs"], length), candidates, *others)
 
 
 def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -114,6 +150,8 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
             name: [None if np.isnan(value) else value for value in values]
             for name, values in estimates.common.items()
         },
+        "preset": spec.preset,
+        "factor": estimates.factor and _describe_factor(estimates.factor),
         "regressors": asdict(spec.regressors),
         "param_names": spec.names,
         "status": STATUS_NAMES[estimates.status].tolist(),
@@ -167,6 +205,8 @@ _SOUND: dict[str, Callable[[Any], bool]] = {
     "levels": lambda value: value in range(MOST_LEVELS + 1),
     "shared": _texts,
     "pool": _is(bool),
+    "preset": lambda value: value is None or value in PRESETS,
+    "factor": _is(dict | None),
     "pauses": _is(bool),
     "closed": _is(bool),
     "bias_correction": _is(bool),
@@ -208,9 +248,9 @@ def _specification(header: dict[str, Any], own: Own) -> Specification:
     lags = as_lags(header["lags"])
     predictor = predictor_for(regressors.names, bool(regressors), int(header["levels"]))
     models = tuple(Model(each, lags, predictor, thinning, header["pauses"]) for each in families)
-    keys = "method", "cov_type", "criterion", "fixed", "pool", "bias_correction"
+    keys = "method", "cov_type", "criterion", "fixed", "pool", "bias_correction", "preset"
     settings = {key: header[key] for key in keys}
-    settings["shared"] = tuple(header["shared"])
+    settings |= {"shared": tuple(header["shared"]), "common": header["factor"] is not None}
     return Specification(models, given=tuple(header["given"]), regressors=regressors, **settings)
 
 
@@ -257,6 +297,7 @@ def _check_consistent(estimates: Estimates, header: dict[str, Any]) -> None:
         panel if panel.names is None else panel.names,
     ]
     needed = {*spec.regressors.names, *([EXPOSURE] if spec.regressors.exposure else [])}
+    needed |= {FACTOR} if spec.common else set()
     if not (
         list(spec.names) == header["param_names"]
         and {*spec.fixed, *spec.shared, *estimates.common} <= set(spec.names)
@@ -265,7 +306,8 @@ def _check_consistent(estimates: Estimates, header: dict[str, Any]) -> None:
         and (count == 1 or not panel.single)
         and (panel.time is None or not count or len(panel.time) == longest)
         and np.isin(estimates.choice, range(len(spec.models))).all()
-        and needed == set(panel.covariates)
+        and needed == set(panel.covariates) - {UNLEARNED}
+        and not (spec.common and obstacles_to_factor(spec))
         and all(matrix.shape[1] >= longest for matrix in panel.covariates.values())
     ):
         raise ValueError("its parts do not agree in size")
@@ -283,6 +325,7 @@ def _read(archive: zipfile.ZipFile, own: Own) -> Estimates:
             f"it has format version {header['version']}, and inarjax {__version__} reads up to "
             f"version {VERSION}: upgrade inarjax"
         )
+    header = _OPTIONAL | header
     if header["version"] <= 2:
         header |= _SINCE_VERSION_2
     if header["version"] == 1:
@@ -309,6 +352,10 @@ def _read(archive: zipfile.ZipFile, own: Own) -> Estimates:
         },
     )
     _check_consistent(estimates, header)
+    if spec.common:
+        terms = len(SLOPES) + len(spec.regressors.seasonal_bands)
+        factor = _factor(header["factor"], estimates.panel.shape[1], terms)
+        estimates = estimates.with_factor(factor)
     return estimates
 
 

@@ -39,7 +39,7 @@ def stand_ins(panel: Panel, rows: Rows, length: int) -> Cells | None:
 def log_factors(
     model: Model, params: np.ndarray, columns: Mapping[str, np.ndarray], rows: Rows, length: int
 ) -> Float[np.ndarray, "rows length"]:
-    """What covariates, exposure and factor add to the intercept in the first periods of `columns`."""
+    """What covariates, exposure and factor add to the intercept in the first periods."""
     names = (name for name in (*model.covariates, EXPOSURE, FACTOR) if name in columns)
     own = {name: rows_of(columns[name][:, :length], rows) for name in names}
     logs = model.log_factors(params, own, slice(None))  # type: ignore[arg-type]

@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from inarjax.errors import InputError, one_of, whole_number
 from inarjax.estimation.batch import estimate
-from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.options import EstimatorOptions
+from inarjax.estimation.presets import USUAL_FAMILY
 from inarjax.estimation.request import Request
 from inarjax.estimation.specification import Execution, Specification
 from inarjax.families import FamilyLike
@@ -31,9 +31,11 @@ from inarjax.prediction.forecasting.forecasts import (
     quantile_columns,
 )
 from inarjax.prediction.forecasting.predictive import PredictiveLaws
+from inarjax.prediction.forecasting.sums import added_up, grouping, sums_of_counts
 from inarjax.prediction.laws.inversion import TOL
 from inarjax.prediction.laws.scores import Scores, scores
 from inarjax.runtime.options import lists_options
+from inarjax.runtime.schedule import Rows
 
 
 def _marks(found: Scores) -> Columns:
@@ -138,19 +140,20 @@ def _windows(matrix: np.ndarray, rows: np.ndarray, positions: np.ndarray) -> np.
     return matrix[rows[:, None], positions].astype(float)
 
 
-def _warn(panel: Panel, forecast: Forecast, windows: int, unscored: np.ndarray) -> None:
-    """`forecast` and `unscored` have a row for each origin of each series."""
-    concerns = forecast._concerns()
-    origins = {
-        "not scored in full": set(np.flatnonzero(unscored.any(1)).tolist()),
-        **{kind: concerns[kind] for kind in caveats.CAVEATS},
-    }
+def _warn(
+    panel: Panel, forecasts: list[tuple[Rows, Forecast]], messages: np.ndarray, unscored: np.ndarray
+) -> None:
+    """`unscored` has a row for each origin of each series, and each forecast has some of those."""
+    windows = len(unscored) // len(panel)
+    origins = {"not scored in full": set(np.flatnonzero(unscored.any(1)).tolist())}
+    for kind in caveats.CAVEATS:
+        origins[kind] = {int(rows[at]) for rows, f in forecasts for at in f._concerns()[kind]}
     if (first := next((min(rows) for rows in origins.values() if rows), None)) is None:
         return
     detail = f"to_frame() has each message, such as {panel.name(first // windows)!r}: "
-    detail += forecast._messages()[first]
+    detail += messages[first * unscored.shape[1]]
     if lost := np.count_nonzero(unscored):
-        what = "totals" if forecast._summed else "counts"
+        what = "totals" if forecasts[0][1]._summed else "counts"
         advice = "compare models only on the rows that all of them score"
         detail = f"the scores leave out {lost:,} observed {what}, so {advice}; {detail}"
     counts = {kind: len({row // windows for row in rows}) for kind, rows in origins.items()}
@@ -166,14 +169,16 @@ def _pasts(panel: Panel, rows: np.ndarray, ends: np.ndarray, window: int | None)
     return replace(panel.take(rows), values=tuple(pasts), single=False)
 
 
-def _fitted(pasts: Panel, windows: int, spec: Specification, execution: Execution) -> Estimates:
-    """Where series learn from each other, each origin is a panel of its own."""
-    if not spec.coupled:
-        return estimate(pasts, spec, execution)
-    whole = Estimates.empty(spec, pasts, len(pasts))
-    for rows in np.arange(len(pasts)).reshape(-1, windows).T:
-        whole.put(rows, origin := estimate(pasts.take(rows), spec, execution))
-    return replace(whole, device=origin.device)
+def _in_groups(
+    forecast: Forecast, actual: np.ndarray, pasts: Panel, groups: Rows, outline: Panel
+) -> tuple[Forecast, np.ndarray, np.ndarray]:
+    """The sums' forecast, outcome and past. A series that lacks either of the first is left out."""
+    observed = ~np.isnan(actual)
+    whole = (observed | ~observed.any(0)).all(1) & ~np.isnan(forecast._mean).any(1)
+    groups, size = np.where(whole, groups, -1), len(outline)
+    outline = replace(outline, values=sums_of_counts(pasts, groups, size), single=False)
+    sums = np.where(np.isin(range(size), groups)[:, None], added_up(actual, groups, size), np.nan)
+    return forecast._sums(groups, outline), sums, np.asarray(outline.values)
 
 
 def run_backtest(
@@ -187,7 +192,10 @@ def run_backtest(
     execution: Execution,
     total: bool = False,
     window: int | None = None,
+    sum: bool = False,
+    by: Any = None,
 ) -> Backtest:
+    summed = grouping(panel, by) if sum or by is not None else None
     window = None if window is None else whole_number(window, "window", 2)
     steps, windows = horizon(h), whole_number(n_windows, "n_windows", 1)
     stride = steps if step_size is None else whole_number(step_size, "step_size", 1)
@@ -200,34 +208,51 @@ def run_backtest(
     rows = np.repeat(np.arange(len(panel)), windows)
     ends = np.maximum(panel.lengths[:, None] - held_out + stride * np.arange(windows), 0).ravel()
     pasts = _pasts(panel, rows, ends, window)
-    estimates = _fitted(pasts, windows, spec, execution)
-    if (estimates.status == Status.INVALID).all():
-        announce(estimates.panel, estimates.status, estimates.message)
-
     ahead = ends[:, None] + np.arange(steps)
     future = {name: _windows(matrix, rows, ahead) for name, matrix in panel.covariates.items()}
-    counts = panel.block(np.arange(len(panel)))
+    counts, histories = panel.block(np.arange(len(panel))), pasts
     if panel._closed is not None:
         future[CLOSED] = panel._closed[rows[:, None], ahead]
-        if total:  # a closed period adds nothing to a total
+        if total or summed:  # a closed period adds nothing to either
             counts = np.where(panel._closed, 0, counts)
-            pasts = _pasts(replace(panel, values=counts), rows, ends, window)
-    forecast = Forecast(predictive := PredictiveLaws(estimates, steps, TOL, future))
+            histories = _pasts(replace(panel, values=counts), rows, ends, window)
     actual = _windows(counts, rows, ahead)
     actual[(actual < 0) | (actual > MAX_COUNT) | (np.floor(actual) < actual)] = np.nan
-    if total:
-        forecast, actual = Forecast(predictive, steps=forecast), actual.sum(1, keepdims=True)
+    actual = actual.sum(1, keepdims=True) if total else actual
 
-    forecast._quiet = True  # the backtest warns once, of everything
-    found = Scores(
-        *forecast._apply(scores, actual, (len(Scores._fields),)).reshape(-1, actual.size)
-    )
-    predicted, y = forecast._table(quantiles, levels), actual.ravel()
-    evaluation = _Evaluation(pasts, actual, steps if total else None, quantiles, levels)
+    # Where series learn from each other or are added up, each origin is a panel of its own.
+    origins = windows if spec.coupled or summed else 1
+    forecasts, outcomes, sums, tables, marks = [], [], [], [], []
+    for own in np.arange(len(rows)).reshape(-1, origins).T:
+        estimates = estimate(pasts.take(own) if origins > 1 else pasts, spec, execution)
+        if (estimates.status == Status.INVALID).all() and own[-1] == len(rows) - 1:
+            announce(estimates.panel, estimates.status, estimates.message)
+        known = {name: values[own] for name, values in future.items()}
+        forecast, outcome = Forecast(PredictiveLaws(estimates, steps, TOL, known)), actual[own]
+        forecast = Forecast(forecast._predictive, steps=forecast) if total else forecast
+        if summed:
+            forecast, outcome, past = _in_groups(forecast, outcome, histories.take(own), *summed)
+            sums.append(past)
+        forecast._quiet = True  # the backtest warns once, of everything
+        marks.append(forecast._apply(scores, outcome, (len(Scores._fields),)))
+        tables.append(forecast._table(quantiles, levels))
+        forecasts.append((own[0] + origins * np.arange(len(outcome)), forecast))
+        outcomes.append(outcome)
+    if summed:
+        panel, ends = summed[1], np.tile(ends.reshape(-1, windows).max(0), len(summed[1]))
+        histories = Panel(tuple(past for group in zip(*sums, strict=True) for past in group))
+
+    def in_order(parts: Sequence[np.ndarray]) -> np.ndarray:
+        """By series, then by origin."""
+        return np.stack([each.reshape(-1, actual.shape[1]) for each in parts], 1).ravel()
+
+    y, found = in_order(outcomes), Scores(*map(in_order, zip(*marks, strict=True)))
+    predicted = {name: in_order([table[name] for table in tables]) for name in tables[0]}
+    actual = y.reshape(-1, actual.shape[1])
+    evaluation = _Evaluation(histories, actual, steps if total else None, quantiles, levels)
     measures = evaluation.measures(predicted, found)
-    _warn(
-        panel, forecast, windows, np.isnan(measures["rps"]).reshape(actual.shape) > np.isnan(actual)
-    )
+    unscored = np.isnan(measures["rps"]).reshape(actual.shape) > np.isnan(actual)
+    _warn(panel, forecasts, predicted["message"], unscored)
     cutoff = np.repeat(ends - 1, actual.shape[1])
     columns = {
         "series": predicted["series"],
@@ -242,13 +267,15 @@ def run_backtest(
 @lists_options(EstimatorOptions)
 def backtest(
     data: Any,
-    family: FamilyLike = "poisson",
+    family: FamilyLike = USUAL_FAMILY,
     *,
     h: int = 1,
     n_windows: int = 1,
     step_size: int | None = None,
     window: int | None = None,
     total: bool = False,
+    sum: bool = False,
+    by: Any = None,
     quantiles: float | Sequence[float] = (0.5, 0.95),
     levels: float | Sequence[float] = (0.8, 0.95),
     **options: Unpack[EstimatorOptions],
@@ -266,6 +293,9 @@ def backtest(
         step_size: The periods between origins; `h` by default.
         window: Fit on only this many periods before each origin, and not on all of them.
         total: Score the sum over the horizon, and the share of sums above each quantile.
+        sum: Score the sum over the series. At each origin it leaves out those that have no
+            forecast, or that lack a count to score.
+        by: Score such sums within groups, as in `Forecast.sum`.
         quantiles: The quantiles to report and score.
         levels: The levels of the intervals whose coverage is measured.
         {options}
@@ -273,6 +303,5 @@ def backtest(
     request = Request.of(EstimatorOptions, options)
     panel, regressors = request.load(data)
     spec = request.specify(regressors, family)
-    return run_backtest(
-        panel, spec, h, n_windows, step_size, quantiles, levels, request.execution, total, window
-    )
+    asked = h, n_windows, step_size, quantiles, levels
+    return run_backtest(panel, spec, *asked, request.execution, total, window, sum, by)

@@ -141,7 +141,8 @@ class ByFactor:
     def _along(self, logs: Float[np.ndarray, " steps"]) -> Timeline:
         """The timeline under one path."""
         line, levels, ahead = self.line, self.levels, np.s_[..., -self.steps :]
-        assert line.feedback is not None and line.shift is not None
+        assert line.feedback is not None
+        assert line.shift is not None
         shift, gains, factors = (
             line.shift.copy(),
             line.feedback.gains.copy(),

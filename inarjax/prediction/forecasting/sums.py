@@ -26,6 +26,7 @@ from inarjax.prediction.forecasting.by_factor import SIMULATED
 from inarjax.prediction.forecasting.caveats import Remark
 from inarjax.prediction.forecasting.predictive import PredictiveLaws
 from inarjax.prediction.forecasting.series_laws import SeriesLaws
+from inarjax.prediction.history import closed_cells
 from inarjax.prediction.laws.mixtures import GivenFactor, mixed
 from inarjax.runtime.schedule import Rows
 
@@ -58,7 +59,7 @@ def for_each_series(values: Any, panel: Panel, name: str) -> np.ndarray:
 
 
 def grouping(panel: Panel, by: Any) -> tuple[Groups, Panel]:
-    """Each series' group; and a panel of the groups without counts, in order of appearance."""
+    """Each series' group; and a panel of the groups' sums, in order of appearance."""
     columns = [by] if isinstance(by, str) else by
     if by is None:
         labels = {}
@@ -87,7 +88,7 @@ def grouping(panel: Panel, by: Any) -> tuple[Groups, Panel]:
     )
     first = np.unique(groups, return_index=True)[1]
     outline = Panel(
-        np.broadcast_to(np.float32(np.nan), (len(places), panel.shape[1])),
+        sums_of_counts(panel, groups, len(places)),
         tuple("/".join(key) for key in places),
         {name: each[first] for name, each in labels.items() if name in panel.ids},
         panel.time,
@@ -98,9 +99,15 @@ def grouping(panel: Panel, by: Any) -> tuple[Groups, Panel]:
 
 
 def added_up(values: Float[np.ndarray, "series *rest"], groups: Groups, count: int) -> np.ndarray:
-    result = np.zeros((count, *values.shape[1:]))
-    np.add.at(result, groups[groups >= 0], values[groups >= 0])
-    return result
+    rows = np.flatnonzero(groups >= 0)
+    adder = scipy.sparse.csr_array((np.ones(len(rows)), (groups[rows], rows)), (count, len(groups)))
+    return (adder @ values.reshape(len(groups), -1)).reshape(count, *values.shape[1:])
+
+
+def sums_of_counts(panel: Panel, groups: Groups, count: int) -> Float[np.ndarray, "groups time"]:
+    """NaN where a series' count is missing, unless it was closed."""
+    counts = panel.block(rows := np.arange(len(panel)))
+    return added_up(np.where(closed_cells(panel, rows, counts.shape[1]), 0, counts), groups, count)
 
 
 def _summed(
@@ -134,7 +141,7 @@ def _summed(
 
 @dataclass(frozen=True, kw_only=True)
 class GroupLaws(PredictiveLaws):
-    """`estimates` has only the groups' names, periods and worst statuses."""
+    """`estimates` has only the groups' past sums and worst statuses."""
 
     members: PredictiveLaws
     groups: Groups
@@ -161,6 +168,13 @@ class GroupLaws(PredictiveLaws):
             np.maximum.at(leads := np.ones(len(outline), int), groups, members.leads)
         steps, tol = members.steps, members.tol
         return cls(estimates, steps, tol, leads=leads, members=members, groups=groups)
+
+    def take(self, rows: Rows) -> GroupLaws:
+        places = np.full(len(self.estimates) + 1, -1)
+        places[rows] = np.arange(len(rows))
+        leads = None if self.leads is None else self.leads[rows]
+        estimates, groups = self.estimates.take(rows), places[self.groups]
+        return replace(self, estimates=estimates, leads=leads, groups=groups)
 
     @property
     def _members(self) -> PredictiveLaws:
@@ -189,8 +203,8 @@ class GroupLaws(PredictiveLaws):
             text = "some of its series lack part of their forecast: see their own messages"
             if len(missing := np.flatnonzero(~found & (groups == at))):
                 text = (
-                    f"{len(missing):,} of its series, such as {names.name(missing[0])!r}, cannot be "
-                    "forecast: leave them out of the fit or the group"
+                    f"{len(missing):,} of its series, such as {names.name(missing[0])!r}, cannot "
+                    "be forecast: leave them out of the fit or the group"
                 )
             result.remarks.append(
                 Remark(int(block[at]), caveats.MISSING if len(missing) else kind, text)

@@ -6,7 +6,7 @@ divisible, and its generating function is exp(Z c(s)), where Z is its mean on th
 
 Z is known exactly for every path. The cumulant function c depends on the path only through the
 dispersion, which changes slowly. So it is found exactly on a few anchor paths, and interpolated in
-Z between them. The paths are then put in strata by Z, and within stratum k, of probability p[k], Z is
+Z between them. The paths are put in strata by Z, and within stratum k, of probability p[k], Z is
 taken as a gamma variable with the stratum's mean M[k] and variance V[k]. That leaves
 
     G(s) = K(s) sum over k of p[k] (1 - V[k] / M[k] c[k](s))^(-M[k]^2 / V[k]),
@@ -31,6 +31,7 @@ from inarjax.runtime.schedule import Rows
 # By the factor's variance over the count's own: up to which ratio so many strata are enough, and
 # the normal deviate beyond which the last begins.
 _STRATA = (0.3, 1, 0.0), (2, 5, 1.6), (20, 12, 2.4), (np.inf, 32, 2.7)
+_SKEW = 8  # a wide factor needs strata too: so many times its squared relative spread is a ratio
 _CELLS_AT_ONCE = 1 << 16
 
 
@@ -104,8 +105,10 @@ def mixed(given: GivenFactor, smooth: bool, tol: float) -> tuple[Laws, Float[np.
     if given.on_paths.size:
         moving, middle = given.on_paths.var(1), given.variances.shape[1] // 2
         ratio = np.nan_to_num(moving / (variance + given.variances[:, middle] + 1e-300))
+        average = given.on_paths.mean(1)
+        ratio = np.fmax(ratio, np.minimum(_SKEW * moving / (average**2 + 1e-300), _STRATA[2][0]))
         kinds = np.searchsorted([most for most, *_ in _STRATA], ratio)
-        mean += given.on_paths.mean(1)
+        mean += average
         for kind in np.unique(kinds).tolist():
             rows = np.flatnonzero(kinds == kind)
             strata[kind] = _Strata.of(

@@ -1,0 +1,97 @@
+"""Sums over series, lead times, shortages and the long table, against convolutions."""
+
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import inarjax as ij
+
+pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
+COUNTS = np.arange(120)
+
+
+@pytest.fixture(scope="module")
+def sales():
+    x = ij.simulate("nb", [0.4, 2.0, 0.3], length=60, n_series=4, seed=0)
+    x[3] = 2
+    days = pd.date_range("2024-01-01", periods=60)
+    ids = {"store": np.repeat([*"BABA"], 60), "item": np.repeat([*"xxyy"], 60)}
+    return pd.DataFrame({**ids, "ds": np.tile(days, 4), "y": x.ravel()})
+
+
+@pytest.fixture(scope="module")
+def fit(sales):
+    return ij.fit(sales, "nb", id_col=["store", "item"])
+
+
+def convolved(pmfs):
+    return reduce(np.convolve, pmfs)[: len(COUNTS)]
+
+
+def test_a_sum_is_the_convolution_of_its_series(fit):
+    forecast = fit.forecast(3)
+    pmf, stores = forecast.pmf(COUNTS[:, None, None]), forecast.sum(by="store")
+    assert_allclose(forecast.sum().pmf(COUNTS[:, None])[:, 2], convolved(pmf[..., 2].T), atol=1e-10)
+    assert "independent" in forecast.sum().message
+    own = [name.startswith(stores.to_frame().store[0]) for name in fit.series]
+    assert_allclose(
+        stores.pmf(COUNTS[:, None, None])[:, 0, 1], convolved(pmf[:, own, 1].T), atol=1e-10
+    )
+    assert_allclose(stores.sum().cdf(12), forecast.sum().cdf(12), atol=1e-10)
+    by_name = {name: name[0] for name in fit.series[::-1]}
+    assert_array_equal(forecast.sum(by=by_name).ppf(0.9), stores.ppf(0.9))
+
+
+def test_each_series_has_its_own_lead_time(fit):
+    total, leads = fit.forecast(4).total([1, 4, 2, 3]), [1, 4, 2, 3]
+    each = np.array([fit[at].forecast(h).total().pmf(COUNTS) for at, h in enumerate(leads)])
+    assert_allclose(total.pmf(COUNTS[:, None]).T, each, atol=1e-10)
+    assert_allclose(total.sum().pmf(COUNTS), convolved(each), atol=1e-10)
+    assert total.to_frame().step.tolist() == leads
+    assert_allclose(total.rvs(4000, seed=0).mean(0), total.mean(), rtol=0.05)
+    assert_allclose(fit.forecast(4).sum().total(2).cdf(20), fit.forecast(2).total().sum().cdf(20))
+
+
+@pytest.mark.parametrize("steps", [0, 5, 1.5, [1, 2], "two"])
+def test_a_wrong_lead_time_is_refused(fit, steps):
+    with pytest.raises(ij.InputError, match="steps"):
+        fit.forecast(4).total(steps)
+
+
+@pytest.mark.parametrize("stock", [-2.5, 0, 3, 4.25, 500, np.inf])
+def test_a_shortage_is_the_expected_excess(fit, stock):
+    total = fit.forecast(2).total()
+    wanted = np.maximum(COUNTS - stock, 0) @ total.pmf(COUNTS[:, None])
+    assert_allclose(total.shortage(stock), wanted, atol=1e-7)
+
+
+def test_a_sum_says_which_series_it_lacks():
+    x = ij.simulate("poisson", [0.3, 2.0], length=40, n_series=3, seed=0)
+    x[1, 5] = -1
+    sums = ij.fit(x).forecast(2).sum(by=["a", "b", "b"])
+    assert np.isfinite(sums.ppf(0.5)[0]).all()
+    assert np.isnan([sums.mean()[1], sums.ppf(0.5)[1]]).all()
+    assert "'1', cannot be forecast" in sums.message[1]
+
+
+def test_the_long_table_has_a_row_for_each_quantile(fit):
+    forecast = fit.forecast(2)
+    table = forecast.to_frame(quantiles=[0.5, 0.1], levels=0.8, long=True)
+    assert table.output_type_id[:3].tolist() == [0.1, 0.5, 0.9]
+    assert_array_equal(table.value[2::3], forecast.ppf(0.9).ravel())
+    assert ((table.target_end_date - table.origin_date).dt.days == table.horizon).all()
+    assert set(table.output_type) == {"quantile"}
+
+
+def test_sums_are_backtested_without_the_series_that_lack_a_count(sales):
+    layout, gap = {"id_col": ["store", "item"]}, sales.assign(y=sales.y.mask(sales.index == 59))
+    found = ij.backtest(gap, "nb", h=2, n_windows=2, by="store", **layout)
+    table = found.to_frame().set_index(["store", "ds"])
+    each = ij.backtest(gap, "nb", h=2, n_windows=2, **layout).to_frame()
+    each = each[each.groupby(["series", "cutoff"]).y.transform("count") == 2]
+    wanted = each.groupby(["store", "ds"])[["y", "mean", "var"]].sum()
+    assert_allclose(table.loc[wanted.index, wanted.columns], wanted, rtol=1e-6)
+    assert found.scores(baseline=True).n.tolist() == [8, 8]
