@@ -23,10 +23,12 @@ _SHOWN = 10
 _OF_THE_FACTOR = {
     "spread": "standard deviation of a period's shock to its log",
     "growth": "share of the last change that goes on",
-    "pull": "toward its discounted mean",
-    "reversion": "toward its overall mean",
-    "discount": "of that discounted mean",
-    "seasonal": "probability that it has a season",
+    "growth2": "share of the change before that",
+    "pull": "toward its mean of the last few periods",
+    "pull2": "toward its mean of the last few dozen",
+    "reversion": "toward 0",
+    "drift": "added in each period",
+    "seasonal": "share of its paths that have a season",
     "power": "of it by which excess dispersion grows",
 }
 

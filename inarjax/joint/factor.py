@@ -14,16 +14,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from inarjax.errors import InputError
 from inarjax.inputs.regressors import Regressors
 from inarjax.joint.factor_dynamics import (
-    SLOPES,
+    NAMES,
     Dynamics,
     Periods,
     Readings,
-    Terms,
+    Season,
     estimate_dynamics,
     shrunk,
 )
@@ -40,13 +40,12 @@ class TooFewPeriodsError(InputError):
     """The counts show the factor in too few periods to tell how it moves."""
 
 
-def seasonal_terms(regressors: Regressors, length: int) -> Terms:
-    terms = regressors.built_in(np.arange(length))
-    return np.reshape([terms[name] for name in regressors.seasonal_bands], (-1, length)).T
-
-
-def _bands(regressors: Regressors) -> Int[np.ndarray, " terms"]:
-    return np.array(list(regressors.seasonal_bands.values()), int)
+def season_of(regressors: Regressors, length: int) -> Season:
+    bands, terms = regressors.seasonal_bands, regressors.built_in(np.arange(length))
+    columns = np.reshape([terms[name] for name in bands], (-1, length)).T
+    return Season(
+        columns, np.array([*bands.values()], int), max(dict(regressors.seasons), default=0)
+    )
 
 
 def _enough(readings: Readings) -> Readings:
@@ -62,7 +61,7 @@ def past_logs(blocks: MapReduce, model: Model, regressors: Regressors, logs: Per
     """log g. The blocks' offsets hold the earlier `logs`, and any fit of theirs was made so."""
     given = len(regressors.names) - len(regressors.seasonal_bands)
     readings = _enough(first_readings(blocks, model, given, logs))
-    return shrunk(readings, seasonal_terms(regressors, len(logs)), _bands(regressors))
+    return shrunk(readings, season_of(regressors, len(logs)))
 
 
 def _dispersion_law(logs: Periods, squares: Float[np.ndarray, "3 time"]) -> tuple[float, float]:
@@ -101,8 +100,7 @@ class Factor:
 
         (observed, expected), squares = blocks.each(summed)[1]
         readings = _enough(readings_of(observed, expected / np.exp(logs)))
-        terms = seasonal_terms(regressors, len(logs))
-        candidates = estimate_dynamics(logs, readings, terms, _bands(regressors))
+        candidates = estimate_dynamics(logs, readings, season_of(regressors, len(logs)))
         return cls(logs, candidates, *_dispersion_law(logs, squares))
 
     def dispersion(self, logs: np.ndarray) -> np.ndarray:
@@ -113,22 +111,24 @@ class Factor:
         self, regressors: Regressors, steps: int, seed: int
     ) -> Float[np.ndarray, "steps paths"]:
         """Of log g in the next periods. Each candidate has its share of them."""
-        terms = seasonal_terms(regressors, len(self.logs) + steps)
+        season = season_of(regressors, len(self.logs) + steps)
         ends = np.round(PATHS * np.cumsum([0, *(each.weight for each in self.candidates)]))
         counts = np.diff(ends).astype(int).tolist()
         return np.hstack(
             [
-                each.paths(self.logs, terms, count, np.random.default_rng([seed, index]))
+                each.paths(self.logs, season, count, np.random.default_rng([seed, index]))
                 for index, (each, count) in enumerate(zip(self.candidates, counts, strict=True))
             ]
         )
 
     def described(self) -> dict[str, float]:
-        """The posterior means of what can be said in a few numbers."""
+        """Averages over the candidates of what can be said in a few numbers."""
         rows = [
-            (each.spread, *each.coefficients[: len(SLOPES)], each.discount, each.season.any())
+            (each.spread, *each.coefficients[: len(NAMES)], each.coefficients[len(NAMES) :].any())
             for each in self.candidates
         ]
         means = np.average(rows, 0, [each.weight for each in self.candidates]).tolist()
-        names = "spread", *SLOPES, "discount", "seasonal"
-        return {**dict(zip(names, means, strict=True)), "power": self.power}
+        return {
+            **dict(zip(("spread", *NAMES, "seasonal"), means, strict=True)),
+            "power": self.power,
+        }

@@ -2,21 +2,25 @@
 
 With S the seasonal terms, u[t] = log g[t] - S[t] b, and two discounted means of the earlier u,
 
-    u[t] = u[t-1] + growth (u[t-1] - u[t-2]) + pull (recent[t] - u[t-1])
-           + reversion (overall[t] - u[t-1]) + spread e[t].
+    u[t] - u[t-1] = growth (u[t-1] - u[t-2]) + growth2 (u[t-2] - u[t-3])
+        + pull (short[t] - u[t-1]) + pull2 (long[t] - u[t-1]) - reversion u[t-1]
+        + drift + spread e[t].
 
 The counts show log g[t] only as a reading z[t], whose noise has a known variance v[t]. As in the
 update of a Kalman filter, log g[t] is then its own forecast plus spread^2 / (spread^2 + v[t]) of
 the reading's surprise. So the factor of a panel that shows no common movement stands still.
 
-The coefficients are a posterior mode, found by Gauss-Newton. The seasonal ones have a normal prior
-about 0, whose variance for each band of harmonics maximises the evidence (MacKay, 1992). The
-discount of `recent`, and whether there is a season, are left open, by Bayesian model averaging.
+The coefficients are a posterior mode, found by Gauss-Newton. A period has the weight g[t-1], since
+an error in log g costs counts in that proportion. The drift and b have normal priors about 0, whose
+variance for each band of harmonics maximises the evidence (MacKay, 1992).
+
+A season that was learnt from few cycles can mislead. So there is a candidate with it and one
+without, and their weights are those of stacking, with one cycle left out at a time.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,14 +31,15 @@ from inarjax.numerics.filters import discounted
 from inarjax.numerics.lanes import Array, namespace, scan
 
 Periods = Float[np.ndarray, " time"]
-Terms = Float[np.ndarray, "time terms"]
 
-SLOPES = ("growth", "pull", "reversion")
-DISCOUNTS = 0.7, 0.9, 0.97
+SLOPES = ("growth", "growth2", "pull", "pull2", "reversion")
+NAMES = (*SLOPES, "drift")  # the coefficients before b
+_DISCOUNTS = 0.7, 0.97
 # A weak prior, centred on exponential smoothing. It matters only in a short history.
-_PRIOR_MEAN, _PRIOR_SPREAD = np.array([0, 0.3, 0]), np.array([0.5, 0.5, 0.25])
+_PRIOR_MEAN = np.array([0, 0, 0.3, 0, 0])
+_PRIOR_SPREAD = np.array([0.5, 0.25, 0.5, 0.5, 0.25])
 _ROUNDS = 12
-_LEAST_WEIGHT = 0.01
+_MOST_FOLDS = 12
 # Paths stay within these of the range that log g has had, as the autoregression knows no ceiling.
 _BELOW, _ABOVE = 2.0, 1.5
 
@@ -46,209 +51,250 @@ class Readings(NamedTuple):
     noise: Periods
 
 
+class Season(NamedTuple):
+    """S; the band of each of its terms; and the length of the longest cycle."""
+
+    terms: Float[np.ndarray, "time terms"]
+    bands: Int[np.ndarray, " terms"]
+    cycle: float
+
+    @property
+    def none(self) -> Season:
+        return self._replace(terms=self.terms[:, :0], bands=self.bands[:0])
+
+
 class Memory(NamedTuple):
-    """What the autoregression keeps of the past: two values, and two means with their weights."""
+    """What the autoregression keeps of the past: three values, and the two means."""
 
     last: Array
     before: Array
-    recent: Array
-    recent_weight: Array
-    overall: Array
-    overall_weight: Array
+    earlier: Array
+    short: Array
+    long: Array
 
     @classmethod
-    def along(cls, values: Float[np.ndarray, "time m"], discount: float) -> Memory:
+    def along(cls, values: Float[np.ndarray, "time m"]) -> Memory:
         """Before each period, and after the last. The past begins with a copy of the first."""
-        padded = np.concatenate([values[:1], values[:1], values])
-        pairs = np.concatenate([padded[1:], padded[:1]]), np.ones((len(padded), 1))
-        (recent, few), (overall, many) = (
-            [discounted(each, np.full((len(padded), 1), decay))[1:] for each in pairs]
-            for decay in (discount, 1.0)
+        padded = np.concatenate([values[[0, 0, 0]], values, values[:1]])
+        means = (
+            discounted(padded[2:], np.full((len(values) + 2, 1), each))[1:]
+            * _step_of_mean(each, np.arange(len(values) + 1))[:, None]
+            for each in _DISCOUNTS
         )
-        return cls(padded[1:], padded[:-1], recent / few, few, overall / many, many)
+        return cls(padded[2:-1], padded[1:-2], padded[:-3], *means)
 
     @property
-    def regressors(self) -> tuple[Array, Array, Array]:
-        return self.last - self.before, self.recent - self.last, self.overall - self.last
+    def regressors(self) -> tuple[Array, ...]:
+        last, before = self.last, self.before
+        return last - before, before - self.earlier, self.short - last, self.long - last, -last
 
-    def forecast(self, slopes: Sequence[Array]) -> Array:
-        growth, pull, reversion = self.regressors
-        return self.last + slopes[0] * growth + slopes[1] * pull + slopes[2] * reversion
+    def forecast(self, slopes: Array) -> Array:
+        """Without the drift."""
+        return sum((b * x for b, x in zip(slopes, self.regressors, strict=False)), self.last)
 
-    def after(self, value: Array, discount: float) -> Memory:
-        few, many = discount * self.recent_weight + 1, self.overall_weight + 1
-        recent = self.recent + (value - self.recent) / few
-        return Memory(
-            value, self.last, recent, few, self.overall + (value - self.overall) / many, many
+    def after(self, value: Array, period: Array) -> Memory:
+        means = (
+            mean + (value - mean) * _step_of_mean(discount, period + 1)
+            for mean, discount in zip(self[3:], _DISCOUNTS, strict=True)
         )
+        return Memory(value, self.last, self.before, *means)
+
+
+def _step_of_mean(discount: float, earlier: Array) -> Array:
+    """The weight of the latest value, after so many."""
+    return (1 - discount) / (1 - discount ** (earlier + 1))
 
 
 class Dynamics(NamedTuple):
     """One candidate for the factor's movement.
 
     Attributes:
-        weight: Its posterior probability.
-        coefficients: The `SLOPES`, then b.
+        weight: Its share of the paths.
+        coefficients: Those in `NAMES`, then b.
+        cov: Their posterior covariance.
         spread: The standard deviation of the shocks.
-        shocks: Standardised residuals, which paths resample.
+        shocks: Standardised residuals in rising order, which paths resample.
     """
 
     weight: float
-    discount: float
     coefficients: Float[np.ndarray, " k"]
     cov: Float[np.ndarray, "k k"]
     spread: float
     shocks: Float[np.ndarray, " m"]
 
-    @property
-    def season(self) -> Float[np.ndarray, " terms"]:
-        return self.coefficients[len(SLOPES) :]
+    def usual(self, season: Season) -> Periods:
+        return season.terms @ self.coefficients[len(NAMES) :]
 
-    def gain(self, noise: Array) -> Array:
-        return self.spread**2 / (self.spread**2 + noise)
+    def forecast(self, memory: Memory) -> Array:
+        """Of u."""
+        return memory.forecast(self.coefficients) + self.coefficients[len(SLOPES)]
 
-    def memory(self, logs: Periods, terms: Terms) -> Memory:
+    def memory(self, logs: Periods, season: Season) -> Memory:
         """After these values of log g."""
-        rest = (logs - terms[: len(logs)] @ self.season)[:, None]
-        return Memory(*(each[-1, 0] for each in Memory.along(rest, self.discount)))
+        rest = logs - self.usual(season)[: len(logs)]
+        return Memory(*(each[-1, 0] for each in Memory.along(rest[:, None])))
 
-    def filtered(self, readings: Readings, terms: Terms) -> Periods:
-        """log g, from the readings up to each period."""
-        season = terms @ self.season
-        rest, gains = readings.value - season, self.gain(readings.noise)
-        first = np.flatnonzero(np.isfinite(readings.noise))[:8]
-        fading = np.r_[1, np.cumprod(1 - gains[first[:-1]])]
-        start = np.average(rest[first], weights=fading / readings.noise[first])
+    def filtered(self, readings: Readings, season: Season) -> Periods:
+        """log g, from the readings up to each period. It holds still before the first."""
+        usual, known = self.usual(season), np.flatnonzero(np.isfinite(readings.noise))
+        rest, gains = readings.value - usual, self.spread**2 / (self.spread**2 + readings.noise)
+        fading = np.r_[1, np.cumprod(1 - gains[known[:-1]])]
+        start = np.average(rest[known], weights=fading / readings.noise[known])
 
-        def step(memory: Memory, value: Array, gain: Array) -> tuple[Memory, tuple[Array]]:
-            expected = memory.forecast(self.coefficients)
+        def step(memory: Memory, value: Array, gain: Array, t: Array) -> tuple[Memory, tuple]:
+            expected = self.forecast(memory)
             value = expected + gain * (value - expected)
-            return memory.after(value, self.discount), (value,)
+            return memory.after(value, t), (value,)
 
-        return season + scan(step, Memory(start, start, start, 1.0, start, 1.0), rest, gains)[1][0]
+        inputs = (each[known[0] :] for each in (rest, gains, np.arange(len(rest))))
+        return usual + np.r_[[start] * known[0], scan(step, Memory(*[start] * 5), *inputs)[1][0]]
 
     def paths(
-        self, logs: Periods, terms: Terms, count: int, rng: np.random.Generator
+        self, logs: Periods, season: Season, count: int, rng: np.random.Generator
     ) -> Float[np.ndarray, "steps count"]:
-        """Of log g in the periods of `terms` after `logs`, with the estimates' own uncertainty."""
-        steps, size = len(terms) - len(logs), len(self.coefficients)
+        """Of log g in the season's periods after `logs`, with the estimates' own uncertainty."""
+        past, terms = len(logs), season.terms
+        normal = _latin_hypercube(rng, len(self.cov), count, scipy.special.ndtri)
         values, vectors = np.linalg.eigh(self.cov)
-        normal = _stratified(rng, size, count, scipy.special.ndtri)
-        drawn = self.coefficients[:, None] + vectors * np.sqrt(values.clip(0)) @ normal
-        slopes, season = _stable(drawn[: len(SLOPES)]), drawn[len(SLOPES) :]
-        # A smoothed bootstrap, since a short history has few residuals and none in the far tail.
-        width = 1.06 * len(self.shocks) ** -0.2
-        ordered, freedom = np.sort(self.shocks), max(len(self.shocks), 5)
-        picks, blurs = rng.spawn(2)  # streams of their own, so a longer horizon begins the same
-        shocks = _stratified(picks, steps, count, lambda u: ordered[(u * len(ordered)).astype(int)])
-        shocks = shocks + width * _stratified(blurs, steps, count, scipy.special.ndtri)
-        shocks *= self.spread * np.sqrt(freedom / rng.chisquare(freedom, count) / (1 + width**2))
-
-        both = Memory.along(np.c_[logs, terms[: len(logs)]], self.discount)
-        memory = Memory(
-            *(m[-1, 0] - m[-1, 1:] @ season if "weight" not in name else m[-1, 0]
-              for name, m in both._asdict().items())
-        )  # fmt: skip
+        root = vectors * np.sqrt(values.clip(0)) @ vectors.T
+        drawn = self.coefficients[:, None] + root @ normal
+        slopes, (drift,), betas = np.split(drawn, [len(SLOPES), len(NAMES)])
+        both = Memory.along(np.c_[logs, terms[:past]])
+        memory = Memory(*(each[-1, 0] - each[-1, 1:] @ betas for each in both))
+        moves = drift + self._shocks(len(terms) - past, count, rng)
         bounds = logs.min() - _BELOW, logs.max() + _ABOVE
-        return _continued(memory, slopes, self.discount, terms[-steps:] @ season, shocks, bounds)
+        return _continued(memory, _stable(slopes), past, terms[past:] @ betas, moves, bounds)
+
+    def _shocks(self, steps: int, count: int, rng: np.random.Generator) -> np.ndarray:
+        """A smoothed bootstrap, since a short history has few residuals and none far out."""
+        size = len(self.shocks)
+        picks, blurs = rng.spawn(2)  # streams of their own, so a longer horizon begins the same
+        width, freedom = 1.06 * size**-0.2, max(size, 5)
+        shocks = _latin_hypercube(
+            picks, steps, count, lambda u: self.shocks[(u * size).astype(int)]
+        )
+        shocks += width * _latin_hypercube(blurs, steps, count, scipy.special.ndtri)
+        variances = freedom / rng.chisquare(freedom, count) / (1 + width**2)
+        return self.spread * np.sqrt(variances) * shocks
 
 
 def _continued(
     memory: Memory,
-    slopes: Float[Array, "3 count"],
-    discount: float,
-    season: Float[Array, "steps count"],
-    shocks: Float[Array, "steps count"],
+    slopes: Float[Array, "slopes count"],
+    start: int,
+    usual: Float[Array, "steps count"],
+    moves: Float[Array, "steps count"],
     bounds: tuple[float, float],
 ) -> Float[Array, "steps count"]:
-    def step(memory: Memory, usual: Array, shock: Array) -> tuple[Memory, tuple[Array]]:
-        value = namespace(shock).clip(usual + memory.forecast(slopes) + shock, *bounds)
-        return memory.after(value - usual, discount), (value,)
+    def step(memory: Memory, usual: Array, move: Array, t: Array) -> tuple[Memory, tuple[Array]]:
+        value = namespace(move).clip(usual + memory.forecast(slopes) + move, *bounds)
+        return memory.after(value - usual, t), (value,)
 
-    return scan(step, memory, season, shocks)[1][0]
+    return scan(step, memory, usual, moves, start + np.arange(len(moves)))[1][0]
 
 
-def _stratified(rng: np.random.Generator, rows: int, count: int, quantile: Array) -> np.ndarray:
-    """A Latin hypercube sample: each row has every one of `count` evenly spaced quantiles."""
+def _latin_hypercube(
+    rng: np.random.Generator, rows: int, count: int, quantile: Callable[[np.ndarray], np.ndarray]
+) -> Float[np.ndarray, "rows count"]:
+    """Each row has `count` evenly spaced quantiles, in an order of its own."""
     return rng.permuted(np.tile(quantile((np.arange(count) + 0.5) / count), (rows, 1)), axis=1)
 
 
-def _stable(slopes: Float[np.ndarray, "3 *n"]) -> Float[np.ndarray, "3 *n"]:
-    """Moved to where the autoregression neither explodes nor swings ever wider."""
-    growth, reversion = np.clip(slopes[0], -0.45, 0.95), np.clip(slopes[2], 0, 1)
-    return np.stack([growth, np.clip(slopes[1], -reversion / 2, 1.05 - reversion), reversion])
+def _stable(slopes: Float[np.ndarray, "slopes *n"]) -> Float[np.ndarray, "slopes *n"]:
+    """Without a root beyond 1, by which a departure would grow of itself."""
+    growth, growth2, pull, pull2, reversion = slopes
+    growth2 = np.minimum(growth2, 0.95 - growth)
+    reversion = np.maximum(reversion, 0)
+    return np.stack([growth, growth2, pull, pull2, reversion])
 
 
-def _candidate(
-    logs: Periods,
-    readings: Readings,
-    terms: Terms,
-    bands: Int[np.ndarray, " terms"],
-    discount: float,
-) -> tuple[float, Dynamics]:
-    """The log of its evidence, by Laplace's approximation, and the candidate."""
-    used = np.flatnonzero(np.isfinite(readings.noise))
-    used = used[used > 0]
-    (value, noise), size = (each[used] for each in readings), len(SLOPES)
-    memory = Memory(*(each[used] for each in Memory.along(np.c_[logs, terms], discount)))
-    regressors = np.stack(memory.regressors)
+def _candidate(logs: Periods, readings: Readings, season: Season) -> tuple[Dynamics, Periods]:
+    """Also the log density of each reading when its cycle is left out, in the periods `_used`."""
+    used, importance = _used(logs, readings)
+    (value, noise), slopes, size = (each[used] for each in readings), len(SLOPES), len(NAMES)
+    memory = Memory(*(each[used] for each in Memory.along(np.c_[logs, season.terms])))
+    regressors, bands = np.stack(memory.regressors), np.r_[0, season.bands + 1]
     centre = np.r_[_PRIOR_MEAN, np.zeros(len(bands))]
     coefficients = centre.copy()
     variance = max(np.mean((value - memory.last[:, 0]) ** 2), 1e-8)
-    scales = np.full(bands.max(initial=-1) + 1, variance)
+    scales = np.full(bands.max() + 1, variance)
 
     def linearised() -> tuple[Periods, Float[np.ndarray, "time k"]]:
-        forecasts, season = memory.forecast(coefficients), coefficients[size:]
-        seasonal = terms[used] - forecasts[:, 1:]
-        own = regressors[..., 0] - regressors[..., 1:] @ season
-        return value - forecasts[:, 0] - seasonal @ season, np.c_[own.T, seasonal]
+        forecasts, betas = memory.forecast(coefficients), coefficients[size:]
+        linear = np.c_[np.ones(len(used)), season.terms[used] - forecasts[:, 1:]]
+        own = regressors[..., 0] - regressors[..., 1:] @ betas
+        return value - forecasts[:, 0] - linear @ coefficients[slopes:], np.c_[own.T, linear]
 
     for _ in range(_ROUNDS):
-        (errors, design), weights = linearised(), 1 / (variance + noise)
+        (errors, design), weights = linearised(), importance / (variance + noise)
         prior = np.r_[_PRIOR_SPREAD**2, scales[bands]]
-        cov = np.linalg.inv((design.T * weights) @ design + np.diag(1 / prior))
-        coefficients += cov @ (design.T @ (weights * errors) - (coefficients - centre) / prior)
-        coefficients[:size] = _stable(coefficients[:size])
+        precision = (design.T * weights) @ design + np.diag(1 / prior)
+        score = design.T @ (weights * errors) - (coefficients - centre) / prior
+        cov = np.linalg.inv(precision)
+        step = cov @ score
+        if (below := coefficients[slopes - 1] + step[slopes - 1]) < 0:  # the reversion stays at 0
+            step -= cov[slopes - 1] * below / cov[slopes - 1, slopes - 1]
+        coefficients += step
         errors, leverage = linearised()[0], ((design @ cov) * design).sum(1) * weights
-        if len(bands):
-            determined = np.bincount(bands, (1 - cov.diagonal() / prior)[size:])
-            scales = np.bincount(bands, coefficients[size:] ** 2) / determined.clip(1e-9) + 1e-12
+        determined = np.bincount(bands, (1 - cov.diagonal() / prior)[slopes:])
+        scales = np.bincount(bands, coefficients[slopes:] ** 2) / determined.clip(1e-9) + 1e-12
         # Fisher scoring of the restricted likelihood.
-        excess = errors**2 - (1 - leverage) * noise
-        variance = max(weights**2 @ excess / (weights**2 @ (1 - leverage)), variance / 8)
+        excess, weights = errors**2 - (1 - leverage) * noise, weights / (variance + noise)
+        variance = max(weights @ excess / (weights @ (1 - leverage)), variance / 8)
+    coefficients[:slopes] = _stable(coefficients[:slopes])
 
     total = variance + noise
-    evidence = np.linalg.slogdet(cov)[1] - np.log(prior).sum() - np.log(total).sum()
-    evidence -= (errors**2 / total).sum() + ((coefficients - centre) ** 2 / prior).sum()
     shocks = errors / np.sqrt(total * (1 - leverage).clip(0.05))
+    levels = (np.arange(len(used)) + 0.5) / len(used)
+    shocks = np.quantile(shocks, levels, weights=importance, method="inverted_cdf")
     shocks = (shocks - shocks.mean()) / max(shocks.std(), 1e-9)
-    return evidence / 2, Dynamics(1.0, discount, coefficients, cov, variance**0.5, shocks)
+    folds = (used[-1] - used) // max(season.cycle, len(used) / _MOST_FOLDS)
+    left_out = _left_out(design, errors, importance / total, precision, folds)
+    scale = np.average(left_out**2 / total, weights=importance) + 1e-12
+    density = -(left_out**2 / (scale * total) + np.log(scale * total)) / 2
+    return Dynamics(1.0, coefficients, cov, variance**0.5, shocks), density
 
 
-def estimate_dynamics(
-    logs: Periods, readings: Readings, terms: Terms, bands: Int[np.ndarray, " terms"]
-) -> tuple[Dynamics, ...]:
-    """Regress each reading on the earlier `logs`. The most probable candidate comes first."""
-    found = []
-    for count in {0, len(bands)}:
-        for discount in DISCOUNTS:
-            evidence, each = _candidate(logs, readings, terms[:, :count], bands[:count], discount)
-            room = 0, len(bands) - count
-            each = each._replace(
-                coefficients=np.pad(each.coefficients, room), cov=np.pad(each.cov, room)
-            )
-            # Each band's variance was chosen to fit, which Akaike's rule charges for.
-            found.append((evidence - len(set(bands[:count].tolist())) / 2, each))
-    weights = scipy.special.softmax([evidence for evidence, _ in found])
-    weights = np.where(weights < _LEAST_WEIGHT, 0, weights)
-    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
-    return tuple(found[at][1]._replace(weight=weights[at] / weights.sum()) for at in order)
+def _used(logs: Periods, readings: Readings) -> tuple[Int[np.ndarray, " used"], Periods]:
+    """The periods of the regression, and weights that add up to their effective number."""
+    used = np.flatnonzero(np.isfinite(readings.noise))
+    importance = np.exp(logs[(used := used[used > 0]) - 1])
+    return used, importance * importance.sum() / (importance @ importance)
 
 
-def shrunk(readings: Readings, terms: Terms, bands: Int[np.ndarray, " terms"]) -> Periods:
+def _left_out(
+    design: np.ndarray, errors: Periods, weights: Periods, precision: np.ndarray, folds: np.ndarray
+) -> Periods:
+    """The errors of a weighted ridge regression, had each one's fold been left out of it."""
+    result = errors.copy()
+    for fold in np.unique(folds):
+        own = folds == fold
+        weighted = design[own].T * weights[own]
+        rest = precision - weighted @ design[own]
+        result[own] += design[own] @ np.linalg.solve(rest, weighted @ errors[own])
+    return result
+
+
+def estimate_dynamics(logs: Periods, readings: Readings, season: Season) -> tuple[Dynamics, ...]:
+    """Regress each reading on the earlier `logs`. The candidate of most weight comes first."""
+    plain, without = _candidate(logs, readings, season.none)
+    if not (room := len(season.bands)):
+        return (plain,)
+    seasonal, with_it = _candidate(logs, readings, season)
+    grid = np.linspace(0, 1, 51)[:, None]
+    odds = scipy.special.expit(with_it - without).clip(1e-9, 1 - 1e-9)
+    scores = np.log(grid * odds + (1 - grid) * (1 - odds)) @ _used(logs, readings)[1]
+    weight = float(grid[scores.argmax(), 0])
+    padded = {name: np.pad(getattr(plain, name), (0, room)) for name in ("coefficients", "cov")}
+    both = seasonal._replace(weight=weight), plain._replace(weight=1 - weight, **padded)
+    return tuple(sorted((each for each in both if each.weight), key=lambda each: -each.weight))
+
+
+def shrunk(readings: Readings, season: Season) -> Periods:
     """log g, about 0. The filter and the regression on its output take turns."""
     known = np.flatnonzero(np.isfinite(readings.noise))
-    logs = np.interp(np.arange(len(terms)), known, readings.value[known])
+    readings = readings._replace(value=readings.value - readings.value[known].mean())
+    logs = np.interp(np.arange(len(season.terms)), known, readings.value[known])
     for _ in range(2):
-        logs = estimate_dynamics(logs, readings, terms, bands)[0].filtered(readings, terms)
+        logs = estimate_dynamics(logs, readings, season)[0].filtered(readings, season)
     return logs - logs[known].mean()

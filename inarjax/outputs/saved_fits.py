@@ -23,7 +23,7 @@ from inarjax.estimation.specification import SIMULATED, Specification
 from inarjax.families import BUILT_IN, Family, as_family
 from inarjax.inputs.regressors import Regressors
 from inarjax.joint.factor import Factor
-from inarjax.joint.factor_dynamics import SLOPES, Dynamics
+from inarjax.joint.factor_dynamics import NAMES, Dynamics
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.models.status import STATUS_NAMES, Status
 from inarjax.optimize.moments import METHODS
@@ -99,7 +99,7 @@ def _factor(stored: dict[str, Any], length: int, size: int) -> Factor:
 
     candidates = tuple(
         Dynamics(
-            **{name: numbers(each[name]) for name in ("weight", "discount", "spread")},
+            **{name: numbers(each[name]) for name in ("weight", "spread")},
             coefficients=numbers(each["coefficients"], size),
             cov=numbers(each["cov"], size, size),
             shocks=numbers(each["shocks"], max(len(each["shocks"]), 1)),
@@ -353,7 +353,7 @@ def _read(archive: zipfile.ZipFile, own: Own) -> Estimates:
     )
     _check_consistent(estimates, header)
     if spec.common:
-        terms = len(SLOPES) + len(spec.regressors.seasonal_bands)
+        terms = len(NAMES) + len(spec.regressors.seasonal_bands)
         factor = _factor(header["factor"], estimates.panel.shape[1], terms)
         estimates = estimates.with_factor(factor)
     return estimates

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from inarjax.errors import InputError
 from inarjax.estimation.estimates import Estimates
-from inarjax.joint.factor import LEAST_PERIODS, seasonal_terms
+from inarjax.joint.factor import LEAST_PERIODS, season_of
 from inarjax.joint.factor_readings import OneStep, excess_dispersion, readings_of
 from inarjax.likelihood.sample import screen_counts
 from inarjax.panels.panel import FACTOR, Panel
@@ -32,9 +32,10 @@ class FactorFilter:
         panel, length = estimates.panel, estimates.panel.shape[1]
         self._estimates, self._fitted = estimates, estimates.factor
         self._logs = estimates.factor.logs[:start].tolist()
-        self._terms = seasonal_terms(estimates.spec.regressors, length)
+        season = season_of(estimates.spec.regressors, length)
+        self._usual = [each.usual(season) for each in estimates.factor.candidates]
         self._memories = [
-            each.memory(estimates.factor.logs[:start], self._terms)
+            each.memory(estimates.factor.logs[:start], season)
             for each in estimates.factor.candidates
         ]
         none = (
@@ -67,8 +68,8 @@ class FactorFilter:
         weights, spreads = np.transpose([(each.weight, each.spread) for each in candidates])
         means = np.array(
             [
-                memory.forecast(each.coefficients) + self._terms[t] @ each.season
-                for each, memory in zip(candidates, self._memories, strict=True)
+                each.forecast(memory) + usual[t]
+                for each, memory, usual in zip(candidates, self._memories, self._usual, strict=True)
             ]
         )
         mean = weights @ means
@@ -109,15 +110,15 @@ class FactorFilter:
         t = len(self._logs)
         counts = self._counts[:, t]
         if stand_ins is not None:
-            alarms: Bool[np.ndarray, " n"] = ~np.isnan(usual := stand_ins[self._rows])
-            counts, self._states[alarms, t] = np.where(alarms, np.nan, counts), usual[alarms]
+            alarms: Bool[np.ndarray, " n"] = ~np.isnan(own := stand_ins[self._rows])
+            counts, self._states[alarms, t] = np.where(alarms, np.nan, counts), own[alarms]
         mean, variance = self._forecast(t)
         (value,), (noise,) = readings_of(*self._totals(t, mean, counts))
         log = mean + variance / (variance + noise) * (value - mean)
         self._logs.append(log)
         self._memories = [
-            memory.after(log - self._terms[t] @ each.season, each.discount)
-            for each, memory in zip(self._fitted.candidates, self._memories, strict=True)
+            memory.after(log - usual[t], t)
+            for memory, usual in zip(self._memories, self._usual, strict=True)
         ]
         factors = np.exp(self._log_factors[:, t, None] + log)
         feed = ~np.isnan(counts[:, None] + factors)

@@ -44,7 +44,7 @@ def test_the_factors_model_is_recovered():
     assert_allclose(fit.params[0, 0], 0.3, atol=0.05)
     assert_allclose(found["spread"], 0.15, atol=0.03)
     assert_allclose(found["growth"], 0.5, atol=0.12)
-    assert_allclose(found["pull"] + found["reversion"], 0.1, atol=0.06)
+    assert_allclose(found["pull2"] + found["reversion"], 0.1, atol=0.06)
     assert_allclose(found["power"], 1, atol=0.3)
 
 
