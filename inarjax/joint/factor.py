@@ -73,7 +73,11 @@ def _dispersion_law(logs: Periods, squares: Float[np.ndarray, "3 time"]) -> tupl
     average = growth @ explained / explained.sum()
     expected = count - explained + explained * growth / average[:, None]
     expected *= statistic.sum() / count.sum() + 1e-12
-    best = int((count * (statistic / expected + np.log(expected))).sum(1).argmin())
+    best = int(
+        (count * np.exp(logs[squares[1] > 0]) * (statistic / expected + np.log(expected)))
+        .sum(1)
+        .argmin()
+    )
     return float(_POWERS[best]), float(np.log(average[best]) / _POWERS[best]) if best else 0.0
 
 

@@ -14,8 +14,9 @@ The coefficients are a posterior mode, found by Gauss-Newton. A period has the w
 an error in log g costs counts in that proportion. The drift and b have normal priors about 0, whose
 variance for each band of harmonics maximises the evidence (MacKay, 1992).
 
-A season that was learnt from few cycles can mislead. So there is a candidate with it and one
-without, and their weights are those of stacking, with one cycle left out at a time.
+A history seldom settles whether the factor comes back or wanders, and a season that was learnt from
+few cycles can mislead. So there is a candidate of each kind, with and without the season. Their
+weights are those of stacking, with one cycle left out at a time.
 """
 
 from __future__ import annotations
@@ -35,11 +36,13 @@ Periods = Float[np.ndarray, " time"]
 SLOPES = ("growth", "growth2", "pull", "pull2", "reversion")
 NAMES = (*SLOPES, "drift")  # the coefficients before b
 _DISCOUNTS = 0.7, 0.97
-# A weak prior, centred on exponential smoothing. It matters only in a short history.
-_PRIOR_MEAN = np.array([0, 0, 0.3, 0, 0])
-_PRIOR_SPREAD = np.array([0.5, 0.25, 0.5, 0.5, 0.25])
-_ROUNDS = 12
-_MOST_FOLDS = 12
+# The means and standard deviations of the slopes' priors: for a factor that comes back, in waves,
+# and for one that wanders, which is exponential smoothing. A deviation of 0 holds a slope at 0.
+_PRIORS = np.array(
+    [[[0, 0, 0, 0, 0], [0.5, 0.25, 0, 0.5, 0.25]], [[0, 0, 0.5, 0, 0], [0.25, 0, 0.5, 0, 0]]]
+)
+_ROUNDS, _STACKING_ROUNDS = 12, 200
+_MOST_FOLDS, _PRIOR_PERIODS, _LEAST_WEIGHT = 12, 0.5, 0.01
 # Paths stay within these of the range that log g has had, as the autoregression knows no ceiling.
 _BELOW, _ABOVE = 2.0, 1.5
 
@@ -208,13 +211,15 @@ def _stable(slopes: Float[np.ndarray, "slopes *n"]) -> Float[np.ndarray, "slopes
     return np.stack([growth, growth2, pull, pull2, reversion])
 
 
-def _candidate(logs: Periods, readings: Readings, season: Season) -> tuple[Dynamics, Periods]:
+def _candidate(
+    logs: Periods, readings: Readings, season: Season, of_slopes: Float[np.ndarray, "2 slopes"]
+) -> tuple[Dynamics, Periods]:
     """Also the log density of each reading when its cycle is left out, in the periods `_used`."""
     used, importance = _used(logs, readings)
     (value, noise), slopes, size = (each[used] for each in readings), len(SLOPES), len(NAMES)
     memory = Memory(*(each[used] for each in Memory.along(np.c_[logs, season.terms])))
     regressors, bands = np.stack(memory.regressors), np.r_[0, season.bands + 1]
-    centre = np.r_[_PRIOR_MEAN, np.zeros(len(bands))]
+    centre = np.r_[of_slopes[0], np.zeros(len(bands))]
     coefficients = centre.copy()
     variance = max(np.mean((value - memory.last[:, 0]) ** 2), 1e-8)
     scales = np.full(bands.max() + 1, variance)
@@ -227,7 +232,7 @@ def _candidate(logs: Periods, readings: Readings, season: Season) -> tuple[Dynam
 
     for _ in range(_ROUNDS):
         (errors, design), weights = linearised(), importance / (variance + noise)
-        prior = np.r_[_PRIOR_SPREAD**2, scales[bands]]
+        prior = np.r_[of_slopes[1] ** 2 + 1e-12, scales[bands]]
         precision = (design.T * weights) @ design + np.diag(1 / prior)
         score = design.T @ (weights * errors) - (coefficients - centre) / prior
         cov = np.linalg.inv(precision)
@@ -275,19 +280,36 @@ def _left_out(
     return result
 
 
+def _stacked(
+    log_densities: Float[np.ndarray, "candidates time"], importance: Periods
+) -> np.ndarray:
+    """The weights of the best mixture, by the EM algorithm. A prior keeps each above 0."""
+    densities = np.exp(log_densities - log_densities.max(0))
+    weights = np.full(len(densities), 1 / len(densities))
+    for _ in range(_STACKING_ROUNDS):
+        weights = weights * (densities / (weights @ densities) @ importance) + _PRIOR_PERIODS
+        weights /= weights.sum()
+    return weights
+
+
 def estimate_dynamics(logs: Periods, readings: Readings, season: Season) -> tuple[Dynamics, ...]:
     """Regress each reading on the earlier `logs`. The candidate of most weight comes first."""
-    plain, without = _candidate(logs, readings, season.none)
-    if not (room := len(season.bands)):
-        return (plain,)
-    seasonal, with_it = _candidate(logs, readings, season)
-    grid = np.linspace(0, 1, 51)[:, None]
-    odds = scipy.special.expit(with_it - without).clip(1e-9, 1 - 1e-9)
-    scores = np.log(grid * odds + (1 - grid) * (1 - odds)) @ _used(logs, readings)[1]
-    weight = float(grid[scores.argmax(), 0])
-    padded = {name: np.pad(getattr(plain, name), (0, room)) for name in ("coefficients", "cov")}
-    both = seasonal._replace(weight=weight), plain._replace(weight=1 - weight, **padded)
-    return tuple(sorted((each for each in both if each.weight), key=lambda each: -each.weight))
+    candidates, densities = [], []
+    for own in (season, season.none)[: 1 + bool(len(season.bands))]:
+        for prior in _PRIORS:
+            (found, density), room = (
+                _candidate(logs, readings, own, prior),
+                len(season.bands) - len(own.bands),
+            )
+            padded = {
+                name: np.pad(getattr(found, name), (0, room)) for name in ("coefficients", "cov")
+            }
+            candidates.append(found._replace(**padded))
+            densities.append(density)
+    weights = _stacked(np.array(densities), _used(logs, readings)[1])
+    weights = np.where(weights < _LEAST_WEIGHT, 0, weights)
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+    return tuple(candidates[at]._replace(weight=weights[at] / weights.sum()) for at in order)
 
 
 def shrunk(readings: Readings, season: Season) -> Periods:
