@@ -15,8 +15,10 @@ from inarjax.estimation.estimates import Common, Estimates
 from inarjax.estimation.newcomers import NO_COUNT, count_sums, give, like_any_series
 from inarjax.estimation.specification import Specification
 from inarjax.families.linked import INTERCEPT
+from inarjax.inputs.regressors import Regressors
 from inarjax.joint.departures import with_departures
 from inarjax.joint.factor import Factor, TooFewPeriodsError, past_logs
+from inarjax.joint.factor_readings import OneStep
 from inarjax.joint.map_reduce import MapReduce, Part
 from inarjax.joint.outbreaks import OUTBREAK_ROUNDS, stand_ins_of, without_outbreaks
 from inarjax.joint.pooling import Pooled, pool
@@ -35,6 +37,7 @@ STARTING_COUNTS = 3  # in a pooled fit these only start the level
 # The factor is read from the counts less their survivors. It is read again if the alphas have moved
 # by more than this, up to so many times.
 _ALPHA_TOLERANCE, _MOST_READINGS = 0.1, 3
+_NO_MEMORY = 0.2  # a discount
 
 
 class Screened(NamedTuple):
@@ -187,6 +190,42 @@ def _exposed(blocks: MapReduce, change: np.ndarray) -> MapReduce:
     return blocks.each(step)[0]
 
 
+def _thinned(
+    model: Model, found: Pooled, regressors: Regressors, logs: np.ndarray
+) -> tuple[Pooled, np.ndarray, float] | None:
+    """The mode at which alpha does the work of a level without memory, if that is the higher.
+
+    A factor that was read with no survivors favours such a level, which moves with it. The other
+    mode is searched only if its first one-step errors are smaller. Also returns log g and alpha.
+    """
+    at = model.names.index(model.predictor.weight_names[-1])
+    weight, discount = found.prior.values[at : at + 2]
+    alpha = model.alphas(found.prior.values).sum() + weight
+    if model.lags[0] != 1 or discount > _NO_MEMORY or weight < _ALPHA_TOLERANCE or alpha > 0.9:
+        return None
+
+    def swapped(part: Part) -> tuple[Part, None]:
+        assert part.found is not None
+        params = part.found.params.copy()
+        params[0], params[at] = params[0] + weight, 0
+        return replace(part, found=replace(part.found, params=params)), None
+
+    def squared_errors(part: Part) -> tuple[None, float]:
+        assert part.found is not None
+        steps = OneStep.of(model, part.sample, part.found.params)
+        usual = (
+            np.where(steps.used, part.sample.values + np.roll(part.sample.lag_counts, 1, 1), 0) + 1
+        ) * (1 + steps.excess)
+        return None, ((steps.arrived - steps.mean) ** 2 / usual).sum()
+
+    blocks = found.blocks.each(swapped)[0]
+    blocks = _exposed(blocks, (better := past_logs(blocks, model, regressors, logs)) - logs)
+    if not blocks.each(squared_errors)[1] < found.blocks.each(squared_errors)[1]:
+        return None
+    other = _refitted(model, found, blocks)
+    return (other, better, alpha) if other and other.evidence > found.evidence else None
+
+
 def _with_factor(
     spec: Specification, blocks: MapReduce, scaling: Scaling, sums: _PanelSums
 ) -> tuple[Model, Pooled, np.ndarray]:
@@ -200,6 +239,8 @@ def _with_factor(
         blocks = _exposed(blocks, logs := past_logs(blocks, spec.models[0], regressors, logs))
     model, best = _searched(spec, blocks, scaling, sums.counts / sums.series)
     taken = 0.0 if read else np.inf
+    if read and "alpha" not in spec.fixed and (other := _thinned(model, best, regressors, logs)):
+        best, logs, taken = other
     for _ in range(_MOST_READINGS):
         if abs(taken - (taken := model.alphas(best.prior.values).sum())) < _ALPHA_TOLERANCE:
             break

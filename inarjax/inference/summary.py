@@ -29,6 +29,7 @@ _OF_THE_FACTOR = {
     "reversion": "toward 0",
     "drift": "added in each period",
     "seasonal": "share of its paths that have a season",
+    "passing": "standard deviation of a shock that lasts one period",
     "power": "of it by which excess dispersion grows",
 }
 

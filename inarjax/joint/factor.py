@@ -14,6 +14,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from inarjax.errors import InputError
@@ -25,6 +26,7 @@ from inarjax.joint.factor_dynamics import (
     Readings,
     Season,
     estimate_dynamics,
+    latin_hypercube,
     shrunk,
 )
 from inarjax.joint.factor_readings import OneStep, first_readings, readings_of
@@ -33,6 +35,7 @@ from inarjax.models.model import Model
 
 PATHS = 1000
 LEAST_PERIODS = 8
+_MOST_PASSING = 1.5  # times the spread, so that one wild series cannot widen all the others
 _POWERS = np.linspace(0, 1.5, 16)
 
 
@@ -81,14 +84,31 @@ def _dispersion_law(logs: Periods, squares: Float[np.ndarray, "3 time"]) -> tupl
     return float(_POWERS[best]), float(np.log(average[best]) / _POWERS[best]) if best else 0.0
 
 
+def _passing_spread(errors: Periods, means: Periods, variances: Periods) -> float:
+    """What the fit leaves in the panel's total, beyond the series' own variances.
+
+    The readings give little weight to large and erratic series, whose joint surprises then go
+    unseen. Yet those make up much of a total.
+    """
+    return float(np.sqrt(max((errors**2 - variances).sum() / (means @ means + 1e-300), 0)))
+
+
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """`logs` has log g in each period, and `typical` is a log too."""
+    """What was found.
+
+    Attributes:
+        logs: log g in each period.
+        candidates: For how it moves.
+        power, typical: Those of the dispersion's law. The second is a log.
+        passing: The standard deviation of a further shock to log g that lasts one period.
+    """
 
     logs: Periods
     candidates: tuple[Dynamics, ...]
     power: float
     typical: float
+    passing: float
 
     @classmethod
     def of(cls, blocks: MapReduce, model: Model, regressors: Regressors, logs: Periods) -> Factor:
@@ -97,15 +117,17 @@ class Factor:
         The dynamics explain what the fit leaves, so a season that it has is not counted again.
         """
 
-        def summed(part: Part) -> tuple[None, tuple[np.ndarray, np.ndarray]]:
+        def summed(part: Part) -> tuple[None, tuple[np.ndarray, ...]]:
             assert part.found is not None
             steps = OneStep.of(model, part.sample, part.found.params)
-            return None, (steps.totals(), steps.squares())
+            return None, (steps.totals(), steps.squares(), steps.plain_totals())
 
-        (observed, expected), squares = blocks.each(summed)[1]
+        (observed, expected), squares, plain = blocks.each(summed)[1]
         readings = _enough(readings_of(observed, expected / np.exp(logs)))
         candidates = estimate_dynamics(logs, readings, season_of(regressors, len(logs)))
-        return cls(logs, candidates, *_dispersion_law(logs, squares))
+        spread = sum(each.weight * each.spread for each in candidates)
+        passing = min(_passing_spread(*plain), float(spread) * _MOST_PASSING)
+        return cls(logs, candidates, *_dispersion_law(logs, squares), passing)
 
     def dispersion(self, logs: np.ndarray) -> np.ndarray:
         """The factor on each series' excess dispersion."""
@@ -118,12 +140,16 @@ class Factor:
         season = season_of(regressors, len(self.logs) + steps)
         ends = np.round(PATHS * np.cumsum([0, *(each.weight for each in self.candidates)]))
         counts = np.diff(ends).astype(int).tolist()
-        return np.hstack(
+        lasting = np.hstack(
             [
                 each.paths(self.logs, season, count, np.random.default_rng([seed, index]))
                 for index, (each, count) in enumerate(zip(self.candidates, counts, strict=True))
             ]
         )
+        normal = latin_hypercube(
+            np.random.default_rng([seed, PATHS]), steps, PATHS, scipy.special.ndtri
+        )
+        return lasting + self.passing * (normal - self.passing / 2)
 
     def described(self) -> dict[str, float]:
         """Averages over the candidates of what can be said in a few numbers."""
@@ -134,5 +160,6 @@ class Factor:
         means = np.average(rows, 0, [each.weight for each in self.candidates]).tolist()
         return {
             **dict(zip(("spread", *NAMES, "seasonal"), means, strict=True)),
+            "passing": self.passing,
             "power": self.power,
         }

@@ -157,7 +157,7 @@ class Dynamics(NamedTuple):
     ) -> Float[np.ndarray, "steps count"]:
         """Of log g in the season's periods after `logs`, with the estimates' own uncertainty."""
         past, terms = len(logs), season.terms
-        normal = _latin_hypercube(rng, len(self.cov), count, scipy.special.ndtri)
+        normal = latin_hypercube(rng, len(self.cov), count, scipy.special.ndtri)
         values, vectors = np.linalg.eigh(self.cov)
         root = vectors * np.sqrt(values.clip(0)) @ vectors.T
         drawn = self.coefficients[:, None] + root @ normal
@@ -173,10 +173,8 @@ class Dynamics(NamedTuple):
         size = len(self.shocks)
         picks, blurs = rng.spawn(2)  # streams of their own, so a longer horizon begins the same
         width, freedom = 1.06 * size**-0.2, max(size, 5)
-        shocks = _latin_hypercube(
-            picks, steps, count, lambda u: self.shocks[(u * size).astype(int)]
-        )
-        shocks += width * _latin_hypercube(blurs, steps, count, scipy.special.ndtri)
+        shocks = latin_hypercube(picks, steps, count, lambda u: self.shocks[(u * size).astype(int)])
+        shocks += width * latin_hypercube(blurs, steps, count, scipy.special.ndtri)
         variances = freedom / rng.chisquare(freedom, count) / (1 + width**2)
         return self.spread * np.sqrt(variances) * shocks
 
@@ -196,7 +194,7 @@ def _continued(
     return scan(step, memory, usual, moves, start + np.arange(len(moves)))[1][0]
 
 
-def _latin_hypercube(
+def latin_hypercube(
     rng: np.random.Generator, rows: int, count: int, quantile: Callable[[np.ndarray], np.ndarray]
 ) -> Float[np.ndarray, "rows count"]:
     """Each row has `count` evenly spaced quantiles, in an order of its own."""
@@ -292,31 +290,42 @@ def _stacked(
     return weights
 
 
+def _unfiltered(readings: Readings) -> Periods:
+    known = np.flatnonzero(np.isfinite(readings.noise))
+    return np.interp(np.arange(len(readings.value)), known, readings.value[known])
+
+
+def _weighed(
+    readings: Readings, season: Season
+) -> list[tuple[float, Season, np.ndarray, Dynamics]]:
+    """The kinds of candidate that matter, by falling weight, each fitted to the readings alone.
+
+    Values that one of them has filtered would tell the others what it knows.
+    """
+    seasons, raw = (season, season.none)[: 1 + bool(len(season.bands))], _unfiltered(readings)
+    kinds = [(own, prior) for own in seasons for prior in _PRIORS]
+    found, densities = zip(*(_candidate(raw, readings, *kind) for kind in kinds), strict=True)
+    weights = _stacked(np.array(densities), _used(raw, readings)[1])
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights >= _LEAST_WEIGHT)]
+    return [(weights[at] / weights[order].sum(), *kinds[at], found[at]) for at in order]
+
+
 def estimate_dynamics(logs: Periods, readings: Readings, season: Season) -> tuple[Dynamics, ...]:
-    """Regress each reading on the earlier `logs`. The candidate of most weight comes first."""
-    candidates, densities = [], []
-    for own in (season, season.none)[: 1 + bool(len(season.bands))]:
-        for prior in _PRIORS:
-            (found, density), room = (
-                _candidate(logs, readings, own, prior),
-                len(season.bands) - len(own.bands),
-            )
-            padded = {
-                name: np.pad(getattr(found, name), (0, room)) for name in ("coefficients", "cov")
-            }
-            candidates.append(found._replace(**padded))
-            densities.append(density)
-    weights = _stacked(np.array(densities), _used(logs, readings)[1])
-    weights = np.where(weights < _LEAST_WEIGHT, 0, weights)
-    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
-    return tuple(candidates[at]._replace(weight=weights[at] / weights.sum()) for at in order)
+    """Regress each reading on the earlier `logs`."""
+    candidates = []
+    for weight, own, prior, _ in _weighed(readings, season):
+        found, room = _candidate(logs, readings, own, prior)[0], len(season.bands) - len(own.bands)
+        padded = {name: np.pad(getattr(found, name), (0, room)) for name in ("coefficients", "cov")}
+        candidates.append(found._replace(weight=weight, **padded))
+    return tuple(candidates)
 
 
 def shrunk(readings: Readings, season: Season) -> Periods:
     """log g, about 0. The filter and the regression on its output take turns."""
-    known = np.flatnonzero(np.isfinite(readings.noise))
+    known = np.isfinite(readings.noise)
     readings = readings._replace(value=readings.value - readings.value[known].mean())
-    logs = np.interp(np.arange(len(season.terms)), known, readings.value[known])
-    for _ in range(2):
-        logs = estimate_dynamics(logs, readings, season)[0].filtered(readings, season)
+    _, own, prior, first = _weighed(readings, season)[0]
+    logs = _candidate(first.filtered(readings, own), readings, own, prior)[0].filtered(
+        readings, own
+    )
     return logs - logs[known].mean()

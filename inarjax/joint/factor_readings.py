@@ -162,6 +162,12 @@ class OneStep(NamedTuple):
         weights = self.mean.sum(1) / self.variance.sum(1).clip(1e-300)
         return np.stack([weights @ (self.mean + self.errors), weights @ self.mean])
 
+    def plain_totals(self) -> Float[np.ndarray, "3 time"]:
+        """Unweighted: the errors, the means, and the variances."""
+        return np.stack(
+            [each.sum(0) for each in (self.arrived - self.mean, self.mean, self.variance)]
+        )
+
     def squares(self) -> Float[np.ndarray, "3 time"]:
         """Pearson's statistic, the counts in it, and its part that excess dispersion explains."""
         telling = self.used & (self.mean > 0.1)  # below, nearly all of it is in rare counts

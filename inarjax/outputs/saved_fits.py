@@ -109,7 +109,7 @@ def _factor(stored: dict[str, Any], length: int, size: int) -> Factor:
     weights = np.array([each.weight for each in candidates])
     if (weights <= 0).any() or abs(weights.sum() - 1) > 1e-9:
         raise ValueError("the weights of its common factor's candidates do not add up to 1")
-    others = (float(numbers(stored[name])) for name in ("power", "typical"))
+    others = (float(numbers(stored[name])) for name in ("power", "typical", "passing"))
     return Factor(numbers(stored["logs"], length), candidates, *others)
 
 

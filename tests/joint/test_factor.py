@@ -41,7 +41,9 @@ def test_the_factors_model_is_recovered():
     fit = ij.fit(x, "nb", level=True, pool=True, common=True)
     found = fit._estimates.factor.described()
     assert error_of(fit, logs) < 0.1  # a period's counts show it to about 0.08
-    assert_allclose(fit.params[0, 0], 0.3, atol=0.05)
+    alpha, short = (fit.params[0, fit.param_names.index(n)] for n in ("alpha", "level3_weight"))
+    assert alpha > 0.2  # a level without memory is nearly the same thing, and may take a part
+    assert_allclose(alpha + short, 0.3, atol=0.05)
     assert_allclose(found["spread"], 0.15, atol=0.03)
     assert_allclose(found["growth"], 0.5, atol=0.12)
     assert_allclose(found["pull2"] + found["reversion"], 0.1, atol=0.06)
