@@ -35,7 +35,7 @@ extensions = [
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False  # they would turn the -- of a flag into a dash
+smartquotes_action = "D"  # dashes only: quotes in docstrings are there to be copied
 
 nb_execution_mode = "force"
 nb_execution_timeout = -1
@@ -44,13 +44,12 @@ nb_execution_show_tb = True
 nb_merge_streams = True
 
 default_role = "py:obj"
-templates_path = ["site/templates"]
+templates_path = [str(HERE / "site" / "templates")]
 # Some file systems take Fit and fit for one name.
 autosummary_filename_map = {f"inarjax.{name}": f"class.{name}" for name in ("Fit", "Backtest")}
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-napoleon_use_ivar = True
-python_maximum_signature_line_length = 70
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
@@ -59,5 +58,6 @@ html_static_path = ["site/static"]
 html_css_files = ["manual.css"]
 html_math_renderer = "mathml"
 html_copy_source = False
+html_show_search_summary = False  # excerpts are fetched, which needs a server
 html_show_copyright = False
 copybutton_exclude = ".linenos, .gp, .go"

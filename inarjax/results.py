@@ -44,17 +44,17 @@ class Fit:
 
     @property
     def param_names(self) -> tuple[str, ...]:
-        """What the last axis of `params` and `bse` holds."""
+        """The names of the parameters, which run along the last axis of `params` and `bse`."""
         return self._estimates.spec.names
 
     @property
     def params(self) -> Float[np.ndarray, "*series k"]:
-        """The estimates, in the order alpha, mu, phi."""
+        """The estimates, in the order of `param_names`."""
         return self._shaped(self._estimates.params)
 
     @property
     def bse(self) -> Float[np.ndarray, "*series k"]:
-        """Standard errors: NaN for a parameter that is on an edge, fixed or not identified."""
+        """The standard errors, or NaN for a parameter on an edge, fixed or not identified."""
         return self._shaped(self._estimates.bse)
 
     @property
@@ -69,12 +69,12 @@ class Fit:
 
     @property
     def aic(self) -> Any:
-        """-2 llf + 2 k, for k free parameters."""
+        """Akaike's information criterion, -2 llf + 2 k for k free parameters. Lower is better."""
         return self._shaped(self._estimates.criterion("aic"))
 
     @property
     def bic(self) -> Any:
-        """-2 llf + k log(nobs)."""
+        """The Bayesian information criterion, -2 llf + k log(nobs). Lower is better."""
         return self._shaped(self._estimates.criterion("bic"))
 
     @property
@@ -84,7 +84,11 @@ class Fit:
 
     @property
     def status(self) -> Any:
-        """ok, boundary, unidentified, inadmissible, not_converged, constant, too_short, invalid."""
+        """How each series' fit ended.
+
+        It is "ok", "boundary", "unidentified", "inadmissible", "not_converged", "constant",
+        "too_short" or "invalid".
+        """
         return self._shaped(STATUS_NAMES[self._estimates.status])
 
     @property
@@ -109,7 +113,7 @@ class Fit:
 
     @property
     def method(self) -> str:
-        """cml, ml, yw or cls."""
+        """The estimator, which is "cml", "ml", "yw" or "cls"."""
         return self._estimates.spec.method
 
     @property
@@ -145,7 +149,7 @@ class Fit:
         return Fit(replace(chosen, panel=replace(chosen.panel, single=single)))
 
     def to_frame(self) -> Any:
-        """One row a series, in input order, in the kind of data frame that came in."""
+        """A row for each series, in input order, in the kind of data frame that came in."""
         return writing.to_frame(fit_columns(self._estimates), self._estimates.panel.frame_kind)
 
     def conf_int(

@@ -96,7 +96,7 @@ def combinations():
     """The table's rows, as the option and a yes or no for each column that has one."""
     table = re.search(r"(?ms)^\| With .*?\n\n", (ROOT / "docs" / "combinations.md").read_text())
     (_, *headings), _, *rows = (
-        [cell.strip() for cell in line.split("|")[1:-1]]
+        [cell.strip(" *") for cell in line.split("|")[1:-1]]
         for line in table[0].replace("`", "").strip().splitlines()
     )
     return {row[0]: {a: b for a, b in zip(headings, row[1:], strict=True) if b} for row in rows}
