@@ -23,6 +23,7 @@ include_patterns = [
     "CHANGELOG.md",
     "inarjax/data/README.md",
 ]
+exclude_patterns = [".*", "build"]
 extensions = [
     "myst_nb",
     "sphinx.ext.autodoc",

@@ -17,10 +17,15 @@ from inarjax.runtime.options import lists_options
 
 @lists_options(FitOptions)
 def fit(data: Any, family: FamilyLike = USUAL_FAMILY, **options: Unpack[FitOptions]) -> Fit:
-    """Fit X[t] = alpha o X[t-1] + innovation[t] to every series, where o is a thinning operator.
+    r"""Fit an INAR model to one series, or to every series of a panel.
 
-    A series that cannot be fitted gets a status and a message, and never affects the others.
-    Without `shared` or `pool`, no series does.
+    Each count is what survives of the one before, under the `thinning`, plus an innovation from
+    the `family`:
+
+    .. math:: X_t = \alpha \circ X_{t-1} + \varepsilon_t
+
+    A series that cannot be fitted gets a status and a message, and never affects the others. The
+    rest affect each other only with `shared`, `pool`, `common` or a `preset`.
 
     Args:
         data: An array with time on its last axis, a list of sequences, a data frame, a `Panel`

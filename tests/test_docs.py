@@ -126,6 +126,7 @@ def test_the_table_of_combinations_is_true(option, monkeypatch):
         return lambda: ij.fit(data, **options | more)
 
     calls = {
+        "Common factor": refit(common=True),
         "Semiparametric family": refit(family="semiparametric"),
         "Full likelihood": refit(method="ml"),
         "Yule\N{EN DASH}Walker": refit(method="yw"),
