@@ -25,14 +25,13 @@ from inarjax.likelihood import band
 from inarjax.likelihood.convolved_lags import convolved_channels
 from inarjax.likelihood.derivatives import channel_count, hessian_channels, weight_partials
 from inarjax.likelihood.normalizer import law_channels
-from inarjax.likelihood.pmfs import survivors_of_lags
+from inarjax.likelihood.pmfs import is_bernoulli, survivors_of_lags
 from inarjax.likelihood.recurrence import recurrence_channels
 from inarjax.likelihood.several_lags import LAG_WIDTHS, lags_channels
 from inarjax.likelihood.terms import own_lanes
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, namespace
 from inarjax.runtime.schedule import check_for_interrupt
-from inarjax.thinnings import Binomial
 
 _TERMS_AT_ONCE = 1 << 17
 
@@ -45,16 +44,17 @@ def require_parametric(model: Model) -> None:
         )
 
 
-def _is_binomial(model: Model) -> bool:
-    return type(model.thinning) is Binomial
-
-
 def has_tables(model: Model) -> bool:
-    return _is_binomial(model) and len(model.lags) == 1 and not model.predictor.varies
+    return is_bernoulli(model.thinning) and len(model.lags) == 1 and not model.predictor.varies
 
 
 def has_quick_kernel(model: Model) -> bool:
-    return _is_binomial(model) and len(model.lags) == 1 and model.built_in and model.law._is_katz
+    return (
+        is_bernoulli(model.thinning)
+        and len(model.lags) == 1
+        and model.built_in
+        and model.law._is_katz
+    )
 
 
 def quick_channels(
@@ -68,7 +68,7 @@ def channels_of_zero(
     model: Model, params: Sequence[np.ndarray], before: Float[np.ndarray, "lags time n"]
 ) -> Float[np.ndarray, "channels time n"] | None:
     """For counts of 0, if the law is divisible: log p(0) is then proportional to its mean."""
-    if not (_is_binomial(model) and model.predictor.varies and model.law._divisible):
+    if not (is_bernoulli(model.thinning) and model.predictor.varies and model.law._divisible):
         return None
     alphas, (eta, *rest), _ = model.split(params)
     value, first, second = weight_partials(model.law, 0 * alphas[0], [0 * alphas[0], *rest])
@@ -84,7 +84,7 @@ def channels_of_zero(
 
 def is_arithmetic(model: Model) -> bool:
     """Whether the model's kernel holds only loops and elementwise arithmetic."""
-    return _is_binomial(model) or len(model.lags) == 1
+    return is_bernoulli(model.thinning) or len(model.lags) == 1
 
 
 def channels_of(
@@ -97,7 +97,7 @@ def channels_of(
 ) -> Sequence[Float[Array, "*cells"]]:
     """Counts are below `most`, and with several lags the survivors are fewer than `width`."""
     if len(model.lags) == 1:
-        terms = band.BinomialTerms if _is_binomial(model) else band.ThinningTerms
+        terms = band.BinomialTerms if is_bernoulli(model.thinning) else band.ThinningTerms
         summed = partial(band.band_channels, model.law, terms(model.thinning))
         if namespace(after, *params) is not np or not has_quick_kernel(model):
             return summed(params, before[0], after, most)
@@ -107,7 +107,7 @@ def channels_of(
         if len(rest := np.flatnonzero(~hold)):
             channels[:, rest] = summed([each[rest] for each in params], units[rest], counts[rest])
         return list(channels.reshape(-1, *after.shape))
-    if _is_binomial(model):
+    if is_bernoulli(model.thinning):
         return lags_channels(model.law, width, params, before, after)
     return convolved_channels(model, width, params, before, after)
 

@@ -72,10 +72,10 @@ def as_accelerator(monkeypatch):
     def force():
         ran, compile_it = [], programs.Program._compile
 
-        def exporting(program, device, shapes):
+        def exporting(program, device, shapes, *name):
             assert_lowers_for_cuda(jax.jit(partial(program.function, *program.static)), *shapes)
             ran.append(program.function.__name__)
-            return compile_it(program, device, shapes)
+            return compile_it(program, device, shapes, *name)
 
         monkeypatch.setenv("INARJAX_COMPILE", "always")
         monkeypatch.setattr(schedule, "_factor", lambda device: 2)
