@@ -8,10 +8,12 @@ from one convolution and without dividing by them.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, reduce
 from itertools import pairwise
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,7 +22,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from inarjax.families.base import Family
 from inarjax.likelihood.derivatives import sum_together, upper, weight_partials
-from inarjax.numerics.interpreter import elementwise
+from inarjax.models.innovations import distinct_laws
 from inarjax.numerics.lanes import Array, namespace, repeat
 from inarjax.numerics.special import log
 from inarjax.numerics.summation import leading
@@ -28,19 +30,18 @@ from inarjax.numerics.summation import leading
 # A row needs a width above min(count after, sum of counts before). The cost is its square.
 LAG_WIDTHS = (8, 32, 128, 512, 2048)
 _SAFE_UNTILTED = 32
-_STEEPEST = 60.0
+_STEEPEST, _PROBES = 60.0, 128  # of the tilt; and the counts that it is chosen from
+_FLOOR, _NEGLIGIBLE = 1e-30, 1e-16
 
 BySurvivors = Float[Array, "width rows"]
 
 
 def _log_binomials(kept: Float[Array, "width 1"], units: Array, alpha: Array) -> BySurvivors:
     xp, lost = namespace(units), units[None] - kept
-    steps = elementwise(
-        log, (), xp.where(kept > 0, xp.maximum(lost + 1, 1) / xp.maximum(kept, 1), 1)
-    )
+    steps = xp.where(kept > 0, xp.maximum(lost + 1, 1) / xp.maximum(kept, 1), 1)
+    ways = xp.cumsum(np.log(steps) if xp is np else log(steps), 0)
     survive = xp.where(kept > 0, kept * xp.log(alpha)[None], 0)
-    terms = xp.cumsum(steps, 0) + survive + lost * xp.log1p(-alpha)[None]
-    return xp.where(lost >= 0, terms, -xp.inf)
+    return xp.where(lost >= 0, ways + survive + lost * xp.log1p(-alpha)[None], -xp.inf)
 
 
 def _balancing_tilt(kept: Array, binomials: list[BySurvivors], innovation: BySurvivors) -> Array:
@@ -54,7 +55,7 @@ def _balancing_tilt(kept: Array, binomials: list[BySurvivors], innovation: BySur
 
     def peak(values: Array) -> Array:
         if xp is np:
-            return values.argmax(1)
+            return kept[values.argmax(1), 0]
         return xp.where(values == values.max(1, keepdims=True), kept.T, np.inf).min(1)
 
     def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -67,19 +68,67 @@ def _balancing_tilt(kept: Array, binomials: list[BySurvivors], innovation: BySur
     return repeat(14, halve, start)[0]
 
 
+def _convolve_in_numpy(left: BySurvivors, right: BySurvivors) -> BySurvivors:
+    """In full. A matrix product convolves each run of `left` with `right`; the runs then add up."""
+    (size, rows), run = left.shape, math.isqrt(len(left)) + 1
+    runs, width = -(-size // run), len(right) + run - 1
+    a, b = np.zeros((rows, runs * run)), np.zeros((rows, width + run - 1))
+    a[:, :size], b[:, run - 1 : width] = left.T, right.T
+    shifted = np.ascontiguousarray(sliding_window_view(b, width, 1)[:, ::-1])
+    parts, total = a.reshape(rows, runs, run) @ shifted, np.zeros((rows, runs * run + width))
+    for block in range(runs):
+        total[:, block * run : block * run + width] += parts[:, block]
+    return total[:, : size + len(right) - 1].T
+
+
+def _survivors(factors: Sequence[BySurvivors], floor: float) -> tuple[slice, BySurvivors, Array]:
+    """A run of counts, the factors' convolution on it, and a bound on what was left out.
+
+    In NumPy each factor is cut to where some row of it is above `floor`.
+    """
+    width = len(factors[0])
+    if namespace(*factors) is not np:
+        return slice(0, width), reduce(_convolve, factors), 0.0
+    first, cut, lost = 0, [], 0.0
+    for each in factors:
+        low, high = np.flatnonzero((each > floor).any(1) | (each[:, 0] == each[:, 0].max()))[
+            [0, -1]
+        ]
+        first, lost = first + low, lost + each[:low].sum(0) + each[high + 1 :].sum(0)
+        cut.append(each[low : high + 1])
+    first, total = min(first, width - 1), reduce(_convolve_in_numpy, cut)
+    # The filters reach two counts further for each lag.
+    total = np.vstack([total, np.zeros((2 * len(factors), total.shape[1]))])[: width - first]
+    return slice(first, first + len(total)), total, lost * width ** (len(factors) - 1)
+
+
+def _innovations(family: Family, arrivals: BySurvivors, own: Sequence[Array]) -> Callable[..., Any]:
+    """A function from a run of survivors to the log-weights there, or to their `partials`.
+
+    Where rows share their law, as a series' do without covariates, each is tabulated once.
+    """
+    xp, counts = namespace(arrivals, *own), namespace(arrivals).maximum(arrivals, 0)
+    index, given = None, (counts, own)
+    if xp is np:
+        distinct, law = distinct_laws(np.stack(own))
+        if distinct.shape[1] * (size := int(counts.max()) + 1) < counts.size / 2:
+            index, given = (
+                counts.astype(int) + law * size,
+                (np.arange(size * 1.0), distinct[..., None]),
+            )
+    shape = counts.shape if index is None else (distinct.shape[1], size)
+    found = jax.tree.map(lambda each: xp.broadcast_to(each, shape), weight_partials(family, *given))
+
+    def at(run: slice, partials: bool) -> Any:
+        return jax.tree.map(
+            lambda each: each[run] if index is None else each.take(index[run]),
+            found[1:] if partials else found[0],
+        )
+
+    return at
+
+
 def _convolve(left: BySurvivors, right: BySurvivors) -> BySurvivors:
-    if namespace(left) is np:
-        # A matrix product convolves each run of `left` with `right`, and the runs then add up.
-        width, rows = left.shape
-        run = math.isqrt(width) + 1
-        runs = -(-width // run)
-        a, b = np.zeros((rows, runs * run)), np.zeros((rows, width + run - 1))
-        a[:, :width], b[:, run - 1 :] = left.T, right.T
-        shifted = np.ascontiguousarray(sliding_window_view(b, width, 1)[:, ::-1])
-        parts, total = a.reshape(rows, runs, run) @ shifted, np.zeros((rows, width))
-        for block in range(runs):
-            total[:, block * run :] += parts[:, block, : width - block * run]
-        return np.ascontiguousarray(total.T)
     padded = jnp.concatenate([jnp.zeros_like(right), right])
 
     def add(i: Array, total: BySurvivors) -> BySurvivors:
@@ -94,33 +143,43 @@ def _scaled(log_terms: BySurvivors) -> tuple[BySurvivors, Array]:
 
 
 def lags_channels(
-    family: Family, width: int, params: Sequence[Array], before: Array, after: Array
+    family: Family,
+    width: int,
+    params: Sequence[Array],
+    before: Array,
+    after: Array,
+    floor: float = _FLOOR,
 ) -> list[Float[Array, "*transitions"]]:
-    """The channels of log P(after | before), without the normaliser. `before` has lags first."""
+    """The channels of log P(after | before), without the normaliser. `before` has lags first.
+
+    Wide rows are tried without the factors' values below `floor`, then in full if those matter.
+    """
     xp, shape = namespace(before, *params), after.shape
     params, after = [xp.broadcast_to(each, shape).ravel() for each in params], after.ravel()
     before = before.reshape(len(before), -1)
     lags = len(before)
     alphas, own = params[:lags], params[lags:]
-    tilts = width > _SAFE_UNTILTED
+    tilts, floor = width > _SAFE_UNTILTED, floor * (xp is np and width > _PROBES)
     if xp is np:
         width = max(
             min(width, int(np.minimum(before.sum(0), after).max(initial=0)) + 1), 2 * lags + 1
         )
     kept = leading(np.arange(width), after)
     arrivals = after[None] - kept
-    weight, first, second = weight_partials(family, xp.maximum(arrivals, 0), own)
-    weight = xp.where(arrivals >= 0, weight, -xp.inf)
+    innovations = _innovations(family, arrivals, own)
+    weight = xp.where(arrivals >= 0, innovations(slice(None), partials=False), -xp.inf)
     binomials = [
         _log_binomials(kept, xp.maximum(units - 2, 0), alpha)
         for units, alpha in zip(before, alphas, strict=True)
     ]
     tilt = xp.zeros_like(after)
     if tilts:
-        tilt = _balancing_tilt(kept, binomials, weight)
+        probes = np.s_[:: -(-width // _PROBES) if floor else 1]
+        tilt = _balancing_tilt(kept[probes], [each[probes] for each in binomials], weight[probes])
     weight, scale = _scaled(weight - kept * tilt[None])
     tilted, scales = zip(*(_scaled(each + kept * tilt[None]) for each in binomials), strict=True)
-    survivors = reduce(_convolve, tilted)
+    run, survivors, lost = _survivors(tilted, floor)
+    weight, (first, second) = weight[run], innovations(run, partials=True)
 
     # An outlier's scores are huge and nearly equal, so only their differences are multiplied.
     common = [0.0] * lags + [value[0] for value in first]
@@ -130,7 +189,7 @@ def lags_channels(
     factors |= {(a, b): value + first[a] * first[b] for (a, b), value in second.items()}
     table = [xp.where(weight > 0, weight * each, 0) for each in factors.values()]
     shifts = range(2 * lags + 1)
-    moved = [xp.pad(survivors[: width - shift], ((shift, 0), (0, 0))) for shift in shifts]
+    moved = [xp.pad(survivors, ((shift, 0), (0, 0)))[: len(weight)] for shift in shifts]
     if xp is np:
         sums = [np.einsum("sr,sr->r", each, column) for each in moved for column in table]
     else:
@@ -164,4 +223,11 @@ def lags_channels(
     hessian = [derivative(a, b) / probability - scores[a] * scores[b] for a, b in upper(size)]
     # An underflow is reported as impossible, never as a rough value.
     value = xp.where(probability > 1e-280, xp.log(probability) + scale + sum(scales), -xp.inf)
-    return [each.reshape(shape) for each in (value, *map(xp.add, scores, common), *hessian)]
+    channels = xp.stack([value, *map(xp.add, scores, common), *hessian])
+    if xp is np and floor:
+        least = np.min(sums[:: len(table)], axis=0)
+        rough = (lost > _NEGLIGIBLE * least) | (tilts & ~(probability > 1e-200))
+        if len(rows := np.flatnonzero(rough)):
+            given = [each[rows] for each in params], before[:, rows], after[rows]
+            channels[:, rows] = lags_channels(family, LAG_WIDTHS[-1], *given, floor=0)
+    return list(channels.reshape(-1, *shape))

@@ -32,6 +32,7 @@ _CALL, _EVALUATION, _PERIOD = 0.01, 1.5e-5, 1.2e-6
 _TERM, _TABLED_TERM, _RECURRENCE_TERM = 2.5e-7, 5e-8, 4e-8
 # With more parameters than this, NumPy's matrix products beat XLA's on a processor.
 _MOST_PARAMETERS = 32
+_WIDE_COUNT = 128  # likewise with several lags and larger counts, where NumPy skips most terms
 _EVALUATIONS, _WITH_RESTARTS, _WITH_A_LEVEL, _POOLED = 5, 14, 80, 20
 # Short series of small counts meet edges and separation with covariates, and need more steps.
 _SHORT_WITH_COVARIATES = 3
@@ -88,8 +89,9 @@ def _cost_of_series(model: Model, values: np.ndarray, nested: bool, pooled: bool
     return evaluations * (_EVALUATION + repeats * float(np.sum(each)))
 
 
-def _price(model: Model, on_cpu: bool) -> float:
-    if on_cpu and model.size > _MOST_PARAMETERS:
+def _price(model: Model, on_cpu: bool, counts: np.ndarray) -> float:
+    wide = len(model.lags) > 1 and np.count_nonzero(counts > _WIDE_COUNT) > counts.size / 100
+    if on_cpu and (model.size > _MOST_PARAMETERS or wide):
         return np.inf
     price = _COMPILING_PERIODWISE if model.predictor.varies else _COMPILING
     return price * (_FOR_SEVERAL_LAGS if len(model.lags) > 1 else 1)
@@ -120,7 +122,7 @@ def effort_for(
         with _lock:
             earlier = _spent[key]
             _spent[key] += cost  # type: ignore[assignment]
-        if cost + _WEIGHT_OF_THE_PAST * earlier >= _price(model, on_cpu):
+        if cost + _WEIGHT_OF_THE_PAST * earlier >= _price(model, on_cpu, sample):
             compiled.add(model)
     worth_threads = first * len(panel) * copies > _WORTH_THREADS
     threads = worth_threads and (bool(compiled) or first > _WORTH_THREADS_EACH)

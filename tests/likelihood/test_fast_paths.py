@@ -13,6 +13,7 @@ from inarjax.likelihood.band import BinomialTerms, band_channels
 from inarjax.likelihood.direct import log_transitions
 from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import prepare
+from inarjax.likelihood.several_lags import lags_channels
 from inarjax.models.model import Model
 from inarjax.panels.panel import EXPOSURE, Panel
 from inarjax.predictors import predictor_for
@@ -124,3 +125,16 @@ def test_the_recurrence_equals_the_band_or_says_that_it_does_not_hold(family):
     units = [1, *units, *(a * b for i, a in enumerate(units) for b in units[i:])]
     for ours, theirs, unit in zip(found, right, units, strict=True):
         assert_allclose((ours * unit)[hold], (theirs * unit)[hold], rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("family", ["poisson", "nb", "zip"])
+def test_several_lags_lose_nothing_by_leaving_out_small_terms(family):
+    rng, law = np.random.default_rng(0), as_family(family)
+    for alphas in ([0.3, 0.2], [0.0, 0.6], [0.9, 1e-7], [0.0, 0.0], [0.2, 0.3, 0.1]):
+        own = [600 * (1 - sum(alphas)), 0.05][: len(law.parameters)]
+        *before, after = rng.poisson(600, (len(alphas) + 1, 12)) * 1.0
+        after[:3], before[0][3] = (0, 150, 1500), 1
+        given = law, 2048, list(np.array([*alphas, *own])[:, None]), np.array(before), after
+        with np.errstate(all="ignore"):
+            found, whole = lags_channels(*given), lags_channels(*given, floor=0)
+        assert_allclose(found, whole, rtol=1e-7, atol=1e-7)
