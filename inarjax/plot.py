@@ -192,7 +192,7 @@ def factor(fit: Fit, *, h: int = 0, figure: Figure | None = None) -> Figure:
     periods = _periods(estimates.panel, np.arange(len(logs) + steps))
     axes.plot(periods[: len(logs)], np.exp(logs), color=_INK, lw=1.2, label="estimated")
     if steps:
-        paths = estimates.factor.paths(estimates.spec.regressors, steps, 0)
+        paths = estimates.factor.paths(estimates.spec.regressors, estimates.panel.time, steps, 0)
         paths, ahead = np.exp(np.vstack([0 * paths[0] + logs[-1], paths])), periods[-steps - 1 :]
         for level, strength in ((0.95, 0.2), (0.5, 0.4)):
             ends = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=1)

@@ -184,6 +184,21 @@ def test_forecasts_are_those_of_one_process(local_threads, shop, parts):
     assert_same_rows(found.compute(), ij.fit(past, **model).forecast(6, exog=future).to_frame())
 
 
+def test_the_presets_are_those_of_one_process(local_threads, shop):
+    past, newer = (each[["unique_id", "ds", "y"]] for each in shop)
+    past = past.assign(y=past.y * (1 + past.ds.dt.day % 9 // 3))
+    tables = dd.from_pandas(past, npartitions=3), dd.from_pandas(newer, npartitions=2)
+    with warnings.catch_warnings(action="ignore", category=ij.FitWarning):
+        wanted = ij.fit(past, preset="forecast").forecast(3).to_frame()
+    assert wanted.message.str.contains("common factor").all()
+    assert_same_rows(ij.forecast_dask(tables[0], h=3, preset="forecast").compute(), wanted)
+    wanted = ij.fit(past, preset="monitor").monitor(newer[newer.unique_id < 5]).to_frame()
+    found = ij.monitor_dask(tables[0], tables[1][tables[1].unique_id < 5], preset="monitor")
+    assert_same_rows(found.compute(), wanted)
+    with pytest.raises(ij.InputError, match="common is not supported by monitor_dask"):
+        ij.monitor_dask(*tables, common=True)
+
+
 def test_monitoring_is_that_of_one_process(client, shop):
     past, newer = shop
     tables = dd.from_pandas(past, npartitions=7), dd.from_pandas(newer, npartitions=2)

@@ -64,7 +64,9 @@ def fitted_together(fitting: Fitting, table: Any) -> list[Any]:
     done, shared = {}, None
     if taking_part := np.flatnonzero(sizes).tolist():
         spec = for_shape(fitting.spec, sum(sizes), [fitting.calendar.placed.length])
-        crew, shared = fit_together(spec, _DaskCrew([parts[at] for at in taking_part]))
+        crew, shared = fit_together(
+            spec, _DaskCrew([parts[at] for at in taking_part]), fitting.calendar.placed.axis
+        )
         done = dict(zip(taking_part, cast(_DaskCrew, crew).blocks, strict=True))
     fitted, whole = dask.delayed(_fitted), dask.delayed(shared, traverse=False)
     return [fitted(job, table._meta, part, done.get(at), whole) for at, part in enumerate(parts)]

@@ -133,7 +133,7 @@ def _estimate_together(estimates: Estimates, execution: Execution) -> Estimates:
     if taking_part := [index for index, part in enumerate(parts) if len(part.sample)]:
         with progress.hidden(execution.progress is not None), progress.waiting("Fitting"):
             threads = OnThreads([parts[index] for index in taking_part], device, effort.compiled)
-            done, shared = fit_together(spec, threads)
+            done, shared = fit_together(spec, threads, panel.time)
         pairs = list(zip(taking_part, cast(OnThreads, done).blocks, strict=True))
         for index, block in pairs:
             estimates.put(blocks[index], block.estimates)

@@ -15,9 +15,9 @@ from inarjax.estimation.estimates import Common, Estimates
 from inarjax.estimation.newcomers import NO_COUNT, count_sums, give, like_any_series
 from inarjax.estimation.specification import Specification
 from inarjax.families.linked import INTERCEPT
-from inarjax.inputs.regressors import Regressors
 from inarjax.joint.departures import with_departures
-from inarjax.joint.factor import Factor, TooFewPeriodsError, past_logs
+from inarjax.joint.factor import Factor, TooFewPeriodsError, past_logs, season_of
+from inarjax.joint.factor_dynamics import Season
 from inarjax.joint.factor_readings import OneStep
 from inarjax.joint.map_reduce import MapReduce, Part
 from inarjax.joint.outbreaks import OUTBREAK_ROUNDS, stand_ins_of, without_outbreaks
@@ -31,6 +31,7 @@ from inarjax.models.status import Status
 from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.scaling import Scaling
 from inarjax.panels.panel import UNLEARNED, Panel
+from inarjax.panels.timeaxis import TimeAxis
 from inarjax.runtime.schedule import Rows
 
 STARTING_COUNTS = 3  # in a pooled fit these only start the level
@@ -191,7 +192,7 @@ def _exposed(blocks: MapReduce, change: np.ndarray) -> MapReduce:
 
 
 def _thinned(
-    model: Model, found: Pooled, regressors: Regressors, logs: np.ndarray
+    model: Model, found: Pooled, season: Season, logs: np.ndarray
 ) -> tuple[Pooled, np.ndarray, float] | None:
     """The mode at which alpha does the work of a level without memory, if that is the higher.
 
@@ -219,7 +220,7 @@ def _thinned(
         return None, ((steps.arrived - steps.mean) ** 2 / usual).sum()
 
     blocks = found.blocks.each(swapped)[0]
-    blocks = _exposed(blocks, (better := past_logs(blocks, model, regressors, logs)) - logs)
+    blocks = _exposed(blocks, (better := past_logs(blocks, model, 0, season, logs)) - logs)
     if not blocks.each(squared_errors)[1] < found.blocks.each(squared_errors)[1]:
         return None
     other = _refitted(model, found, blocks)
@@ -227,38 +228,44 @@ def _thinned(
 
 
 def _with_factor(
-    spec: Specification, blocks: MapReduce, scaling: Scaling, sums: _PanelSums
-) -> tuple[Model, Pooled, np.ndarray]:
-    """And log g. As a rule it is read from the counts alone, and one search is enough.
+    spec: Specification,
+    blocks: MapReduce,
+    scaling: Scaling,
+    sums: _PanelSums,
+    time: TimeAxis | None,
+) -> tuple[Model, Pooled, Factor]:
+    """As a rule the factor is read from the counts alone, and one search is enough.
 
     Covariates are fitted before it is read, or it would take their effects for its own.
     """
     regressors, logs = spec.regressors, np.zeros(sums.periods // sums.series)
-    read = not (regressors.given or regressors.trend)
+    season = season_of(regressors, time, len(logs))
+    read = not (given := len(regressors.names) - len(regressors.seasonal_bands))
     if read:
-        blocks = _exposed(blocks, logs := past_logs(blocks, spec.models[0], regressors, logs))
+        blocks = _exposed(blocks, logs := past_logs(blocks, spec.models[0], 0, season, logs))
     model, best = _searched(spec, blocks, scaling, sums.counts / sums.series)
     taken = 0.0 if read else np.inf
-    if read and "alpha" not in spec.fixed and (other := _thinned(model, best, regressors, logs)):
+    if read and "alpha" not in spec.fixed and (other := _thinned(model, best, season, logs)):
         best, logs, taken = other
     for _ in range(_MOST_READINGS):
         if abs(taken - (taken := model.alphas(best.prior.values).sum())) < _ALPHA_TOLERANCE:
             break
-        better = past_logs(best.blocks, model, regressors, logs)
+        better = past_logs(best.blocks, model, given, season, logs)
         if (again := _refitted(model, best, _exposed(best.blocks, better - logs))) is None:
             break
         best, logs = again, better
-    return model, best, logs
+    return model, best, Factor.of(best.blocks, model, season, logs)
 
 
-def _pooled(spec: Specification, blocks: MapReduce, sums: _PanelSums) -> tuple[MapReduce, Shared]:
+def _pooled(
+    spec: Specification, blocks: MapReduce, sums: _PanelSums, time: TimeAxis | None
+) -> tuple[MapReduce, Shared]:
     scaling, factor = _scaling(spec, sums), None
     if spec.models[0].predictor.varies:
         blocks = blocks.each(lambda part: _scaled(part, scaling))[0]
     if spec.common:
         with suppress(*[TooFewPeriodsError] * bool(spec.preset)):  # which then does without
-            chosen, best, logs = _with_factor(spec, blocks, scaling, sums)
-            factor = Factor.of(best.blocks, chosen, spec.regressors, logs)
+            chosen, best, factor = _with_factor(spec, blocks, scaling, sums, time)
     if factor is None:
         chosen, best = _searched(spec, blocks, scaling, sums.counts / sums.series)
     if spec.discounts_outbreaks:
@@ -318,7 +325,9 @@ def _shared(spec: Specification, blocks: MapReduce, count: int) -> tuple[MapRedu
     return max(fits(), key=lambda each: each[0])[1:]
 
 
-def fit_together(spec: Specification, blocks: MapReduce) -> tuple[MapReduce, Shared]:
+def fit_together(
+    spec: Specification, blocks: MapReduce, time: TimeAxis | None
+) -> tuple[MapReduce, Shared]:
     """From the `screened` parts that have any series, to a `Block` for each."""
     sums = blocks.each(_summed)[1]
     if sums.steps < (needed := spec.models[0].size - len(spec.regressors.seasonal_bands)):
@@ -327,7 +336,9 @@ def fit_together(spec: Specification, blocks: MapReduce) -> tuple[MapReduce, Sha
             f"panel; it has {sums.steps}"
         )
     with np.errstate(all="ignore"):
-        result = _pooled(spec, blocks, sums) if spec.pool else _shared(spec, blocks, sums.steps)
+        result = (
+            _pooled(spec, blocks, sums, time) if spec.pool else _shared(spec, blocks, sums.steps)
+        )
     fitted, shared = result
     model, common, _ = shared
     typical = None

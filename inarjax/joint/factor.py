@@ -32,6 +32,7 @@ from inarjax.joint.factor_dynamics import (
 from inarjax.joint.factor_readings import OneStep, first_readings, readings_of
 from inarjax.joint.map_reduce import MapReduce, Part
 from inarjax.models.model import Model
+from inarjax.panels.timeaxis import TimeAxis
 
 PATHS = 1000
 LEAST_PERIODS = 8
@@ -43,12 +44,22 @@ class TooFewPeriodsError(InputError):
     """The counts show the factor in too few periods to tell how it moves."""
 
 
-def season_of(regressors: Regressors, length: int) -> Season:
-    bands, terms = regressors.seasonal_bands, regressors.built_in(np.arange(length))
-    columns = np.reshape([terms[name] for name in bands], (-1, length)).T
-    return Season(
-        columns, np.array([*bands.values()], int), max(dict(regressors.seasons), default=0)
-    )
+def _working_days(time: TimeAxis, length: int) -> Periods:
+    """The log of each period's weekdays, over the five in seven of its days that are usual."""
+    months = (time.start + time.step * np.arange(length + 1)).astype("datetime64[M]")
+    edges = months.astype("datetime64[D]")
+    return np.log(np.busday_count(edges[:-1], edges[1:]) / (np.diff(edges).astype(int) * 5 / 7))
+
+
+def season_of(regressors: Regressors, time: TimeAxis | None, length: int) -> Season:
+    """With months it includes their working days, as does a trading-day adjustment."""
+    terms = regressors.built_in(np.arange(length))
+    columns = [terms[name] for name in regressors.seasonal_bands]
+    bands = list(regressors.seasonal_bands.values())
+    if bands and time is not None and time.unit == "month":
+        columns, bands = [*columns, _working_days(time, length)], [*bands, max(bands) + 1]
+    cycle = max(dict(regressors.seasons), default=0)
+    return Season(np.reshape(columns, (-1, length)).T, np.array(bands, int), cycle)
 
 
 def _enough(readings: Readings) -> Readings:
@@ -60,11 +71,12 @@ def _enough(readings: Readings) -> Readings:
     return readings
 
 
-def past_logs(blocks: MapReduce, model: Model, regressors: Regressors, logs: Periods) -> Periods:
-    """log g. The blocks' offsets hold the earlier `logs`, and any fit of theirs was made so."""
-    given = len(regressors.names) - len(regressors.seasonal_bands)
+def past_logs(
+    blocks: MapReduce, model: Model, given: int, season: Season, logs: Periods
+) -> Periods:
+    """log g, net of the first `given` covariates. The blocks' offsets hold the earlier `logs`."""
     readings = _enough(first_readings(blocks, model, given, logs))
-    return shrunk(readings, season_of(regressors, len(logs)))
+    return shrunk(readings, season)
 
 
 def _dispersion_law(logs: Periods, squares: Float[np.ndarray, "3 time"]) -> tuple[float, float]:
@@ -111,7 +123,7 @@ class Factor:
     passing: float
 
     @classmethod
-    def of(cls, blocks: MapReduce, model: Model, regressors: Regressors, logs: Periods) -> Factor:
+    def of(cls, blocks: MapReduce, model: Model, season: Season, logs: Periods) -> Factor:
         """From blocks that were fitted under `logs`.
 
         The dynamics explain what the fit leaves, so a season that it has is not counted again.
@@ -124,7 +136,7 @@ class Factor:
 
         (observed, expected), squares, plain = blocks.each(summed)[1]
         readings = _enough(readings_of(observed, expected / np.exp(logs)))
-        candidates = estimate_dynamics(logs, readings, season_of(regressors, len(logs)))
+        candidates = estimate_dynamics(logs, readings, season)
         spread = sum(each.weight * each.spread for each in candidates)
         passing = min(_passing_spread(*plain), float(spread) * _MOST_PASSING)
         return cls(logs, candidates, *_dispersion_law(logs, squares), passing)
@@ -134,10 +146,10 @@ class Factor:
         return np.exp(self.power * (logs - self.typical))
 
     def paths(
-        self, regressors: Regressors, steps: int, seed: int
+        self, regressors: Regressors, time: TimeAxis | None, steps: int, seed: int
     ) -> Float[np.ndarray, "steps paths"]:
         """Of log g in the next periods. Each candidate has its share of them."""
-        season = season_of(regressors, len(self.logs) + steps)
+        season = season_of(regressors, time, len(self.logs) + steps)
         ends = np.round(PATHS * np.cumsum([0, *(each.weight for each in self.candidates)]))
         counts = np.diff(ends).astype(int).tolist()
         lasting = np.hstack(

@@ -26,7 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from inarjax.numerics.filters import discounted
 from inarjax.numerics.lanes import Array, namespace, scan
@@ -41,8 +41,9 @@ _DISCOUNTS = 0.7, 0.97
 _PRIORS = np.array(
     [[[0, 0, 0, 0, 0], [0.5, 0.25, 0, 0.5, 0.25]], [[0, 0, 0.5, 0, 0], [0.25, 0, 0.5, 0, 0]]]
 )
-_ROUNDS, _STACKING_ROUNDS = 12, 200
+_ROUNDS, _STACKING_ROUNDS = 14, 200
 _MOST_FOLDS, _PRIOR_PERIODS, _LEAST_WEIGHT = 12, 0.5, 0.01
+_RIVAL = 1.25  # a candidate whose errors are larger than the best's by more than this is none
 # Paths stay within these of the range that log g has had, as the autoregression knows no ceiling.
 _BELOW, _ABOVE = 2.0, 1.5
 
@@ -125,8 +126,12 @@ class Dynamics(NamedTuple):
     spread: float
     shocks: Float[np.ndarray, " m"]
 
+    def _terms(self, season: Season) -> Float[np.ndarray, "time terms"]:
+        """Those that it was fitted with: newer counts may bring a calendar that the fit lacked."""
+        return season.terms[:, : len(self.coefficients) - len(NAMES)]
+
     def usual(self, season: Season) -> Periods:
-        return season.terms @ self.coefficients[len(NAMES) :]
+        return self._terms(season) @ self.coefficients[len(NAMES) :]
 
     def forecast(self, memory: Memory) -> Array:
         """Of u."""
@@ -156,17 +161,18 @@ class Dynamics(NamedTuple):
         self, logs: Periods, season: Season, count: int, rng: np.random.Generator
     ) -> Float[np.ndarray, "steps count"]:
         """Of log g in the season's periods after `logs`, with the estimates' own uncertainty."""
-        past, terms = len(logs), season.terms
+        past, terms = len(logs), self._terms(season)
         normal = latin_hypercube(rng, len(self.cov), count, scipy.special.ndtri)
         values, vectors = np.linalg.eigh(self.cov)
         root = vectors * np.sqrt(values.clip(0)) @ vectors.T
         drawn = self.coefficients[:, None] + root @ normal
         slopes, (drift,), betas = np.split(drawn, [len(SLOPES), len(NAMES)])
+        slopes = _stable(slopes, self.coefficients[: len(SLOPES)])
         both = Memory.along(np.c_[logs, terms[:past]])
         memory = Memory(*(each[-1, 0] - each[-1, 1:] @ betas for each in both))
         moves = drift + self._shocks(len(terms) - past, count, rng)
         bounds = logs.min() - _BELOW, logs.max() + _ABOVE
-        return _continued(memory, _stable(slopes), past, terms[past:] @ betas, moves, bounds)
+        return _continued(memory, slopes, past, terms[past:] @ betas, moves, bounds)
 
     def _shocks(self, steps: int, count: int, rng: np.random.Generator) -> np.ndarray:
         """A smoothed bootstrap, since a short history has few residuals and none far out."""
@@ -201,12 +207,22 @@ def latin_hypercube(
     return rng.permuted(np.tile(quantile((np.arange(count) + 0.5) / count), (rows, 1)), axis=1)
 
 
-def _stable(slopes: Float[np.ndarray, "slopes *n"]) -> Float[np.ndarray, "slopes *n"]:
-    """Without a root beyond 1, by which a departure would grow of itself."""
-    growth, growth2, pull, pull2, reversion = slopes
-    growth2 = np.minimum(growth2, 0.95 - growth)
-    reversion = np.maximum(reversion, 0)
-    return np.stack([growth, growth2, pull, pull2, reversion])
+def _explosive(slopes: Float[np.ndarray, "slopes n"]) -> Bool[np.ndarray, " n"]:
+    """Where the matrix that moves the memory on has an eigenvalue outside the unit circle."""
+    units = Memory(*np.eye(len(Memory._fields))[..., None] + 0 * slopes[0])
+    matrix = np.stack(units.after(units.forecast(slopes), np.inf))
+    return np.abs(np.linalg.eigvals(np.moveaxis(matrix, 2, 0))).max(1) > 1 + 1e-6
+
+
+def _stable(slopes: Float[np.ndarray, "slopes n"], safe: np.ndarray) -> np.ndarray:
+    """Moved toward the `safe` ones as far as it takes."""
+    slopes, doubtful = slopes.copy(), np.arange(slopes.shape[1])
+    slopes[-1] = slopes[-1].clip(0)
+    for kept in (0.9, 0.8, 0.7, 0.5, 0.5, 0):
+        if not len(doubtful := doubtful[_explosive(slopes[:, doubtful])]):
+            break
+        slopes[:, doubtful] = kept * slopes[:, doubtful] + (1 - kept) * safe[:, None]
+    return slopes
 
 
 def _candidate(
@@ -228,9 +244,10 @@ def _candidate(
         own = regressors[..., 0] - regressors[..., 1:] @ betas
         return value - forecasts[:, 0] - linear @ coefficients[slopes:], np.c_[own.T, linear]
 
-    for _ in range(_ROUNDS):
+    for done in range(_ROUNDS):
         (errors, design), weights = linearised(), importance / (variance + noise)
-        prior = np.r_[of_slopes[1] ** 2 + 1e-12, scales[bands]]
+        # The season has the first rounds to itself, or the slopes would mimic its cycle.
+        prior = np.r_[of_slopes[1] ** 2 * (done >= 2) + 1e-12, scales[bands]]
         precision = (design.T * weights) @ design + np.diag(1 / prior)
         score = design.T @ (weights * errors) - (coefficients - centre) / prior
         cov = np.linalg.inv(precision)
@@ -244,7 +261,7 @@ def _candidate(
         # Fisher scoring of the restricted likelihood.
         excess, weights = errors**2 - (1 - leverage) * noise, weights / (variance + noise)
         variance = max(weights @ excess / (weights @ (1 - leverage)), variance / 8)
-    coefficients[:slopes] = _stable(coefficients[:slopes])
+    coefficients[:slopes] = _stable(coefficients[:slopes, None], of_slopes[0])[:, 0]
 
     total = variance + noise
     shocks = errors / np.sqrt(total * (1 - leverage).clip(0.05))
@@ -281,11 +298,13 @@ def _left_out(
 def _stacked(
     log_densities: Float[np.ndarray, "candidates time"], importance: Periods
 ) -> np.ndarray:
-    """The weights of the best mixture, by the EM algorithm. A prior keeps each above 0."""
+    """The weights of the best mixture, by the EM algorithm. A prior keeps rivals above 0."""
+    means = np.average(log_densities, 1, importance)
+    prior = _PRIOR_PERIODS * (means > means.max() - np.log(_RIVAL))
     densities = np.exp(log_densities - log_densities.max(0))
     weights = np.full(len(densities), 1 / len(densities))
     for _ in range(_STACKING_ROUNDS):
-        weights = weights * (densities / (weights @ densities) @ importance) + _PRIOR_PERIODS
+        weights = weights * (densities / (weights @ densities) @ importance) + prior
         weights /= weights.sum()
     return weights
 

@@ -22,7 +22,7 @@ from inarjax.estimation.request import COV_TYPES, CRITERIA
 from inarjax.estimation.specification import SIMULATED, Specification
 from inarjax.families import BUILT_IN, Family, as_family
 from inarjax.inputs.regressors import Regressors
-from inarjax.joint.factor import Factor
+from inarjax.joint.factor import Factor, season_of
 from inarjax.joint.factor_dynamics import NAMES, Dynamics
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.models.status import STATUS_NAMES, Status
@@ -353,7 +353,7 @@ def _read(archive: zipfile.ZipFile, own: Own) -> Estimates:
     )
     _check_consistent(estimates, header)
     if spec.common:
-        terms = len(NAMES) + len(spec.regressors.seasonal_bands)
+        terms = len(NAMES) + len(season_of(spec.regressors, estimates.panel.time, 1).bands)
         factor = _factor(header["factor"], estimates.panel.shape[1], terms)
         estimates = estimates.with_factor(factor)
     return estimates

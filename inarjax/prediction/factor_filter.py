@@ -32,7 +32,7 @@ class FactorFilter:
         panel, length = estimates.panel, estimates.panel.shape[1]
         self._estimates, self._fitted = estimates, estimates.factor
         self._logs = estimates.factor.logs[:start].tolist()
-        season = season_of(estimates.spec.regressors, length)
+        season = season_of(estimates.spec.regressors, estimates.panel.time, length)
         self._usual = [each.usual(season) for each in estimates.factor.candidates]
         self._memories = [
             each.memory(estimates.factor.logs[:start], season)

@@ -73,6 +73,16 @@ def test_compare_test_and_backtest_give_the_librarys_numbers(inarjax):
         assert_allclose(table(inarjax(line)[1])[expected.name], expected, rtol=1e-12, err_msg=line)
 
 
+@pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
+def test_a_preset_and_sums_give_the_librarys_numbers(inarjax):
+    assert inarjax("fit kicks.csv --preset forecast --save kicks.inar")[0] == 0
+    found = table(inarjax("forecast kicks.inar -h 2 --sum --long --quantiles 0.9")[1])
+    wanted = ij.fit("kicks.csv", preset="forecast").forecast(2).sum()
+    assert_allclose(found.value, wanted.ppf(0.9))
+    found = table(inarjax("backtest kicks.csv --common --sum --by forecast")[1])
+    assert_allclose(found.rps, ij.backtest("kicks.csv", common=True, sum=True).to_frame().rps)
+
+
 def test_simulated_series_can_be_fitted(inarjax):
     assert (
         inarjax(

@@ -36,14 +36,19 @@ def moving():
     return x, logs, ij.fit(x[:, :100], common=True)
 
 
-def test_the_factors_model_is_recovered():
+def test_survivors_are_told_from_the_factor():
     x, logs = epidemic(1, series=40, length=400, alpha=0.3)
     fit = ij.fit(x, "nb", level=True, pool=True, common=True)
-    found = fit._estimates.factor.described()
     assert error_of(fit, logs) < 0.1  # a period's counts show it to about 0.08
     alpha, short = (fit.params[0, fit.param_names.index(n)] for n in ("alpha", "level3_weight"))
     assert alpha > 0.2  # a level without memory is nearly the same thing, and may take a part
     assert_allclose(alpha + short, 0.3, atol=0.05)
+
+
+def test_the_factors_model_is_recovered():
+    x, logs = epidemic(1, series=60, length=600)
+    found = (fit := ij.fit(x, common=True))._estimates.factor.described()
+    assert error_of(fit, logs) < 0.05
     assert_allclose(found["spread"], 0.15, atol=0.03)
     assert_allclose(found["growth"], 0.5, atol=0.12)
     assert_allclose(found["pull2"] + found["reversion"], 0.1, atol=0.06)
@@ -54,7 +59,7 @@ def brute_force(fit, x, steps, count=40_000):
     """The model's equations, run forward on the fit's own paths."""
     rng, factor = np.random.default_rng(0), fit._estimates.factor
     p = dict(zip(fit.param_names, fit.params.T[..., None], strict=True))
-    paths = factor.paths(fit._estimates.spec.regressors, steps, 0)
+    paths = factor.paths(fit._estimates.spec.regressors, None, steps, 0)
     levels = {name: [0, 0] for name in ("level", "level2", "level3")}
     drawn, last = [], None
     for t, log in enumerate([*factor.logs, *np.tile(paths, count // paths.shape[1])]):
@@ -133,6 +138,14 @@ def test_a_season_is_counted_once():
     x = np.random.default_rng(0).poisson(30 * np.exp(wave), (15, 108))
     mean = ij.fit(x[:, :96], common=True, season=12).forecast(12).mean()
     assert_allclose(mean.mean(0), 30 * np.exp(wave[96:]), rtol=0.04)
+
+
+def test_monthly_counts_follow_their_working_days():
+    months = pd.date_range("2010-01-01", periods=73, freq="MS")
+    days = np.busday_count(*(each.values.astype("M8[D]") for each in (months[:-1], months[1:])))
+    frame = pd.DataFrame(np.random.default_rng(0).poisson(20 * days, (30, 72)).T, months[:-1])
+    mean = ij.fit(frame[:60], preset="forecast").forecast(12).mean()
+    assert_allclose(mean.mean(0), 20 * days[60:], rtol=0.015)
 
 
 def test_closed_periods_and_an_exposure():

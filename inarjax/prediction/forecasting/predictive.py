@@ -97,7 +97,9 @@ class PredictiveLaws:
     def _factor_paths(self) -> Paths:
         factor, steps = self.estimates.factor, max(self.steps, self.horizon)
         assert factor is not None
-        return factor.paths(self.estimates.spec.regressors, steps, self.seed)
+        return factor.paths(
+            self.estimates.spec.regressors, self.estimates.panel.time, steps, self.seed
+        )
 
     @cached_property
     def _ahead(self) -> Future:
