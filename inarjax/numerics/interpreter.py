@@ -70,7 +70,7 @@ _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_
 
 
 def _while(equation: Any, rank: int) -> Callable[..., Sequence[Array]]:
-    test, body = (_Program(equation.params[f"{part}_jaxpr"], rank) for part in ("cond", "body"))
+    test, body = (_NumpyCalls(equation.params[f"{part}_jaxpr"], rank) for part in ("cond", "body"))
     first = equation.params["cond_nconsts"]
     second = first + equation.params["body_nconsts"]
 
@@ -138,7 +138,7 @@ def _operation(equation: Any, rank: int) -> Callable[..., Any]:
     raise NotImplementedError(name)
 
 
-class _Program:
+class _NumpyCalls:
     """A jaxpr as a flat list of NumPy calls, with nothing computed twice or in vain."""
 
     def __init__(self, closed: Any, rank: int) -> None:
@@ -231,7 +231,7 @@ def _runner(
     with _tracing:
         closed, shape = _traced(function, static, count)
     try:
-        run: Any = _Program(closed, rank)
+        run: Any = _NumpyCalls(closed, rank)
         with np.errstate(all="ignore"):  # on no numbers, which reads every rule's parameters
             run(*[np.ones((0,) * rank)] * count)
     except Exception:  # whatever is not known here, JAX knows
@@ -241,7 +241,7 @@ def _runner(
 
 def is_plain(function: Callable[..., Any], static: tuple[Hashable, ...], count: int) -> bool:
     """Whether a function of `count` numbers holds only the simple operations known here."""
-    return isinstance(_runner(function, static, count, 1)[0], _Program)
+    return isinstance(_runner(function, static, count, 1)[0], _NumpyCalls)
 
 
 def tabulate(

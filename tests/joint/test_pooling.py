@@ -68,6 +68,7 @@ def test_new_and_silent_items_get_a_forecast_from_the_panel():
     assert_allclose(forecast.mean()[2], np.nanmean(x), rtol=0.1)
     assert_allclose(forecast.var()[2], np.nanvar(x), rtol=0.1)
     assert "no count" in fit.message[2]
+    assert forecast.message[2] == fit.message[2]
 
 
 def steady(count=20, length=156):
@@ -80,7 +81,9 @@ def test_an_item_that_first_appears_in_newer_data_is_forecast(options):
     table = steady()
     fit = ij.fit(table[:-4], "auto", **options)
     newer = table[-4:].assign(large=[50, 44, 61, 48], small=[1, 0, 0, 1], none=np.nan)
-    assert_allclose(fit.forecast(1, data=newer).mean()[-3:, 0], [50.75, 0.6, 5], rtol=0.15)
+    forecast = fit.forecast(1, data=newer)
+    assert_allclose(forecast.mean()[-3:, 0], [50.75, 0.6, 5], rtol=0.15)
+    assert "new to the fit" in forecast.message[-3]
     assert_allclose(fit.forecast(1, data=newer[["large"]]).mean().ravel(), 50.75, rtol=0.1)
 
 

@@ -26,7 +26,7 @@ from inarjax.inputs.layouts.findings import (
 )
 from inarjax.inputs.layouts.keys import series_keys
 from inarjax.inputs.layouts.names import unique_names
-from inarjax.inputs.layouts.roles import Roles
+from inarjax.inputs.layouts.roles import ColumnRoles
 from inarjax.inputs.notes import Notes, quoted
 from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.sources.table import Table, find_name
@@ -34,7 +34,7 @@ from inarjax.panels.panel import Panel
 
 
 def periods_across(
-    table: Table, found: Roles, columns: list[int], options: Options, notes: Notes
+    table: Table, found: ColumnRoles, columns: list[int], options: Options, notes: Notes
 ) -> Panel:
     """A table with one row a series."""
     table = rows.trim_footer(table, notes)

@@ -17,7 +17,7 @@ from inarjax.inputs.layouts import headings, roles, versions
 from inarjax.inputs.layouts.across import periods_across
 from inarjax.inputs.layouts.down import periods_down
 from inarjax.inputs.layouts.keys import series_keys
-from inarjax.inputs.layouts.roles import Roles
+from inarjax.inputs.layouts.roles import ColumnRoles
 from inarjax.inputs.layouts.stacking import by_patterns, pattern_columns
 from inarjax.inputs.notes import Notes, listed, quoted
 from inarjax.inputs.options import Options, spelled
@@ -32,7 +32,7 @@ def table_panel(table: Table, options: Options, notes: Notes, *, counts: bool = 
         raise InputError("The table has no rows of data.")
     table, options = by_patterns(replace(table, kind_of=kind_reader(options)), options, counts)
     unkeyed = options.id_col == ("none",) and "none" not in map(name_key, table.names)
-    found = Roles([] if unkeyed else table.find(options.id_col, "id_col"), [], [], [])
+    found = ColumnRoles([] if unkeyed else table.find(options.id_col, "id_col"), [], [], [])
     if version := table.find(options.version_col, "version_col"):
         table, found.version = versions.as_it_stood(table, version[0], options, notes), version
     if counts and (across := headings.named_headings(table, options.time_col)):
@@ -74,7 +74,7 @@ def with_present_covariates(table: Table, options: Options) -> Options:
     return replace(options, exog=tuple(name for name in options.exog if name not in lacking))
 
 
-def _refuse_two_roles(table: Table, found: Roles) -> None:
+def _refuse_two_roles(table: Table, found: ColumnRoles) -> None:
     given = {"id_col": found.ids, "time_col": found.time, "target_col": found.values}
     given |= {"exog": found.covariates, "version_col": found.version}
     for first, second in (
@@ -92,7 +92,9 @@ def _refuse_two_roles(table: Table, found: Roles) -> None:
             )
 
 
-def _undated_headings(table: Table, found: Roles, options: Options, notes: Notes) -> list[int]:
+def _undated_headings(
+    table: Table, found: ColumnRoles, options: Options, notes: Notes
+) -> list[int]:
     """The columns of periods of a table with one row a series, headed by numbers or anything."""
     free = [c for c in replace(found, time=[]).free(table) if c != table.index]
     run = headings.period_headings(table, free, dated=False)
@@ -122,7 +124,7 @@ def _undated_headings(table: Table, found: Roles, options: Options, notes: Notes
     return others if len(others) > 1 else []
 
 
-def _year_a_row(table: Table, found: Roles, options: Options) -> tuple[Table, Options] | None:
+def _year_a_row(table: Table, found: ColumnRoles, options: Options) -> tuple[Table, Options] | None:
     """As a long table, one with a column of years and a column for each month or week of them."""
     if len(found.time) != 1 or found.covariates or not roles.holds_years(table, found.time[0]):
         return None

@@ -28,7 +28,7 @@ from inarjax.inputs.layouts.findings import (
 )
 from inarjax.inputs.layouts.keys import RowPeriods, SeriesKeys, place_rows, row_periods, series_keys
 from inarjax.inputs.layouts.names import doubt_lookalikes, unique_names
-from inarjax.inputs.layouts.roles import Roles
+from inarjax.inputs.layouts.roles import ColumnRoles
 from inarjax.inputs.layouts.sharing import with_shared_covariates
 from inarjax.inputs.notes import Notes, counted, listed, quoted, row_ranges
 from inarjax.inputs.options import Options, spelled
@@ -39,7 +39,9 @@ _FEW_COLUMNS = 30
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 
-def periods_down(table: Table, found: Roles, options: Options, notes: Notes, counts: bool) -> Panel:
+def periods_down(
+    table: Table, found: ColumnRoles, options: Options, notes: Notes, counts: bool
+) -> Panel:
     """A wide or long table."""
     if options.consecutive and not found.time:
         found.time = [c for c in found.free(table)[:1] if table.kinds[c] == Kind.TEXT and c == 0]
@@ -96,7 +98,7 @@ def periods_down(table: Table, found: Roles, options: Options, notes: Notes, cou
 
 
 def dated_rows(
-    table: Table, found: Roles, options: Options, notes: Notes
+    table: Table, found: ColumnRoles, options: Options, notes: Notes
 ) -> tuple[Table, RowPeriods]:
     """The rows that have a period, and those periods."""
     periods = row_periods(table, found.time, options, notes)
@@ -116,7 +118,7 @@ def dated_rows(
 
 def lay_out(
     table: Table,
-    found: Roles,
+    found: ColumnRoles,
     keys: SeriesKeys | None,
     placed: Placement,
     options: Options,
@@ -215,7 +217,7 @@ def lay_out(
 
 
 def _without_subtotals(
-    table: Table, found: Roles, periods: RowPeriods | None, notes: Notes
+    table: Table, found: ColumnRoles, periods: RowPeriods | None, notes: Notes
 ) -> tuple[Table, SeriesKeys, RowPeriods | None]:
     """Drop rows that lack an id and are blank or say "Total" in another column."""
     keys = series_keys(table, found.ids)
@@ -237,7 +239,7 @@ def _without_subtotals(
     return table, keys, periods
 
 
-def _check_values(table: Table, found: Roles, options: Options, notes: Notes) -> None:
+def _check_values(table: Table, found: ColumnRoles, options: Options, notes: Notes) -> None:
     names = [table.names[column] for column in found.values]
     if not names or (
         all(table.kinds[column] == Kind.EMPTY for column in found.values) and not table.typed
@@ -258,7 +260,7 @@ def _check_values(table: Table, found: Roles, options: Options, notes: Notes) ->
         )
 
 
-def _refuse_labels(table: Table, found: Roles, options: Options) -> None:
+def _refuse_labels(table: Table, found: ColumnRoles, options: Options) -> None:
     """Ids and attributes among a few columns mean that the table is not what it was taken for."""
     few = found.values if len(found.values) < _FEW_COLUMNS and not options.cumulative else []
     if (
@@ -283,7 +285,9 @@ def _refuse_labels(table: Table, found: Roles, options: Options) -> None:
     )
 
 
-def _row_order(table: Table, keys: SeriesKeys | None, found: Roles, notes: Notes) -> np.ndarray:
+def _row_order(
+    table: Table, keys: SeriesKeys | None, found: ColumnRoles, notes: Notes
+) -> np.ndarray:
     """The positions of rows that have no period: each series in the order of its rows."""
     if keys:
         notes.doubt(

@@ -16,7 +16,7 @@ from inarjax.inputs.cells.vocabulary import (
     is_version_name,
 )
 from inarjax.inputs.layouts import roles
-from inarjax.inputs.layouts.roles import Roles
+from inarjax.inputs.layouts.roles import ColumnRoles
 from inarjax.inputs.notes import Notes, counted, listed, quoted
 from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.sources.table import Table, combine_codes
@@ -73,7 +73,7 @@ def agreed(name: str, lines: np.ndarray, cells: np.ndarray, size: int, notes: No
 
 
 def find_columns(
-    table: Table, found: Roles, periods: np.ndarray, options: Options, notes: Notes
+    table: Table, found: ColumnRoles, periods: np.ndarray, options: Options, notes: Notes
 ) -> None:
     """Fill in the ids and the quantities that options do not name, or ask for them."""
     revised = [c for c in found.free(table) if is_version_name(table.names[c])]
@@ -89,7 +89,7 @@ def find_columns(
         found.ids = _ids(table, found, options, notes)
 
 
-def _quantities(table: Table, numeric: list[int], found: Roles, single: bool) -> list[int]:
+def _quantities(table: Table, numeric: list[int], found: ColumnRoles, single: bool) -> list[int]:
     """`single` says that no period has two rows, so that the table may be wide."""
     texts = [c for c in found.free(table) if table.kinds[c] in (Kind.TEXT, Kind.CODE)]
     if (
@@ -119,7 +119,7 @@ def _ask(table: Table, columns: list[int]) -> list[int]:
     )
 
 
-def _ids(table: Table, found: Roles, options: Options, notes: Notes) -> list[int]:
+def _ids(table: Table, found: ColumnRoles, options: Options, notes: Notes) -> list[int]:
     """Any column of events could group them, so only one that is plainly meant to is taken."""
     candidates = [
         c

@@ -12,7 +12,7 @@ from inarjax.inputs.cells.dates import UNDATED_FORMS, parse_time
 from inarjax.inputs.cells.kinds import Kind
 from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE
 from inarjax.inputs.cells.vocabulary import is_id_name, is_quantity_name, is_version_name, time_part
-from inarjax.inputs.layouts.roles import Roles, is_label, versions_hint
+from inarjax.inputs.layouts.roles import ColumnRoles, is_label, versions_hint
 from inarjax.inputs.notes import Notes, counted, listed, quoted
 from inarjax.inputs.options import PANEL_GB, SPARSE_GB, Options, beyond_limit, spelled
 from inarjax.inputs.sources.table import Table
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _LONG_GRID = 100_000
 
 
-def summarise(layout: str, panel: Panel, table: Table, found: Roles, notes: Notes) -> None:
+def summarise(layout: str, panel: Panel, table: Table, found: ColumnRoles, notes: Notes) -> None:
     series, periods = panel.shape
     span = "without dates" if found.time else "in the order given"
     if panel.time:
@@ -76,7 +76,7 @@ def refuse_huge(shape: tuple[int, int], table: Table, options: Options) -> None:
         )
 
 
-def events_hint(table: Table, found: Roles, options: Options) -> str:
+def events_hint(table: Table, found: ColumnRoles, options: Options) -> str:
     """How to read rows that are single events."""
     numeric = [c for c in found.free(table) + found.values if table.kinds[c] == Kind.NUMBER]
     amounts = [table.names[c] for c in numeric[:30] if not is_label(table, c, events=True)]
@@ -87,7 +87,7 @@ def events_hint(table: Table, found: Roles, options: Options) -> str:
 
 
 def repeat_error(
-    table: Table, found: Roles, keys: SeriesKeys | None, cells: np.ndarray, options: Options
+    table: Table, found: ColumnRoles, keys: SeriesKeys | None, cells: np.ndarray, options: Options
 ) -> InputError:
     first, second = first_repeat(cells)
     what = [f"the id {quoted(keys.names[keys.codes[second]])}"] if keys else []

@@ -15,7 +15,7 @@ from inarjax.inputs.cells.placing import Placement
 from inarjax.inputs.layouts import rows, versions
 from inarjax.inputs.layouts.down import lay_out
 from inarjax.inputs.layouts.keys import place_rows, rounded_down, row_periods, series_keys
-from inarjax.inputs.layouts.roles import Roles
+from inarjax.inputs.layouts.roles import ColumnRoles
 from inarjax.inputs.layouts.sharing import with_shared_covariates
 from inarjax.inputs.notes import Notes, listed, quoted
 from inarjax.inputs.options import Options, spelled
@@ -157,7 +157,7 @@ class Calendar:
             return None
         options, table = self.options, frame_table(frame.reset_index(drop=True))
         named = ("id_col", "time_col", "target_col", "exog", "version_col")
-        found = Roles(*(table.find(getattr(options, name), name) for name in named))
+        found = ColumnRoles(*(table.find(getattr(options, name), name) for name in named))
         positions = self._positions(frame)
         if not (dated := positions != _UNDATED).all():
             rows.check_undated(table, dated, found.time, found.values, options, notes)

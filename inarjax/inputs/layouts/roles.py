@@ -31,7 +31,7 @@ _EARLY_COLUMNS = 8
 
 
 @dataclass
-class Roles:
+class ColumnRoles:
     """The columns of a table by what they hold, filled in as it becomes known."""
 
     ids: list[int]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from inarjax.estimation.estimates import Estimates
+from inarjax.estimation.newcomers import NEW, NO_COUNT
 from inarjax.likelihood.sample import Sample, screen_counts
 from inarjax.models.status import Status
 from inarjax.optimize.optimum import ON_A_DISCONTINUITY
@@ -197,6 +198,7 @@ def about(
 ) -> Iterator[Remark]:
     """Every caveat for these series, given each step's mean and variance."""
     values = screen_counts(estimates.panel, block)[0]
+    without_counts = set(block[np.isnan(values).all(1)].tolist())
     far = dict(_climbs(estimates, block, values, moments, future))
     found = {
         OUT_OF_RANGE: (far | dict(_out_of_range(estimates, block, values, moments[0]))).items(),
@@ -208,4 +210,8 @@ def about(
     }
     if taken_as_known and not estimates.spec.pool:
         found[SHORT_HISTORY] = _short_histories(estimates, block)
-    return (Remark(row, kind, text) for kind in found for row, text in found[kind])
+    for kind, findings in found.items():
+        # The checks compare a forecast with its series' counts, so they need some.
+        yield from (Remark(row, kind, text) for row, text in findings if row not in without_counts)
+    for row in block[np.isin(estimates.message[block], (NEW, NO_COUNT))].tolist():
+        yield Remark(row, "", estimates.message[row])
