@@ -10,7 +10,7 @@ share of totals over the horizon that exceed their 0.95 quantile. `--rivals` nee
 import argparse
 
 import numpy as np
-from common import hardware, lumpy, print_table, real_panel
+from common import hardware, lumpy, print_table, real_frame
 
 import inarjax as ij
 
@@ -47,11 +47,12 @@ def rivals(past, actual, season):
     yield "AutoETS", *scores(actual, quantiles[4], quantiles)
 
 
-def contest(past, actual, season, with_rivals):
-    steps = actual.shape[1]
-    forecast = ij.fit(past, "auto", level=True, pool=True, season=season).forecast(steps)
-    quantiles, stock = forecast.ppf(LEVELS[:, None, None]), forecast.total().ppf(0.95)
-    yield "inarjax", *scores(actual, forecast.mean(), quantiles, stock)
+def contest(frame, actual, season, with_rivals):
+    past = frame.to_numpy(float).T
+    for name, options in (("The preset", {}), ("No factor", {"common": False, "season": season})):
+        forecast = ij.fit(frame, preset="forecast", **options).forecast(actual.shape[1])
+        quantiles, stock = forecast.ppf(LEVELS[:, None, None]), forecast.total().ppf(0.95)
+        yield name, *scores(actual, forecast.mean(), quantiles, stock)
     quantiles = np.nanquantile(past, LEVELS, axis=1, method="inverted_cdf")[..., None]
     yield "Histogram", *scores(actual, np.nanmean(past, 1, keepdims=True), quantiles)
     if with_rivals:
@@ -60,11 +61,12 @@ def contest(past, actual, season, with_rivals):
 
 def held_out(name, origins, with_rivals):
     steps, season = PANELS[name]
-    if (x := real_panel(name)) is None:
+    if (frame := real_frame(name)) is None:
         return
     for origin in range(origins):
-        end = x.shape[1] - steps * (origin + 1)
-        for row in contest(x[:, :end], x[:, end : end + steps], season, with_rivals):
+        end = len(frame) - steps * (origin + 1)
+        actual = frame.to_numpy(float)[end : end + steps].T
+        for row in contest(frame[:end], actual, season, with_rivals):
             yield name, origin, *row
 
 

@@ -32,6 +32,14 @@ def real_panel(name: str) -> np.ndarray | None:
     return np.asarray(ij.read(path).values, float)
 
 
+def real_frame(name: str) -> pd.DataFrame | None:
+    """Periods by series. Pasta's are weekly sales, without the last week, which is not whole."""
+    if real_panel(name) is None:
+        return None
+    frame = pd.read_csv(DATA / f"{name}.csv", index_col=0, parse_dates=True)
+    return frame.filter(like="QTY").resample("W-WED").sum()[:-1] if name == "pasta" else frame
+
+
 def lumpy(n_series: int, length: int = 84, seed: int = 0) -> np.ndarray:
     """Made-up spare parts: 90% zeros, mostly small orders, and one in 20 in the hundreds."""
     rng, shape = np.random.default_rng(seed), (n_series, length)
