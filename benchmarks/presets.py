@@ -89,17 +89,16 @@ def fev():
 
 
 def totals():
-    def covered(data, steps, count, common):
-        options = {"h": steps, "n_windows": count, "sum": True, "levels": 0.9, "common": common}
-        return ij.backtest(data, preset="forecast", **options).scores()["coverage0.9"][0]
+    def covered(data, steps, count):
+        found = ij.backtest(data, preset="forecast", h=steps, n_windows=count, sum=True, levels=0.9)
+        return found.scores()["coverage0.9"][0]
 
     for name, (steps, count) in WINDOWS.items():
         if (frame := real_frame(name)) is not None:
-            yield name, *(f"{covered(frame, steps, count, each):.0%}" for each in (True, False))
+            yield name, f"{covered(frame, steps, count):.0%}"
     truth = np.c_[np.full(40, 0.3), np.geomspace(0.3, 20, 40), np.full(40, 0.3)]
-    panels = [ij.simulate("nb", truth, length=112, seed=seed) for seed in range(40)]
-    shares = (np.mean([covered(x, 12, 1, each) for x in panels]) for each in (True, False))
-    yield "independent, simulated", *(f"{share:.0%}" for share in shares)
+    panels = (ij.simulate("nb", truth, length=112, seed=seed) for seed in range(40))
+    yield "independent, simulated", f"{np.mean([covered(x, 12, 1) for x in panels]):.0%}"
 
 
 def surveillance(seed, monitored=MONITORED):
@@ -174,7 +173,7 @@ def cost(timer=in_turns):
 TABLES = {
     flusight: ["Season from", "Relative score", "95% coverage", "The hub's ensemble"],
     fev: ["Task", "Scaled quantile loss"],
-    totals: ["Totals in their 90% interval", "With the factor", "Without"],
+    totals: ["Panel", "Totals in their 90% interval"],
     outbreaks: ["False alarms, %", "Found, %", *KINDS],
     cusum: ["Stated run length", *KINDS],
     cost: ["Fit and forecast, s", "Without the factor", "With it", "Ratio"],

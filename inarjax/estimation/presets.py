@@ -24,13 +24,16 @@ USUAL_FAMILY = Unchosen("poisson")
 
 
 def calendar_seasons(time: TimeAxis | None) -> list[float]:
-    """The lengths of the day, the week and the year, as far as the periods can show them."""
+    """The day and the week; or the year, for periods too long to show a week.
+
+    From day to day the year's cycle is so slow that the levels follow it.
+    """
     if time is None:
         return []
     cycles = {
         "microsecond": (_DAY, 7 * _DAY),
-        "day": (7, _YEAR),
-        "business_day": (5, _YEAR * 5 / 7),
+        "day": (7 if time.step <= 7 / 2 else _YEAR,),
+        "business_day": (5 if time.step <= 5 / 2 else _YEAR * 5 / 7,),
         "month": (12,),
     }
     lengths = [round(each / time.step, 2) for each in cycles.get(time.unit, ())]

@@ -37,6 +37,7 @@ from inarjax.panels.timeaxis import TimeAxis
 PATHS = 1000
 LEAST_PERIODS = 8
 _MOST_PASSING = 1.5  # times the spread, so that one wild series cannot widen all the others
+_USUAL_MONTH = 365.25 / 12 * 5 / 7
 _POWERS = np.linspace(0, 1.5, 16)
 
 
@@ -45,10 +46,11 @@ class TooFewPeriodsError(InputError):
 
 
 def _working_days(time: TimeAxis, length: int) -> Periods:
-    """The log of each period's weekdays, over the five in seven of its days that are usual."""
+    """Each period's weekdays beyond five in seven, per month. That is about the size of a sine."""
     months = (time.start + time.step * np.arange(length + 1)).astype("datetime64[M]")
     edges = months.astype("datetime64[D]")
-    return np.log(np.busday_count(edges[:-1], edges[1:]) / (np.diff(edges).astype(int) * 5 / 7))
+    usual = np.diff(edges).astype(int) * 5 / 7
+    return (np.busday_count(edges[:-1], edges[1:]) - usual) * _USUAL_MONTH / usual
 
 
 def season_of(regressors: Regressors, time: TimeAxis | None, length: int) -> Season:

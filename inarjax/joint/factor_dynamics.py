@@ -11,7 +11,7 @@ update of a Kalman filter, log g[t] is then its own forecast plus spread^2 / (sp
 the reading's surprise. So the factor of a panel that shows no common movement stands still.
 
 The coefficients are a posterior mode, found by Gauss-Newton. A period has the weight g[t-1], since
-an error in log g costs counts in that proportion. The drift and b have normal priors about 0, whose
+an error in log g costs counts in that proportion. The terms of b have normal priors about 0, whose
 variance for each band of harmonics maximises the evidence (MacKay, 1992).
 
 A history seldom settles whether the factor comes back or wanders, and a season that was learnt from
@@ -36,14 +36,17 @@ Periods = Float[np.ndarray, " time"]
 SLOPES = ("growth", "growth2", "pull", "pull2", "reversion")
 NAMES = (*SLOPES, "drift")  # the coefficients before b
 _DISCOUNTS = 0.7, 0.97
-# The means and standard deviations of the slopes' priors: for a factor that comes back, in waves,
-# and for one that wanders, which is exponential smoothing. A deviation of 0 holds a slope at 0.
+# The means and standard deviations of the priors of `NAMES`: for a factor that comes back in waves,
+# and for one that wanders, which is exponential smoothing. The drift's is in units of the spread.
 _PRIORS = np.array(
-    [[[0, 0, 0, 0, 0], [0.5, 0.25, 0, 0.5, 0.25]], [[0, 0, 0.5, 0, 0], [0.25, 0, 0.5, 0, 0]]]
+    [
+        [[0, 0, 0, 0, 0, 0], [0.5, 0.5, 0, 0.5, 0.5, 1]],
+        [[0, 0, 0.5, 0, 0, 0], [0.25, 0, 0.5, 0, 0, 0.25]],
+    ]
 )
 _ROUNDS, _STACKING_ROUNDS = 14, 200
 _MOST_FOLDS, _PRIOR_PERIODS, _LEAST_WEIGHT = 12, 0.5, 0.01
-_RIVAL = 1.25  # a candidate whose errors are larger than the best's by more than this is none
+_RIVAL = 1.5  # a candidate whose errors are larger than the best's by more than this is none
 # Paths stay within these of the range that log g has had, as the autoregression knows no ceiling.
 _BELOW, _ABOVE = 2.0, 1.5
 
@@ -226,17 +229,17 @@ def _stable(slopes: Float[np.ndarray, "slopes n"], safe: np.ndarray) -> np.ndarr
 
 
 def _candidate(
-    logs: Periods, readings: Readings, season: Season, of_slopes: Float[np.ndarray, "2 slopes"]
+    logs: Periods, readings: Readings, season: Season, first: Float[np.ndarray, "2 names"]
 ) -> tuple[Dynamics, Periods]:
     """Also the log density of each reading when its cycle is left out, in the periods `_used`."""
     used, importance = _used(logs, readings)
     (value, noise), slopes, size = (each[used] for each in readings), len(SLOPES), len(NAMES)
     memory = Memory(*(each[used] for each in Memory.along(np.c_[logs, season.terms])))
-    regressors, bands = np.stack(memory.regressors), np.r_[0, season.bands + 1]
-    centre = np.r_[of_slopes[0], np.zeros(len(bands))]
+    regressors, bands = np.stack(memory.regressors), season.bands
+    centre = np.r_[first[0], np.zeros(len(bands))]
     coefficients = centre.copy()
     variance = max(np.mean((value - memory.last[:, 0]) ** 2), 1e-8)
-    scales = np.full(bands.max() + 1, variance)
+    scales = np.full(bands.max(initial=-1) + 1, variance)
 
     def linearised() -> tuple[Periods, Float[np.ndarray, "time k"]]:
         forecasts, betas = memory.forecast(coefficients), coefficients[size:]
@@ -247,7 +250,7 @@ def _candidate(
     for done in range(_ROUNDS):
         (errors, design), weights = linearised(), importance / (variance + noise)
         # The season has the first rounds to itself, or the slopes would mimic its cycle.
-        prior = np.r_[of_slopes[1] ** 2 * (done >= 2) + 1e-12, scales[bands]]
+        prior = np.r_[first[1] ** 2 * np.r_[[done >= 2] * slopes, variance], scales[bands]] + 1e-12
         precision = (design.T * weights) @ design + np.diag(1 / prior)
         score = design.T @ (weights * errors) - (coefficients - centre) / prior
         cov = np.linalg.inv(precision)
@@ -256,12 +259,12 @@ def _candidate(
             step -= cov[slopes - 1] * below / cov[slopes - 1, slopes - 1]
         coefficients += step
         errors, leverage = linearised()[0], ((design @ cov) * design).sum(1) * weights
-        determined = np.bincount(bands, (1 - cov.diagonal() / prior)[slopes:])
-        scales = np.bincount(bands, coefficients[slopes:] ** 2) / determined.clip(1e-9) + 1e-12
+        determined = np.bincount(bands, (1 - cov.diagonal() / prior)[size:])
+        scales = np.bincount(bands, coefficients[size:] ** 2) / determined.clip(1e-9)
         # Fisher scoring of the restricted likelihood.
         excess, weights = errors**2 - (1 - leverage) * noise, weights / (variance + noise)
         variance = max(weights @ excess / (weights @ (1 - leverage)), variance / 8)
-    coefficients[:slopes] = _stable(coefficients[:slopes, None], of_slopes[0])[:, 0]
+    coefficients[:slopes] = _stable(coefficients[:slopes, None], first[0, :slopes])[:, 0]
 
     total = variance + noise
     shocks = errors / np.sqrt(total * (1 - leverage).clip(0.05))
@@ -296,15 +299,22 @@ def _left_out(
 
 
 def _stacked(
-    log_densities: Float[np.ndarray, "candidates time"], importance: Periods
-) -> np.ndarray:
-    """The weights of the best mixture, by the EM algorithm. A prior keeps rivals above 0."""
+    log_densities: Float[np.ndarray, "candidates time"],
+    importance: Periods,
+    untried: Bool[np.ndarray, " candidates"],
+) -> Float[np.ndarray, " candidates"]:
+    """The weights of the best mixture, by the EM algorithm. A prior keeps rivals above 0.
+
+    The `untried` ones get weight only if no other is their rival.
+    """
     means = np.average(log_densities, 1, importance)
-    prior = _PRIOR_PERIODS * (means > means.max() - np.log(_RIVAL))
-    densities = np.exp(log_densities - log_densities.max(0))
-    weights = np.full(len(densities), 1 / len(densities))
+    rivals = means > means.max() - np.log(_RIVAL)
+    allowed = ~untried | ~(rivals & ~untried).any()
+    densities = np.exp(log_densities - log_densities.max(0)) + 1e-300
+    weights = allowed / allowed.sum()
     for _ in range(_STACKING_ROUNDS):
-        weights = weights * (densities / (weights @ densities) @ importance) + prior
+        weights = weights * (densities / (weights @ densities) @ importance)
+        weights += _PRIOR_PERIODS * (rivals & allowed)
         weights /= weights.sum()
     return weights
 
@@ -324,7 +334,9 @@ def _weighed(
     seasons, raw = (season, season.none)[: 1 + bool(len(season.bands))], _unfiltered(readings)
     kinds = [(own, prior) for own in seasons for prior in _PRIORS]
     found, densities = zip(*(_candidate(raw, readings, *kind) for kind in kinds), strict=True)
-    weights = _stacked(np.array(densities), _used(raw, readings)[1])
+    used, importance = _used(raw, readings)
+    untried = [len(own.bands) > 0 and np.ptp(used) < 2 * season.cycle for own, _ in kinds]
+    weights = _stacked(np.array(densities), importance, np.array(untried))
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights >= _LEAST_WEIGHT)]
     return [(weights[at] / weights[order].sum(), *kinds[at], found[at]) for at in order]
 

@@ -30,6 +30,7 @@ Cells = Float[np.ndarray, "n time"]
 
 _STEADY_ROUNDS, _DRIFTING_ROUNDS = 3, 2
 _DRIFT = 0.8  # the discount, on either side, of the periods that give a[i]
+_IMPROBABLE = 1e-4
 _FARTHEST = 6.0  # standard deviations: a count beyond it is taken as only that far out
 
 
@@ -48,6 +49,15 @@ def survivors(model: Model, sample: Sample, params: Vectors) -> Float[np.ndarray
             units = np.roll(sample.lag_counts, lag, 1).astype(float)
             result += own[0] * units, model.thinning.variance(units, *own)
     return result
+
+
+def _before_launch(values: Cells) -> Bool[np.ndarray, "n time"]:
+    """The first zeros, where the later counts make such a run improbable, and the count after."""
+    launched = (values > 0).cumsum(1) > 0
+    waits, later = (((values == 0) & each).sum(1) for each in (~launched, launched))
+    chance = ((later + 0.5) / ((launched & (values >= 0)).sum(1) + 1)) ** waits
+    early = np.c_[np.ones(len(values), bool), ~launched[:, :-1]]
+    return early & (chance < _IMPROBABLE)[:, None]
 
 
 def _near(values: Cells) -> Cells:
@@ -75,13 +85,7 @@ class _TwoWay:
             counts[:, : max(model.lags)] = np.nan
             betas = model.betas(part.found.params)[:given, :, None]
             effects = sum(map(np.multiply, betas, sample.columns), effects)
-        # Zeros at the start may come before a launch, and the count that ends them is selected.
-        launched = np.roll((sample.values > 0).cumsum(1) > 0, 1, 1)
-        launched[:, 0] = False
-        launched |= ((sample.values == 0).cumsum(1) == 0) & (np.nanmedian(sample.values, 1) > 0)[
-            :, None
-        ]
-        seen &= launched & np.isfinite(counts + effects)
+        seen &= ~_before_launch(sample.values) & np.isfinite(counts + effects)
         factors = np.exp(effects, out=np.zeros(counts.shape), where=seen)
         return cls(np.where(seen, counts, 0), factors, np.ones(len(counts))), None
 
