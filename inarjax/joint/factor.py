@@ -113,16 +113,20 @@ class Factor:
 
     Attributes:
         logs: log g in each period.
+        inputs: The readings of it from which it is forecast.
         candidates: For how it moves.
         power, typical: Those of the dispersion's law. The second is a log.
         passing: The standard deviation of a further shock to log g that lasts one period.
+        noise: The variance of a usual reading.
     """
 
     logs: Periods
+    inputs: Periods
     candidates: tuple[Dynamics, ...]
     power: float
     typical: float
     passing: float
+    noise: float
 
     @classmethod
     def of(cls, blocks: MapReduce, model: Model, season: Season, logs: Periods) -> Factor:
@@ -137,11 +141,12 @@ class Factor:
             return None, (steps.totals(), steps.squares(), steps.plain_totals())
 
         (observed, expected), squares, plain = blocks.each(summed)[1]
-        readings = _enough(readings_of(observed, expected / np.exp(logs)))
-        candidates = estimate_dynamics(logs, readings, season)
+        readings = _enough(readings_of(observed, expected / np.exp(logs), logs))
+        noise = float(np.median(readings.noise[np.isfinite(readings.noise)]))
+        candidates = estimate_dynamics(inputs := readings.tamed(logs, noise), readings, season)
         spread = sum(each.weight * each.spread for each in candidates)
         passing = min(_passing_spread(*plain), float(spread) * _MOST_PASSING)
-        return cls(logs, candidates, *_dispersion_law(logs, squares), passing)
+        return cls(logs, inputs, candidates, *_dispersion_law(logs, squares), passing, noise)
 
     def dispersion(self, logs: np.ndarray) -> np.ndarray:
         """The factor on each series' excess dispersion."""
@@ -156,7 +161,7 @@ class Factor:
         counts = np.diff(ends).astype(int).tolist()
         lasting = np.hstack(
             [
-                each.paths(self.logs, season, count, np.random.default_rng([seed, index]))
+                each.paths(self.inputs, season, count, np.random.default_rng([seed, index]))
                 for index, (each, count) in enumerate(zip(self.candidates, counts, strict=True))
             ]
         )

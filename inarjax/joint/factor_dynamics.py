@@ -57,6 +57,10 @@ class Readings(NamedTuple):
     value: Periods
     noise: Periods
 
+    def tamed(self, logs: Periods, usual_noise: float) -> Periods:
+        """The values, drawn toward `logs` where they are much noisier than is usual."""
+        return logs + np.minimum(2 * usual_noise / self.noise, 1) * (self.value - logs)
+
 
 class Season(NamedTuple):
     """S; the band of each of its terms; and the length of the longest cycle."""
@@ -275,7 +279,8 @@ def _candidate(
     left_out = _left_out(design, errors, importance / total, precision, folds)
     scale = np.average(left_out**2 / total, weights=importance) + 1e-12
     density = -(left_out**2 / (scale * total) + np.log(scale * total)) / 2
-    return Dynamics(1.0, coefficients, cov, variance**0.5, shocks), density
+    # The priors' variances were chosen on these very periods, which flatters the errors in them.
+    return Dynamics(1.0, coefficients, cov, np.sqrt(variance * max(scale, 1)), shocks), density
 
 
 def _used(logs: Periods, readings: Readings) -> tuple[Int[np.ndarray, " used"], Periods]:
@@ -319,44 +324,43 @@ def _stacked(
     return weights
 
 
-def _unfiltered(readings: Readings) -> Periods:
-    known = np.flatnonzero(np.isfinite(readings.noise))
-    return np.interp(np.arange(len(readings.value)), known, readings.value[known])
-
-
 def _weighed(
-    readings: Readings, season: Season
-) -> list[tuple[float, Season, np.ndarray, Dynamics]]:
-    """The kinds of candidate that matter, by falling weight, each fitted to the readings alone.
-
-    Values that one of them has filtered would tell the others what it knows.
-    """
-    seasons, raw = (season, season.none)[: 1 + bool(len(season.bands))], _unfiltered(readings)
+    inputs: Periods, readings: Readings, season: Season
+) -> list[tuple[Dynamics, Season, np.ndarray]]:
+    """The candidates that matter, by falling weight, with the season and the prior of each."""
+    seasons = (season, season.none)[: 1 + bool(len(season.bands))]
     kinds = [(own, prior) for own in seasons for prior in _PRIORS]
-    found, densities = zip(*(_candidate(raw, readings, *kind) for kind in kinds), strict=True)
-    used, importance = _used(raw, readings)
+    found, densities = zip(*(_candidate(inputs, readings, *kind) for kind in kinds), strict=True)
+    used, importance = _used(inputs, readings)
     untried = [len(own.bands) > 0 and np.ptp(used) < 2 * season.cycle for own, _ in kinds]
     weights = _stacked(np.array(densities), importance, np.array(untried))
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights >= _LEAST_WEIGHT)]
-    return [(weights[at] / weights[order].sum(), *kinds[at], found[at]) for at in order]
+    weights /= weights[order].sum()
+    return [(found[at]._replace(weight=weights[at]), *kinds[at]) for at in order]
 
 
-def estimate_dynamics(logs: Periods, readings: Readings, season: Season) -> tuple[Dynamics, ...]:
-    """Regress each reading on the earlier `logs`."""
-    candidates = []
-    for weight, own, prior, _ in _weighed(readings, season):
-        found, room = _candidate(logs, readings, own, prior)[0], len(season.bands) - len(own.bands)
-        padded = {name: np.pad(getattr(found, name), (0, room)) for name in ("coefficients", "cov")}
-        candidates.append(found._replace(weight=weight, **padded))
-    return tuple(candidates)
+def estimate_dynamics(inputs: Periods, readings: Readings, season: Season) -> tuple[Dynamics, ...]:
+    """Regress each reading on the earlier `inputs`, which are the readings but for wild ones.
+
+    Filtered values would not do. Where they stand still they show nothing of the slopes, and those
+    that one candidate has filtered tell the others what it knows.
+    """
+
+    def padded(found: Dynamics, own: Season, _: np.ndarray) -> Dynamics:
+        room = 0, len(season.bands) - len(own.bands)
+        return found._replace(
+            coefficients=np.pad(found.coefficients, room), cov=np.pad(found.cov, room)
+        )
+
+    return tuple(padded(*each) for each in _weighed(inputs, readings, season))
 
 
 def shrunk(readings: Readings, season: Season) -> Periods:
     """log g, about 0. The filter and the regression on its output take turns."""
-    known = np.isfinite(readings.noise)
+    known = np.flatnonzero(np.isfinite(readings.noise))
     readings = readings._replace(value=readings.value - readings.value[known].mean())
-    _, own, prior, first = _weighed(readings, season)[0]
-    logs = _candidate(first.filtered(readings, own), readings, own, prior)[0].filtered(
-        readings, own
-    )
+    raw = np.interp(np.arange(len(readings.value)), known, readings.value[known])
+    first, own, prior = _weighed(raw, readings, season)[0]
+    second = _candidate(first.filtered(readings, own), readings, own, prior)[0]
+    logs = second.filtered(readings, own)
     return logs - logs[known].mean()

@@ -34,10 +34,17 @@ _IMPROBABLE = 1e-4
 _FARTHEST = 6.0  # standard deviations: a count beyond it is taken as only that far out
 
 
-def readings_of(observed: Periods, expected: Periods) -> Readings:
-    """From the weighted totals. Half a count makes the logarithm nearly unbiased."""
+def readings_of(observed: Periods, expected: Periods, logs: Periods | None = None) -> Readings:
+    """From the weighted totals. Half a count makes the logarithm nearly unbiased.
+
+    The noise is that at `logs`, if a reading is not far from them. By its own total, a high reading
+    would count for more than a low one.
+    """
     known, total = expected > 0, np.maximum(observed, 0) + 0.5
     value = np.log(total / np.where(known, expected, total))
+    if logs is not None:
+        usual = expected * np.exp(logs) + 0.5
+        total = np.where((value - logs) ** 2 * usual < _FARTHEST**2, usual, total)
     return Readings(value, np.where(known, 1 / total, np.inf))
 
 

@@ -87,7 +87,8 @@ def _describe_factor(factor: Factor) -> dict[str, Any]:
         {name: np.asarray(value).tolist() for name, value in each._asdict().items()}
         for each in factor.candidates
     ]
-    return {**vars(factor), "logs": factor.logs.tolist(), "candidates": candidates}
+    series = {"logs": factor.logs.tolist(), "inputs": factor.inputs.tolist()}
+    return {**vars(factor), **series, "candidates": candidates}
 
 
 def _factor(stored: dict[str, Any], length: int, size: int) -> Factor:
@@ -109,8 +110,9 @@ def _factor(stored: dict[str, Any], length: int, size: int) -> Factor:
     weights = np.array([each.weight for each in candidates])
     if (weights <= 0).any() or abs(weights.sum() - 1) > 1e-9:
         raise ValueError("the weights of its common factor's candidates do not add up to 1")
-    others = (float(numbers(stored[name])) for name in ("power", "typical", "passing"))
-    return Factor(numbers(stored["logs"], length), candidates, *others)
+    others = (float(numbers(stored[name])) for name in ("power", "typical", "passing", "noise"))
+    logs, inputs = (numbers(stored[name], length) for name in ("logs", "inputs"))
+    return Factor(logs, inputs, candidates, *others)
 
 
 def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

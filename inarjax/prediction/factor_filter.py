@@ -32,10 +32,11 @@ class FactorFilter:
         panel, length = estimates.panel, estimates.panel.shape[1]
         self._estimates, self._fitted = estimates, estimates.factor
         self._logs = estimates.factor.logs[:start].tolist()
+        self._inputs = estimates.factor.inputs[:start].tolist()
         season = season_of(estimates.spec.regressors, estimates.panel.time, length)
         self._usual = [each.usual(season) for each in estimates.factor.candidates]
         self._memories = [
-            each.memory(estimates.factor.logs[:start], season)
+            each.memory(estimates.factor.inputs[:start], season)
             for each in estimates.factor.candidates
         ]
         none = (
@@ -60,7 +61,8 @@ class FactorFilter:
     @property
     def estimates(self) -> Estimates:
         """With the factor up to the last period that was read."""
-        return self._estimates.with_factor(replace(self._fitted, logs=np.array(self._logs)))
+        factor = replace(self._fitted, logs=np.array(self._logs), inputs=np.array(self._inputs))
+        return self._estimates.with_factor(factor)
 
     def _forecast(self, t: int) -> tuple[float, float]:
         """The mean and variance of log g."""
@@ -113,11 +115,13 @@ class FactorFilter:
             alarms: Bool[np.ndarray, " n"] = ~np.isnan(own := stand_ins[self._rows])
             counts, self._states[alarms, t] = np.where(alarms, np.nan, counts), own[alarms]
         mean, variance = self._forecast(t)
-        (value,), (noise,) = readings_of(*self._totals(t, mean, counts))
+        observed, expected = self._totals(t, mean, counts)
+        (value,), (noise,) = reading = readings_of(observed, expected, np.array([mean]))
         log = mean + variance / (variance + noise) * (value - mean)
         self._logs.append(log)
+        self._inputs.append(reading.tamed(log, self._fitted.noise)[0])
         self._memories = [
-            memory.after(log - usual[t], t)
+            memory.after(self._inputs[-1] - usual[t], t)
             for memory, usual in zip(self._memories, self._usual, strict=True)
         ]
         factors = np.exp(self._log_factors[:, t, None] + log)

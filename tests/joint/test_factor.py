@@ -115,6 +115,14 @@ def test_independent_series_have_next_to_no_factor():
     assert_allclose(fit.forecast(3).sum().std(), plain.forecast(3).sum().std(), rtol=0.1)
 
 
+@pytest.mark.parametrize(("length", "seed"), [(104, 0), (104, 1), (80, 2), (130, 3)])
+def test_a_season_of_many_terms_finds_no_factor_in_noise(length, seed):
+    x = ij.simulate("nb", [0.4, 2, 0.5], length=length, n_series=20, seed=seed)
+    fit = ij.fit(x, common=True, season=52.18)
+    assert np.abs(np.log(fit.factor)).max() < 0.2
+    assert_allclose(fit.forecast(12).sum().mean()[-1], 20 * 2 / 0.6, rtol=0.1)
+
+
 def test_launches_gaps_and_a_wild_count_do_not_move_it():
     x = np.random.default_rng(0).poisson(np.r_[[400] * 3, [20] * 17][:, None], (20, 120)) * 1.0
     x[0, :60], x[1, :30], x[2, 70:80], x[1, 100:], x[5, 50] = 0, np.nan, np.nan, np.nan, 5000
