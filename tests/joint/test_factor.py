@@ -46,7 +46,8 @@ def test_survivors_are_told_from_the_factor():
 
 
 def test_the_factors_model_is_recovered():
-    x, logs = epidemic(1, series=60, length=600)
+    """The counts are large, since noise in the readings would attenuate the slopes."""
+    x, logs = epidemic(1, series=60, length=600, effect=20)
     found = (fit := ij.fit(x, common=True))._estimates.factor.described()
     assert error_of(fit, logs) < 0.05
     assert_allclose(found["spread"], 0.15, atol=0.03)
