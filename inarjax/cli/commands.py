@@ -383,9 +383,9 @@ def backtest(
         asked = split(quantiles, "--quantiles", float), split(levels, "--levels", float)
         panel, regressors, request = job.read(file, reading, model)
         spec = request.specify(regressors, family or USUAL_FAMILY)
-        targets = total, window, summed, sum_by or None
+        origins = h, n_windows, step_size
         result = run_backtest(
-            panel, spec, h, n_windows, step_size, *asked, request.execution, *targets
+            panel, spec, *origins, *asked, request.execution, total, window, summed, sum_by or None
         )
         job.write(result._columns if by == "forecast" else result._scores(by, baseline))
 

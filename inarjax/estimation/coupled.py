@@ -372,7 +372,8 @@ def completed(
     if spec.discounts_outbreaks:
         marks = np.full(panel.shape, np.nan, np.float32)
         for rows, usual in stand_ins:
-            marks[rows, : np.shape(usual)[1]] = usual
+            assert usual is not None
+            marks[rows, : usual.shape[1]] = usual
         panel = replace(panel, covariates={**panel.covariates, UNLEARNED: marks})
     estimates = replace(estimates, spec=spec, panel=panel, common=shared.common)
     return estimates.with_factor(shared.factor)

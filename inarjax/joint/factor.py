@@ -142,7 +142,7 @@ class Factor:
 
         (observed, expected), squares, plain = blocks.each(summed)[1]
         readings = _enough(readings_of(observed, expected / np.exp(logs), logs))
-        noise = float(np.median(readings.noise[np.isfinite(readings.noise)]))
+        noise = readings.usual_noise
         candidates = estimate_dynamics(inputs := readings.tamed(logs, noise), readings, season)
         spread = sum(each.weight * each.spread for each in candidates)
         passing = min(_passing_spread(*plain), float(spread) * _MOST_PASSING)
@@ -176,7 +176,7 @@ class Factor:
             (each.spread, *each.coefficients[: len(NAMES)], each.coefficients[len(NAMES) :].any())
             for each in self.candidates
         ]
-        means = np.average(rows, 0, [each.weight for each in self.candidates]).tolist()
+        means = np.average(np.array(rows), 0, [each.weight for each in self.candidates]).tolist()
         return {
             **dict(zip(("spread", *NAMES, "seasonal"), means, strict=True)),
             "passing": self.passing,

@@ -57,6 +57,10 @@ class Readings(NamedTuple):
     value: Periods
     noise: Periods
 
+    @property
+    def usual_noise(self) -> float:
+        return float(np.median(self.noise[np.isfinite(self.noise)]))
+
     def tamed(self, logs: Periods, usual_noise: float) -> Periods:
         """The values, drawn toward `logs` where they are much noisier than is usual."""
         return logs + np.minimum(2 * usual_noise / self.noise, 1) * (self.value - logs)
@@ -149,20 +153,11 @@ class Dynamics(NamedTuple):
         rest = logs - self.usual(season)[: len(logs)]
         return Memory(*(each[-1, 0] for each in Memory.along(rest[:, None])))
 
-    def filtered(self, readings: Readings, season: Season) -> Periods:
-        """log g, from the readings up to each period. It holds still before the first."""
-        usual, known = self.usual(season), np.flatnonzero(np.isfinite(readings.noise))
-        rest, gains = readings.value - usual, self.spread**2 / (self.spread**2 + readings.noise)
-        fading = np.r_[1, np.cumprod(1 - gains[known[:-1]])]
-        start = np.average(rest[known], weights=fading / readings.noise[known])
-
-        def step(memory: Memory, value: Array, gain: Array, t: Array) -> tuple[Memory, tuple]:
-            expected = self.forecast(memory)
-            value = expected + gain * (value - expected)
-            return memory.after(value, t), (value,)
-
-        inputs = (each[known[0] :] for each in (rest, gains, np.arange(len(rest))))
-        return usual + np.r_[[start] * known[0], scan(step, Memory(*[start] * 5), *inputs)[1][0]]
+    def filtered(self, inputs: Periods, readings: Readings, season: Season) -> Periods:
+        """log g: each period's forecast from the earlier `inputs`, updated by its reading."""
+        usual, gains = self.usual(season), self.spread**2 / (self.spread**2 + readings.noise)
+        expected = usual + self.forecast(Memory.along((inputs - usual)[:, None]))[:-1, 0]
+        return expected + gains * (readings.value - expected)
 
     def paths(
         self, logs: Periods, season: Season, count: int, rng: np.random.Generator
@@ -324,10 +319,12 @@ def _stacked(
     return weights
 
 
-def _weighed(
-    inputs: Periods, readings: Readings, season: Season
-) -> list[tuple[Dynamics, Season, np.ndarray]]:
-    """The candidates that matter, by falling weight, with the season and the prior of each."""
+def estimate_dynamics(inputs: Periods, readings: Readings, season: Season) -> tuple[Dynamics, ...]:
+    """Regress each reading on the earlier `inputs`, which are the readings but for wild ones.
+
+    Filtered values would not do. Where they stand still they show nothing of the slopes, and those
+    that one candidate has filtered tell the others what it knows.
+    """
     seasons = (season, season.none)[: 1 + bool(len(season.bands))]
     kinds = [(own, prior) for own in seasons for prior in _PRIORS]
     found, densities = zip(*(_candidate(inputs, readings, *kind) for kind in kinds), strict=True)
@@ -335,32 +332,22 @@ def _weighed(
     untried = [len(own.bands) > 0 and np.ptp(used) < 2 * season.cycle for own, _ in kinds]
     weights = _stacked(np.array(densities), importance, np.array(untried))
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights >= _LEAST_WEIGHT)]
-    weights /= weights[order].sum()
-    return [(found[at]._replace(weight=weights[at]), *kinds[at]) for at in order]
 
+    def padded(at: int) -> Dynamics:
+        each, room = found[at], (0, len(season.bands) - len(kinds[at][0].bands))
+        coefficients, cov = np.pad(each.coefficients, room), np.pad(each.cov, room)
+        return Dynamics(weights[at] / weights[order].sum(), coefficients, cov, *each[3:])
 
-def estimate_dynamics(inputs: Periods, readings: Readings, season: Season) -> tuple[Dynamics, ...]:
-    """Regress each reading on the earlier `inputs`, which are the readings but for wild ones.
-
-    Filtered values would not do. Where they stand still they show nothing of the slopes, and those
-    that one candidate has filtered tell the others what it knows.
-    """
-
-    def padded(found: Dynamics, own: Season, _: np.ndarray) -> Dynamics:
-        room = 0, len(season.bands) - len(own.bands)
-        return found._replace(
-            coefficients=np.pad(found.coefficients, room), cov=np.pad(found.cov, room)
-        )
-
-    return tuple(padded(*each) for each in _weighed(inputs, readings, season))
+    return tuple(map(padded, order))
 
 
 def shrunk(readings: Readings, season: Season) -> Periods:
-    """log g, about 0. The filter and the regression on its output take turns."""
+    """log g, about 0."""
     known = np.flatnonzero(np.isfinite(readings.noise))
     readings = readings._replace(value=readings.value - readings.value[known].mean())
-    raw = np.interp(np.arange(len(readings.value)), known, readings.value[known])
-    first, own, prior = _weighed(raw, readings, season)[0]
-    second = _candidate(first.filtered(readings, own), readings, own, prior)[0]
-    logs = second.filtered(readings, own)
+    logs = np.interp(np.arange(len(readings.value)), known, readings.value[known])
+    for _ in range(2):  # the second round is without the wild readings
+        inputs = readings.tamed(logs, readings.usual_noise)
+        candidates = estimate_dynamics(inputs, readings, season)
+        logs = np.sum([c.weight * c.filtered(inputs, readings, season) for c in candidates], 0)
     return logs - logs[known].mean()

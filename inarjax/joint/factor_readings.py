@@ -155,8 +155,8 @@ class OneStep(NamedTuple):
         (kept, thinned), own = survivors(model, sample, params), model.split(params)[1]
         mean = np.exp(own[0, :, None] + sample.shift(model, params))
         used = sample.usable & np.isfinite(mean + kept) & (mean > 0)
-        cells = (np.where(used, each, 0) for each in (sample.values - kept, mean, thinned))
-        return cls(used, *cells, excess_dispersion(model, params)[:, None])
+        arrived, mean, thinned = np.where(used, [sample.values - kept, mean, thinned], 0)
+        return cls(used, arrived, mean, thinned, excess_dispersion(model, params)[:, None])
 
     @property
     def variance(self) -> Cells:

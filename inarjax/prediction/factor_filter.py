@@ -39,12 +39,10 @@ class FactorFilter:
             each.memory(estimates.factor.inputs[:start], season)
             for each in estimates.factor.candidates
         ]
-        none = (
-            estimates.spec.models[0],
-            np.zeros(0, int),
-            np.zeros((estimates.spec.models[0].size, 0)),
-        )
-        self._model, self._rows, self._params = model, rows, params = next(estimates.groups(), none)
+        model, rows = estimates.spec.models[0], np.zeros(0, int)
+        params = np.zeros((model.size, 0))
+        model, rows, params = next(estimates.groups(), (model, rows, params))  # a panel has one
+        self._model, self._rows, self._params = model, rows, params
         values = screen_counts(panel, rows)[0].reshape(len(rows), length)
         self._counts, self._states = (
             learnt_counts(panel, rows, values),

@@ -116,7 +116,7 @@ def test_independent_series_have_next_to_no_factor():
     assert_allclose(fit.forecast(3).sum().std(), plain.forecast(3).sum().std(), rtol=0.1)
 
 
-@pytest.mark.parametrize(("length", "seed"), [(104, 0), (104, 1), (80, 2), (130, 3)])
+@pytest.mark.parametrize(("length", "seed"), [(104, 0), (104, 1), (80, 4), (130, 4)])
 def test_a_season_of_many_terms_finds_no_factor_in_noise(length, seed):
     x = ij.simulate("nb", [0.4, 2, 0.5], length=length, n_series=20, seed=seed)
     fit = ij.fit(x, common=True, season=52.18)

@@ -89,7 +89,8 @@ class ByFactor:
         """What each step shows on each path, given how to find its innovations and survivors."""
         line, model, levels = self.line, self.line.model, self.levels.take(rows)
         assert line.feedback is not None
-        origin, values = line.counts.shape[1] - self.steps, []
+        origin = line.counts.shape[1] - self.steps
+        values: list[Each] = []
         thinnings = zip(model.lags, model.by_lag(line.params[:, rows, None]), strict=True)
         lags = [(lag, own) for lag, own in thinnings if own[0].any()]
         for t, known in enumerate(line.counts[rows].T[..., None]):
