@@ -9,7 +9,7 @@ def markup(node, display):
     mathml = convert(node.astext(), display=display)
     if "\\" in mathml:  # the converter passes on a command that it does not know
         logging.getLogger(__name__).warning(f"unknown LaTeX in {node.astext()}", location=node)
-    return mathml
+    return mathml.replace("<mi>log</mi>", '<mi>log</mi><mspace width="0.17em"/>')
 
 
 def visit_inline(writer, node):
