@@ -113,15 +113,16 @@ class ByFactor:
                 closed = line.closed[rows, t, None]
                 yield np.where(closed, 0, value) if closed.any() else value
 
-    def _on_paths(self, total: bool) -> Float[np.ndarray, "rows targets paths"]:
-        """The means, which follow the same recursion as the counts."""
+    def _on_paths(self, total: bool) -> Float[np.ndarray, "laws paths"]:
+        """The means, which follow the counts' recursion. The last law is a closed period's."""
         count = self.paths.shape[1]
-        result = np.zeros((len(self.rows), 1 if total else self.steps, count))
+        by_law = np.zeros((len(self.rows) * (1 if total else self.steps) + 1, count))
+        result = by_law[:-1].reshape(len(self.rows), -1, count)
         for rows in batches(np.full(len(self.rows), count), _CELLS_IN_CACHE):
             means = self._walk(rows, self.paths, lambda m, _: m, lambda units, a, *_: a * units)
             for step, mean in enumerate(means):
                 result[rows, 0 if total else step] += mean
-        return result
+        return by_law
 
     def draws(self, paths: Paths, rng: np.random.Generator) -> Float[np.ndarray, "rows n steps"]:
         """One draw of the counts on each of these paths."""
@@ -192,12 +193,10 @@ class ByFactor:
 
         means = parts([each.mean for each in fresh], lambda: whole.mean)
         variances = parts([each.laws.variance for each in fresh], lambda: whole.laws.variance)
-        on_paths = self._on_paths(total).reshape(-1, self.paths.shape[1])
-        # The last law is that of a closed period.
-        on_paths = np.vstack([on_paths, 0 * on_paths[0]])
-        on_paths -= means[:, :1]
-        on_paths[-1] = 0
-        return GivenFactor(means, variances, on_paths.clip(0), 0 * whole.laws.mean, log_pgfs)
+        on_paths = self._on_paths(total)
+        if whole is not middle:
+            np.maximum(on_paths - means[:, :1], 0, out=on_paths)
+        return GivenFactor(means, variances, on_paths, 0 * whole.laws.mean, log_pgfs)
 
     def given(self, total: bool) -> tuple[SeriesLaws, GivenFactor]:
         whole, fresh = self._exact(total)

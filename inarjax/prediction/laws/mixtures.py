@@ -70,12 +70,16 @@ class _Strata(NamedTuple):
 
     @classmethod
     def of(cls, on_paths: np.ndarray, anchors: np.ndarray, count: int, reach: float) -> _Strata:
+        """`on_paths` is sorted in place."""
         paths = on_paths.shape[1]
         starts = np.r_[0, paths * scipy.special.ndtr(np.linspace(-reach, reach, count - 1))]
         starts = np.unique(starts.astype(int))
-        sizes, ordered = np.diff(starts, append=paths), np.sort(on_paths) if reach else on_paths
-        mean = (np.add.reduceat(ordered, starts, 1) / sizes).clip(1e-150)
-        scale = np.add.reduceat(ordered**2, starts, 1) / sizes / mean - mean
+        sizes = np.diff(starts, append=paths)
+        if reach:
+            on_paths.sort()
+        each = np.split(on_paths, starts[1:], 1)
+        mean = (np.stack([part.sum(1) for part in each], 1) / sizes).clip(1e-150)
+        scale = np.stack([np.vecdot(part, part) for part in each], 1) / sizes / mean - mean
         scale = np.maximum(scale, 1e-13 * mean)
         # A path counts in the variance by its size, so that is where to interpolate.
         gaps = np.diff(anchors)[:, None].clip(1e-150)
@@ -103,17 +107,16 @@ def mixed(given: GivenFactor, smooth: bool, tol: float) -> tuple[Laws, Float[np.
     mean, variance = given.means[:, 0].copy(), given.variances[:, 0].copy()
     kinds, places, strata = np.zeros(len(mean), int), np.zeros(len(mean), int), {}
     if given.on_paths.size:
-        moving, middle = given.on_paths.var(1), given.variances.shape[1] // 2
+        paths, middle = given.on_paths, given.variances.shape[1] // 2
+        average = paths.mean(1)
+        moving = (np.vecdot(paths, paths) / paths.shape[1] - average**2).clip(0)
         ratio = np.nan_to_num(moving / (variance + given.variances[:, middle] + 1e-300))
-        average = given.on_paths.mean(1)
         ratio = np.fmax(ratio, np.minimum(_SKEW * moving / (average**2 + 1e-300), _STRATA[2][0]))
         kinds = np.searchsorted([most for most, *_ in _STRATA], ratio)
         mean += average
         for kind in np.unique(kinds).tolist():
             rows = np.flatnonzero(kinds == kind)
-            strata[kind] = _Strata.of(
-                given.on_paths[rows], given.means[rows, 1:], *_STRATA[kind][1:]
-            )
+            strata[kind] = _Strata.of(paths[rows], given.means[rows, 1:], *_STRATA[kind][1:])
             variance[rows] += moving[rows] + strata[kind].own_variance(given.variances[rows, 1:])
             places[rows] = np.arange(len(rows))
     log_pgfs = given.log_pgfs  # so that the paths need not be kept
