@@ -49,6 +49,7 @@ MANY_TERMS = 64  # from here on, finding the band costs less than it saves
 MODERATE = 256  # a program for counts below this is quicker to compile without that search
 _ACROSS_A_BAND = 36
 _DEPTH = 36.0
+_REACH = 13  # standard deviations of the survivors, within which a band is sought first
 # The odd and the even terms are each the rule at step 2h, whose error is at least the square
 # root of the error at step h.
 _HALVES_AGREE = 1e-6
@@ -259,7 +260,10 @@ def band_channels(
     if family.smooth and thinning.smooth and most > MODERATE:
         rough = partial(elementwise, _rough_term, (family, terms))
         given = before, after, floored, *others
-        low, high = narrow_to_peak(rough, low, high, _DEPTH, MANY_TERMS, *given)
+        mean = before * floored
+        reach = _REACH * xp.sqrt(thinning.variance(before, floored, *others[:size]) + 1)
+        likely = mean - reach, mean + reach
+        low, high = narrow_to_peak(rough, low, high, _DEPTH, MANY_TERMS, *given, likely=likely)
         stride = xp.maximum(xp.floor((high - low) / _ACROSS_A_BAND), 1)
     state = stride, xp.zeros((channel_count(len(params)), *low.shape))
     attempt = partial(_sum_band, family, terms, most)

@@ -30,7 +30,7 @@ from inarjax.runtime.programs import Program
 from inarjax.thinnings import Binomial
 
 # What a tile holds, to suit a processor's cache: rows, normalisers, and terms for several lags.
-_ROWS, _NORMALIZERS, _LAG_TERMS = 16, 64, 1024
+_ROWS, _NORMALIZERS, _LAG_TERMS = 8, 64, 1024
 _IN_NUMPY = 512  # times as many hide the cost of Python
 
 
@@ -129,7 +129,7 @@ class Objective:
         if len(model.lags) == 1:
             kernel = partial(self._general_rows, 0, data, params)
             sums += region(sum_rows)(
-                kernel, channels, self._tile(_ROWS, params) * (2 if xp is np else 1), first, count
+                kernel, channels, self._tile(_ROWS, params) * (4 if xp is np else 1), first, count
             )
         for group, width in enumerate(layout.groups if len(model.lags) > 1 else ()):
             kernel = partial(self._general_rows, width, data, params)

@@ -44,21 +44,25 @@ def narrow_to_peak(
     depth: float,
     enough: int,
     *given: Array,
+    likely: tuple[Array, Array] | None = None,
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
     """Probe [low, high] evenly and `bracket` it, until that gains little or `enough` is left.
 
-    `log_term` takes the probes, then `given`.
+    `log_term` takes the probes, then `given`. But for its two ends, the first round probes only
+    the range where the terms are `likely` to matter. A good guess saves rounds.
     """
+    xp, places = namespace(low, high), leading(np.linspace(0, 1, _PROBES), low)
 
-    def shrink(state: tuple[Array, Array, Array], *given: Array) -> tuple[Array, Array, Array]:
-        low, high, _ = state
-        probes = low[None] + leading(np.linspace(0, 1, _PROBES), low) * (high - low)[None]
-        probes = namespace(probes).round(probes)
-        new_low, new_high = bracket(probes, log_term(probes, *given), depth)
-        width = new_high - new_low
-        return new_low, new_high, (width >= enough) & (width < 0.6 * (high - low))
+    def shrink(state: tuple[Array, ...], *given: Array) -> tuple[Array, ...]:
+        low, high, _, left, right = state
+        probes = xp.round(left[None] + places * (right - left)[None])
+        probes = xp.where(places == 0, low[None], xp.where(places == 1, high[None], probes))
+        low, high = bracket(probes, log_term(probes, *given), depth)
+        gains = (high - low < 0.6 * (right - left)) | (low < left) | (high > right)
+        return low, high, (high - low >= enough) & gains, low, high
 
-    state = (low, high, high - low >= enough)
+    likely = likely or (low, high)
+    state = (low, high, high - low >= enough, *(xp.clip(end, low, high) for end in likely))
     return until_done(lambda state, *_: state[2], shrink, state, *given)[:2]
 
 
