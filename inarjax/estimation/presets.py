@@ -53,4 +53,6 @@ def preset_options(preset: str, time: TimeAxis | None, given: Collection[str]) -
         chosen["season"] = seasons
     if preset == "forecast":
         chosen["common"] = True
+    else:  # a level alone lags behind a steady trend, and the CUSUM adds up that bias
+        chosen["trend"] = True
     return {name: value for name, value in chosen.items() if name not in given}

@@ -228,6 +228,7 @@ def _preset_note(spec: Specification) -> str:
         "level": model.predictor.levels,
         "pool": spec.pool,
         "common": spec.common,
+        **({"trend": True} if spec.regressors.trend else {}),
         "season": [float(each) for each in seasons] or None,
     }
     listed = ", ".join(f"{name}={value!r}" for name, value in options.items())
