@@ -17,7 +17,7 @@ from inarjax import __version__, plot
 from inarjax.errors import FitWarning
 from inarjax.estimation.estimates import Estimates
 from inarjax.inference.properties import sample_properties
-from inarjax.inference.summary import Table, model_notes, panel_tables
+from inarjax.inference.summary import TextTable, model_notes, panel_tables
 from inarjax.inputs.regressors.later import Later
 from inarjax.models.status import Status, tally
 from inarjax.outputs.writing import printable
@@ -154,7 +154,7 @@ def _alarms_section(monitor: Monitor, plots: int) -> list[str]:
     if len(rows):
         header = "series", "period", "alarm", "count", "expected", "threshold", "tail", "FDR"
         cells = zip(rows[:_LISTED].tolist(), steps.tolist(), strict=False)
-        body.append(Table(list(map(line, cells)), header, (0, 1, 2)).html())
+        body.append(TextTable(list(map(line, cells)), header, (0, 1, 2)).html())
     if len(rows) > _LISTED:
         body.append(_text("p", f"The strongest {_LISTED} are listed."))
     for row in list(dict.fromkeys(rows.tolist()))[:plots]:
@@ -206,7 +206,7 @@ def render_report(
     )
     listed = list(concerns)[:_LISTED]
     if rows := [(fit._estimates.panel.name(r), statuses[r], concerns[r]) for r in listed]:
-        body.append(Table(rows, ("series", "status", "why"), (0, 1, 2)).html())
+        body.append(TextTable(rows, ("series", "status", "why"), (0, 1, 2)).html())
     if len(concerns) > _LISTED:
         body.append(_text("p", f"The {_LISTED} most pressing are listed."))
 

@@ -22,16 +22,16 @@ def _stepped(step: Callable[[Any], Any], block: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class _DaskCrew:
+class _OnDask:
     blocks: Sequence[Any]
 
-    def each(self, step: Callable[[Any], tuple[Any, Sums]]) -> tuple[_DaskCrew, Sums]:
+    def each(self, step: Callable[[Any], tuple[Any, Sums]]) -> tuple[_OnDask, Sums]:
         import dask
 
         # A function that is passed on as a value must not be taken for a task.
         step = dask.delayed(step, traverse=False)
         done = dask.persist(*(dask.delayed(_stepped)(step, block) for block in self.blocks))
-        return _DaskCrew([each[0] for each in done]), added(dask.compute(*(e[1] for e in done)))
+        return _OnDask([each[0] for each in done]), added(dask.compute(*(e[1] for e in done)))
 
 
 def _screened(fitting: Fitting, rows: Any) -> Part | None:
@@ -64,9 +64,9 @@ def fitted_together(fitting: Fitting, table: Any) -> list[Any]:
     done, shared = {}, None
     if taking_part := np.flatnonzero(sizes).tolist():
         spec = for_shape(fitting.spec, sum(sizes), [fitting.calendar.placed.length])
-        crew, shared = fit_together(
-            spec, _DaskCrew([parts[at] for at in taking_part]), fitting.calendar.placed.axis
+        workers, shared = fit_together(
+            spec, _OnDask([parts[at] for at in taking_part]), fitting.calendar.placed.axis
         )
-        done = dict(zip(taking_part, cast(_DaskCrew, crew).blocks, strict=True))
+        done = dict(zip(taking_part, cast(_OnDask, workers).blocks, strict=True))
     fitted, whole = dask.delayed(_fitted), dask.delayed(shared, traverse=False)
     return [fitted(job, table._meta, part, done.get(at), whole) for at, part in enumerate(parts)]

@@ -35,7 +35,7 @@ _OF_THE_FACTOR = {
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Rows of text. `text_columns` are aligned left and the others right."""
 
     rows: Sequence[Sequence[str]]
@@ -71,7 +71,7 @@ class Table:
 class Summary:
     """Print it, or leave it as the last line of a notebook cell."""
 
-    def __init__(self, title: str, tables: Sequence[Table], notes: Sequence[str]) -> None:
+    def __init__(self, title: str, tables: Sequence[TextTable], notes: Sequence[str]) -> None:
         self._title, self._tables, self._notes = title, tables, notes
 
     def as_text(self) -> str:
@@ -99,14 +99,16 @@ def number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.3e}"
 
 
-def _heading(estimates: Estimates, *pairs: tuple[str, str]) -> Table:
+def _heading(estimates: Estimates, *pairs: tuple[str, str]) -> TextTable:
     spec = estimates.spec
     cells = [*pairs, ("Method:", _METHODS[spec.method]), ("Covariance Type:", spec.cov_label)]
     half = len(cells) // 2
-    return Table([(*a, *b) for a, b in zip(cells[:half], cells[half:], strict=True)], None, (0, 2))
+    return TextTable(
+        [(*a, *b) for a, b in zip(cells[:half], cells[half:], strict=True)], None, (0, 2)
+    )
 
 
-def _one_series(estimates: Estimates, alpha: float) -> tuple[list[Table], list[str]]:
+def _one_series(estimates: Estimates, alpha: float) -> tuple[list[TextTable], list[str]]:
     model = estimates.spec.models[estimates.choice[0]]
     heading = _heading(
         estimates,
@@ -131,7 +133,7 @@ def _one_series(estimates: Estimates, alpha: float) -> tuple[list[Table], list[s
     header = ("", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
     notes = [estimates.message[0]] if estimates.message[0] else []
     notes += ["The terms that pooling has no use for are not listed."] * bool(unused)
-    return [heading, Table(rows, header), *_common_tables(estimates)], notes
+    return [heading, TextTable(rows, header), *_common_tables(estimates)], notes
 
 
 def _unused_terms(estimates: Estimates) -> set[str]:
@@ -145,7 +147,7 @@ def _unused_terms(estimates: Estimates) -> set[str]:
     return zero & seasonal | {level + part for level in levels for part in ("weight", "discount")}
 
 
-def _common_tables(estimates: Estimates) -> list[Table]:
+def _common_tables(estimates: Estimates) -> list[TextTable]:
     """What the series share."""
     unused = _unused_terms(estimates)
     rows = [
@@ -153,18 +155,18 @@ def _common_tables(estimates: Estimates) -> list[Table]:
         for name, (value, error, spread) in estimates.common.items()
         if name not in unused
     ]
-    tables = [Table(rows, ("for the panel", "coef", "std err", "spread"))] if rows else []
+    tables = [TextTable(rows, ("for the panel", "coef", "std err", "spread"))] if rows else []
     if estimates.factor is not None:
         rows_of_factor = [
             (name, number(value), _OF_THE_FACTOR[name])
             for name, value in estimates.factor.described().items()
             if name != "seasonal" or estimates.spec.regressors.seasons
         ]
-        tables.append(Table(rows_of_factor, ("common factor", "coef", ""), (0, 2)))
+        tables.append(TextTable(rows_of_factor, ("common factor", "coef", ""), (0, 2)))
     return tables
 
 
-def panel_tables(estimates: Estimates) -> list[Table]:
+def panel_tables(estimates: Estimates) -> list[TextTable]:
     """Counts by status and family, and the spread of each parameter's estimates."""
     families, names = family_names(estimates), estimates.spec.names
     present = np.unique(estimates.status)
@@ -182,13 +184,13 @@ def panel_tables(estimates: Estimates) -> list[Table]:
                 quantiles = np.quantile(known, [0, 0.25, 0.5, 0.75, 1])
                 spread.append((family, name, *map(number, quantiles)))
     return [
-        Table(counts, ("family", *STATUS_NAMES[present])),
+        TextTable(counts, ("family", *STATUS_NAMES[present])),
         *_common_tables(estimates),
-        Table(spread, ("family", "", "min", "25%", "median", "75%", "max"), (0, 1)),
+        TextTable(spread, ("family", "", "min", "25%", "median", "75%", "max"), (0, 1)),
     ]
 
 
-def _panel(estimates: Estimates) -> tuple[list[Table], list[str]]:
+def _panel(estimates: Estimates) -> tuple[list[TextTable], list[str]]:
     heading = _heading(
         estimates,
         ("No. Series:", f"{len(estimates):,}"),
@@ -213,7 +215,7 @@ def _panel(estimates: Estimates) -> tuple[list[Table], list[str]]:
         )
         for row in range(min(len(estimates), _SHOWN))
     ]
-    first = Table(rows, ("series", "status", *(spec.names[at] for at in shown), "AIC"), (0, 1))
+    first = TextTable(rows, ("series", "status", *(spec.names[at] for at in shown), "AIC"), (0, 1))
     notes = ["Standard errors are in parentheses."]
     if len(estimates) > _SHOWN:
         notes.append(f"The first {_SHOWN} series are shown; to_frame() has them all.")

@@ -50,7 +50,7 @@ _FAR_OUT = 3.0
 
 
 @dataclass(frozen=True)
-class _Block:
+class _PooledBlock:
     """Some series at the point `y`, on the scales of the roles. The rest is found in this order.
 
     Attributes:
@@ -75,12 +75,14 @@ class _Block:
     decrement: Any = None
 
     @classmethod
-    def of(cls, model: Model, roles: Roles, part: Part, start: Vectors) -> tuple[_Block, tuple]:
+    def of(
+        cls, model: Model, roles: Roles, part: Part, start: Vectors
+    ) -> tuple[_PooledBlock, tuple]:
         y, logs = roles.from_params(start), np.log(volumes(part.sample))
         prepared = Prepared.of(model, part.sample, score_products=True)
         return cls(part, prepared, logs, y, np.ones(len(logs))), Prior.sums_for_start(y, logs)
 
-    def at(self, y: Vectors, roles: Roles, bhhh: bool) -> _Block:
+    def at(self, y: Vectors, roles: Roles, bhhh: bool) -> _PooledBlock:
         params, first, second = roles.to_params(y)
         objective = replace(self.prepared.objective, score_products=bhhh)
         derivatives = replace(self.prepared, objective=objective)(np.arange(y.shape[1]), params)
@@ -93,7 +95,7 @@ class _Block:
             derivatives=Derivatives(derivatives.value, derivatives.gradient * first, hessian),
         )
 
-    def started(self, prior: Prior, bhhh: bool) -> tuple[_Block, int]:
+    def started(self, prior: Prior, bhhh: bool) -> tuple[_PooledBlock, int]:
         centres = prior.centres(self.volumes)
         spreads, deviations = prior.spreads[:, None], self.y - centres
         # A start is only rough, so it is taken for an outlier only if it is very far out.
@@ -122,7 +124,7 @@ class _Block:
         )
         return (scaled**2).sum(0) / 2
 
-    def conditioned(self, prior: Prior) -> tuple[_Block, Quadratic]:
+    def conditioned(self, prior: Prior) -> tuple[_PooledBlock, Quadratic]:
         outlying = abs(self.y - prior.centres(self.volumes)) / _OUTLYING
         spreads = np.maximum(prior.spreads[:, None], outlying) * (prior.spreads[:, None] > 0)
         posterior = Posterior.of(-self.derivatives.hessian, spreads)
@@ -130,7 +132,7 @@ class _Block:
         gradient = posterior.schur_gradient(block._gradient_at_centre(prior))
         return block, prior.summed(gradient, posterior.schur_information, self.volumes)
 
-    def evidence_of_spreads(self, prior: Prior) -> tuple[_Block, np.ndarray]:
+    def evidence_of_spreads(self, prior: Prior) -> tuple[_PooledBlock, np.ndarray]:
         deviations, which = self.y - prior.centres(self.volumes), prior.roles.banded
         each = self.posterior.evidence(
             self._gradient_at_centre(prior), self.spreads, deviations, which
@@ -138,13 +140,13 @@ class _Block:
         ordinary = (self.spreads <= prior.spreads[:, None])[which, None]
         return self, each.sum(2, float, where=ordinary)
 
-    def evidence(self, prior: Prior) -> tuple[_Block, float]:
+    def evidence(self, prior: Prior) -> tuple[_PooledBlock, float]:
         total = (
             self.derivatives.value - self._penalty(prior) + self.posterior.log_volume(self.spreads)
         )
         return self, total.sum()
 
-    def with_step(self, prior: Prior, ahead: Prior) -> tuple[_Block, tuple[float, float]]:
+    def with_step(self, prior: Prior, ahead: Prior) -> tuple[_PooledBlock, tuple[float, float]]:
         """With the step of the deviations; and its decrement if the centres stayed."""
         deviations = self.y - prior.centres(self.volumes)
         own, step = (
@@ -161,7 +163,9 @@ class _Block:
         block = replace(self, step=step, decrement=decrement)
         return block, (decrement.sum(), int(np.count_nonzero(~(decrement < TOLERANCE))))
 
-    def moved(self, prior: Prior, trial: Prior, length: float, bhhh: bool) -> tuple[_Block, float]:
+    def moved(
+        self, prior: Prior, trial: Prior, length: float, bhhh: bool
+    ) -> tuple[_PooledBlock, float]:
         """And the gain in the log-posterior. A series that overshot is damped next time."""
         longest = abs(self.step * (self.spreads > 0)).max(0) * length
         step = self.step * (length / np.maximum(longest / _LONGEST_STEP, 1))
@@ -268,7 +272,7 @@ def pool(
 
     None if that gives the data no probability, or if the evidence stays well below `to_beat`.
     """
-    blocks, sums = blocks.each(lambda part: _Block.of(model, roles, part, start(part)))
+    blocks, sums = blocks.each(lambda part: _PooledBlock.of(model, roles, part, start(part)))
     prior, count, bhhh = Prior.near(roles, sums), sums[0], earlier is None
     if earlier is not None:
         prior = prior.like(earlier)

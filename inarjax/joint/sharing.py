@@ -48,7 +48,7 @@ def _space(model: Model, names: tuple[str, ...]) -> Space:
 
 
 @dataclass(frozen=True)
-class _Block:
+class _ProfiledBlock:
     """`follow` is d (a series' parameters) / d (the shared ones); `counted` series take part."""
 
     part: Part
@@ -66,7 +66,9 @@ class _Profile:
     def places(self) -> list[int]:
         return [self.model.names.index(name) for name in self.names]
 
-    def at(self, block: _Block, values: np.ndarray, restarts: bool) -> tuple[_Block, Derivatives]:
+    def at(
+        self, block: _ProfiledBlock, values: np.ndarray, restarts: bool
+    ) -> tuple[_ProfiledBlock, Derivatives]:
         """A series that cannot be fitted at the first values takes no part."""
         model, sample, earlier = self.model, block.part.sample, block.part.found
         start, places = rough_params(model, sample), self.places
@@ -89,9 +91,9 @@ class _Profile:
         sums = Derivatives(
             value, np.einsum("ksn,kn->s", follow, gradient), np.einsum("skn,ktn->st", rows, follow)
         )
-        return _Block(replace(block.part, found=found), follow, counted), sums
+        return _ProfiledBlock(replace(block.part, found=found), follow, counted), sums
 
-    def finished(self, block: _Block, shared: Optimum) -> tuple[Part, None]:
+    def finished(self, block: _ProfiledBlock, shared: Optimum) -> tuple[Part, None]:
         found, follow = block.part.found, block.follow
         assert found is not None and follow is not None  # noqa: PT018
         cov = found.cov + np.einsum("asn,st,btn->abn", follow, shared.cov[..., 0], follow)
@@ -109,7 +111,7 @@ class _Profile:
         return replace(block.part, found=found), None
 
 
-class Shared(NamedTuple):
+class JointMaximum(NamedTuple):
     """`blocks` holds the parts with what was found, and `together` is about `names`."""
 
     blocks: MapReduce
@@ -117,7 +119,7 @@ class Shared(NamedTuple):
     together: Optimum
 
 
-class _Objective:
+class _ProfileLikelihood:
     """The profile likelihood. Each evaluation starts from the best one so far."""
 
     def __init__(self, profile: _Profile, blocks: MapReduce) -> None:
@@ -138,19 +140,19 @@ class _Objective:
 
 def share(
     model: Model, fixed: Mapping[str, float], names: Sequence[str], blocks: MapReduce
-) -> Shared:
+) -> JointMaximum:
     names = tuple(sorted(names, key=lambda name: name != INTERCEPT))
     profile = _Profile(model, fixed, names)
 
-    def begin(part: Part) -> tuple[_Block, tuple[int, np.ndarray]]:
+    def begin(part: Part) -> tuple[_ProfiledBlock, tuple[int, np.ndarray]]:
         rough = rough_params(model, part.sample)[profile.places]
-        return _Block(replace(part, found=None)), (
+        return _ProfiledBlock(replace(part, found=None)), (
             len(part.sample),
             np.median(rough, 1) * len(part.sample),
         )
 
     blocks, (count, total) = blocks.each(begin)
-    objective, values = _Objective(profile, blocks), total / count
+    objective, values = _ProfileLikelihood(profile, blocks), total / count
     objective.at(values, restarts=True)
     space = _space(model, names)
     for _ in range(_MOST_ROUNDS):
@@ -168,4 +170,6 @@ def share(
             break
     else:
         together.status[:] = Status.NOT_CONVERGED
-    return Shared(blocks.each(lambda block: profile.finished(block, together))[0], names, together)
+    return JointMaximum(
+        blocks.each(lambda block: profile.finished(block, together))[0], names, together
+    )

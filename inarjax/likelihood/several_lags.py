@@ -108,7 +108,8 @@ def _innovations(family: Family, arrivals: BySurvivors, own: Sequence[Array]) ->
     Where rows share their law, as a series' do without covariates, each is tabulated once.
     """
     xp, counts = namespace(arrivals, *own), namespace(arrivals).maximum(arrivals, 0)
-    index, given = None, (counts, own)
+    index: Array = None
+    given: tuple[Array, Array] = counts, own
     if xp is np:
         distinct, law = distinct_laws(np.stack(own))
         if distinct.shape[1] * (size := int(counts.max()) + 1) < counts.size / 2:

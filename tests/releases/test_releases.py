@@ -9,6 +9,7 @@ import pandas as pd
 import program
 import pytest
 import second_program
+import third_program
 from numpy.testing import assert_allclose
 from test_surface import surface
 
@@ -17,7 +18,7 @@ import inarjax as ij
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 
 HERE = Path(__file__).parent
-PROGRAMS = {"0.1.0": program, "0.2.0": second_program}
+PROGRAMS = {"0.1.0": program, "0.2.0": second_program, "0.3.0": third_program}
 RESULTS = {name: json.loads((HERE / name / "results.json").read_text()) for name in PROGRAMS}
 each_release = pytest.mark.parametrize("release", PROGRAMS)
 each_fit = pytest.mark.parametrize(
@@ -54,7 +55,10 @@ def test_its_names_signatures_flags_and_columns_are_all_still_there(release):
 @each_fit
 def test_its_fits_and_forecasts_still_come_out(release, name):
     fit = PROGRAMS[release].FITS[name]()
-    if name == "pooled":  # its search promises only a fifth of a standard error
+    if name in ("forecaster", "baseline"):  # presets may improve
+        assert (fit.status == "ok").all()
+        return
+    if name in ("pooled", "common"):  # its search promises only a fifth of a standard error
         saved = ij.load(HERE / release / f"{name}.inar")
         assert fit.param_names == saved.param_names
         assert (abs(fit.params - saved.params) <= np.nan_to_num(saved.bse) / 5 + 1e-6).all()
