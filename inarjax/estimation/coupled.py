@@ -39,6 +39,7 @@ STARTING_COUNTS = 3  # in a pooled fit these only start the level
 # by more than this, up to so many times.
 _ALPHA_TOLERANCE, _MOST_READINGS = 0.1, 3
 _NO_MEMORY = 0.2  # a discount
+_DOUBLING = np.log(2) / 12**0.5  # the scaled trend that doubles a mean over its history
 
 
 class Screened(NamedTuple):
@@ -135,7 +136,9 @@ def _roles(spec: Specification, model: Model, scaling: Scaling, length: float) -
     fixed = {name: float(values[model.names.index(name), 0]) for name in spec.fixed}
     bands = {f"beta_{name}": band for name, band in spec.regressors.seasonal_bands.items()}
     unrepeated = [f"beta_{name}" for name in spec.regressors.unrepeated(length)]
-    return Roles.of(model, fixed, spec.shared, bands, unrepeated)
+    roles = Roles.of(model, fixed, spec.shared, bands, unrepeated)
+    # A baseline whose trend was drawn to the panel's would lag, and the CUSUM adds that up.
+    return roles.with_least("beta_trend", _DOUBLING) if spec.discounts_outbreaks else roles
 
 
 def _start(model: Model, earlier: Model, part: Part) -> Vectors:

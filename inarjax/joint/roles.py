@@ -131,6 +131,16 @@ class Roles:
         each = (role._replace(most=np.inf) if role.least else role for role in self.each)
         return replace(self, each=tuple(each))
 
+    def with_least(self, name: str, spread: float) -> Roles:
+        """With at least this spread between series, if the parameter has one."""
+        each = (
+            role._replace(spread=spread, least=spread)
+            if own == name and role.band != NO_BAND
+            else role
+            for own, role in zip(self.names, self.each, strict=True)
+        )
+        return replace(self, each=tuple(each))
+
     def with_own(self, index: int) -> Roles:
         """With this parameter drawn toward the series' own volume, and not toward the panel."""
         tight = dict.fromkeys(("spread", "least", "most"), _LEAST_SPREAD)

@@ -257,3 +257,11 @@ def test_the_preset_for_alarms_discounts_past_outbreaks(tmp_path):
     found, wanted = (each.to_frame() for each in (fit.monitor(x), clean.monitor(usual)))
     assert np.abs(found.threshold - wanted.threshold).mean() < 1
     assert_array_equal(fit.monitor(x[:, 150:]).to_frame().threshold, found.threshold)
+
+
+def test_a_baseline_keeps_the_trend_of_a_few_rising_series_among_flat_ones():
+    slopes = np.where(np.arange(120) < 6, 0.0025, 0)[:, None]
+    mean = 6 * np.exp(slopes * (np.arange(250) - 200))
+    x = np.random.default_rng(0).negative_binomial(mean[:, :200], 0.5)
+    ahead = ij.fit(x, preset="monitor").forecast(50).mean()
+    assert_allclose(ahead[:6].mean(), mean[:6, 200:].mean(), rtol=0.08)  # two standard errors

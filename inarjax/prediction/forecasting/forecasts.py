@@ -240,7 +240,7 @@ class Forecast:
         return result
 
     def rvs(self, size: int = 1, *, seed: int | np.random.Generator | None = None) -> Any:
-        """`size` sample paths, on a new first axis."""
+        """`size` sample paths, on a new first axis. The same `seed` gives the same paths."""
         each = len(self._panel) * self._predictive.steps
         if whole_number(size, "size", 1) * each > MAX_DRAWS:
             raise InputError(
