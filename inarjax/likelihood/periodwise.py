@@ -235,9 +235,9 @@ class CompiledPeriodwise(Periodwise):
         to_beat: Float[np.ndarray, " n"] | float = -np.inf,
     ) -> Derivatives:
         model, scale, (count, length) = self.model, tile_scale(), data.sample.values.shape
-        size = min(
-            1 << (_series_at_once(model, length) * scale).bit_length() >> 1, 256 * scale, count
-        )
+        # Half of what NumPy takes at once, so that a program's scratch stays in the cache.
+        size = 1 << max((_series_at_once(model, length) * scale).bit_length() - 2, 0)
+        size = min(size, 256 * scale, count)
         program = partial(Program, storable=model.built_in)
         predictor = program(predictor_tile, (model,))
         chain = program(chain_rule_tile, (model,))

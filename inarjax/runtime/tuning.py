@@ -7,6 +7,7 @@ tries them first, on a small program with every kind of operation that the kerne
 from __future__ import annotations
 
 import os
+import secrets
 import subprocess
 import sys
 import threading
@@ -48,9 +49,14 @@ _lock = threading.Lock()
 @cache
 def cpu_options(regions: bool) -> dict[str, Any]:
     """Those of the options above that this XLA knows. It refuses the others without harm."""
+
+    def nothing() -> None:
+        pass
+
+    nothing.__name__ += f"_{secrets.token_hex(8)}"  # so that the cache on disk does not keep it
     known = {}
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        empty = jax.jit(lambda: None).lower()
+        empty = jax.jit(nothing).lower()
     for name, value in (_FOR_REGIONS if regions else _ON_ONE_THREAD).items():
         with suppress(jax.errors.JaxRuntimeError):
             empty.compile({name: value})
