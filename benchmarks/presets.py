@@ -12,6 +12,7 @@ Usage: python benchmarks/presets.py [--only flusight,fev,totals,outbreaks,cusum,
 """
 
 import argparse
+import os
 
 import numpy as np
 import pandas as pd
@@ -158,7 +159,8 @@ def cusum(panels=8):
         yield stated, *(f"{1 / rate:,.0f}" if rate else "none" for rate in np.mean(rates, 0))
 
 
-def cost(timer=in_turns):
+def cost():
+    os.environ["INARJAX_COMPILE"] = "never"  # or whichever job came second would pay for compiling
     for name in WINDOWS:
         for past, actual in list(windows(name))[:1]:
 
@@ -166,7 +168,7 @@ def cost(timer=in_turns):
                 forecast = ij.fit(past, preset="forecast", common=common).forecast(steps)
                 forecast.ppf(DECILES[:, None, None])
 
-            plain, common = timer(lambda: job(False), lambda: job(True))
+            plain, common = in_turns(lambda: job(False), lambda: job(True))
             yield name, f"{plain:.2f}", f"{common:.2f}", f"{common / plain:.2f}"
 
 
