@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -243,15 +242,17 @@ def _with_factor(
     """
     regressors, logs = spec.regressors, np.zeros(sums.periods // sums.series)
     season = season_of(regressors, time, len(logs))
-    read = not (given := len(regressors.names) - len(regressors.seasonal_bands))
-    if read:
-        blocks = _exposed(blocks, logs := past_logs(blocks, spec.models[0], 0, season, logs))
+    given = len(regressors.names) - len(regressors.seasonal_bands)
+    if not given:
+        logs = past_logs(blocks, spec.models[0], 0, season, logs)
+        blocks = _exposed(blocks, logs)
     model, best = _searched(spec, blocks, scaling, sums.counts / sums.series)
-    taken = 0.0 if read else np.inf
-    if read and "alpha" not in spec.fixed and (other := _thinned(model, best, season, logs)):
+    taken = np.inf if given else 0.0
+    if not given and "alpha" not in spec.fixed and (other := _thinned(model, best, season, logs)):
         best, logs, taken = other
     for _ in range(_MOST_READINGS):
-        if abs(taken - (taken := model.alphas(best.prior.values).sum())) < _ALPHA_TOLERANCE:
+        earlier, taken = taken, model.alphas(best.prior.values).sum()
+        if abs(earlier - taken) < _ALPHA_TOLERANCE:
             break
         better = past_logs(best.blocks, model, given, season, logs)
         if (again := _refitted(model, best, _exposed(best.blocks, better - logs))) is None:
@@ -267,8 +268,11 @@ def _pooled(
     if spec.models[0].predictor.varies:
         blocks = blocks.each(lambda part: _scaled(part, scaling))[0]
     if spec.common:
-        with suppress(*[TooFewPeriodsError] * bool(spec.preset)):  # which then does without
+        try:
             chosen, best, factor = _with_factor(spec, blocks, scaling, sums, time)
+        except TooFewPeriodsError:
+            if not spec.preset:  # a preset does without the factor
+                raise
     if factor is None:
         chosen, best = _searched(spec, blocks, scaling, sums.counts / sums.series)
     if spec.discounts_outbreaks:
