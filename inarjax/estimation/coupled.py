@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +13,15 @@ from inarjax.estimation.estimates import Common, Estimates
 from inarjax.estimation.newcomers import NO_COUNT, count_sums, give, like_any_series
 from inarjax.estimation.specification import Specification
 from inarjax.families.linked import INTERCEPT
+from inarjax.joint.candidates import best_pooled
 from inarjax.joint.departures import with_departures
 from inarjax.joint.factor import Factor, TooFewPeriodsError, past_logs, season_of
 from inarjax.joint.factor_search import exposed, settled_factor
 from inarjax.joint.map_reduce import MapReduce, Part
 from inarjax.joint.outbreaks import OUTBREAK_ROUNDS, stand_ins_of, without_outbreaks
-from inarjax.joint.pooling import Pooled, pool, refitted
+from inarjax.joint.pooling import Pooled, refitted
 from inarjax.joint.roles import Roles
 from inarjax.joint.sharing import share
-from inarjax.joint.starts import start_for
 from inarjax.likelihood.sample import prepare
 from inarjax.models.model import Model
 from inarjax.models.status import Status
@@ -135,34 +134,12 @@ def _roles(spec: Specification, model: Model, scaling: Scaling, length: float) -
 
 
 def _searched(
-    spec: Specification, blocks: MapReduce, scaling: Scaling, length: float
+    spec: Specification, blocks: MapReduce, scaling: Scaling, sums: _PanelSums
 ) -> tuple[Model, Pooled]:
-    """The candidate with the most evidence."""
-    chosen = spec.models[0]
-    best: Pooled | None = None
-    tied = True
-    for model in spec.models:
-        roles = _roles(spec, model, scaling, length)
-        for each in (roles, roles.untied)[not tied :]:
-            start = partial(start_for, model, chosen)
-            if best is None:
-                found = pool(model, each, blocks, start)
-            else:
-                found = pool(model, each, best.blocks, start, best.prior, best.evidence)
-            if found and (
-                best is None or found.evidence - model.size > best.evidence - chosen.size
-            ):
-                best, chosen, tied = found, model, each == roles
-            if not (found and found.held_back and model == spec.models[0]):
-                break
-    if best is None:
-        raise InputError("no starting value gives every series a positive probability: fit 'nb'")
-    if not tied:
-        # The series keep levels of their own. Drawing those to the panel's would cut the stock
-        # of the few large items, which matter most.
-        own = best.prior.roles.with_own(chosen.intercept)
-        best = refitted(chosen, best, best.blocks, own) or best
-    return chosen, best
+    roles = {each: _roles(spec, each, scaling, sums.counts / sums.series) for each in spec.models}
+    if found := best_pooled(roles, blocks, sums.series, sums.counts):
+        return found
+    raise InputError("no starting value gives every series a positive probability: fit 'nb'")
 
 
 def _with_factor(
@@ -182,7 +159,7 @@ def _with_factor(
     if not given:
         logs = past_logs(blocks, spec.models[0], 0, season, logs)
         blocks = exposed(blocks, logs)
-    model, best = _searched(spec, blocks, scaling, sums.counts / sums.series)
+    model, best = _searched(spec, blocks, scaling, sums)
     best, logs = settled_factor(model, best, season, logs, given, "alpha" in spec.fixed)
     return model, best, Factor.of(best.blocks, model, season, logs)
 
@@ -200,7 +177,7 @@ def _pooled(
             if not spec.preset:  # a preset does without the factor
                 raise
     if factor is None:
-        chosen, best = _searched(spec, blocks, scaling, sums.counts / sums.series)
+        chosen, best = _searched(spec, blocks, scaling, sums)
     if spec.discounts_outbreaks:
         for _ in range(OUTBREAK_ROUNDS):
             calm = best.blocks.each(lambda part: (without_outbreaks(chosen, part), None))[0]

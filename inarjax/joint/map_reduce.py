@@ -17,7 +17,7 @@ from jaxtyping import Bool
 
 from inarjax.likelihood.sample import Sample
 from inarjax.optimize.optimum import Optimum
-from inarjax.runtime.schedule import Compiled, Devices, map_items
+from inarjax.runtime.schedule import Compiled, Devices, Rows, map_items
 
 Sums = TypeVar("Sums")
 
@@ -27,7 +27,8 @@ class Part:
     """A block of series. `origin` tells the caller which they are.
 
     `outbreaks` marks the counts that were taken out of the sample as such. `searched` is what a
-    search leaves for the next one.
+    search leaves for the next one. A sample is evaluated as rows of the block it was `drawn_from`,
+    so that both have the same compiled programs.
     """
 
     sample: Sample
@@ -35,6 +36,7 @@ class Part:
     found: Optimum | None = None
     outbreaks: Bool[np.ndarray, "n time"] | None = None
     searched: Any = None
+    drawn_from: tuple[Sample, Rows] | None = None
 
 
 def added(parts: Sequence[Sums]) -> Sums:

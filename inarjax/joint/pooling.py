@@ -36,6 +36,7 @@ from inarjax.models.status import Status
 from inarjax.numerics import linalg
 from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.optimum import STOPPED_SHORT, Optimum
+from inarjax.runtime.schedule import Rows
 
 Each = Float[np.ndarray, " n"]
 
@@ -68,6 +69,7 @@ class _PooledBlock:
     """Some series at the point `y`, on the scales of the roles. The rest is found in this order.
 
     Attributes:
+        rows: Those of the series in what is `prepared`.
         volumes: The log of each series' mean count.
         damping: The share of its own Newton step that each series takes.
         derivatives: Of the log-likelihoods in `y`.
@@ -79,6 +81,7 @@ class _PooledBlock:
 
     part: Part
     prepared: Prepared
+    rows: Rows
     volumes: Volumes
     y: Vectors
     damping: Each
@@ -93,13 +96,14 @@ class _PooledBlock:
         cls, model: Model, roles: Roles, part: Part, start: Vectors
     ) -> tuple[_PooledBlock, tuple]:
         y, logs = roles.from_params(start), np.log(volumes(part.sample))
-        prepared = Prepared.of(model, part.sample, score_products=True)
-        return cls(part, prepared, logs, y, np.ones(len(logs))), Prior.sums_for_start(y, logs)
+        whole, rows = part.drawn_from or (part.sample, np.arange(len(logs)))
+        prepared = Prepared.of(model, whole, score_products=True)
+        return cls(part, prepared, rows, logs, y, np.ones(len(rows))), Prior.sums_for_start(y, logs)
 
     def at(self, y: Vectors, roles: Roles, bhhh: bool) -> _PooledBlock:
         params, first, second = roles.to_params(y)
         objective = replace(self.prepared.objective, score_products=bhhh)
-        derivatives = replace(self.prepared, objective=objective)(np.arange(y.shape[1]), params)
+        derivatives = replace(self.prepared, objective=objective)(self.rows, params)
         hessian = derivatives.hessian * linalg.outer(first, -first if bhhh else first)
         if not bhhh:
             linalg.diagonal(hessian)[:] += derivatives.gradient * second
@@ -288,10 +292,12 @@ def pool(
     start: Callable[[Part], Vectors],
     earlier: Prior | None = None,
     to_beat: float = -np.inf,
+    rough: bool = False,
 ) -> Pooled | None:
     """From `start`, which is near the mode if it comes from an `earlier` fit.
 
     None if that gives the data no probability, or if the evidence stays well below `to_beat`.
+    A `rough` search ends once the series are within a standard error of the mode, on average.
     """
     blocks, sums = blocks.each(lambda part: _PooledBlock.of(model, roles, part, start(part)))
     prior, count, bhhh = Prior.near(roles, sums), sums[0], earlier is None
@@ -311,6 +317,8 @@ def pool(
                 if not (stable := (newton.prior.amounts == prior.amounts).all()):
                     del reaches[0]
         settled = stable and newton.decrement < TOLERANCE and not bhhh
+        if rough and (settled := newton.whole < count / 2 and not bhhh):
+            break
         if (settled and not newton.unsettled) or steps == _MOST_STEPS or (bhhh and not length):
             break
         early = earlier is None and steps + 1 < _BHHH_STEPS
@@ -334,12 +342,11 @@ def pool(
             ).any()
         )
     )
-    return Pooled(blocks, last, errors, newton.evidence, held_back)
+    if rough:  # the step that is left, and what it would gain
+        last = replace(last, values=newton.ahead.values)
+    return Pooled(blocks, last, errors, newton.evidence + rough * newton.whole / 2, held_back)
 
 
-def refitted(
-    model: Model, found: Pooled, blocks: MapReduce, roles: Roles | None = None
-) -> Pooled | None:
-    """From the mode that was `found`, for blocks or roles that have changed a little."""
-    start = partial(start_for, model, model)
-    return pool(model, roles or found.prior.roles, blocks, start, found.prior)
+def refitted(model: Model, found: Pooled, blocks: MapReduce) -> Pooled | None:
+    """From the mode that was `found`, for blocks that have changed a little."""
+    return pool(model, found.prior.roles, blocks, partial(start_for, model, model), found.prior)

@@ -1,0 +1,49 @@
+"""A pilot fit, to a random sample of a large panel's series.
+
+Whether a series is drawn depends on its counts alone, so neither their order nor their blocks
+matter.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from functools import partial
+
+import numpy as np
+
+from inarjax.joint.map_reduce import MapReduce, Part
+from inarjax.joint.prior import Prior
+from inarjax.joint.starts import rough_params, volumes
+from inarjax.models.model import Model
+from inarjax.numerics.linalg import Vectors
+
+# In shorter series the search's path decides which local mode each of them finds.
+_LONG = 500
+_FEWEST_SERIES, _LEAST_SHARE, _MOST_SHARE = 96, 1 / 32, 1 / 4
+_ROUGHNESS = 0.3  # about the error of a moment estimate, on the scale of the search
+
+
+def _drawn(share: float, part: Part) -> tuple[Part, int]:
+    known = (counts[counts >= 0].astype("<u4") for counts in part.sample.values)
+    hashes = b"".join(hashlib.sha256(each).digest()[:4] for each in known)
+    rows = np.flatnonzero(np.frombuffer(hashes, "<u4") < share * 2**32)
+    return Part(part.sample.take(rows), drawn_from=(part.sample, rows)), len(rows)
+
+
+def pilot_sample(blocks: MapReduce, series: int, counts: int) -> MapReduce | None:
+    """None unless the series are long, and several times as many as a sample needs."""
+    share = max(_FEWEST_SERIES / series, _LEAST_SHARE)
+    if share > _MOST_SHARE or counts < _LONG * series:
+        return None
+    sample, drawn = blocks.each(partial(_drawn, share))
+    # Copies of one series are drawn together, or not at all.
+    return sample if 0.5 < drawn / (share * series) < 2 else None
+
+
+def start_from(pilot: Prior, model: Model, part: Part) -> Vectors:
+    """The pilot's centres. Each law starts from its moments, shrunk toward those."""
+    y, law = pilot.centres(np.log(volumes(part.sample))), model.split(np.arange(model.size))[1]
+    rough = pilot.roles.from_params(rough_params(model, part.sample))
+    variances = np.minimum(pilot.spreads, pilot.roles.field("most"))[law, None] ** 2
+    y[law] += (rough - y)[law] * variances / (variances + _ROUGHNESS**2)
+    return pilot.roles.to_params(y)[0]
