@@ -14,6 +14,7 @@ from jaxtyping import Bool, Complex, Float, Int, Real
 from inarjax.families.base import Family
 from inarjax.numerics import complex_logs
 from inarjax.numerics.interpreter import tabulate
+from inarjax.numerics.power_series import SERIES_ORDER, log_pgf_series, polynomial
 from inarjax.runtime.schedule import Rows
 
 MAX_TABLE = 1 << 22
@@ -79,25 +80,6 @@ def power_of_two(needed: np.ndarray) -> Int[np.ndarray, "*shape"]:
     return 2 ** np.ceil(np.log2(needed)).astype(np.int64)
 
 
-def _polynomial(
-    coefficients: Float[np.ndarray, "n width"], s: Complex[np.ndarray, "n m"]
-) -> Complex[np.ndarray, "n m"]:
-    """Horner's rule on blocks of coefficients, each a real matrix product with powers of s."""
-    rows, width = coefficients.shape
-    block = 1 << (width.bit_length() // 2)
-    blocks = np.hstack([coefficients, np.zeros((rows, -width % block))]).reshape(rows, -1, block)
-    powers = np.empty((block + 1, *s.shape), complex)
-    powers[0] = 1
-    for power in range(block):
-        np.multiply(powers[power], s, out=powers[power + 1])
-    parts = (blocks @ powers[:block].view(float).swapaxes(0, 1)).view(complex)
-    total = parts[:, -1].copy()
-    for index in range(parts.shape[1] - 2, -1, -1):
-        total *= powers[block]
-        total += parts[:, index]
-    return total
-
-
 class Pgf:
     """Generating functions, in closed form where the family has one and else from the pmf.
 
@@ -136,18 +118,21 @@ class Pgf:
         """Make no tables for these laws."""
         self.cost[rows] = np.inf
 
+    def _counts(self, rows: Rows, width: int) -> Float[np.ndarray, "rows width"]:
+        """Those of a table: 0, low, low + stride, ..."""
+        counts = self._low[rows, None] + self._stride[rows, None] * np.arange(-1, width - 1)
+        counts[:, 0] = 0
+        return counts
+
     @cached_property
     def _tables(self) -> tuple[list[Float[np.ndarray, "m width"]], Rows, Rows]:
-        """Probabilities of 0, low, low + stride, ...; and each law's table and row in it."""
+        """Probabilities of the `_counts`; and each law's table and row in it."""
         tables: list[np.ndarray] = []
         table_of, place = np.full((2, len(self.cost)), -1)
         for width, rows in groups_of_like_width(np.nan_to_num(self.cost, posinf=0).astype(int)):
-            stride = self._stride[rows, None]
-            counts = self._low[rows, None] + stride * np.arange(-1, width - 1)
-            counts[:, 0] = 0
-            logs = log_weights(self.family, counts, self.params[:, rows])
+            logs = log_weights(self.family, self._counts(rows, width), self.params[:, rows])
             weights = np.exp(logs - logs.max(1, keepdims=True))
-            weights[:, 1:] *= stride
+            weights[:, 1:] *= self._stride[rows, None]
             table_of[rows], place[rows] = len(tables), np.arange(len(rows))
             tables.append(weights / weights.sum(1, keepdims=True))
         return tables, table_of, place
@@ -156,35 +141,70 @@ class Pgf:
         log_s, stride = complex_logs.log1p(w), self._stride[rows, None]
         # Inside the unit circle the powers die out, and the far tail is not needed.
         terms = int(min(_DIED_OUT / max(-log_s.real.max(), 1e-9) + 2, pmf.shape[1]))
-        rest = _polynomial(pmf[:, 1:terms], complex_logs.exp(stride * log_s))
+        rest = polynomial(pmf[:, 1:terms], complex_logs.exp(stride * log_s))
         rest[(stride > 1) & (np.abs(log_s.imag) * stride > np.pi)] = 0  # the spacing's echoes
         rest = self._low[rows, None] * log_s + complex_logs.log(rest)
         return complex_logs.logaddexp(np.log(pmf[:, :1]), rest)
 
-    def log(self, rows: Rows, w: Complex[np.ndarray, "rows m"]) -> Complex[np.ndarray, "rows m"]:
-        """log E[(1 + w)^y] for each of these laws; NaN for one that is too wide."""
+    @cached_property
+    def _series(self) -> tuple[Float[np.ndarray, "n order"], Float[np.ndarray, " n"]]:
+        """For the laws with tables: the Taylor series of the log in w, and how far it holds."""
+        tables, table_of, place = self._tables
+        series, radius = np.zeros((len(place), SERIES_ORDER)), np.zeros(len(place))
+        for index, pmf in enumerate(tables):
+            rows = np.flatnonzero(table_of == index)
+            series[rows], radius[rows] = log_pgf_series(self._counts(rows, pmf.shape[1]), pmf)
+        return series, radius
+
+    def _by_tables(self, rows: Rows, w: Complex[np.ndarray, "rows m"]) -> np.ndarray:
+        (tables, table_of, place), result = self._tables, np.empty_like(w)
+        for index in np.unique(table_of[rows]):
+            some = np.flatnonzero(table_of[rows] == index)
+            # The powers of so many points stay in the cache.
+            points = max(_POWERS_AT_ONCE // int(tables[index].shape[1] ** 0.5), 256)
+            step = max(points // w.shape[1], 1)
+            for first, start in product(range(0, len(some), step), range(0, w.shape[1], points)):
+                laws = rows[few := some[first : first + step]]
+                piece = np.s_[few, start : start + points]
+                result[piece] = self._log_of_table(tables[index][place[laws]], laws, w[piece])
+        return result
+
+    def _by_series(self, rows: Rows, w: Complex[np.ndarray, "rows m"]) -> np.ndarray:
+        result = np.zeros_like(w)
+        for coefficients in self._series[0][rows].T[::-1, :, None]:
+            result.real += coefficients
+            result *= w
+        return result
+
+    def _by_formula(self, rows: Rows, w: Complex[np.ndarray, "rows m"]) -> np.ndarray:
+        return self.family._log_pgf(w, *self.params[:, rows, None])
+
+    def log(
+        self,
+        rows: Rows,
+        w: Complex[np.ndarray, "rows m"],
+        sizes: Float[np.ndarray, " rows"] | None = None,
+    ) -> Complex[np.ndarray, "rows m"]:
+        """log E[(1 + w)^y] for each of these laws; NaN for one that is too wide.
+
+        `sizes` are the `largest_part` of w, if known.
+        """
         mean, cost = self.mean[rows], self.cost[rows]
-        # So near 1 that the next term is below rounding, the function is this straight line.
-        farthest = np.abs(w.view(float)).max(1)
-        curved = (self.variance[rows] + mean * (1 + mean)) * farthest**2 > 1e-16
-        if (closed := curved & (cost == 0)).all():
-            return self.family._log_pgf(w, *self.params[:, rows, None])
+        sizes = complex_logs.largest_part(w) if sizes is None else sizes
+        # So near 1 that the next term is below rounding, the function is a straight line.
+        curved = (self.variance[rows] + mean * (1 + mean)) * sizes**2 > 1e-16
+        near = tabled = curved & (cost > 0) & np.isfinite(cost)
+        if tabled.any():
+            near = tabled & (2**0.5 * sizes < self._series[1][rows])
+        ways = [curved & (cost == 0), near, tabled & ~near]
+        methods = [self._by_formula, self._by_series, self._by_tables]
+        for chosen, method in zip(ways, methods, strict=True):
+            if chosen.all():
+                return method(rows, w)
         result = np.where(np.isinf(cost), np.nan, mean)[:, None] * w
-        if len(some := np.flatnonzero(closed)):
-            result[some] = self.family._log_pgf(w[some], *self.params[:, rows[some], None])
-        if len(summed := np.flatnonzero(curved & (cost > 0) & np.isfinite(cost))):
-            tables, table_of, place = self._tables
-            for index in np.unique(table_of[rows[summed]]):
-                some = summed[table_of[rows[summed]] == index]
-                # The powers of so many points stay in the cache.
-                points = max(_POWERS_AT_ONCE // int(tables[index].shape[1] ** 0.5), 256)
-                step = max(points // w.shape[1], 1)
-                for first, start in product(
-                    range(0, len(some), step), range(0, w.shape[1], points)
-                ):
-                    laws = rows[few := some[first : first + step]]
-                    piece = np.s_[few, start : start + points]
-                    result[piece] = self._log_of_table(tables[index][place[laws]], laws, w[piece])
+        for chosen, method in zip(ways, methods, strict=True):
+            if chosen.any():
+                result[chosen] = method(rows[chosen], w[chosen])
         return result
 
     def __call__(

@@ -6,7 +6,7 @@ They are built from NumPy's real functions, which are several times faster than 
 from __future__ import annotations
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
 Numbers = Complex[np.ndarray, "*shape"]
 
@@ -18,6 +18,12 @@ def _joined(real: np.ndarray, imaginary: np.ndarray) -> Numbers:
     result = np.empty(real.shape, complex)
     result.real, result.imag = real, imaginary
     return result
+
+
+def largest_part(z: Complex[np.ndarray, "n m"]) -> Float[np.ndarray, " n"]:
+    """Of each row's real and imaginary parts, in size."""
+    parts = z.view(float)
+    return np.maximum(parts.max(1), -parts.min(1))
 
 
 def log(z: Numbers) -> Numbers:
@@ -51,11 +57,23 @@ def expm1(z: Numbers) -> Numbers:
     return _joined(excess - size * versine, size * sine)
 
 
+def _log_of_sum(a: np.ndarray, b: Numbers) -> Numbers:
+    top = np.maximum(a, b.real)
+    # An exponential that underflows is several times slower.
+    first, second = (np.exp(np.fmax(each - top, -2 * _LOST)) for each in (a, b.real))
+    sine, versine = _sine_and_versine(b.imag)
+    x, y = first + second * (1 - versine), second * sine
+    return _joined(top + 0.5 * np.log(np.maximum(x * x + y * y, _SMALLEST)), np.arctan2(y, x))
+
+
 def logaddexp(a: np.ndarray, b: Numbers) -> Numbers:
     """log(exp(a) + exp(b)), where `a` may be real, and minus infinity."""
-    lead = b.real - a.real
+    if np.iscomplexobj(a):
+        return logaddexp(a.real, b - 1j * a.imag) + 1j * a.imag
+    lead = b.real - a
+    close = np.abs(lead) < _LOST
+    if np.count_nonzero(close) > close.size / 2:
+        return _log_of_sum(a, b)
     result = np.where(lead > 0, b, a)
-    if (close := np.abs(lead) < _LOST).any():
-        smaller = np.where(lead > 0, a, b)[close]
-        result[close] += log1p(exp(smaller - result[close]))
+    result[close] = _log_of_sum(np.broadcast_to(a, b.shape)[close], b[close])
     return result

@@ -112,7 +112,7 @@ class Plan:
 
     def with_fixed(self, start: Vectors) -> Vectors:
         xp, rows = namespace(start), zip(self.model.names, start, strict=True)
-        return xp.stack(xp.broadcast_arrays(*(self.fixed.get(name, row) for name, row in rows)))
+        return xp.stack([xp.zeros_like(row) + self.fixed.get(name, row) for name, row in rows])
 
     def _from_moments(self, alphas: Any, dispersion: Range, others: int = 0) -> Vectors:
         """`others` says which of the thinning's starts to take."""

@@ -19,6 +19,7 @@ Every `unit` here is U - 1, at s = 1 + w, since large counts need its digits nea
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting.timeline import NEGLIGIBLE, Timeline
 from inarjax.runtime.schedule import Rows
 
-_CELLS_AT_ONCE = 1 << 18
+_CELLS_AT_ONCE, _TERMS_AT_ONCE = 1 << 20, 1 << 15
 _CELLS_IN_CACHE = 1 << 17
 _CELLS_OF_A_SERIES = 1 << 22
 
@@ -57,73 +58,87 @@ class _HomogeneousRecursion:
         members: The distinct series; `member` says which of them each sum is for.
         ahead: The periods from each sum's last known count to its end.
         units: U - 1 for each distance and member. The last entry stands for all that are farther.
-        matters: Whether each of those can change a probability.
+        sizes: The largest real or imaginary part of each; 0 if that cannot change a probability.
     """
 
     def __init__(self, line: Timeline, series: Rows, end: Rows, span: int, w: Points) -> None:
         self.line, self.series, self.end = line, series, end
         self.members, self.member = np.unique(series, return_inverse=True)
         self.ahead = end - line.origin[series]
-        self.units, self.matters = self._units(span, w)
+        self.last = np.zeros(len(self.members), int)
+        np.maximum.at(self.last, self.member, end)
+        self.units, self.sizes = self._units(span, w)
 
     def _units(self, span: int, w: Points) -> tuple[np.ndarray, np.ndarray]:
         line, members = self.line, self.members
-        nothing, load = np.zeros((len(members), len(w)), complex), line.load[members]
-        thinnings = _thinnings(line, (members, None))
-        units: list[np.ndarray] = []
-        matters, latest = [], 0
+        units = np.empty((self.ahead.max() + 1, len(members), len(w)), complex)
+        thinnings, sizes, latest = _thinnings(line, (members, None)), [], 0
         for distance in range(self.ahead.max()):
             unit = None
             if distance < span:
-                unit = nothing + w * (span == 1 or ~line.closed[members, -1 - distance, None])
+                unit = w * (span == 1 or ~line.closed[members, -1 - distance, None])
             for lag, own in thinnings:
                 if lag <= distance:
                     unit = _product(unit, line.model.thinning.unit_pgf(units[distance - lag], *own))
-            units.append(nothing if unit is None else unit)
-            matters.append(np.abs(units[-1].view(float)).max(1) * load > NEGLIGIBLE)
-            latest = distance if matters[-1].any() else latest
+            units[distance] = 0 if unit is None else unit
+            size = complex_logs.largest_part(units[distance])
+            load = line.load[members, (self.last - distance).clip(0)]
+            sizes.append(size * (size * load > NEGLIGIBLE))
+            latest = distance if sizes[-1].any() else latest
             if distance >= max(latest + max(line.model.lags), span):
                 break
-        return np.stack([*units[: latest + 1], nothing]), np.array(matters[: latest + 1])
+        units[latest + 1] = 0
+        return units[: latest + 2], np.array(sizes[: latest + 1])
 
     def _steady_arrivals(self) -> np.ndarray:
         """With one law throughout, each sum has only one term more than the one before."""
-        line, terms = self.line, np.zeros_like(self.units)
-        farthest = np.zeros(len(self.members), int)
-        np.maximum.at(farthest, self.member, self.ahead)
-        for distance, matters in enumerate(self.matters):
-            rows = np.flatnonzero(matters & (farthest > distance))
-            if distance:  # within a total, the units soon stop changing
-                same = (self.units[distance, rows] == self.units[distance - 1, rows]).all(1)
-                terms[distance, rows[same]], rows = terms[distance - 1, rows[same]], rows[~same]
-            if len(rows):
-                terms[distance, rows] = line.arrivals.log(
-                    line.law[self.members[rows], -1], self.units[distance, rows]
-                )
+        line, terms, units = self.line, np.zeros_like(self.units), self.units[:-1]
+        farthest = self.last - line.origin[self.members]
+        needed = (self.sizes > 0) & (farthest > np.arange(len(units))[:, None])
+        # Within a total, the units soon stop changing.
+        same = np.zeros_like(needed)
+        same[1:] = needed[1:] & (self.sizes[1:] == self.sizes[:-1])
+        same[1:][same[1:]] = (units[1:][same[1:]] == units[:-1][same[1:]]).all(1)
+        pairs = np.nonzero(needed & ~same)
+        for batch in batches(np.full(len(pairs[0]), units.shape[2]), _TERMS_AT_ONCE):
+            place = pairs[0][batch], pairs[1][batch]
+            laws = line.law[self.members[place[1]], -1]
+            terms[place] = line.arrivals.log(laws, units[place], self.sizes[place])
+        for distance in np.flatnonzero(same.any(1)):
+            terms[distance, same[distance]] = terms[distance - 1, same[distance]]
         return terms.cumsum(0)[np.minimum(self.ahead, len(terms)) - 1, self.member]
 
+    def _terms(self, sums: Rows, distances: Rows) -> Complex[np.ndarray, "terms m"]:
+        """log F(U), for the innovations at these distances before these sums' ends."""
+        line, laws, members = self.line, self.line.arrivals, self.member[sums]
+        law = line.law[self.series[sums], self.end[sums] - distances]
+        if not (laws.family._divisible and (laws.cost[law] == 0).all()):
+            return laws.log(law, self.units[distances, members], self.sizes[distances, members])
+        # A series' terms at one distance are multiples of the same one.
+        pairs, like = np.unique(distances * len(self.members) + members, return_inverse=True)
+        place = np.divmod(pairs, len(self.members))
+        own = self.members[place[1]]
+        terms = line.standard.log(own, self.units[place], self.sizes[place])[like]
+        terms *= (laws.mean[law] / line.standard.mean[own][like])[:, None]
+        return terms
+
     def _varying_arrivals(self, floor: Float[np.ndarray, " sums"]) -> np.ndarray:
-        line, laws = self.line, self.line.arrivals
-        result = np.zeros_like(self.units[0], shape=(len(self.series), self.units.shape[2]))
-        alive = np.ones(len(result), bool)
-        for distance, matters in enumerate(self.matters):
-            if distance.bit_count() == 1:  # now and then
-                alive = ~(result.real.max(1) < floor)
-            if not len(
-                sums := np.flatnonzero(alive & matters[self.member] & (self.ahead > distance))
-            ):
-                continue
-            law, member = line.law[self.series[sums], self.end[sums] - distance], self.member[sums]
-            if laws.family._divisible and (scaled := laws.cost[law] == 0).any():
-                # A series' terms at one distance are then multiples of the same one.
-                rows, like = np.unique(member[scaled], return_inverse=True)
-                own, unit = self.members[rows], self.units[distance, rows]
-                factor = laws.mean[law[scaled]] / line.standard.mean[own][like]
-                terms = line.standard.log(own, unit)
-                result[sums[scaled]] += factor[:, None] * terms[like]
-                sums, law, member = sums[~scaled], law[~scaled], member[~scaled]
-            if len(sums):
-                result[sums] += laws.log(law, self.units[distance, member])
+        line, (_, _, points) = self.line, self.units.shape
+        distances = np.arange(len(self.sizes))[:, None]
+        load = line.load[self.series, (self.end - distances).clip(0)]
+        needed = (self.sizes[:, self.member] * load > NEGLIGIBLE) & (self.ahead > distances)
+        result, first = np.zeros((len(self.series), points), complex), 0
+        while first < len(needed):
+            # Several distances go together if they have few terms, as NumPy's calls take time.
+            rest = needed[first : 2 * first + 1] & ~(result.real.max(1) < floor)
+            for batch in batches(rest.sum(1) * points, _TERMS_AT_ONCE):
+                offsets, sums = np.nonzero(rest[batch])
+                terms = self._terms(sums, first + batch.start + offsets) if len(sums) else result
+                edges = np.flatnonzero(np.diff(offsets, prepend=-1, append=-1))
+                for start, stop in pairwise(edges.tolist()):
+                    every = stop - start == len(result)
+                    result[slice(None) if every else sums[start:stop]] += terms[start:stop]
+            first = 2 * first + 1
         return result
 
     def _add_the_past(self, result: np.ndarray) -> None:

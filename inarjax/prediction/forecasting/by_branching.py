@@ -110,7 +110,8 @@ class ByBranching:
         law = np.where(closed.all(1, keepdims=True) if total else closed, len(mean), law)
         inverted = np.r_[np.where(usable, mean, np.nan), 0]
         smooth = line.model.law.smooth and (line.model.thinning.smooth or not line.alphas.any())
-        laws = Laws(inverted, np.r_[variance, 0], log_pgf, smooth, self.tol)
+        lump = np.r_[line.lumps.reshape(-1, copies, periods).max(1)[series, end], 0]
+        laws = Laws(inverted, np.r_[variance, 0], log_pgf, smooth, self.tol, lump=lump)
         remarks = [Remark(row, "", _APPROXIMATE) for row in rows[line.bridged[::copies]].tolist()]
         result = SeriesLaws(rows, laws, law, np.r_[mean, 0], remarks)
         for at, step, kind in result.incomplete():

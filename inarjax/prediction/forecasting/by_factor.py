@@ -205,7 +205,7 @@ class ByFactor:
     def laws(self, total: bool) -> SeriesLaws:
         if total not in self._kept:
             whole, given = self.given(total)
-            laws, mean = mixed(given, whole.laws.smooth, self.tol)
+            laws, mean = mixed(given, [whole.laws], self.tol)
             remarks = [*whole.remarks, *(Remark(row, "", SIMULATED) for row in self.rows.tolist())]
             self._kept[total] = SeriesLaws(self.rows, laws, whole.law, mean, remarks)
         return self._kept[total]

@@ -137,7 +137,7 @@ def by_matrix(rows: Rows, line: Timeline, steps: int, tol: float) -> Iterator[By
         return
     lines = np.arange(len(line.counts)).reshape(len(rows), -1)
     faults = line.lacks_covariates | line.overflows | line.feeds_back[:, None]
-    waiting, load = until_first(faults, lines.shape[1])[:, -1], line.load[lines].max(1)
+    waiting, load = until_first(faults, lines.shape[1])[:, -1], line.load[lines, -1].max(1)
     for size in _SIZES:
         tried = np.flatnonzero(waiting & (load < 0.8 * size))
         weight = lines.shape[1] * size * (size + steps)

@@ -27,6 +27,7 @@ from inarjax.prediction.forecasting.caveats import Remark
 from inarjax.prediction.forecasting.predictive import PredictiveLaws
 from inarjax.prediction.forecasting.series_laws import SeriesLaws
 from inarjax.prediction.history import closed_cells
+from inarjax.prediction.laws.inversion import Laws
 from inarjax.prediction.laws.mixtures import GivenFactor, mixed
 from inarjax.runtime.schedule import Rows
 
@@ -112,9 +113,9 @@ def sums_of_counts(panel: Panel, groups: Groups, count: int) -> Float[np.ndarray
 
 def _summed(
     parts: Iterator[tuple[SeriesLaws, GivenFactor]], groups: Groups, count: int, targets: int
-) -> tuple[GivenFactor | None, bool, np.ndarray]:
-    """Also whether the sums are smooth, and which series have a forecast."""
-    arrays, terms, smooth, found = None, [], True, np.zeros(len(groups), bool)
+) -> tuple[GivenFactor | None, list[Laws], np.ndarray]:
+    """Also the series' own laws, and which series have a forecast."""
+    arrays, terms, members_laws, found = None, [], [], np.zeros(len(groups), bool)
     for laws, given in parts:
         sums = (groups[laws.rows, None] * targets + np.arange(targets)).ravel()
         shape = count * targets, len(given.means)
@@ -122,9 +123,10 @@ def _summed(
         own = [adder @ each for each in given[:4]]
         arrays = own if arrays is None else list(map(np.add, arrays, own))
         terms.append((adder, given.log_pgfs))
-        smooth, found[laws.rows] = smooth and laws.laws.smooth, True
+        members_laws.append(laws.laws)
+        found[laws.rows] = True
     if arrays is None:
-        return None, smooth, found
+        return None, members_laws, found
     width = arrays[0].shape[1]
 
     def log_pgfs(which: Rows, w: np.ndarray) -> np.ndarray:
@@ -136,7 +138,7 @@ def _summed(
                 result += asked[:, members[batch]] @ logs.reshape(len(logs), -1)
         return result.view(complex).reshape(len(which), width, len(w))
 
-    return GivenFactor(*arrays, log_pgfs), smooth, found  # type: ignore[call-arg]
+    return GivenFactor(*arrays, log_pgfs), members_laws, found  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,14 +192,14 @@ class GroupLaws(PredictiveLaws):
         rows = np.flatnonzero(np.isin(self.groups, block))
         members, groups = self._members.take(rows), np.searchsorted(block, self.groups[rows])
         targets, names = 1 if total else self.steps, members.estimates.panel
-        given, smooth, found = _summed(members.given(total), groups, len(block), targets)
+        given, parts, found = _summed(members.given(total), groups, len(block), targets)
         if given is None:
             nothing = np.full((len(block) * targets, 1), np.nan)
             given = GivenFactor(nothing, nothing, nothing[:, :0], nothing[:, 0], np.add)
         lacking = np.repeat(added_up(1.0 * ~found, groups, len(block)) > 0, targets)
         lacking |= np.repeat(~np.isin(range(len(block)), groups), targets)
         given.means[lacking] = given.variances[lacking] = np.nan
-        laws, mean = mixed(given, smooth, self.tol)
+        laws, mean = mixed(given, parts, self.tol)
         result = SeriesLaws.one_each(block, laws, [])._replace(mean=mean)
         for at, _, kind in result.incomplete():
             text = "some of its series lack part of their forecast: see their own messages"

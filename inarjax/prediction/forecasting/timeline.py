@@ -23,6 +23,7 @@ Flags = Bool[np.ndarray, "n periods"]
 
 NEGLIGIBLE = 1e-18  # so few expected descendants cannot change a probability
 _FORGOTTEN = 1e-17  # likewise, before the size of the innovations is known
+_SPIKE = 1e-4  # a chance of 0 that can part a sum into peaks
 _FILTERED_AT_ONCE = 1 << 19
 
 
@@ -148,16 +149,26 @@ class Timeline:
         return np.where(np.isnan(self.counts), -1, np.arange(self.counts.shape[1])).max(1)
 
     @cached_property
-    def load(self) -> Float[np.ndarray, " n"]:
-        """About the most units that any period brings."""
+    def load(self) -> Float[np.ndarray, "n periods"]:
+        """About the most units that any period brings, up to each one."""
         size = (self.arrivals.mean + np.sqrt(self.arrivals.variance))[self.law]
-        return 1 + np.nan_to_num(np.fmax(size, self.counts), posinf=0).max(1)
+        return 1 + np.maximum.accumulate(np.nan_to_num(np.fmax(size, self.counts), posinf=0), 1)
+
+    @property
+    def lumps(self) -> Float[np.ndarray, "n periods"]:
+        """Up to each period: the most that innovations with a spike at 0 bring when they come."""
+        if self.model.family._one_bump:
+            return np.zeros(self.counts.shape)
+        zero = self.arrivals(np.arange(count := len(self.arrivals.mean)), np.zeros((count, 1))).real
+        sizes = self.arrivals.mean * (zero[:, 0] > _SPIKE) / (1 - zero[:, 0]).clip(1e-12)
+        with_survivors = np.nan_to_num(sizes)[self.law] / (1 - self.alphas.sum(0))[:, None]
+        return np.maximum.accumulate(with_survivors, 1)
 
     @cached_property
     def memory(self) -> Int[np.ndarray, " n"]:
         """After this many periods, nothing that went before matters."""
         survival = np.clip(self.alphas.sum(0), 1e-300, 1 - 1e-12)
-        generations = np.ceil(np.log(NEGLIGIBLE / self.load) / np.log(survival))
+        generations = np.ceil(np.log(NEGLIGIBLE / self.load[:, -1]) / np.log(survival))
         generations = np.where(self.feeds_back, np.inf, generations).clip(max=1 << 30)
         return max(self.model.lags) * generations.astype(np.int64) + self.paused.sum(1)
 

@@ -6,8 +6,8 @@ must. So its answer does not depend on what else is asked, nor on the far tail.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from inarjax.likelihood.pmfs import table_sizes
 from inarjax.models.innovations import power_of_two
 from inarjax.prediction.laws.windows import (
     CDF,
+    FIRST_TERMS,
     PMF,
     ROUGH_ERROR,
     SUMMED_CDF,
@@ -32,7 +33,6 @@ TOL = 1e-12
 MAX_MEAN = 1e12
 ROUNDING = 5e-13  # it must not move a quantile that the distribution function meets exactly
 _WIDEST_WINDOW = 1 << 50
-_FIRST_TERMS = 1 << 9
 _MOST_TERMS = {True: 1 << 15, False: 1 << 21}  # by whether the laws are smooth
 _CELLS_AT_ONCE = 1 << 18
 _CERTAIN = 1e-15  # a variance below this leaves one count
@@ -52,6 +52,16 @@ def _widened(widths: Int[np.ndarray, " queries"], offsets: np.ndarray) -> np.nda
     return widths << 2 * np.ceil(np.log2(np.maximum((offsets + 1) / widths, 1)) / 2).astype(int)
 
 
+def _in_groups(laws: Rows, cells: int) -> Iterator[tuple[Rows, Rows, Rows]]:
+    """As many distinct laws as fit in memory, the queries about them, and each one's place."""
+    order = np.argsort(laws, kind="stable")
+    distinct, rows = np.unique(laws[order], return_inverse=True)
+    step = max(_CELLS_AT_ONCE // cells, 1)
+    for start in range(0, len(distinct), step):
+        own = slice(*rows.searchsorted([start, start + step]))
+        yield distinct[start : start + step], order[own], rows[own] - start
+
+
 @dataclass(frozen=True)
 class Laws:
     """Distributions on the whole numbers. A query is one of them, and a count or a level.
@@ -62,6 +72,8 @@ class Laws:
         log_pgf: log E[(1 + w)^X] for any of the laws, at complex points w.
         smooth: No law has a comb's teeth, such as weight on even counts only.
         tol: The error allowed in a probability.
+        lump: About the largest of the batches that come whole or not at all, as zero-inflated
+            innovations do. A sum of many has a peak for each number of them.
     """
 
     mean: Float[np.ndarray, " n"]
@@ -69,6 +81,7 @@ class Laws:
     log_pgf: LogPgf
     smooth: bool
     tol: float
+    lump: Float[np.ndarray, " n"] | float = field(default=0.0, kw_only=True)
 
     @classmethod
     def at(cls, counts: Float[np.ndarray, " n"]) -> Laws:
@@ -98,6 +111,18 @@ class Laws:
         bulk = np.where(spread > 3 * mean, 0, mean - low + 2 * spread + 2)
         return low, power_of_two(np.clip(bulk, 8, widest))
 
+    def _periods(self, laws: Rows, width: int) -> Float[np.ndarray, " laws"]:
+        """A bound on the frequencies between the harmonics of evenly spaced peaks, if any.
+
+        Peaks stand apart only if their spacing is near the root of the mean or more. The lumps
+        that make them also make the variance, so it is at least the dispersion index.
+        """
+        mean, variance = self.mean[laws], self.variance[laws]
+        index, least = variance / mean - 1, np.sqrt(mean) / 2
+        reach = mean - self._first_windows[0][laws] + 12 * (np.sqrt(variance) + index + 1)
+        periods = 4 * np.minimum(width, 4 * reach) / np.maximum(index, least).clip(2)
+        return periods * (np.broadcast_to(self.lump, self.mean.shape)[laws] > least)
+
     def _ask(
         self,
         laws: Rows,
@@ -111,36 +136,43 @@ class Laws:
         With `whole` a window has all its frequencies. A question that `seeks` a count, and lands
         by a peak too narrow for any window, is taken to lie inside it and fails at once.
         """
-        low, most = self._first_windows[0], _MOST_TERMS[self.smooth and not whole]
+        low, most = self._first_windows[0], _MOST_TERMS[partly := self.smooth and not whole]
         failed, waiting = np.zeros(len(laws), bool), np.ones(len(laws), bool)
-        terms = np.full(len(laws), _FIRST_TERMS)
-        while waiting.any():
-            if whole or not self.smooth:
-                terms = 2 * widths
-            failed |= waiting & ((terms > most) | (widths > _WIDEST_WINDOW))
-            if not (waiting := waiting & ~failed).any():
-                break
+        halved = np.zeros(len(laws), bool)
+
+        def settle(window: Window, queries: Rows, rows: Rows) -> None:
+            found, width = answer(window, queries, rows), window.width
+            beyond, unsure = found >= width, np.zeros(len(found), bool)
+            unsure[~beyond] = window.unsure(rows[~beyond], found[~beyond])
+            # Half the width takes half the frequencies.
+            narrow = unsure & ~halved[queries] & (found < 0.48 * width)
+            narrow &= window.terms == FIRST_TERMS
+            widths[queries[beyond]], widths[queries[narrow]] = 4 * width, width // 2
+            waiting[queries] = beyond | narrow
+            halved[queries[narrow]] = True
+            queries, rows, found = (each[unsure & ~narrow] for each in (queries, rows, found))
+            allowed = most >> halved[queries]
+            failed[queries] = window.terms >= allowed
+            if seeks and window.terms == 4 * FIRST_TERMS:
+                probed = 2 * width > allowed
+                sharp = window.too_sharp(rows[probed], found[probed], allowed[probed])
+                failed[queries[probed]] = sharp
+            queries, rows = queries[~failed[queries]], rows[~failed[queries]]
+            for some, own, place in _in_groups(rows, footprint(width, 2 * window.terms)):
+                settle(window.refined(some), queries[own], place)
+
+        while True:
+            failed |= waiting & (widths > (_WIDEST_WINDOW if partly else most // 2))
+            waiting &= ~failed
+            if not waiting.any():
+                return failed
             width = int(widths[waiting].min())
-            count = int(terms[waiting & (widths == width)].min())
-            batch = np.flatnonzero(waiting & (widths == width) & (terms == count))
-            batch = batch[np.argsort(laws[batch], kind="stable")]
-            distinct, rows = np.unique(laws[batch], return_inverse=True)
-            step = max(_CELLS_AT_ONCE // footprint(width, count), 1)
-            for start in range(0, len(distinct), step):
-                some, own = (
-                    distinct[start : start + step],
-                    slice(*rows.searchsorted([start, start + step])),
-                )
-                window = Window(self.log_pgf, some, low[some], width, count, self.tol, self.smooth)
-                queries, place = batch[own], rows[own] - start
-                found = answer(window, queries, place)
-                beyond, unsure = found >= width, np.zeros(len(found), bool)
-                unsure[~beyond] = window.unsure(place[~beyond], found[~beyond])
-                widths[queries[beyond]], terms[queries[beyond]] = 4 * width, _FIRST_TERMS
-                terms[queries[unsure]], waiting[queries] = 4 * count, beyond | unsure
-                if seeks and count == 4 * _FIRST_TERMS and 2 * width > most and unsure.any():
-                    failed[queries[unsure]] = window.too_sharp(place[unsure], found[unsure], most)
-        return failed
+            batch, terms = np.flatnonzero(waiting & (widths == width)), 2 * width
+            terms = FIRST_TERMS if partly else terms
+            for some, own, place in _in_groups(laws[batch], footprint(width, terms)):
+                given = some, low[some], self._periods(some, width), width, terms, self.tol
+                window = Window(self.log_pgf, *given, self.smooth)
+                settle(window, batch[own], place)
 
     def cumulated(
         self, laws: Rows, counts: Values, orders: tuple[int, ...]
@@ -244,13 +276,15 @@ class Laws:
 
     def _bisected_quantiles(self, laws: Rows, levels: Values) -> Values:
         def find(window: Window, queries: Rows, rows: Rows) -> np.ndarray:
-            level, step = levels[queries] - ROUNDING, window.width
-            found = step * (window.at(CDF, rows, np.full(len(rows), step - 1)) < level)
-            inside = np.flatnonzero(found == 0)
-            while (step := step // 2) and len(inside):
-                short = window.at(CDF, rows[inside], found[inside] + step - 1) < level[inside]
-                found[inside] += step * short
-            return found
+            def bisected(cdf: Callable[[np.ndarray], Values], some: Rows) -> np.ndarray:
+                level, step = levels[queries[some]] - ROUNDING, window.width
+                beyond = cdf(np.full(len(some), step - 1)) < level
+                found = np.zeros(len(some), np.int64)
+                while (step := step // 2) and not beyond.all():
+                    found += step * (cdf(found + step - 1) < level)
+                return np.where(beyond, window.width, found)
+
+            return window.read(CDF, rows, bisected)
 
         return self._locate(laws, find, least=self._least_quantiles(laws, levels))
 

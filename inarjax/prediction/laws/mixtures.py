@@ -16,7 +16,7 @@ whose cost does not grow with the number of paths. Without movement it is the ex
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -102,8 +102,13 @@ class _Strata(NamedTuple):
         return peak + complex_logs.log(self.chances @ complex_logs.exp(logs - peak[:, None]))
 
 
-def mixed(given: GivenFactor, smooth: bool, tol: float) -> tuple[Laws, Float[np.ndarray, " laws"]]:
-    """The laws, and their means, which are known even where their probabilities are not."""
+def mixed(
+    given: GivenFactor, parts: Sequence[Laws], tol: float
+) -> tuple[Laws, Float[np.ndarray, " laws"]]:
+    """The laws, and their means, which are known even where their probabilities are not.
+
+    They are as smooth as the laws of their `parts`.
+    """
     mean, variance = given.means[:, 0].copy(), given.variances[:, 0].copy()
     kinds, places, strata = np.zeros(len(mean), int), np.zeros(len(mean), int), {}
     if given.on_paths.size:
@@ -122,14 +127,16 @@ def mixed(given: GivenFactor, smooth: bool, tol: float) -> tuple[Laws, Float[np.
     log_pgfs = given.log_pgfs  # so that the paths need not be kept
 
     def log_pgf(which: Rows, w: np.ndarray) -> np.ndarray:
-        parts = log_pgfs(which, w)
-        result = parts[:, 0].copy()
+        logs = log_pgfs(which, w)
+        result = logs[:, 0].copy()
         for kind, own in strata.items():
             some = np.flatnonzero(kinds[which] == kind)
             for batch in batches(np.full(len(some), len(own.chances) * len(w)), _CELLS_AT_ONCE):
                 at = some[batch]
-                result[at] += own.log_pgf(places[which[at]], parts[at, 1:])
+                result[at] += own.log_pgf(places[which[at]], logs[at, 1:])
         return result
 
     inverted = np.where((mean <= MAX_MEAN) & np.isfinite(variance), mean + given.able, np.nan)
-    return Laws(inverted, variance, log_pgf, smooth, tol), mean
+    smooth = all(each.smooth for each in parts)
+    lump = max((np.max(each.lump) for each in parts), default=0.0)
+    return Laws(inverted, variance, log_pgf, smooth, tol, lump=lump), mean
