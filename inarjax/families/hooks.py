@@ -72,13 +72,19 @@ class SumHooks:
         """Whether the likelihood's probabilities add up to 1."""
         return True
 
+    _inflates_katz: ClassVar[bool] = False
+
     def _katz(self, *params: Array) -> tuple[Array, Array]:
         """log a and q, if p(y) / p(y - 1) = a (1 + q (y - 1)) / y (Katz, 1965)."""
         raise NotImplementedError
 
     @property
     def _is_katz(self) -> bool:
-        return type(self)._katz is not SumHooks._katz
+        return type(self)._katz is not SumHooks._katz and not self._inflates_katz
+
+    def _without_spike(self, y: Array, *params: Array) -> Array:
+        """If `_inflates_katz`: the log-weights that `_katz` is for. The last parameter adds to 0."""
+        raise NotImplementedError
 
     def _mass_window(self, *params: Array) -> tuple[Array, Array]:
         """`_window`, wherever the normaliser is needed."""

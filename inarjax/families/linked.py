@@ -67,7 +67,7 @@ class LogLinked(Family):
 
     def __init__(self, base: Family) -> None:
         parameters = (Parameter(INTERCEPT), *base.parameters[1:])
-        inherited = ("name", "normalized", "smooth", "_divisible", "_poisson_at")
+        inherited = ("name", "normalized", "smooth", "_divisible", "_poisson_at", "_inflates_katz")
         vars(self).update({key: getattr(base, key) for key in inherited}, parameters=parameters)
         self.base = base
 
@@ -96,6 +96,9 @@ class LogLinked(Family):
 
     def _katz(self, *params: Array) -> tuple[Array, Array]:
         return self.base._katz(*self.unlink(*params))
+
+    def _without_spike(self, y: Array, *params: Array) -> Array:
+        return self.base._without_spike(y, *self.unlink(*params))
 
     @property
     def _is_katz(self) -> bool:

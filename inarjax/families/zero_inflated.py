@@ -12,7 +12,7 @@ from inarjax.families.base import Family
 from inarjax.families.negative_binomial import NegativeBinomial
 from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
-from inarjax.numerics import complex_logs
+from inarjax.numerics import complex_logs, special
 from inarjax.numerics.lanes import namespace
 
 _PI = Parameter("pi", 0, 1, includes_lower=True)
@@ -21,6 +21,7 @@ _PI = Parameter("pi", 0, 1, includes_lower=True)
 class _ZeroInflated(Family):
     normalized = True
     smooth = True
+    _inflates_katz = True
     _base: ClassVar[Family]
 
     def log_weight(self, y: Array, *params: Array) -> Array:
@@ -30,6 +31,12 @@ class _ZeroInflated(Family):
         scale = lax.stop_gradient(jnp.maximum(jnp.log(pi), at_zero))
         mixed = pi * jnp.exp(jnp.minimum(-scale, 700)) + (1 - pi) * jnp.exp(at_zero - scale)
         return jnp.where(y == 0, scale + jnp.log(mixed), plain + jnp.log1p(-pi))
+
+    def _katz(self, *params: Array) -> tuple[Array, Array]:
+        return self._base._katz(*params[:-1])
+
+    def _without_spike(self, y: Array, *params: Array) -> Array:
+        return self._base.log_weight(y, *params[:-1]) + special.log1p(-params[-1])
 
     def _window(self, *params: Array) -> tuple[Array, Array]:
         return self._base._window(*params[:-1])

@@ -59,7 +59,7 @@ def has_quick_kernel(model: Model) -> bool:
         is_bernoulli(model.thinning)
         and len(model.lags) == 1
         and model.built_in
-        and model.law._is_katz
+        and (model.law._is_katz or model.law._inflates_katz)
     )
 
 

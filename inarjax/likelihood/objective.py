@@ -16,20 +16,23 @@ from inarjax.likelihood.derivatives import (
     hessian_channels,
     upper,
 )
+from inarjax.likelihood.fourier import fourier_sums
 from inarjax.likelihood.kernels import allows_regions, channels_of
 from inarjax.likelihood.normalizer import log_normalizers, subtracted
-from inarjax.likelihood.packing import Packed, RowLayout, TabledRows, TableShape
+from inarjax.likelihood.packing import Packed, RowLayout, TabledRows, TableShape, term_counts
+from inarjax.likelihood.pmfs import is_bernoulli
 from inarjax.likelihood.table import table_channels
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, add_up, namespace, take
 from inarjax.numerics.linalg import Vectors
-from inarjax.numerics.ragged import sum_rows
+from inarjax.numerics.ragged import count_within, sum_rows
 from inarjax.numerics.regions import region
 from inarjax.runtime.programs import Program
 
 _POOL = 256  # lanes that search side by side
 # What a tile holds, to suit a processor's cache: rows, normalisers, and terms for several lags.
 _ROWS, _NORMALIZERS, _LAG_TERMS = 8, 64, 1024
+_WORTH_FOURIER = 40  # possible numbers of survivors in the average transition, for one lag
 _IN_NUMPY = 512  # times as many hide the cost of Python
 
 
@@ -102,6 +105,15 @@ class Objective:
         tile = shape.tile * (32 if namespace(params) is np else self.scale)
         return region(sum_rows)(kernel, channel_count(len(params)) + 1, tile, first, count * wanted)
 
+    def _are_large(self, data: Packed, series: Array) -> Bool[np.ndarray, " n"] | bool:
+        """Where a Fourier transform is quicker than summing over the survivors."""
+        if self.score_products or not is_bernoulli(self.model.thinning):
+            return False
+        each = data.transitions
+        terms = term_counts(self.model, each.before, each.after) * each.times
+        least = _WORTH_FOURIER / len(self.model.lags) ** 2 * each.steps
+        return (count_within(terms, each.starts, each.sizes) > least)[series]
+
     def __call__(
         self,
         data: Packed,
@@ -117,6 +129,8 @@ class Objective:
             normalizers = self._normalizers(model.split(params)[1], wanted)
         first, count = take((data.first, data.count), series)
         sums, redo = xp.zeros((channels, len(series))), xp.zeros_like(wanted)
+        large = wanted & self._are_large(data, series) if xp is np else False
+        wanted = wanted ^ large
         if layout.tables:
             tables = zip(layout.tables, data.tables, strict=True)
             output: Array = sum(self._from_table(*each, series, params, wanted) for each in tables)
@@ -137,6 +151,8 @@ class Objective:
             kernel = partial(self._general_rows, width, data, params)
             tile = max(_LAG_TERMS // width, 8) * (32 if xp is np else self.scale)
             sums += region(sum_rows)(kernel, channels, tile, first[group, None], count[group, None])
+        if len(lanes := np.flatnonzero(large)):
+            sums[:, lanes] = fourier_sums(model, data.transitions, series[lanes], params[:, lanes])
         if normalizers is not None:
             total = normalizers * take(data.transitions.steps, series)
             sums = xp.stack(subtracted(model, sums, total))

@@ -8,11 +8,14 @@ With the odds o = alpha / (1 - alpha), the terms w[s] = P(s of l survive) p(k - 
 Only the first term that matters is computed in full. Each later one costs a division, and the sum
 ends once they are negligible: after three terms at alpha = 0. With F the sum over that first term,
 the derivatives of log F are moments of s and of G = -d log w / dq.
+
+Zero inflation adds one more term, pi P(k of l survive).
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -114,6 +117,40 @@ def _katz_partials(family: Family, *own: Array) -> Partials:
     return differentiate(family._katz, own)
 
 
+def _partials_without_spike(family: Family, y: Array, *own: Array) -> Partials:
+    return differentiate(partial(family._without_spike, y), own)
+
+
+def _with_spike(
+    channels: list[Each], alpha: Each, pi: Each, before: Each, after: Each, size: int
+) -> list[Each]:
+    """The channels of log(A + pi b) from those of log A, with b = P(`after` of `before` survive)."""
+    xp, floored = namespace(before, alpha), namespace(alpha).maximum(alpha, TINY_ALPHA)
+    kept = xp.minimum(after, before)
+    log_b = xp.where(after > before, -np.inf, elementwise(log_binomial, (), kept, before, floored))
+    excess = log_b + xp.log(pi) - channels[0]
+    gain = xp.maximum(excess, 0) + elementwise(log1p, (), xp.exp(-abs(excess)))
+    share, rest = xp.exp(-gain), xp.exp(excess - gain)  # of A and of pi b
+    b, lost = xp.exp(log_b - channels[0] - gain), before - kept
+    up, down = kept / floored, lost / (1 - alpha)
+    twice = up * (kept - 1) / floored - 2 * up * down + down * (lost - 1) / (1 - alpha)
+
+    # The spike's derivatives over P, in alpha, which comes first, and in pi, which comes last.
+    zero, last = xp.zeros_like(b), size - 1
+    first = [pi * b * (up - down), *[zero] * (size - 2), b]
+    second = {(0, 0): pi * b * twice, (0, last): b * (up - down)}
+    scores, bends = channels[1 : 1 + size], channels[1 + size :]
+    return [
+        channels[0] + gain,
+        *(share * score + own for score, own in zip(scores, first, strict=True)),
+        *(
+            share * (bend + scores[i] * (rest * scores[j] - first[j]) - first[i] * scores[j])
+            + (second.get((i, j), 0) - first[i] * first[j])
+            for bend, (i, j) in zip(bends, upper(size), strict=True)
+        ),
+    ]
+
+
 def recurrence_channels(
     family: Family, params: Sequence[Each], before: Each, after: Each
 ) -> tuple[list[Each], Bool[Array, "*lanes"]]:
@@ -151,7 +188,10 @@ def recurrence_channels(
     def along(vector: Sequence[Each], direction: Sequence[Each]) -> Each:
         return vector[0] * direction[0] + vector[1] * direction[1]
 
-    weight, first, second = weight_partials(family, series.after, own)
+    if family._inflates_katz:
+        weight, first, second = elementwise(_partials_without_spike, (family,), series.after, *own)
+    else:
+        weight, first, second = weight_partials(family, series.after, own)
     moved = [[along(row, each) for row in hessian] for each in by]
     value = xp.where(alpha > 0, elementwise(log, (), total), 0)
     channels = [
@@ -167,4 +207,9 @@ def recurrence_channels(
         ),
     ]
     whole = (skipped == 0) | (total * _NEGLIGIBLE > 1)
-    return channels, few & whole & (sums[1] + sums[4] + total < np.inf)
+    hold = few & whole & (sums[1] + sums[4] + total < np.inf)
+    if family._inflates_katz:
+        channels = _with_spike(channels, alpha, own[-1], before, after, len(params))
+        # At alpha = 0 the floor gives b its derivatives, and must not give it a value.
+        hold &= abs(channels[1]) < _NEGLIGIBLE * own[-1] / TINY_ALPHA
+    return channels, hold

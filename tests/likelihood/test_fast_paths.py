@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from inarjax.families import as_family
-from inarjax.likelihood import kernels, packing, tiles
+from inarjax.likelihood import kernels, objective, packing, tiles
 from inarjax.likelihood.band import BinomialTerms, band_channels
 from inarjax.likelihood.direct import log_transitions
 from inarjax.likelihood.prepared import Prepared
@@ -36,6 +36,9 @@ MODELS = [
     ("nb", "poisson", (1,), 1, 0, 1, False),
     ("gp", "beta_binomial", (1,), 0, 0, 0, False),
     ("poisson", "negative_binomial", (1, 2), 0, 1, 0, False),
+    ("zinb", "binomial", (1,), 1, 1, 1, False),
+    ("zip", "binomial", (1,), 0, 1, 0, True),
+    ("dp", "binomial", (1, 2), 0, 0, 0, False),
 ]
 
 
@@ -108,20 +111,26 @@ def test_fast_paths_equal_autodiff_of_the_definition(case, monkeypatch):
         patch.setattr(filters, "_NUMBERS_IN_A_PASS", 500)
         patch.setattr(linalg, "_is_long", lambda *_: not levels % 2)
         check()
+    if not model.predictor.varies:
+        with monkeypatch.context() as patch:
+            patch.setattr(objective, "_WORTH_FOURIER", 0)
+            check()
     if kernels.has_tables(model):
         monkeypatch.setattr(packing, "choose_tables", lambda *_: packing.SHAPES[:1])
         monkeypatch.setattr(packing, "_OVERHEAD", 1000)
         check()
 
 
-@pytest.mark.parametrize("family", ["poisson", "nb", "geometric"])
+@pytest.mark.parametrize("family", ["poisson", "nb", "geometric", "zip", "zinb"])
 def test_the_recurrence_equals_the_band_or_says_that_it_does_not_hold(family):
     rng, count = np.random.default_rng(0), 4000
     model = Model(as_family(family))
     alpha = np.where(rng.random(count) < 0.1, 0, 10 ** rng.uniform(-6, -0.001, count))
     mu, phi = 10 ** rng.uniform(-6, 3.5, count), 10 ** rng.uniform(-9, 5, count)
     before, after = np.floor(10 ** rng.uniform(-0.3, 3.3, (2, count)))
-    given = model, [alpha, mu, phi][: model.size], before[None], after
+    pi = 10 ** rng.uniform(-10, -0.01, count)
+    own = [mu, *[phi] * ("nb" in family), *[pi] * ("z" in family)]
+    given = model, [alpha, *own], before[None], after
     with np.errstate(all="ignore"):
         (found, hold), right = (
             kernels.quick_channels(*given),
@@ -130,6 +139,8 @@ def test_the_recurrence_equals_the_band_or_says_that_it_does_not_hold(family):
     assert 0.9 < hold.mean() < 1
     # In units that suit each parameter, as the search sees them.
     units = [alpha + 1e-3 / (1 + before), mu, phi + 1 / (1 + after + mu) ** 2][: model.size]
+    if "z" in family:
+        units = [*units[: model.size - 1], pi]
     units = [1, *units, *(a * b for i, a in enumerate(units) for b in units[i:])]
     for ours, theirs, unit in zip(found, right, units, strict=True):
         assert_allclose((ours * unit)[hold], (theirs * unit)[hold], rtol=1e-7, atol=1e-7)
@@ -146,3 +157,22 @@ def test_several_lags_lose_nothing_by_leaving_out_small_terms(family):
         with np.errstate(all="ignore"):
             found, whole = lags_channels(*given), lags_channels(*given, floor=0)
         assert_allclose(found, whole, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("lags", [(1,), (1, 2), (1, 2, 4)])
+@pytest.mark.parametrize("family", ["poisson", "nb", "gp", "dp", "zinb"])
+def test_the_fourier_kernel_equals_the_sums_over_survivors(family, lags, monkeypatch):
+    rng, model = np.random.default_rng(len(lags)), Model(as_family(family), lags)
+    sizes = np.geomspace(20, 600, 8)
+    x = rng.poisson(sizes[:, None] * rng.gamma(100, 0.01, (8, 20))) * 1.0
+    x[::2, 9], x[1, 5], x[2, 7] = x[::2, 9] * 2, 0, np.nan
+    alphas = rng.uniform(0, 0.9 / len(lags), (len(lags), 8))
+    alphas[:, 7], alphas[0, :3] = 0, (0, 1e-9, 0.5)
+    rest = {"nb": [0.02], "gp": [0.3], "dp": [0.5], "zinb": [0.01, 1e-3]}.get(family, [])
+    params = np.vstack([alphas, 0.9 * sizes * (1 - 0.9 * alphas.sum(0)), *np.outer(rest, [1] * 8)])
+    prepared = Prepared.of(model, prepare(Panel(x), np.arange(8), model)[0])
+    found = prepared(np.arange(8), params)
+    monkeypatch.setattr(objective, "_WORTH_FOURIER", np.inf)
+    for ours, theirs in zip(found, prepared(np.arange(8), params), strict=True):
+        assert not np.array_equal(ours, theirs)
+        assert_allclose(ours, theirs, rtol=1e-8, atol=1e-8)
