@@ -13,7 +13,7 @@ from inarjax.families.poisson import Poisson
 from inarjax.numerics import complex_logs, special
 from inarjax.numerics.special import SERIES_FROM, log_poisson
 
-_ENTROPY_SERIES = [(-1) ** n / ((n + 1) * (n + 2)) for n in range(14)]
+_REMAINDER_SERIES = [(-1) ** n / (n + 2) for n in range(14)]
 _STIRLING_SERIES = [0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680, 0, 1 / 1188]
 _PAIRED_FACTORS = np.poly([-j * (SERIES_FROM - 1 - j) for j in range(1, SERIES_FROM // 2)])[::-1]
 
@@ -105,17 +105,15 @@ class NegativeBinomial(Family):
         return params[0], float(isinstance(nested, Geometric))
 
 
-@jax.jit
-def entropy_ratio_jet(u: Array) -> list[Array]:
-    """((1 + u) log(1 + u) - u) / u^2."""
+def _log_remainder(u: Array, whole: Array) -> list[Array]:
+    """(u - log(1 + u)) / u^2 and its derivative. `whole` is 1 + u, with its digits near 0."""
     small = jnp.abs(u) < 0.05
-    near, far = jnp.where(small, u, 0), jnp.where(small, 1, u)
-    per, logarithm = 1 / far, special.log1p(far) / far
-    value = ((1 + far) * logarithm - 1) * per
-    slope = (logarithm - 2 * value) * per
-    bend = ((1 / (1 + far) - logarithm) * per - 3 * slope) * per
-    series = special.polynomial_jet(_ENTROPY_SERIES, near)
-    return [jnp.where(small, *pair) for pair in zip(series, (value, slope, bend), strict=True)]
+    near, far, whole = jnp.where(small, u, 0), jnp.where(small, 1, u), jnp.where(small, 2, whole)
+    per = 1 / far
+    value = (1 - special.log(whole) * per) * per
+    series = special.polynomial_jet(_REMAINDER_SERIES, near)[:2]
+    closed = value, (1 / whole - 2 * value) * per
+    return [jnp.where(small, *pair) for pair in zip(series, closed, strict=True)]
 
 
 @jax.jit
@@ -142,21 +140,21 @@ def stirling_error_jet(inverse: Array) -> list[Array]:
 
 
 def _log_pmf_jet(y: Array, mu: Array, phi: Array) -> list[Array]:
-    """Poisson plus a correction that is smooth through phi = 0, where log-gamma is infinite.
+    """A form that is smooth through phi = 0, where log-gamma is infinite, and has no cancellation.
 
-    With e = y - mu, s = 1 + phi mu and k = 1 + phi y, the correction is
+    With e = y - mu, s = 1 + phi mu and k = 1 + phi y, it is
 
-        e^2 (phi / s) entropy_ratio(e phi / s) - log(k) / 2
+        log Poisson(y; mu k / s) - phi (e / s)^2 log_remainder(phi e / s) - log(k) / 2
         + stirling_error(phi / k) - stirling_error(phi).
     """
-    e, per_s, per_k = y - mu, 1 / (1 + phi * mu), 1 / (1 + phi * y)
-    u, per_variance = phi * e * per_s, per_s / jnp.where(mu > 0, mu, 1)
-    ratio, at_y, at_0 = entropy_ratio_jet(u), *map(stirling_error_jet, (phi * per_k, phi))
-    correction = e * u * ratio[0] - 0.5 * special.log1p(y * phi) + (at_y[0] - at_0[0])
-    slope, bend, square = ratio[0] + u * ratio[1], 2 * ratio[1] + u * ratio[2], (e * per_s) ** 2
+    e, k, per_s = y - mu, 1 + phi * y, 1 / (1 + phi * mu)
+    per_k, per_variance = 1 / k, per_s / jnp.where(mu > 0, mu, 1)
+    (slope, bend), square = _log_remainder(phi * e * per_s, k * per_s), (e * per_s) ** 2
+    at_y, at_0 = map(stirling_error_jet, (phi * per_k, phi))
+    correction = -phi * square * slope - 0.5 * special.log1p(y * phi) + (at_y[0] - at_0[0])
     rate, gammas = y * per_k, at_y[1] * per_k**2
     return [
-        log_poisson(y, mu) + correction,
+        log_poisson(y, mu * (k * per_s)) + correction,
         e * per_variance,
         square * slope - 0.5 * rate + (gammas - at_0[1]),
         (phi * mu * mu - y * (1 + 2 * phi * mu)) * per_variance**2,

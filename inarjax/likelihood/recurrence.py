@@ -128,10 +128,9 @@ def _with_spike(
     xp, floored = namespace(before, alpha), namespace(alpha).maximum(alpha, TINY_ALPHA)
     kept = xp.minimum(after, before)
     log_b = xp.where(after > before, -np.inf, elementwise(log_binomial, (), kept, before, floored))
-    excess = log_b + xp.log(pi) - channels[0]
-    gain = xp.maximum(excess, 0) + elementwise(log1p, (), xp.exp(-abs(excess)))
-    share, rest = xp.exp(-gain), xp.exp(excess - gain)  # of A and of pi b
-    b, lost = xp.exp(log_b - channels[0] - gain), before - kept
+    logs = channels[0], log_b + xp.log(pi)
+    value = xp.maximum(*logs) + elementwise(log1p, (), xp.exp(-abs(logs[0] - logs[1])))
+    share, b, lost = xp.exp(logs[0] - value), xp.exp(log_b - value), before - kept
     up, down = kept / floored, lost / (1 - alpha)
     twice = up * (kept - 1) / floored - 2 * up * down + down * (lost - 1) / (1 - alpha)
 
@@ -139,12 +138,16 @@ def _with_spike(
     zero, last = xp.zeros_like(b), size - 1
     first = [pi * b * (up - down), *[zero] * (size - 2), b]
     second = {(0, 0): pi * b * twice, (0, last): b * (up - down)}
-    scores, bends = channels[1 : 1 + size], channels[1 + size :]
+    # The mean may be huge where the spike explains a count, and A's derivatives with it.
+    scores, bends = (
+        [xp.where(share > 0, each, 0) for each in part]
+        for part in (channels[1 : 1 + size], channels[1 + size :])
+    )
     return [
-        channels[0] + gain,
+        value,
         *(share * score + own for score, own in zip(scores, first, strict=True)),
         *(
-            share * (bend + scores[i] * (rest * scores[j] - first[j]) - first[i] * scores[j])
+            share * (bend + scores[i] * (pi * b * scores[j] - first[j]) - first[i] * scores[j])
             + (second.get((i, j), 0) - first[i] * first[j])
             for bend, (i, j) in zip(bends, upper(size), strict=True)
         ),

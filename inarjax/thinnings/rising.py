@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from inarjax.families.negative_binomial import entropy_ratio_jet, stirling_error_jet
+from inarjax.families.negative_binomial import stirling_error_jet
 from inarjax.numerics import special
 from inarjax.numerics.interpreter import elementwise, has_numpy_form
 
-_entropy_ratio = special.with_derivatives(entropy_ratio_jet)
+_ENTROPY_SERIES = [(-1) ** n / ((n + 1) * (n + 2)) for n in range(14)]
 _stirling_error = special.with_derivatives(stirling_error_jet)
 
 _FEW = 12  # terms, which are quicker to add up than Stirling's formula
@@ -39,6 +39,19 @@ def _by_stirling(step: Array, terms: Array) -> Float[Array, "3 *shape"]:
 
     both, (_, bend) = jax.jvp(with_slope, (step,), (jnp.ones_like(step),))
     return jnp.stack([*both, bend])
+
+
+@special.with_derivatives
+def _entropy_ratio(u: Array) -> list[Array]:
+    """((1 + u) log(1 + u) - u) / u^2."""
+    small = jnp.abs(u) < 0.05
+    near, far = jnp.where(small, u, 0), jnp.where(small, 1, u)
+    per, logarithm = 1 / far, special.log1p(far) / far
+    value = ((1 + far) * logarithm - 1) * per
+    slope = (logarithm - 2 * value) * per
+    bend = ((1 / (1 + far) - logarithm) * per - 3 * slope) * per
+    series = special.polynomial_jet(_ENTROPY_SERIES, near)
+    return [jnp.where(small, *pair) for pair in zip(series, (value, slope, bend), strict=True)]
 
 
 def _in_numpy(step: np.ndarray, terms: np.ndarray) -> Float[np.ndarray, "3 *shape"]:

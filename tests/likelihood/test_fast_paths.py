@@ -128,6 +128,8 @@ def test_the_recurrence_equals_the_band_or_says_that_it_does_not_hold(family):
     alpha = np.where(rng.random(count) < 0.1, 0, 10 ** rng.uniform(-6, -0.001, count))
     mu, phi = 10 ** rng.uniform(-6, 3.5, count), 10 ** rng.uniform(-9, 5, count)
     before, after = np.floor(10 ** rng.uniform(-0.3, 3.3, (2, count)))
+    if "z" in family:  # a spike explains a count whatever the mean is
+        mu[:200] = 10 ** rng.uniform(4, 40, 200)
     pi = 10 ** rng.uniform(-10, -0.01, count)
     own = [mu, *[phi] * ("nb" in family), *[pi] * ("z" in family)]
     given = model, [alpha, *own], before[None], after
@@ -137,6 +139,7 @@ def test_the_recurrence_equals_the_band_or_says_that_it_does_not_hold(family):
             band_channels(model.law, BinomialTerms(model.thinning), given[1], before, after),
         )
     assert 0.9 < hold.mean() < 1
+    hold &= found[0] > -1e7  # below that, the band's terms differ by less than their rounding
     # In units that suit each parameter, as the search sees them.
     units = [alpha + 1e-3 / (1 + before), mu, phi + 1 / (1 + after + mu) ** 2][: model.size]
     if "z" in family:
