@@ -26,7 +26,8 @@ from inarjax.runtime.schedule import Compiled, Devices, names_accelerator, resol
 
 # One model's programs: the whole search, or the three of a law that varies.
 _COMPILING, _COMPILING_PERIODWISE, _FOR_SEVERAL_LAGS = 14.0, 6.0, 3
-# Below these, for a job and in NumPy for a series, threads lose their gain to Python's lock.
+# Below these, for a job and for a series pooled in NumPy, threads lose their gain to Python's lock.
+# In NumPy's other searches they always do.
 _WORTH_THREADS, _WORTH_THREADS_EACH = 0.4, 1e-3
 # In NumPy: a call, an evaluation, a period of a law that varies, and a term of each kernel.
 _CALL, _EVALUATION, _PERIOD = 0.01, 1.5e-5, 1.2e-6
@@ -137,6 +138,6 @@ def effort_for(
             if not pooled and _with_the_past((model, SEARCH, *fixed), steps * series) >= price:
                 compiled.add((model, SEARCH))
     worth_threads = first * len(panel) * copies > _WORTH_THREADS
-    threads = worth_threads and (bool(compiled) or first > _WORTH_THREADS_EACH)
+    threads = worth_threads and (bool(compiled) or (pooled and first > _WORTH_THREADS_EACH))
     # An accelerator's block is prepared there, for all its models.
     return Effort(frozenset(compiled) if on_cpu else bool(compiled), None if threads else 1)

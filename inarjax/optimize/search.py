@@ -6,6 +6,7 @@ All three run the same `begin`, `iterate` and `classify`.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ from inarjax.optimize.local_maximum import Endpoint, LocalMaximum, classify
 from inarjax.optimize.newton import Flags, Numbers, SearchState, begin, iterate
 from inarjax.optimize.space import Space
 from inarjax.runtime.programs import padded
-from inarjax.runtime.schedule import check_for_interrupt
+from inarjax.runtime.schedule import check_for_interrupt, in_turn
 
 _QUEUE = 1 << 14  # starts handed over at once
 _TERMS_IN_A_ROUND = 4e6  # about a tenth of a second, so that an interrupt is soon heard
@@ -142,7 +143,8 @@ class Search:
             order = data.order[starts.series].argsort()
             return take(search.run(take(starts, order)), order.argsort())
         if not self.prepared.compiled:
-            return search_all(self.space, objective, data, starts, np.ones(count, bool))
+            with nullcontext() if tiled else in_turn():
+                return search_all(self.space, objective, data, starts, np.ones(count, bool))
         rows, size = stacked(starts).T, _QUEUE * objective.scale
         parts = [
             self._run_queue(rows[first : first + size], size) for first in range(0, count, size)

@@ -48,6 +48,7 @@ class _Seat:
 
 _seat: ContextVar[_Seat] = ContextVar("seat", default=_Seat())  # noqa: B039
 
+_turn = threading.RLock()
 _thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 
@@ -130,6 +131,17 @@ def wait_for(future: Future[T]) -> T:
         wait([future], _HEARTBEAT)
         check_for_interrupt()
     return future.result()
+
+
+@contextmanager
+def in_turn() -> Iterator[None]:
+    """For many short NumPy calls. Two threads of those spend more on Python's lock than they gain."""
+    while not _turn.acquire(timeout=_HEARTBEAT):
+        check_for_interrupt()
+    try:
+        yield
+    finally:
+        _turn.release()
 
 
 def _factor(device: Any) -> int:

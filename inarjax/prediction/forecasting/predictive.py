@@ -209,7 +209,8 @@ class PredictiveLaws:
 
     def _run(self, work: Callable[[Rows], Any]) -> list[Any]:
         cost = (self.estimates.panel.lengths + self.steps) * self.copies
-        blocks = map_blocks(work, cost, self.estimates.device, label="Forecasting")
+        # Threads gain little on NumPy's short calls, so a panel is not split for their sake.
+        blocks = map_blocks(work, cost, self.estimates.device, shares=1, label="Forecasting")
         return [result for _, result in blocks]
 
     def _caveats(self, block: Rows, mean: np.ndarray, variance: np.ndarray) -> list[Remark]:

@@ -18,7 +18,6 @@ from inarjax.likelihood.pmfs import table_sizes
 from inarjax.models.innovations import power_of_two
 from inarjax.prediction.laws.windows import (
     CDF,
-    FIRST_TERMS,
     PMF,
     ROUGH_ERROR,
     SUMMED_CDF,
@@ -27,12 +26,14 @@ from inarjax.prediction.laws.windows import (
     footprint,
     rough_cdf,
 )
-from inarjax.runtime.schedule import Rows
+from inarjax.runtime.schedule import Rows, check_for_interrupt, in_turn
 
 TOL = 1e-12
 MAX_MEAN = 1e12
 ROUNDING = 5e-13  # it must not move a quantile that the distribution function meets exactly
 _WIDEST_WINDOW = 1 << 50
+_FIRST_TERMS, _PROBED_AT = 128, 2048  # frequencies; and with how many to look for too sharp a peak
+_NARROW = 256  # a window up to this wide gets all its frequencies at once
 _MOST_TERMS = {True: 1 << 15, False: 1 << 21}  # by whether the laws are smooth
 _CELLS_AT_ONCE = 1 << 18
 _CERTAIN = 1e-15  # a variance below this leaves one count
@@ -123,6 +124,7 @@ class Laws:
         periods = 4 * np.minimum(width, 4 * reach) / np.maximum(index, least).clip(2)
         return periods * (np.broadcast_to(self.lump, self.mean.shape)[laws] > least)
 
+    @in_turn()
     def _ask(
         self,
         laws: Rows,
@@ -141,19 +143,20 @@ class Laws:
         halved = np.zeros(len(laws), bool)
 
         def settle(window: Window, queries: Rows, rows: Rows) -> None:
+            check_for_interrupt()
             found, width = answer(window, queries, rows), window.width
             beyond, unsure = found >= width, np.zeros(len(found), bool)
             unsure[~beyond] = window.unsure(rows[~beyond], found[~beyond])
             # Half the width takes half the frequencies.
-            narrow = unsure & ~halved[queries] & (found < 0.48 * width)
-            narrow &= window.terms == FIRST_TERMS
+            narrow = unsure & ~halved[queries] & (found < 0.45 * width)
+            narrow &= window.terms == _FIRST_TERMS
             widths[queries[beyond]], widths[queries[narrow]] = 4 * width, width // 2
             waiting[queries] = beyond | narrow
             halved[queries[narrow]] = True
             queries, rows, found = (each[unsure & ~narrow] for each in (queries, rows, found))
             allowed = most >> halved[queries]
             failed[queries] = window.terms >= allowed
-            if seeks and window.terms == 4 * FIRST_TERMS:
+            if seeks and window.terms == _PROBED_AT:
                 probed = 2 * width > allowed
                 sharp = window.too_sharp(rows[probed], found[probed], allowed[probed])
                 failed[queries[probed]] = sharp
@@ -168,7 +171,7 @@ class Laws:
                 return failed
             width = int(widths[waiting].min())
             batch, terms = np.flatnonzero(waiting & (widths == width)), 2 * width
-            terms = FIRST_TERMS if partly else terms
+            terms = _FIRST_TERMS if partly and width > _NARROW else terms
             for some, own, place in _in_groups(laws[batch], footprint(width, terms)):
                 given = some, low[some], self._periods(some, width), width, terms, self.tol
                 window = Window(self.log_pgf, *given, self.smooth)

@@ -31,7 +31,7 @@ PMF, CDF, SUMMED_CDF = range(3)  # how many times the probabilities are added up
 ROUGH_ERROR = 1e-5  # a bound on that of `rough_cdf`
 _ROUGH_TOL = 1e-6
 
-FIRST_TERMS, _FIRST_BAND, _RUN = 512, 64, 32
+_FIRST_BAND, _RUN = 64, 32
 _DEAD, _QUIET = 1e-17, 8  # a spectrum has died out once so many frequencies are below this
 # Up to so many points for each frequency, one FFT beats direct sums: for each query, and in all.
 _TABLE_PER_QUERY, _TABLE_PER_TERM = 4, 32
@@ -42,7 +42,7 @@ _CELLS_AT_ONCE = 1 << 18
 @lru_cache(32)
 def _filters(terms: int) -> Float[np.ndarray, "2 terms"]:
     """A low-pass filter, and what a narrower one would remove. More terms allow a steeper edge."""
-    steepness, middles = (13, (0.55, 0.45)) if terms <= FIRST_TERMS else (26, (0.775, 0.625))
+    steepness, middles = (13, (0.55, 0.45)) if terms <= 512 else (26, (0.775, 0.625))
     shares = np.arange(terms) / terms
     wide, narrow = (scipy.special.erfc(steepness * (shares - each)) / 2 for each in middles)
     return np.stack([wide, wide - narrow])
