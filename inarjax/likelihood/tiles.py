@@ -61,6 +61,10 @@ def _rounded_up(size: int, steps: int) -> int:
     return -(-size // step) * step
 
 
+def padded_shape(series: int, periods: int) -> tuple[int, int]:
+    return _rounded_up(series, 2), _rounded_up(periods, 8)
+
+
 class OnDevice(NamedTuple):
     """A block's `sample` padded with missing counts, and each series' rank by size."""
 
@@ -73,8 +77,8 @@ class OnDevice(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample) -> OnDevice:
-        (count, length), common = sample.values.shape, sample.common
-        rows, periods = _rounded_up(count, 2) - count, _rounded_up(length, 8) - length
+        shape, common = sample.values.shape, sample.common
+        rows, periods = np.subtract(padded_shape(*shape), shape).tolist()
 
         def grown(array: np.ndarray, rows: int = rows) -> np.ndarray:
             widths = [(0, rows), *[(0, 0)] * (array.ndim - 2), (0, periods)]

@@ -17,7 +17,7 @@ from inarjax.errors import one_of
 from inarjax.likelihood.kernels import has_quick_kernel, has_tables
 from inarjax.likelihood.sample import screen_counts
 from inarjax.likelihood.several_lags import LAG_WIDTHS
-from inarjax.likelihood.tiles import SEARCH
+from inarjax.likelihood.tiles import SEARCH, padded_shape
 from inarjax.likelihood.transitions import LEVELS, lagged
 from inarjax.models.model import Model
 from inarjax.optimize.starts import LARGE_MEAN, LONG, simpler_models
@@ -39,6 +39,7 @@ _EVALUATIONS, _WITH_RESTARTS, _WITH_A_LEVEL, _POOLED = 5, 14, 80, 20
 # Short series of small counts meet edges and separation with covariates, and need more steps.
 _SHORT_WITH_COVARIATES = 3
 _SAMPLED, _PERIODS = 48, 2000
+_MANY = 200  # series, from which a constant law's kernels include tables
 # Work that has come again is likely to come several times more.
 _WEIGHT_OF_THE_PAST = 4
 
@@ -109,6 +110,13 @@ def _with_the_past(key: Hashable, cost: float) -> float:
     return cost + _WEIGHT_OF_THE_PAST * earlier
 
 
+def _kind(model: Model, panel: Panel, counts: np.ndarray) -> Hashable:
+    """Jobs of one kind mostly share their programs. Those of another would compile new ones."""
+    if model.predictor.varies:
+        return padded_shape(*panel.shape)
+    return len(panel) > _MANY, int(np.fmax.reduce(counts, None, initial=0)).bit_length() // 3
+
+
 def effort_for(
     models: Sequence[Model],
     fixed: Sequence[str],
@@ -132,10 +140,11 @@ def effort_for(
         costs = [_cost_of_series(model, each, model not in models, pooled) for each in sample]
         each, steps = np.sum([(0, 0), *costs], 0) / max(len(costs), 1)
         first, series = each if model == models[0] else first, len(panel) * copies
-        if _with_the_past((model, *fixed), _CALL + each * series) >= _price(model, on_cpu, sample):
+        key = model, _kind(model, panel, sample), *fixed
+        if _with_the_past(key, _CALL + each * series) >= _price(model, on_cpu, sample):
             compiled.add(model)
             price = _price(model, on_cpu, sample, search=True)
-            if not pooled and _with_the_past((model, SEARCH, *fixed), steps * series) >= price:
+            if not pooled and _with_the_past((SEARCH, *key), steps * series) >= price:
                 compiled.add((model, SEARCH))
     worth_threads = first * len(panel) * copies > _WORTH_THREADS
     threads = worth_threads and (bool(compiled) or (pooled and first > _WORTH_THREADS_EACH))

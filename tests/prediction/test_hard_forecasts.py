@@ -298,3 +298,33 @@ def test_the_sweep_finds_no_fault_in_made_up_series(family, model, monkeypatch):
     )
     options = sweep.options_of(model, 12)
     assert list(sweep.faults(np.tile(x, 2), 24, family, options, (1, 12, 52))) == []
+
+
+@pytest.mark.parametrize(
+    ("mu", "pi", "steps"), [(200, 0.5, 100), (1000, 0.3, 52), (50_000, 0.5, 52)]
+)
+def test_a_total_of_lumps_has_a_peak_for_each_number_of_them(mu, pi, steps):
+    orders = np.arange(steps + 1)
+
+    def cdf(counts):
+        given = stats.poisson.cdf(counts[:, None], orders * mu + 1e-300)
+        return given @ stats.binom.pmf(orders, steps, 1 - pi)
+
+    history = [0, mu, 0, mu + 3] * 3
+    fixed = {"alpha": 0, "mu": mu, "pi": pi}
+    alone = ij.fit(history, "zip", fixed=fixed).forecast(steps).total()
+    together = ij.fit([history] * steps, "zip", fixed=fixed).forecast(1).sum()
+    counts, levels = np.round(mu * (steps * (1 - pi) + np.linspace(-1, 1, 9))), LEVELS + 1e-4
+    for total in (alone, together):
+        assert_allclose(total.cdf(counts[:, None]).ravel(), cdf(counts), atol=1e-11, rtol=0)
+        quantiles = total.ppf(levels[:, None]).ravel()
+        assert ((cdf(quantiles - 1) < levels) & (levels <= cdf(quantiles))).all()
+
+
+@pytest.mark.parametrize("alpha", [0.5, 0.62, 0.89, 0.995])
+def test_lumps_that_survive_need_no_more_frequencies_than_they_get(alpha, monkeypatch):
+    counts = np.linspace(0, 600 * min(40, 1 / (1 - alpha)), 40).round()[:, None]
+    found = at("zip", [alpha, 600, 0.5], [0, 600]).forecast(40).cdf(counts[..., None])[..., -1]
+    monkeypatch.setattr(ij.ZeroInflatedPoisson, "smooth", False)
+    every = at("zip", [alpha, 600, 0.5], [0, 600]).forecast(40).cdf(counts[..., None])[..., -1]
+    assert_allclose(found, every, atol=1e-9, rtol=0)

@@ -31,6 +31,7 @@ _APPROXIMATE = (
     "approximate: a gap within the last lags is bridged without the counts that follow it"
 )
 _DEAD = -45.0  # a log pgf this far below that of a point mass at the mean is as good as -inf
+_LASTING = 0.9
 _TABLES_OF_A_SERIES, _VALUES_AT_ONCE = 1 << 25, 1 << 20
 
 
@@ -111,7 +112,11 @@ class ByBranching:
         inverted = np.r_[np.where(usable, mean, np.nan), 0]
         smooth = line.model.law.smooth and (line.model.thinning.smooth or not line.alphas.any())
         lump = np.r_[line.lumps.reshape(-1, copies, periods).max(1)[series, end], 0]
-        laws = Laws(inverted, np.r_[variance, 0], log_pgf, smooth, self.tol, lump=lump)
+        # Within one step's count, the earlier periods' lumps shrink by alpha in each period.
+        lasting = line.alphas.sum(0).reshape(-1, copies).max(1)[series] > _LASTING
+        many = np.r_[lasting | (span > 1), False]
+        variance = np.r_[variance, 0]
+        laws = Laws(inverted, variance, log_pgf, smooth, self.tol, lump=lump, many_lumps=many)
         remarks = [Remark(row, "", _APPROXIMATE) for row in rows[line.bridged[::copies]].tolist()]
         result = SeriesLaws(rows, laws, law, np.r_[mean, 0], remarks)
         for at, step, kind in result.incomplete():

@@ -74,7 +74,8 @@ class Laws:
         smooth: No law has a comb's teeth, such as weight on even counts only.
         tol: The error allowed in a probability.
         lump: About the largest of the batches that come whole or not at all, as zero-inflated
-            innovations do. A sum of many has a peak for each number of them.
+            innovations do.
+        many_lumps: Where it adds up several of like size, and so may have a peak for each number.
     """
 
     mean: Float[np.ndarray, " n"]
@@ -83,6 +84,7 @@ class Laws:
     smooth: bool
     tol: float
     lump: Float[np.ndarray, " n"] | float = field(default=0.0, kw_only=True)
+    many_lumps: Bool[np.ndarray, " n"] | bool = field(default=True, kw_only=True)
 
     @classmethod
     def at(cls, counts: Float[np.ndarray, " n"]) -> Laws:
@@ -122,7 +124,8 @@ class Laws:
         index, least = variance / mean - 1, np.sqrt(mean) / 2
         reach = mean - self._first_windows[0][laws] + 12 * (np.sqrt(variance) + index + 1)
         periods = 4 * np.minimum(width, 4 * reach) / np.maximum(index, least).clip(2)
-        return periods * (np.broadcast_to(self.lump, self.mean.shape)[laws] > least)
+        lump = np.broadcast_to(self.lump * self.many_lumps, self.mean.shape)[laws]
+        return periods * (lump > least)
 
     @in_turn()
     def _ask(

@@ -32,6 +32,7 @@ ROUGH_ERROR = 1e-5  # a bound on that of `rough_cdf`
 _ROUGH_TOL = 1e-6
 
 _FIRST_BAND, _RUN = 64, 32
+_FEW = 512  # frequencies, up to which more cost little, and a filter's edge is gentle
 _DEAD, _QUIET = 1e-17, 8  # a spectrum has died out once so many frequencies are below this
 # Up to so many points for each frequency, one FFT beats direct sums: for each query, and in all.
 _TABLE_PER_QUERY, _TABLE_PER_TERM = 4, 32
@@ -42,7 +43,7 @@ _CELLS_AT_ONCE = 1 << 18
 @lru_cache(32)
 def _filters(terms: int) -> Float[np.ndarray, "2 terms"]:
     """A low-pass filter, and what a narrower one would remove. More terms allow a steeper edge."""
-    steepness, middles = (13, (0.55, 0.45)) if terms <= 512 else (26, (0.775, 0.625))
+    steepness, middles = (13, (0.55, 0.45)) if terms <= _FEW else (26, (0.775, 0.625))
     shares = np.arange(terms) / terms
     wide, narrow = (scipy.special.erfc(steepness * (shares - each)) / 2 for each in middles)
     return np.stack([wide, wide - narrow])
@@ -180,7 +181,7 @@ class Window:
         cut, result = np.flatnonzero(self._cut[rows]), np.zeros(len(rows), bool)
         for some in self._pieces(cut) if len(cut) else ():
             change = self._summing(CDF, rows[cut[some]], marginal=True)(counts[cut[some]])
-            result[cut[some]] = np.abs(change) > 100 * self._tol
+            result[cut[some]] = np.abs(change) > self._tol * (0.5 if self.terms < _FEW else 100)
         # That change could lie between two harmonics.
         return result | (self._cut & (self.terms < 4 * self._periods))[rows]
 
