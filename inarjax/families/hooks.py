@@ -83,7 +83,7 @@ class SumHooks:
         return type(self)._katz is not SumHooks._katz and not self._inflates_katz
 
     def _without_spike(self, y: Array, *params: Array) -> Array:
-        """If `_inflates_katz`: the log-weights that `_katz` is for. The last parameter adds to 0."""
+        """If `_inflates_katz`: the log-weights of `_katz`, to which the last parameter adds 0s."""
         raise NotImplementedError
 
     def _mass_window(self, *params: Array) -> tuple[Array, Array]:

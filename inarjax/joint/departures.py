@@ -53,20 +53,24 @@ def _contradicted(model: Model, sample: Sample, params: Vectors) -> Bool[np.ndar
     Only a level can follow a change, so without one the windows are the series' two halves.
     """
     both = np.where(sample.usable, [sample.values, _one_step_means(model, sample, params)], 0)
-    from_end, half = sample.usable[:, ::-1].cumsum(1)[:, ::-1], sample.usable.sum(1)[:, None] // 2
+    from_end, steps = both[..., ::-1].cumsum(2).reshape(2, -1), sample.usable.sum(1)
+    places, firsts = np.flatnonzero(sample.usable[:, ::-1]), steps.cumsum() - steps
     dispersion = np.maximum(successive_variance(sample) / volumes(sample), 1)
 
-    def direction(window: Bool[np.ndarray, "n time"]) -> np.ndarray:
-        observed, expected = np.einsum("knt,nt->kn", both, window)
+    def of_last(length: np.ndarray) -> Float[np.ndarray, "2 n"]:
+        length = np.minimum(length, steps)
+        return from_end[:, places.take(firsts + length - 1, mode="clip")] * (length > 0)
+
+    def direction(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
         log_ratio = np.log(np.maximum(observed, 1e-9) / expected)
         deviance = 2 * (observed * log_ratio - (observed - expected)) / dispersion
         return np.sign(log_ratio) * ((deviance > _DEVIANCE) & (abs(log_ratio) > np.log(_FACTOR)))
 
+    half, found = steps // 2, np.zeros(len(sample), bool)
     doublings = int(half.max() // _SHORTEST).bit_length() if model.predictor.levels else 0
-    found = np.zeros(len(sample), bool)
-    for length in (*(_SHORTEST << np.arange(doublings)), half):
-        last = from_end <= length
-        found |= direction(last) * direction(~last & (from_end <= 2 * length)) > 0
+    for length in (*(_SHORTEST << np.arange(doublings)), half) if len(places) else ():
+        last = of_last(length)
+        found |= direction(*last) * direction(*(of_last(2 * length) - last)) > 0
     return found
 
 

@@ -50,6 +50,7 @@ _LONGEST_STEP = 1.5
 # Beyond this many standard deviations the prior widens, so that a wild series pulls on no other.
 _OUTLYING = 4.0
 _FAR_OUT = 3.0
+_SMALL_COUNT = 10.0  # on average. The alpha that such a panel shares leaves few survivors.
 
 
 class _Evaluation(NamedTuple):
@@ -98,6 +99,8 @@ class _PooledBlock:
         y, logs = roles.from_params(start), np.log(volumes(part.sample))
         whole, rows = part.drawn_from or (part.sample, np.arange(len(logs)))
         prepared = Prepared.of(model, whole, score_products=True)
+        if np.nanmean(whole.values) < _SMALL_COUNT:
+            prepared = prepared.expecting_few_survivors()
         return cls(part, prepared, rows, logs, y, np.ones(len(rows))), Prior.sums_for_start(y, logs)
 
     def at(self, y: Vectors, roles: Roles, bhhh: bool) -> _PooledBlock:

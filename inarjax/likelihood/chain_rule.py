@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from inarjax.likelihood.derivatives import Derivatives, hessian_channels, upper
 from inarjax.models.model import Model
-from inarjax.numerics.lanes import Array, add_up, namespace, possibly
+from inarjax.numerics.lanes import Array, add_up, namespace, picked, possibly
 from inarjax.numerics.linalg import Vectors, symmetric_blocks
 from inarjax.predictors.base import EtaDerivatives, History, Periods
 
@@ -53,9 +53,9 @@ def chain_rule(
 ) -> Derivatives:
     (_, own, coefficients), (_, direct, second) = model.split(params), _places(model)
     rows, within = model.predictor.pull_back(own[0], coefficients, history, through)
-    gradient = namespace(totals).concatenate([totals[1 + direct], rows[0]])
-    corner = totals[second[np.ix_(direct, direct)]]
+    gradient = namespace(totals).concatenate([picked(totals, 1 + direct), rows[0]])
+    corner = picked(totals, second[np.ix_(direct, direct)])
     hessian = symmetric_blocks(corner, rows[1:], (within + within.swapaxes(0, 1)) / 2)
     # So far the direct parameters came first.
     order = np.insert(np.delete(np.arange(model.size), len(direct)), model.intercept, len(direct))
-    return Derivatives(totals[0], gradient[order], hessian[order][:, order])
+    return Derivatives(totals[0], picked(gradient, order), picked(picked(hessian, order), order, 1))

@@ -6,15 +6,18 @@ parameters: the thinning's, then the law's.
 | Model                                          | Kernel                                    |
 |------------------------------------------------|-------------------------------------------|
 | Binomial thinning, one lag, a constant law     | `table` for small counts, else as below   |
-| Binomial thinning, one lag, a Katz law         | `recurrence` for few survivors, or `band` |
+| Binomial, one lag, a (zero-inflated) Katz law  | `recurrence` for few survivors, or `band` |
 | Any thinning, one lag                          | `band`                                    |
 | Binomial thinning, several lags                | `several_lags`                            |
 | Any thinning, several lags                     | `convolved_lags`                          |
+
+In NumPy, `objective` first gives whole series of large counts with a constant law to `fourier`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from enum import IntEnum
 from functools import partial
 
 import numpy as np
@@ -42,6 +45,14 @@ from inarjax.thinnings import Binomial
 _TERMS_AT_ONCE = 1 << 17
 
 
+class Kernel(IntEnum):
+    """A compiled program holds one of these. What it fails on goes to the one before it."""
+
+    GENERAL = 0
+    QUICK = 1  # the recurrence
+    FEW_SURVIVORS = 2  # the recurrence from its first term
+
+
 def require_parametric(model: Model) -> None:
     if model.family._free_pmf:
         raise InputError(
@@ -64,10 +75,14 @@ def has_quick_kernel(model: Model) -> bool:
 
 
 def quick_channels(
-    model: Model, params: Sequence[Array], before: Array, after: Array
+    model: Model,
+    params: Sequence[Array],
+    before: Array,
+    after: Array,
+    kernel: Kernel = Kernel.QUICK,
 ) -> tuple[Sequence[Array], Bool[Array, "*cells"]]:
     """`channels_of` by the recurrence, and where that holds."""
-    return recurrence_channels(model.law, params, before[0], after)
+    return recurrence_channels(model.law, params, before[0], after, kernel == Kernel.QUICK)
 
 
 def channels_of_zero(

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from inarjax.likelihood import kernels
 from inarjax.likelihood.chain_rule import Totals, chain_rule, parted
 from inarjax.likelihood.derivatives import Derivatives, channel_count
+from inarjax.likelihood.kernels import Kernel
 from inarjax.likelihood.normalizer import log_normalizers, subtracted
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
@@ -126,9 +127,9 @@ class Periodwise:
         products: Any,
         periods: int,
         laws: int = _LAWS_IN_NUMPY,
-        quick: bool = False,
+        kernel: Kernel = Kernel.GENERAL,
     ) -> tuple[EtaDerivatives, Totals, Float[Array, " n"]]:
-        """And for how many periods of each series the `quick` kernel does not hold.
+        """And for how many periods of each series the `kernel` does not hold.
 
         A trace takes so many `periods` at a time, and the normalisers of so many `laws`.
         """
@@ -138,8 +139,8 @@ class Periodwise:
             local, hold = _local(model, params, eta), True
             if xp is np:
                 found: Channels = _on_host(model, local, steps)
-            elif quick:
-                found, hold = kernels.quick_channels(model, local, *steps.for_kernels())
+            elif kernel != Kernel.GENERAL:
+                found, hold = kernels.quick_channels(model, local, *steps.for_kernels(), kernel)
             else:
                 limits = self.width, self.most
                 found = kernels.channels_of(model, local, *steps.for_kernels(), *limits)

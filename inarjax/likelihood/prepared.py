@@ -147,6 +147,11 @@ class Prepared:
         """For another family on the same transitions."""
         return replace(self, objective=replace(self.objective, model=model))
 
+    def expecting_few_survivors(self) -> Prepared:
+        if not isinstance(self.objective, CompiledPeriodwise):
+            return self
+        return replace(self, objective=replace(self.objective, few_survivors=True))
+
     def __call__(self, series: Rows, params: Vectors) -> Derivatives:
         with np.errstate(all="ignore"):
             if not self.compiled:

@@ -124,7 +124,7 @@ def _partials_without_spike(family: Family, y: Array, *own: Array) -> Partials:
 def _with_spike(
     channels: list[Each], alpha: Each, pi: Each, before: Each, after: Each, size: int
 ) -> list[Each]:
-    """The channels of log(A + pi b) from those of log A, with b = P(`after` of `before` survive)."""
+    """Those of log(A + pi b) from those of log A, with b = P(`after` of `before` survive)."""
     xp, floored = namespace(before, alpha), namespace(alpha).maximum(alpha, TINY_ALPHA)
     kept = xp.minimum(after, before)
     log_b = xp.where(after > before, -np.inf, elementwise(log_binomial, (), kept, before, floored))
@@ -155,9 +155,12 @@ def _with_spike(
 
 
 def recurrence_channels(
-    family: Family, params: Sequence[Each], before: Each, after: Each
+    family: Family, params: Sequence[Each], before: Each, after: Each, skips: bool = True
 ) -> tuple[list[Each], Bool[Array, "*lanes"]]:
-    """The channels of log P for lanes along one axis, and where they hold."""
+    """The channels of log P for lanes along one axis, and where they hold.
+
+    Unless it `skips` the negligible first terms, it is for few survivors only, and compiles sooner.
+    """
     xp, (alpha, *own) = namespace(before, *params), params
     (log_a, q), by, twice = elementwise(_katz_partials, (family,), *own)
     floored, per_lost, zero = xp.maximum(alpha, TINY_ALPHA), 1 / (1 - alpha), xp.zeros_like(after)
@@ -173,8 +176,11 @@ def recurrence_channels(
         return skipped, spread < _WIDEST, elementwise(log_binomial, (), skipped, before, floored)
 
     # The peak is below both x l k and the counts.
-    many = (xp.minimum(xp.minimum(before, after), x * before * after) > _MARGIN).any()
-    skipped, few, thinned = either(many, from_below_the_peak, from_the_start)
+    many = xp.minimum(xp.minimum(before, after), x * before * after) > _MARGIN
+    if skips:
+        skipped, few, thinned = either(many.any(), from_below_the_peak, from_the_start)
+    else:
+        (skipped, _, thinned), few = from_the_start(), ~many
     series = _Series(skipped, (before - skipped) * few, after - skipped, x, q)
     start = _PartialSums(zero, zero + 1, zero, zero, (zero + 1, *[zero] * 5))
     total, *sums = until_done(_goes_on, _add_terms, start, series, idles=True).moments

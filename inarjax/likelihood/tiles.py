@@ -22,6 +22,7 @@ from jaxtyping import Bool, Float, Int
 from inarjax.likelihood import kernels
 from inarjax.likelihood.chain_rule import Totals, chain_rule
 from inarjax.likelihood.derivatives import Derivatives, channel_count
+from inarjax.likelihood.kernels import Kernel
 from inarjax.likelihood.periodwise import (
     PeriodCounts,
     Periodwise,
@@ -94,7 +95,7 @@ class _Tiling(NamedTuple):
     """What the programs are compiled for: which kernel, the device's scale, a tile's series."""
 
     objective: Periodwise
-    quick: bool
+    kernel: Kernel
     scale: int
     lanes: int
 
@@ -111,14 +112,14 @@ def predictor_tile(
 def kernel_tile(
     tiling: _Tiling, params: Vectors, counts: PeriodCounts, eta: Periods, products: Array
 ) -> tuple[EtaDerivatives, Totals, Float[Array, " n"]]:
-    objective, quick, scale, lanes = tiling
+    objective, which, scale, lanes = tiling
     kernel, cells = objective.by_kernel, _LANES * scale**2
     if kernels.allows_regions(objective.model):
         kernel = region(kernel)
     else:
         cells = max(cells, _CELLS_WITHOUT_A_REGION)
     periods = math.gcd(len(eta), max(cells // lanes, 1))
-    return kernel(params, counts, eta, products, periods, _LAWS * scale, quick)
+    return kernel(params, counts, eta, products, periods, _LAWS * scale, which)
 
 
 @region
@@ -210,8 +211,8 @@ class TileObjective:
         history, counts, eta = predictor(data, jnp.where(wanted, series, -1), params)
         given = params, counts, eta, False
         found = kernel(*given)
-        if self.tiling.quick:
-            general = partial(kernel_tile, self.tiling._replace(quick=False), *given)
+        if self.tiling.kernel != Kernel.GENERAL:
+            general = partial(kernel_tile, self.tiling._replace(kernel=Kernel.GENERAL), *given)
             found = lax.cond(found[-1].any(), general, lambda: found)
         return _derivatives(chain(params, history, *found), params)
 
@@ -224,24 +225,26 @@ def _derivatives(results: Results, params: Vectors) -> Derivatives:
 class CompiledPeriodwise(Periodwise):
     """From the host, for data `OnDevice`. Only each series' sums come back."""
 
-    def _tiling(self, quick: bool, lanes: int) -> _Tiling:
+    few_survivors: bool = False  # are expected, as when a panel of small counts shares its alpha
+
+    def _tiling(self, kernel: Kernel, lanes: int) -> _Tiling:
         """`score_products` is an argument of the programs, so one set of them serves both."""
         objective = Periodwise(self.model, False, self.width, self.most)
-        return _Tiling(objective, quick, tile_scale(), lanes)
+        return _Tiling(objective, kernel, tile_scale(), lanes)
 
     def for_whole_search(self, data: OnDevice) -> TileObjective | None:
         """Short series are evaluated so soon that Newton's steps in NumPy would take the time."""
         short, model = data.sample.values.shape[1] < SHORT, self.model
         if not (short and tile_scale() == 1 and model.size <= SMALL and compiling((model, SEARCH))):
             return None
-        return TileObjective(self._tiling(kernels.has_quick_kernel(model), _LANES))
+        return TileObjective(self._tiling(Kernel(kernels.has_quick_kernel(model)), _LANES))
 
-    def _evaluator(self, data: Sample, quick: bool) -> tuple[Callable[..., Results], int]:
+    def _evaluator(self, data: Sample, kernel: Kernel) -> tuple[Callable[..., Results], int]:
         """And the number of series that it takes."""
         scale, (count, length) = tile_scale(), data.values.shape
         in_memory = 1 << (series_at_once(self.model, length) * scale).bit_length()
         lanes = min(_LANES * scale, in_memory, count)
-        tiling = self._tiling(quick, lanes)
+        tiling = self._tiling(kernel, lanes)
         if scale == 1 and length < SHORT:
             return _program(tiling, several_tiles, tiling), lanes * _TILES_IN_A_CALL
         return _three_programs(tiling, data), lanes
@@ -258,9 +261,11 @@ class CompiledPeriodwise(Periodwise):
         lanes = np.flatnonzero(wanted)
         lanes = lanes[data.order[series[lanes]].argsort(kind="stable")]
         results = np.zeros((2 + len(params) + len(params) ** 2, len(series)))
-        quick = kernels.has_quick_kernel(self.model)
-        while len(lanes):
-            evaluate, size = self._evaluator(data.sample, quick)
+        first_kernel = kernels.has_quick_kernel(self.model) * (1 + self.few_survivors)
+        for kernel in map(Kernel, range(first_kernel, -1, -1)):
+            if not len(lanes):
+                break
+            evaluate, size = self._evaluator(data.sample, kernel)
             for first in range(0, len(lanes), size):
                 check_for_interrupt()
                 own = lanes[first : first + size]
@@ -270,5 +275,5 @@ class CompiledPeriodwise(Periodwise):
                     data.sample, rows, params[:, filled], np.bool_(self.score_products)
                 )
                 results[:, own] = np.asarray(found)[:, : len(own)]
-            lanes, quick = lanes[results[0, lanes] > 0], False
+            lanes = lanes[results[0, lanes] > 0]
         return _derivatives(results, params)

@@ -112,6 +112,14 @@ def take(tree: State, lanes: Int[Array, " m"]) -> State:
     return jax.tree.map(one, tree)
 
 
+def picked(array: Array, rows: Int[np.ndarray, "*shape"], axis: int = 0) -> Array:
+    """`array.take` for rows that are known to be valid, so that no check is compiled."""
+    if namespace(array) is np:
+        return array.take(rows, axis)
+    place = array.at[(*[slice(None)] * axis, rows)]
+    return place.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def stacked(tree: Any) -> Float[Array, "width n"]:
     """A tree of arrays as the rows of one matrix."""
     leaves = jax.tree.leaves(tree)

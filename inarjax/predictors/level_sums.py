@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from inarjax.numerics.filters import Filter, over_time
-from inarjax.numerics.lanes import Array, add_up, namespace, possibly, shared
+from inarjax.numerics.lanes import Array, add_up, namespace, picked, possibly, shared
 from inarjax.numerics.linalg import Matrices, Vectors, gram, outer_sum, scaled, symmetric_blocks
 from inarjax.predictors.base import EtaDerivatives, History, Periods, PulledBack, effects
 
@@ -179,4 +179,4 @@ class LevelChain(NamedTuple):
         order, own = np.arange(len(hessian)), len(across)
         order[1:own] = order[1:own].reshape(2, -1).T.ravel()
         rows = xp.concatenate([found.own_rows, found.beta_rows], 1)
-        return PulledBack(rows[:, order], hessian[order][:, order])
+        return PulledBack(picked(rows, order, 1), picked(picked(hessian, order), order, 1))

@@ -135,7 +135,7 @@ def wait_for(future: Future[T]) -> T:
 
 @contextmanager
 def in_turn() -> Iterator[None]:
-    """For many short NumPy calls. Two threads of those spend more on Python's lock than they gain."""
+    """For many short NumPy calls, where threads lose more to Python's lock than they gain."""
     while not _turn.acquire(timeout=_HEARTBEAT):
         check_for_interrupt()
     try:

@@ -1,8 +1,10 @@
 """Every fast path's value, gradient and Hessian are those of autodiff of the definition."""
 
+import itertools
 from functools import partial
 
 import jax
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose
 from inarjax.families import as_family
 from inarjax.likelihood import kernels, objective, packing, tiles
 from inarjax.likelihood.band import BinomialTerms, band_channels
+from inarjax.likelihood.derivatives import weight_partials
 from inarjax.likelihood.direct import log_transitions
 from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import prepare
@@ -96,7 +99,9 @@ def test_fast_paths_equal_autodiff_of_the_definition(case, monkeypatch):
 
     def check(compiled=False):
         with working_on(jax.devices()[0], compiled=compiled):
-            found = Prepared.of(model, sample)(np.arange(SERIES), params)
+            prepared = Prepared.of(model, sample)
+            prepared = prepared.expecting_few_survivors() if model.predictor.levels else prepared
+            found = prepared(np.arange(SERIES), params)
             for each, right in zip(found, (value, gradient, hessian), strict=True):
                 close(each, right)
             close(Prepared.of(model, sample, True)(np.arange(SERIES), params).hessian, products)
@@ -179,3 +184,30 @@ def test_the_fourier_kernel_equals_the_sums_over_survivors(family, lags, monkeyp
     for ours, theirs in zip(found, prepared(np.arange(8), params), strict=True):
         assert not np.array_equal(ours, theirs)
         assert_allclose(ours, theirs, rtol=1e-8, atol=1e-8)
+
+
+def test_a_compiled_kernel_hands_on_what_it_cannot_do():
+    model = Model(as_family("nb"), (1,), predictor_for((), False, 1))
+    x = np.random.default_rng(0).poisson([[2], [300], [60_000]], (3, 20)) * 1.0
+    sample, rows = prepare(Panel(x), np.arange(3), model)[0], np.arange(3)
+    params = np.array([[0.5] * 3, np.log(x.mean(1) / 4), [0.1] * 3, [0.25] * 3, [0.8] * 3])
+    with working_on(jax.devices()[0], compiled=True):
+        found = Prepared.of(model, sample).expecting_few_survivors()(rows, params)
+    for ours, theirs in zip(found, Prepared.of(model, sample)(rows, params), strict=True):
+        assert_allclose(ours, theirs, rtol=1e-7)
+
+
+@pytest.mark.parametrize("mu", [3.0, 1e8, 1e17, 1e80])
+def test_the_negative_binomial_keeps_its_digits_at_huge_means(mu):
+    def log_pmf(y, phi):
+        size = 1 / phi
+        ways = mpmath.loggamma(y + size) - mpmath.loggamma(size) - mpmath.loggamma(y + 1)
+        return ways + y * mpmath.log(phi * mu) - (y + size) * mpmath.log1p(phi * mu)
+
+    for y, phi in itertools.product([0, 7, 10_000], [1e-6, 1.0, 1e4]):
+        with working_on(jax.devices()[0]), mpmath.workdps(100):
+            value, first, second = weight_partials(
+                as_family("nb"), np.r_[1.0 * y], np.c_[[mu, phi]]
+            )
+            right = [float(mpmath.diff(partial(log_pmf, y), phi, n)) for n in range(3)]
+        assert_allclose(np.r_[value, first[1], second[1, 1]], right, rtol=1e-11)

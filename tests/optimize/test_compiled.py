@@ -11,6 +11,7 @@ from inarjax.likelihood.tiles import SEARCH
 from inarjax.models.model import Model
 from inarjax.optimize.effort import effort_for
 from inarjax.panels.panel import Panel
+from inarjax.predictors import predictor_for
 from inarjax.predictors.log_linear import LogLinear
 from inarjax.runtime import programs
 
@@ -107,3 +108,9 @@ def test_a_wrong_setting_is_named(monkeypatch):
     monkeypatch.setenv("INARJAX_COMPILE", "yes")
     with pytest.raises(ij.InputError, match="INARJAX_COMPILE must be one of"):
         ij.fit(SPARSE[0])
+
+
+def test_a_small_job_does_not_compile_for_a_large_one_before_it():
+    model = Model(ij.Poisson(), predictor=predictor_for((), True, 0))
+    assert effort_for([model], [], Panel(np.tile(SPARSE, (1000, 1)))).compiled
+    assert not effort_for([model], [], Panel(SPARSE[:3, :20])).compiled
