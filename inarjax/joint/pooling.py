@@ -106,7 +106,9 @@ class _PooledBlock:
     def at(self, y: Vectors, roles: Roles, bhhh: bool) -> _PooledBlock:
         params, first, second = roles.to_params(y)
         objective = replace(self.prepared.objective, score_products=bhhh)
-        derivatives = replace(self.prepared, objective=objective)(self.rows, params)
+        derivatives = Derivatives(params[0], params, linalg.outer(params, params))
+        if len(self.rows):  # a block may give a sample none
+            derivatives = replace(self.prepared, objective=objective)(self.rows, params)
         hessian = derivatives.hessian * linalg.outer(first, -first if bhhh else first)
         if not bhhh:
             linalg.diagonal(hessian)[:] += derivatives.gradient * second
