@@ -66,12 +66,18 @@ class Level(Predictor):
         return MeanLinked(log_linked(family).base)
 
     def _shift_and_gains(
-        self, intercept: Array, coefficients: Values, counts: Array, log_factors: Array, seen: Array
+        self,
+        intercept: Array,
+        coefficients: Values,
+        counts: Array,
+        log_factors: Array,
+        seen: Array,
+        keep_gains: bool = False,
     ) -> tuple[Float[Array, "time *n"], Float[Array, "time levels *n"]]:
         def each(earlier: Filter, counts: Array, logs: Array, seen: Array) -> tuple[tuple, None]:
             sums = LevelSums.of(earlier, counts, logs, seen, self._pairs(coefficients)[1])
             shift, gains = self._from_sums(intercept, coefficients, sums.counts, sums.totals)
-            return (logs + shift, gains), None
+            return (logs + shift, gains if keep_gains else None), None
 
         xp = namespace(coefficients, counts, log_factors)
         return over_time(each, *xp.broadcast_arrays(counts, log_factors, seen))[0]
@@ -110,7 +116,9 @@ class Level(Predictor):
     ) -> tuple[Periods, Feedback | None]:
         feed = to_come & (log_factors > -LOG_FACTOR_RANGE)
         seen, known = feed | ~np.isnan(counts + log_factors), np.nan_to_num(counts)
-        shift, gains = self._shift_and_gains(intercept, coefficients, known, log_factors, seen)
+        shift, gains = self._shift_and_gains(
+            intercept, coefficients, known, log_factors, seen, keep_gains=True
+        )
         gains = np.nan_to_num(np.moveaxis(gains, 0, 2) * factors_of(log_factors).T)
         discounts = np.where(feed.T, self._pairs(coefficients)[1][..., None], 1)
         return shift, Feedback(feed.T, gains, discounts)
