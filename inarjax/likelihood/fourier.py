@@ -33,7 +33,7 @@ Steps = Float[np.ndarray, "n steps"]
 _LOG_NEGLIGIBLE = 45.0
 # A probability must be above these shares: of the terms' sizes, and of 1 for what is left out.
 _OF_THE_TERMS, _LEAST = 2e-4, 1e-7
-_LONGEST, _CELLS_AT_ONCE = 1 << 14, 1 << 16
+_LONGEST, _CELLS_AT_ONCE, _CELLS_OF_A_SERIES = 1 << 14, 1 << 16, 1 << 21
 
 
 class _Series(NamedTuple):
@@ -127,8 +127,9 @@ def fourier_sums(
     (alphas, own, _), data = model.split(params), _Series.of(transitions, series)
     low, sizes, points = _plan(alphas, data)
     sums, left = np.zeros((channel_count(len(params)), len(series))), data.times > 0
-    for size in np.unique(sizes[sizes <= _LONGEST]).tolist():
-        members = np.flatnonzero(sizes == size)
+    in_memory = (sizes <= _LONGEST) & (points * left.shape[1] <= _CELLS_OF_A_SERIES)
+    for size in np.unique(sizes[in_memory]).tolist():
+        members = np.flatnonzero(in_memory & (sizes == size))
         members = members[points[members].argsort(kind="stable")]
         cells = np.maximum(points[members] * left.shape[1], size * 4).sum()
         for lanes in np.array_split(members, min(-(-cells // _CELLS_AT_ONCE), len(members))):

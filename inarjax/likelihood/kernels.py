@@ -46,7 +46,7 @@ _TERMS_AT_ONCE = 1 << 17
 
 
 class Kernel(IntEnum):
-    """A compiled program holds one of these. What it fails on goes to the one before it."""
+    """A compiled program holds one of these."""
 
     GENERAL = 0
     QUICK = 1  # the recurrence
@@ -72,6 +72,13 @@ def has_quick_kernel(model: Model) -> bool:
         and model.built_in
         and (model.law._is_katz or model.law._inflates_katz)
     )
+
+
+def compiled_kernels(model: Model, few_survivors: bool = False) -> list[Kernel]:
+    """In the order in which to try them. Each gets what those before it fail on."""
+    if not has_quick_kernel(model):
+        return [Kernel.GENERAL]
+    return [*[Kernel.FEW_SURVIVORS] * few_survivors, Kernel.QUICK, Kernel.GENERAL]
 
 
 def quick_channels(

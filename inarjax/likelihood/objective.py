@@ -19,13 +19,13 @@ from inarjax.likelihood.derivatives import (
 from inarjax.likelihood.fourier import fourier_sums
 from inarjax.likelihood.kernels import allows_regions, channels_of
 from inarjax.likelihood.normalizer import log_normalizers, subtracted
-from inarjax.likelihood.packing import Packed, RowLayout, TabledRows, TableShape, term_counts
+from inarjax.likelihood.packing import Packed, RowLayout, TabledRows, TableShape
 from inarjax.likelihood.pmfs import is_bernoulli
 from inarjax.likelihood.table import table_channels
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, add_up, namespace, take
 from inarjax.numerics.linalg import Vectors
-from inarjax.numerics.ragged import count_within, sum_rows
+from inarjax.numerics.ragged import sum_rows
 from inarjax.numerics.regions import region
 from inarjax.runtime.programs import Program
 
@@ -107,12 +107,10 @@ class Objective:
 
     def _are_large(self, data: Packed, series: Array) -> Bool[np.ndarray, " n"] | bool:
         """Where a Fourier transform is quicker than summing over the survivors."""
-        if self.score_products or not is_bernoulli(self.model.thinning):
+        if self.score_products or data.terms is None or not is_bernoulli(self.model.thinning):
             return False
-        each = data.transitions
-        terms = term_counts(self.model, each.before, each.after) * each.times
-        least = _WORTH_FOURIER / len(self.model.lags) ** 2 * each.steps
-        return (count_within(terms, each.starts, each.sizes) > least)[series]
+        least = _WORTH_FOURIER / len(self.model.lags) ** 2 * data.transitions.steps[series]
+        return data.terms[series] > least
 
     def __call__(
         self,

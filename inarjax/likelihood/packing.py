@@ -66,7 +66,10 @@ class TabledRows(NamedTuple):
 
 
 class Packed(NamedTuple):
-    """Each series' transitions, as rows in groups. A last group repeats what tables hold."""
+    """Each series' transitions, as rows in groups. A last group repeats what tables hold.
+
+    `terms` are for NumPy alone: the possible numbers of survivors, added up over each series.
+    """
 
     transitions: Transitions
     row_starts: Int[Array, " rows"]
@@ -75,6 +78,7 @@ class Packed(NamedTuple):
     count: Int[Array, "groups series"]
     tables: tuple[TabledRows, ...]
     tabled_steps: Int[Array, " series"]
+    terms: Int[np.ndarray, " series"] | None = None
 
 
 class Survey(NamedTuple):
@@ -87,6 +91,12 @@ class Survey(NamedTuple):
 
 def term_counts(model: Model, before: Array, after: Array) -> Int[Array, "*shape"]:
     return model.most_survivors(before, after).astype(np.int32) + 1
+
+
+def with_terms(model: Model, data: Packed) -> Packed:
+    each = data.transitions
+    terms = term_counts(model, each.before, each.after) * each.times
+    return data._replace(terms=count_within(terms, each.starts, each.sizes))
 
 
 def survey(transitions: Transitions) -> Survey:

@@ -137,8 +137,8 @@ class Prepared:
                 layout, tables=packing.choose_tables(np.asarray(survey.costs), _TABLE_PRICE)
             )
         data = where_it_lies(packing.pack, (model, layout), transitions, survey)
-        if compiled and isinstance(data.first, np.ndarray):
-            data = _to_capacity(data)
+        if isinstance(data.first, np.ndarray):
+            data = _to_capacity(data) if compiled else packing.with_terms(model, data)
         return cls(
             Objective(model, layout, scale, score_products, most), data, compiled, float(terms) + 30
         )

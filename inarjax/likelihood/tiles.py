@@ -237,7 +237,7 @@ class CompiledPeriodwise(Periodwise):
         short, model = data.sample.values.shape[1] < SHORT, self.model
         if not (short and tile_scale() == 1 and model.size <= SMALL and compiling((model, SEARCH))):
             return None
-        return TileObjective(self._tiling(Kernel(kernels.has_quick_kernel(model)), _LANES))
+        return TileObjective(self._tiling(kernels.compiled_kernels(model)[0], _LANES))
 
     def _evaluator(self, data: Sample, kernel: Kernel) -> tuple[Callable[..., Results], int]:
         """And the number of series that it takes."""
@@ -261,8 +261,7 @@ class CompiledPeriodwise(Periodwise):
         lanes = np.flatnonzero(wanted)
         lanes = lanes[data.order[series[lanes]].argsort(kind="stable")]
         results = np.zeros((2 + len(params) + len(params) ** 2, len(series)))
-        first_kernel = kernels.has_quick_kernel(self.model) * (1 + self.few_survivors)
-        for kernel in map(Kernel, range(first_kernel, -1, -1)):
+        for kernel in kernels.compiled_kernels(self.model, self.few_survivors):
             if not len(lanes):
                 break
             evaluate, size = self._evaluator(data.sample, kernel)

@@ -71,24 +71,24 @@ class _HomogeneousRecursion:
 
     def _units(self, span: int, w: Points) -> tuple[np.ndarray, np.ndarray]:
         line, members = self.line, self.members
-        units = np.empty((self.ahead.max() + 1, len(members), len(w)), complex)
+        nothing = np.zeros((len(members), len(w)), complex)
+        units: list[np.ndarray] = []
         thinnings, sizes, latest = _thinnings(line, (members, None)), [], 0
         for distance in range(self.ahead.max()):
             unit = None
             if distance < span:
-                unit = w * (span == 1 or ~line.closed[members, -1 - distance, None])
+                unit = nothing + w * (span == 1 or ~line.closed[members, -1 - distance, None])
             for lag, own in thinnings:
                 if lag <= distance:
                     unit = _product(unit, line.model.thinning.unit_pgf(units[distance - lag], *own))
-            units[distance] = 0 if unit is None else unit
+            units.append(nothing if unit is None else unit)
             size = complex_logs.largest_part(units[distance])
             load = line.load[members, (self.last - distance).clip(0)]
             sizes.append(size * (size * load > NEGLIGIBLE))
             latest = distance if sizes[-1].any() else latest
             if distance >= max(latest + max(line.model.lags), span):
                 break
-        units[latest + 1] = 0
-        return units[: latest + 2], np.array(sizes[: latest + 1])
+        return np.stack([*units[: latest + 1], nothing]), np.array(sizes[: latest + 1])
 
     def _steady_arrivals(self) -> np.ndarray:
         """With one law throughout, each sum has only one term more than the one before."""
@@ -133,7 +133,9 @@ class _HomogeneousRecursion:
             rest = needed[first : 2 * first + 1] & ~(result.real.max(1) < floor)
             for batch in batches(rest.sum(1) * points, _TERMS_AT_ONCE):
                 offsets, sums = np.nonzero(rest[batch])
-                terms = self._terms(sums, first + batch.start + offsets) if len(sums) else result
+                if not len(sums):
+                    continue
+                terms = self._terms(sums, first + batch.start + offsets)
                 edges = np.flatnonzero(np.diff(offsets, prepend=-1, append=-1))
                 for start, stop in pairwise(edges.tolist()):
                     every = stop - start == len(result)
