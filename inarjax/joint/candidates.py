@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 
 from inarjax.joint.map_reduce import MapReduce
-from inarjax.joint.pilot import pilot_sample, start_from
+from inarjax.joint.pilot import outlying_constants, pilot_sample, start_from, widened
 from inarjax.joint.pooling import Pooled, pool
 from inarjax.joint.roles import Roles
 from inarjax.joint.starts import start_for
@@ -48,15 +47,15 @@ def best_pooled(
     """None if no start gives every series a positive probability.
 
     Untied constants take three searches, of which two only show that they are needed. In a large
-    panel a sample can show that, and give the third its start.
+    panel a sample can show that, and give the third its start. But an outlying constant can have
+    a second, higher mode farther out, which only the search for untied constants leads to.
     """
     (model, roles), *others = candidates.items()
     if roles.untied != roles and not others and (sample := pilot_sample(blocks, series, counts)):
         pilot = _compared(candidates, sample, rough=True)
         if pilot and (prior := pilot[1].prior).roles.field("own").any():
             start = partial(start_from, prior, model)
-            # Too narrow a spread can keep itself so, by taking its widest series for outliers.
-            wider = replace(prior, spreads=prior.spreads * 2**0.25)
-            if found := pool(model, prior.roles, blocks, start, wider):
+            found = pool(model, prior.roles, blocks, start, widened(prior))
+            if found and not found.blocks.each(partial(outlying_constants, found.prior))[1]:
                 return model, found
     return _compared(candidates, blocks)

@@ -19,6 +19,7 @@ from jaxtyping import Bool, Float
 
 from inarjax.joint.starts import successive_variance, volumes
 from inarjax.likelihood.sample import Sample
+from inarjax.likelihood.tiles import shifts
 from inarjax.models.innovations import Pgf
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
@@ -38,7 +39,7 @@ _MAY_LOSE = 3.0  # in log-likelihood: the pooled fit has more parameters
 def _one_step_means(model: Model, sample: Sample, params: Vectors) -> Float[np.ndarray, "n time"]:
     """With the innovations' mean taken as proportional to the law's first parameter."""
     own, shift = model.split(params)[1].copy(), 0.0
-    if (moved := sample.shift(model, params)) is not None:
+    if (moved := shifts(model, sample, params)) is not None:
         typical = np.log(volumes(sample))
         own[0], shift = typical, moved + (own[0] - typical)[:, None]
     means = Pgf(model.law, own).mean[:, None] * np.exp(shift)
@@ -52,14 +53,18 @@ def _contradicted(model: Model, sample: Sample, params: Vectors) -> Bool[np.ndar
 
     Only a level can follow a change, so without one the windows are the series' two halves.
     """
-    both = np.where(sample.usable, [sample.values, _one_step_means(model, sample, params)], 0)
-    from_end, steps = both[..., ::-1].cumsum(2).reshape(2, -1), sample.usable.sum(1)
+    from_end = [
+        np.where(sample.usable, each, 0)[:, ::-1].cumsum(1, float)
+        for each in (sample.values, _one_step_means(model, sample, params))
+    ]
+    steps = np.count_nonzero(sample.usable, axis=1)
     places, firsts = np.flatnonzero(sample.usable[:, ::-1]), steps.cumsum() - steps
     dispersion = np.maximum(successive_variance(sample) / volumes(sample), 1)
 
     def of_last(length: np.ndarray) -> Float[np.ndarray, "2 n"]:
         length = np.minimum(length, steps)
-        return from_end[:, places.take(firsts + length - 1, mode="clip")] * (length > 0)
+        cells = places.take(firsts + length - 1, mode="clip")
+        return np.stack([each.take(cells) for each in from_end]) * (length > 0)
 
     def direction(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
         log_ratio = np.log(np.maximum(observed, 1e-9) / expected)

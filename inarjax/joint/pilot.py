@@ -7,6 +7,7 @@ matter.
 from __future__ import annotations
 
 import hashlib
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +22,8 @@ from inarjax.numerics.linalg import Vectors
 _LONG = 500
 _FEWEST_SERIES, _LEAST_SHARE, _MOST_SHARE = 96, 1 / 32, 1 / 4
 _ROUGHNESS = 0.3  # about the error of a moment estimate, on the scale of the search
+_WIDER, _NARROWEST = 2**0.5, 2.0**-6
+_NEARLY_OUTLYING = 3.0  # standard deviations of the prior
 
 
 def _drawn(share: float, part: Part) -> tuple[Part, int]:
@@ -47,3 +50,18 @@ def start_from(pilot: Prior, model: Model, part: Part) -> Vectors:
     variances = np.minimum(pilot.spreads, pilot.roles.field("most"))[law, None] ** 2
     y[law] += (rough - y)[law] * variances / (variances + _ROUGHNESS**2)
     return pilot.roles.to_params(y)[0]
+
+
+def widened(pilot: Prior) -> Prior:
+    """A spread that starts too narrow can stay so, by taking its widest series for outliers."""
+    spreads, banded = pilot.spreads * _WIDER, pilot.roles.banded
+    spreads[banded] = spreads[banded].clip(_NARROWEST)
+    return replace(pilot, spreads=spreads, season=pilot.season.clip(_NARROWEST))
+
+
+def outlying_constants(prior: Prior, part: Part) -> tuple[None, int]:
+    assert part.found is not None
+    roles, centres = prior.roles, prior.centres(np.log(volumes(part.sample)))
+    own = roles.field("own")
+    distances = abs(roles.from_params(part.found.params) - centres)[own] / roles.field("most")[own]
+    return None, int(np.count_nonzero(distances > _NEARLY_OUTLYING))

@@ -56,13 +56,21 @@ _SMALL_COUNT = 10.0  # on average. The alpha that such a panel shares leaves few
 class _Evaluation(NamedTuple):
     """The last of a search. Another search often starts there, with another prior."""
 
-    model: Model
     sample: Sample
+    prepared: Prepared
     y: Vectors
     derivatives: Derivatives
 
-    def is_at(self, model: Model, sample: Sample, y: Vectors) -> bool:
-        return self.model == model and self.sample is sample and np.allclose(self.y, y, 0, 1e-12)
+    @staticmethod
+    def of(model: Model, part: Part) -> _Evaluation | None:
+        last = part.searched
+        same = last and last.sample is part.sample and last.prepared.objective.model == model
+        return last if same else None
+
+
+def _prepared(model: Model, sample: Sample) -> Prepared:
+    prepared = Prepared.of(model, sample, score_products=True)
+    return prepared.expecting_few_survivors() if volumes(sample).mean() < _SMALL_COUNT else prepared
 
 
 @dataclass(frozen=True)
@@ -98,9 +106,8 @@ class _PooledBlock:
     ) -> tuple[_PooledBlock, tuple]:
         y, logs = roles.from_params(start), np.log(volumes(part.sample))
         whole, rows = part.drawn_from or (part.sample, np.arange(len(logs)))
-        prepared = Prepared.of(model, whole, score_products=True)
-        if np.nanmean(whole.values) < _SMALL_COUNT:
-            prepared = prepared.expecting_few_survivors()
+        last = _Evaluation.of(model, part)
+        prepared = last.prepared if last else _prepared(model, whole)
         return cls(part, prepared, rows, logs, y, np.ones(len(rows))), Prior.sums_for_start(y, logs)
 
     def at(self, y: Vectors, roles: Roles, bhhh: bool) -> _PooledBlock:
@@ -126,8 +133,8 @@ class _PooledBlock:
         y = centres + np.where(
             spreads > 0, np.clip(deviations, -limit, limit) if bhhh else deviations, 0
         )
-        last, model = self.part.searched, self.prepared.objective.model
-        if not bhhh and last and last.is_at(model, self.part.sample, y):
+        last = _Evaluation.of(self.prepared.objective.model, self.part)
+        if not bhhh and last and np.allclose(last.y, y, 0, 1e-12):
             block = replace(self, y=y, derivatives=last.derivatives)
         else:
             block = self.at(y, prior.roles, bhhh)
@@ -222,9 +229,7 @@ class _PooledBlock:
         message = np.where(short, np.array(STOPPED_SHORT, object), "")
         no_error = held[:size, None] & (self.spreads == 0) | short
         found = Optimum(params, self.derivatives.value, cov, no_error, status, message)
-        last = _Evaluation(
-            self.prepared.objective.model, self.part.sample, self.y, self.derivatives
-        )
+        last = _Evaluation(self.part.sample, self.prepared, self.y, self.derivatives)
         return replace(self.part, found=found, searched=last if settled else None), None
 
 

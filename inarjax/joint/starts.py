@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from inarjax.families.charts import EDGE_GAP
 from inarjax.joint.map_reduce import Part
@@ -13,15 +13,20 @@ from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
 
 
+def _known(values: Float[np.ndarray, "n time"]) -> Int[np.ndarray, " n"]:
+    return (values >= 0).sum(1, np.int32)
+
+
 def volumes(sample: Sample) -> Float[np.ndarray, " n"]:
     """The mean count, with half a count added so that it has a logarithm."""
-    return (np.nansum(sample.values, 1, float) + 0.5) / (sample.values >= 0).sum(1).clip(1)
+    return (np.fmax(sample.values, 0).sum(1, float) + 0.5) / _known(sample.values).clip(1)
 
 
 def successive_variance(sample: Sample) -> Float[np.ndarray, " n"]:
     """Half the mean squared change (von Neumann, 1941): the variance about a moving mean."""
-    changes = np.diff(sample.values.astype(float))
-    return np.nansum(changes**2, 1) / (2 * (changes == changes).sum(1).clip(1))
+    changes = abs(np.diff(sample.values))
+    known, changes = _known(changes), np.fmax(changes, 0)
+    return np.einsum("nt,nt->n", changes, changes, dtype=float) / (2 * known.clip(1))
 
 
 def inside(model: Model, own: list[np.ndarray]) -> list[np.ndarray]:

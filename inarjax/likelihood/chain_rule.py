@@ -19,7 +19,7 @@ from inarjax.likelihood.derivatives import Derivatives, hessian_channels, upper
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, add_up, namespace, picked, possibly
 from inarjax.numerics.linalg import Vectors, symmetric_blocks
-from inarjax.predictors.base import EtaDerivatives, History, Periods
+from inarjax.predictors.base import EtaDerivatives, History, Periods, TimeSums
 
 Totals = Float[Array, "channels n"]
 
@@ -48,11 +48,13 @@ def parted(
     return through, xp.stack([add_up(each) for each in channels])
 
 
-def chain_rule(
-    model: Model, params: Vectors, history: History, through: EtaDerivatives, totals: Totals
-) -> Derivatives:
-    (_, own, coefficients), (_, direct, second) = model.split(params), _places(model)
-    rows, within = model.predictor.pull_back(own[0], coefficients, history, through)
+def pull_back(model: Model, params: Vectors, history: History, through: EtaDerivatives) -> TimeSums:
+    _, own, coefficients = model.split(params)
+    return model.predictor.pull_back(own[0], coefficients, history, through)
+
+
+def chain_rule(model: Model, pulled_back: TimeSums, totals: Totals) -> Derivatives:
+    (rows, within), (_, direct, second) = pulled_back.assembled(), _places(model)
     gradient = namespace(totals).concatenate([picked(totals, 1 + direct), rows[0]])
     corner = picked(totals, second[np.ix_(direct, direct)])
     hessian = symmetric_blocks(corner, rows[1:], (within + within.swapaxes(0, 1)) / 2)

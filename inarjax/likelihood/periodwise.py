@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from inarjax.likelihood import kernels
-from inarjax.likelihood.chain_rule import Totals, chain_rule, parted
+from inarjax.likelihood.chain_rule import Totals, chain_rule, parted, pull_back
 from inarjax.likelihood.derivatives import Derivatives, channel_count
 from inarjax.likelihood.kernels import Kernel
 from inarjax.likelihood.normalizer import log_normalizers, subtracted
@@ -155,7 +155,7 @@ class Periodwise:
         history, steps = by_period(self.model, sample, wanted)
         eta = eta_of(self.model, params, history)
         through, totals, _ = self.by_kernel(params, steps, eta, self.score_products, len(eta))
-        return chain_rule(self.model, params, history, through, totals)
+        return chain_rule(self.model, pull_back(self.model, params, history, through), totals)
 
     def __call__(
         self,

@@ -20,8 +20,8 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from inarjax.likelihood import kernels
-from inarjax.likelihood.chain_rule import Totals, chain_rule
-from inarjax.likelihood.derivatives import Derivatives, channel_count
+from inarjax.likelihood.chain_rule import Totals, chain_rule, pull_back
+from inarjax.likelihood.derivatives import Derivatives
 from inarjax.likelihood.kernels import Kernel
 from inarjax.likelihood.periodwise import (
     PeriodCounts,
@@ -36,7 +36,7 @@ from inarjax.numerics import linalg
 from inarjax.numerics.lanes import Array, stacked, unstacked
 from inarjax.numerics.linalg import Vectors
 from inarjax.numerics.regions import region
-from inarjax.predictors.base import EtaDerivatives, History, Periods
+from inarjax.predictors.base import EtaDerivatives, History, Periods, TimeSums
 from inarjax.runtime.programs import Program
 from inarjax.runtime.schedule import (
     Rows,
@@ -64,6 +64,15 @@ def _rounded_up(size: int, steps: int) -> int:
 
 def padded_shape(series: int, periods: int) -> tuple[int, int]:
     return _rounded_up(series, 2), _rounded_up(periods, 8)
+
+
+def _in_one_program(data: Sample) -> bool:
+    return tile_scale() == 1 and padded_shape(*data.values.shape)[1] < SHORT
+
+
+def _lanes(model: Model, data: Sample) -> int:
+    scale, (count, length) = tile_scale(), data.values.shape
+    return min(_LANES * scale, 1 << (series_at_once(model, length) * scale).bit_length(), count)
 
 
 class OnDevice(NamedTuple):
@@ -123,46 +132,40 @@ def kernel_tile(
 
 
 @region
-def chain_rule_tile(
-    model: Model,
-    params: Vectors,
-    history: History,
-    through: EtaDerivatives,
-    totals: Totals,
-    failures: Float[Array, " n"],
+def pull_back_tile(
+    model: Model, params: Vectors, history: History, through: EtaDerivatives
+) -> TimeSums:
+    return pull_back(model, params, history, through)
+
+
+def _results(model: Model, sums: TimeSums, totals: Totals, failures: Float[Array, " n"]) -> Results:
+    return stacked((failures, chain_rule(model, sums, totals)))
+
+
+@region
+def _chain_rule_tile(
+    model: Model, params: Vectors, history: History, through: EtaDerivatives, *rest: Array
 ) -> Results:
-    return stacked((failures, chain_rule(model, params, history, through, totals)))
-
-
-def _stages(tiling: _Tiling, make: Callable[..., Any]) -> list[Any]:
-    model = tiling.objective.model
-    return [make(predictor_tile, model), make(kernel_tile, tiling), make(chain_rule_tile, model)]
-
-
-def _one_tile(
-    stages: list[Any], data: Sample, series: Int[Array, " n"], params: Vectors, products: Array
-) -> Results:
-    predictor, kernel, chain = stages
-    history, counts, eta = predictor(data, series, params)
-    return chain(params, history, *kernel(params, counts, eta, products))
+    return _results(model, pull_back(model, params, history, through), *rest)
 
 
 def several_tiles(
     tiling: _Tiling, data: Sample, series: Int[Array, " n"], params: Vectors, products: Array
 ) -> Results:
     def add_tile(index: Array, results: Results) -> Results:
-        first = index * tiling.lanes
-        own = (lax.dynamic_slice_in_dim(each, first, tiling.lanes, -1) for each in (series, params))
-        found = _one_tile(_stages(tiling, partial), data, next(own), next(own), products)
+        model, first = tiling.objective.model, index * tiling.lanes
+        rows, own = (lax.dynamic_slice_in_dim(x, first, tiling.lanes, -1) for x in (series, params))
+        history, counts, eta = predictor_tile(model, data, rows, own)
+        through = kernel_tile(tiling, own, counts, eta, products)
+        found = _chain_rule_tile(model, own, history, *through)
         return lax.dynamic_update_slice_in_dim(results, found, first, 1)
 
     results = jnp.zeros((2 + len(params) + len(params) ** 2, len(series)))
     return lax.fori_loop(0, -(-(series >= 0).sum() // tiling.lanes), add_tile, results)
 
 
-def _program(tiling: _Tiling, function: Callable[..., Any], static: Any) -> Program:
-    model = tiling.objective.model
-    regions = tiling.scale == 1 and (static is model or kernels.allows_regions(model))
+def _program(model: Model, function: Callable[..., Any], static: Any) -> Program:
+    regions = tile_scale() == 1 and (static is model or kernels.allows_regions(model))
     return Program(function, (static,), regions=regions, storable=model.built_in)
 
 
@@ -172,16 +175,21 @@ def _three_programs(tiling: _Tiling, data: Sample) -> Callable[..., Results]:
     def like(*shape: int, dtype: Any = float) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((*shape, tiling.lanes), dtype)
 
+    def one_tile(data: Sample, series: Rows, params: Vectors, products: Array) -> Results:
+        history, counts, eta = predictor(data, series, params)
+        through, *rest = kernel(params, counts, eta, products)
+        return _results(model, *jax.device_get((backward(params, history, through), *rest)))
+
     model, length = tiling.objective.model, data.values.shape[1]
-    predictor, kernel, chain = stages = _stages(tiling, partial(_program, tiling))
+    predictor, backward = (_program(model, f, model) for f in (predictor_tile, pull_back_tile))
+    kernel = _program(model, kernel_tile, tiling)
     series, params, eta = like(dtype=np.int32), like(model.size), like(length)
     history, counts = _tile_shapes.eval_shape(model, data, series)
     local = model.intercept + len(model.law.parameters)
-    through = EtaDerivatives(like(length, local), eta, eta)
     kernel.prepare(params, counts, eta, np.False_)
-    chain.prepare(params, history, through, like(channel_count(local)), like())
+    backward.prepare(params, history, EtaDerivatives(like(length, local), eta, eta))
     predictor.prepare(data, series, params)
-    return partial(_one_tile, stages)
+    return one_tile
 
 
 @partial(jax.jit, static_argnums=0)
@@ -207,14 +215,14 @@ class TileObjective:
     def __call__(
         self, data: Sample, series: Array, params: Vectors, wanted: Bool[Array, " n"], _: Array
     ) -> Derivatives:
-        predictor, kernel, chain = _stages(self.tiling, partial)
-        history, counts, eta = predictor(data, jnp.where(wanted, series, -1), params)
+        model = self.tiling.objective.model
+        history, counts, eta = predictor_tile(model, data, jnp.where(wanted, series, -1), params)
         given = params, counts, eta, False
-        found = kernel(*given)
+        found = kernel_tile(self.tiling, *given)
         if self.tiling.kernel != Kernel.GENERAL:
             general = partial(kernel_tile, self.tiling._replace(kernel=Kernel.GENERAL), *given)
             found = lax.cond(found[-1].any(), general, lambda: found)
-        return _derivatives(chain(params, history, *found), params)
+        return _derivatives(_chain_rule_tile(model, params, history, *found), params)
 
 
 def _derivatives(results: Results, params: Vectors) -> Derivatives:
@@ -234,20 +242,19 @@ class CompiledPeriodwise(Periodwise):
 
     def for_whole_search(self, data: OnDevice) -> TileObjective | None:
         """Short series are evaluated so soon that Newton's steps in NumPy would take the time."""
-        short, model = data.sample.values.shape[1] < SHORT, self.model
-        if not (short and tile_scale() == 1 and model.size <= SMALL and compiling((model, SEARCH))):
+        model = self.model
+        if not (
+            _in_one_program(data.sample) and model.size <= SMALL and compiling((model, SEARCH))
+        ):
             return None
         return TileObjective(self._tiling(kernels.compiled_kernels(model)[0], _LANES))
 
     def _evaluator(self, data: Sample, kernel: Kernel) -> tuple[Callable[..., Results], int]:
         """And the number of series that it takes."""
-        scale, (count, length) = tile_scale(), data.values.shape
-        in_memory = 1 << (series_at_once(self.model, length) * scale).bit_length()
-        lanes = min(_LANES * scale, in_memory, count)
-        tiling = self._tiling(kernel, lanes)
-        if scale == 1 and length < SHORT:
-            return _program(tiling, several_tiles, tiling), lanes * _TILES_IN_A_CALL
-        return _three_programs(tiling, data), lanes
+        tiling = self._tiling(kernel, _lanes(self.model, data))
+        if _in_one_program(data):
+            return _program(self.model, several_tiles, tiling), tiling.lanes * _TILES_IN_A_CALL
+        return _three_programs(tiling, data), tiling.lanes
 
     def __call__(  # type: ignore[override]
         self,
@@ -276,3 +283,17 @@ class CompiledPeriodwise(Periodwise):
                 results[:, own] = np.asarray(found)[:, : len(own)]
             lanes = lanes[results[0, lanes] > 0]
         return _derivatives(results, params)
+
+
+def shifts(model: Model, sample: Sample, params: Vectors) -> Float[np.ndarray, "n time"] | None:
+    """`sample.shift` in the usable periods, by the predictor's own program if a search has one."""
+    if not (model.predictor.levels and compiling(model)) or _in_one_program(sample):
+        return sample.shift(model, params)
+    data, result = OnDevice.of(sample).sample, np.empty(sample.values.shape)
+    predictor, lanes = _program(model, predictor_tile, model), _lanes(model, data)
+    for first in range(0, len(sample), lanes):
+        rows = np.arange(first, first + lanes, dtype=np.int32).clip(max=len(sample) - 1)
+        own, eta = result[first : first + lanes], predictor(data, rows, params[:, rows])[-1]
+        own[:] = np.asarray(eta).T[: len(own), : own.shape[1]]
+    result -= params[model.intercept, :, None]
+    return result

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -68,6 +68,15 @@ class PulledBack(NamedTuple):
 
     rows: Float[Array, "k m n"]
     hessian: Matrices
+
+    def assembled(self) -> PulledBack:
+        return self
+
+
+class TimeSums(Protocol):
+    """A tree of sums over time. Assembling them is little work, but slow to compile."""
+
+    def assembled(self) -> PulledBack: ...
 
 
 class EtaDerivatives(NamedTuple):
@@ -133,7 +142,7 @@ class Predictor:
 
     def pull_back(
         self, intercept: Array, coefficients: Vectors, history: History, given: EtaDerivatives
-    ) -> PulledBack:
+    ) -> TimeSums:
         """The chain rule through intercept + `shift`. This one is for a shift that is linear."""
 
         def sums(_: Filter, z: Array, given: EtaDerivatives) -> tuple[None, PulledBack]:

@@ -30,8 +30,8 @@ from inarjax.predictors.base import (
     History,
     Periods,
     Predictor,
-    PulledBack,
     Start,
+    TimeSums,
 )
 from inarjax.predictors.level_sums import LOG_FACTOR_RANGE, LevelChain, LevelSums, factors_of
 from inarjax.predictors.log_linear import LogLinear
@@ -98,7 +98,7 @@ class Level(Predictor):
 
     def pull_back(
         self, intercept: Array, coefficients: Vectors, history: History, given: EtaDerivatives
-    ) -> PulledBack:
+    ) -> TimeSums:
         (weights, discounts), constant = (
             self._pairs(coefficients),
             namespace(intercept).exp(intercept),

@@ -92,6 +92,27 @@ class _OfBase(NamedTuple):
         return add_up(places[..., None] * namespace(*self).concatenate(self)[:, None, None])
 
 
+class _TimeSums(NamedTuple):
+    """Those of the pass forward in time, and of the one `backward` if it was needed."""
+
+    blocks: _Blocks
+    of_base: _OfBase
+    backward: tuple[Array, Array, Matrices] | None
+
+    def assembled(self) -> PulledBack:
+        found = self.blocks
+        xp, across, betas = namespace(found.own), found.across, found.betas
+        if self.backward is not None:
+            *rest, squares = self.backward
+            across, betas = across + xp.concatenate([0 * across[:1], *rest]), betas + squares
+        hessian = symmetric_blocks(found.own + self.of_base.matrix(), across, betas)
+        # In the model each weight is followed by its discount.
+        order, own = np.arange(len(hessian)), len(across)
+        order[1:own] = order[1:own].reshape(2, -1).T.ravel()
+        rows = xp.concatenate([found.own_rows, found.beta_rows], 1)
+        return PulledBack(picked(rows, order, 1), picked(picked(hessian, order), order, 1))
+
+
 def _combined(factors: ByLevel, vectors: Float[Array, "time levels k n"]) -> Array:
     if namespace(factors, vectors) is np:
         return np.einsum("tln,tlkn->tkn", factors, vectors)
@@ -168,15 +189,9 @@ class LevelChain(NamedTuple):
         squares = gram(add_up(self.weights * by_weight, 1), z)
         return None, (outer_sum(by_weight, z), outer_sum(by_discount, z), squares)
 
-    def pull_back(self, history: History, given: EtaDerivatives) -> PulledBack:
+    def pull_back(self, history: History, given: EtaDerivatives) -> _TimeSums:
         on_sums, (found, of_base) = over_time(self._forward, history, given)
-        xp, across, betas = namespace(found.own), found.across, found.betas
-        if len(self.betas) and possibly(given.score != 0):
-            *rest, squares = over_time(self._backward, history.covariates, on_sums, later=True)[1]
-            across, betas = across + xp.concatenate([0 * across[:1], *rest]), betas + squares
-        hessian = symmetric_blocks(found.own + of_base.matrix(), across, betas)
-        # In the model each weight is followed by its discount.
-        order, own = np.arange(len(hessian)), len(across)
-        order[1:own] = order[1:own].reshape(2, -1).T.ravel()
-        rows = xp.concatenate([found.own_rows, found.beta_rows], 1)
-        return PulledBack(picked(rows, order, 1), picked(picked(hessian, order), order, 1))
+        if not (len(self.betas) and possibly(given.score != 0)):
+            return _TimeSums(found, of_base, None)
+        later = over_time(self._backward, history.covariates, on_sums, later=True)[1]
+        return _TimeSums(found, of_base, later)
