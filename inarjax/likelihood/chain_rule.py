@@ -21,7 +21,7 @@ from inarjax.numerics.lanes import Array, add_up, namespace, picked, possibly
 from inarjax.numerics.linalg import Vectors, symmetric_blocks
 from inarjax.predictors.base import EtaDerivatives, History, Periods, TimeSums
 
-Totals = Float[Array, "channels n"]
+Totals = Sequence[Float[Array, " n"]]  # of each channel, over time
 
 
 def _places(model: Model) -> tuple[int, np.ndarray, np.ndarray]:
@@ -45,7 +45,7 @@ def parted(
         channels = [*channels[: 1 + local], *bends]
     rows = xp.stack([score, *(channels[second[eta, at]] for at in direct)], 1)
     through = EtaDerivatives(rows, channels[second[eta, eta]], score * exact)
-    return through, xp.stack([add_up(each) for each in channels])
+    return through, [add_up(each) for each in channels]
 
 
 def pull_back(model: Model, params: Vectors, history: History, through: EtaDerivatives) -> TimeSums:
@@ -55,7 +55,9 @@ def pull_back(model: Model, params: Vectors, history: History, through: EtaDeriv
 
 def chain_rule(model: Model, pulled_back: TimeSums, totals: Totals) -> Derivatives:
     (rows, within), (_, direct, second) = pulled_back.assembled(), _places(model)
-    gradient = namespace(totals).concatenate([picked(totals, 1 + direct), rows[0]])
+    xp = namespace(*totals)
+    totals = xp.stack(totals)
+    gradient = xp.concatenate([picked(totals, 1 + direct), rows[0]])
     corner = picked(totals, second[np.ix_(direct, direct)])
     hessian = symmetric_blocks(corner, rows[1:], (within + within.swapaxes(0, 1)) / 2)
     # So far the direct parameters came first.

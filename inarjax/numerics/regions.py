@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from inarjax.numerics.jaxprs import OWN
@@ -23,6 +24,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 REGION, STORED = "region_", f"{OWN}stored"  # how the names of those calls begin
 
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_LARGEST_CONSTANT = 1 << 14
 _marking: ContextVar[bool] = ContextVar("marking", default=False)
 _within: ContextVar[bool] = ContextVar("within", default=False)
 
@@ -86,3 +88,10 @@ def stored(values: Any) -> Any:
         return inarjax_stored(values)
     # XLA repeats cheap arithmetic in each of its users, but never a division.
     return values / jnp.where(values == values, 1.0, 2.0) if values.dtype.kind == "f" else values
+
+
+def empty_sums(like: Any) -> Any:
+    """Zeros to add to. XLA compiles a loop to fill in one number, but copies mixed 0 and -0."""
+    if not (_marking.get() and like.dtype == float and 1 < like.size <= _LARGEST_CONSTANT):
+        return jnp.zeros_like(like)
+    return np.r_[-0.0, np.zeros(like.size - 1)].reshape(like.shape)

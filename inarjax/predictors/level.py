@@ -21,7 +21,7 @@ from inarjax.families.charts import Edge
 from inarjax.families.linked import MeanLinked, log_linked
 from inarjax.families.parameter import Parameter, Values
 from inarjax.numerics.filters import Filter, over_time
-from inarjax.numerics.lanes import Array, add_up, namespace
+from inarjax.numerics.lanes import Array, add_up, namespace, shared
 from inarjax.numerics.linalg import Vectors
 from inarjax.predictors.base import (
     Constant,
@@ -99,10 +99,8 @@ class Level(Predictor):
     def pull_back(
         self, intercept: Array, coefficients: Vectors, history: History, given: EtaDerivatives
     ) -> TimeSums:
-        (weights, discounts), constant = (
-            self._pairs(coefficients),
-            namespace(intercept).exp(intercept),
-        )
+        weights, discounts = shared(self._pairs(coefficients))
+        constant = namespace(intercept).exp(intercept)
         chain = LevelChain(constant[None, None], weights[None], discounts, self.betas(coefficients))
         return chain.pull_back(history, given)
 
