@@ -25,10 +25,9 @@ JOBS = {
     "horse kicks": POOLED.format(None),
     "hospital": "ij.fit(x, 'nb', season=12)",
 }
-SHOP, SAMPLE, DAYS = 30_490, 40, 28
+SHOP, SAMPLE, DAYS, ROUNDS = 30_490, 40, 28, 3
 
 
-@cache
 def first_call(code, name):
     """In a process that has only imported JAX. Also the log-likelihoods."""
     with session(code) as run:
@@ -38,24 +37,23 @@ def first_call(code, name):
     return taken, np.load(f"{stored(name)}.llf.npy")
 
 
+@cache
+def in_turns(name):
+    """The median seconds and the log-likelihoods: the last release's, then today's."""
+    runs = [[first_call(code, name) for code in (last_release(), TODAY)] for _ in range(ROUNDS)]
+    return [(np.median([run[0] for run in own]), own[0][1]) for own in zip(*runs, strict=True)]
+
+
 def first():
     def rows():
         for name in filter(stored, JOBS):
-            (old, before), (new, now) = (first_call(each, name) for each in (last_release(), TODAY))
-            each = f"{new / np.load(stored(name)).size * 1e6:.1f}"
-            lower = np.count_nonzero(now < before - 1e-4)
-            yield (
-                name,
-                f"`{JOBS[name]}`",
-                f"{new:.1f}",
-                each,
-                f"{old:.1f}",
-                f"{old / new:.1f}",
-                lower,
-            )
+            (old, before), (new, now) = in_turns(name)
+            times = new, new / np.load(stored(name)).size * 1e6, old, old / new
+            changes = (f"{each(now - before):+.2f}" for each in (np.nansum, np.nanmin))
+            yield name, f"`{JOBS[name]}`", *(f"{each:.1f}" for each in times), *changes
 
-    header = ["Panel", "Call", "s", "µs a count", "Last release, s", "Gain", "Lower maxima"]
-    print_table(header, rows())
+    header = ["Panel", "Call", "s", "µs a count", "Last release, s", "Gain"]
+    print_table([*header, "Change in log-likelihood", "In the worst series"], rows())
 
 
 def _auto_ets(x):
@@ -90,7 +88,7 @@ def shop():
 def host():
     if not stored(name := "m5 x 10"):
         return
-    old, x = first_call(last_release(), name)[0], np.load(stored(name))
+    old, x = in_turns(name)[0][0], np.load(stored(name))
     with with_an_accelerators_settings() as inside:
         fit = partial(ij.fit, x, "auto", level=True, pool=True, season=7, device=jax.devices()[0])
         outside = seconds(fit) - sum(inside)

@@ -156,20 +156,16 @@ class LevelChain(NamedTuple):
         sums = earlier(shared(scaled(factors[:, 0], z))[:, None], decay[:, used, None])
         of_base = shared(_combined(-share[:, used], sums))
         slopes = shared(z + of_base)
-        mixed = bend[:, None] * slopes
-        betas = outer_sum(mixed, slopes)
+        betas = gram(bend, slopes)
         if possibly(score != 0):
             on_squares = (2 * score[:, None] * share * per_total)[:, used]
-            weighted = -score[:, None] * of_base
-            betas += outer_sum(weighted, of_base) + gram(
-                *map(_levels_as_periods, (on_squares, sums))
-            )
-            mixed += weighted
+            betas += gram(-score, of_base) + gram(*map(_levels_as_periods, (on_squares, sums)))
+        bent, on_own = shared((bend[:, None] * own, (bend - score)[:, None] * own))
         blocks = _Blocks(
             outer_sum(rows, own),
             outer_sum(rows, slopes),
-            gram(bend - score, own),
-            outer_sum(own, mixed),
+            outer_sum(on_own, own),
+            outer_sum(on_own, of_base) + outer_sum(bent, z),
             betas,
         )
         entries = (add_up(on_base * each) for each in (self.constant, slope, weights * curvature))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 import inarjax as ij
 from inarjax.estimation import batch
@@ -55,3 +56,16 @@ def test_tied_constants_are_searched_as_without_a_pilot(searches, monkeypatch):
     monkeypatch.setattr(pilot, "_LONG", 100)
     assert_array_equal(ij.fit(x, **OPTIONS).params, alone.params)
     assert True in searches
+
+
+def test_outlying_constants_get_the_maxima_of_the_whole_search(searches, monkeypatch):
+    monkeypatch.setenv("INARJAX_COMPILE", "never")  # or the second fit would compile
+    rng = np.random.default_rng(7)  # some of these series wander much more than others
+    shocks = rng.normal(0, 0.08, (120, 400)) * rng.lognormal(0, 0.7, (120, 1))
+    logs = rng.normal(2, 1, (120, 1)) + lfilter([1], [1, -0.98], shocks).clip(-4, 3)
+    size = rng.lognormal(2, 1, (120, 1))
+    x = rng.poisson(np.exp(logs) * rng.gamma(size, 1 / size, logs.shape))
+    alone = ij.fit(x, **OPTIONS)
+    monkeypatch.setattr(pilot, "_LONG", 100)
+    assert_array_equal(ij.fit(x, **OPTIONS).llf, alone.llf)
+    assert searches[3:] == [True] * 3 + [False] * 4

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from inarjax.families import as_family
-from inarjax.likelihood import kernels, objective, packing, tiles
+from inarjax.likelihood import fourier, kernels, objective, packing, tiles
 from inarjax.likelihood.band import BinomialTerms, band_channels
 from inarjax.likelihood.derivatives import weight_partials
 from inarjax.likelihood.direct import log_transitions
@@ -105,6 +105,9 @@ def test_fast_paths_equal_autodiff_of_the_definition(case, monkeypatch):
             for each, right in zip(found, (value, gradient, hessian), strict=True):
                 close(each, right)
             close(Prepared.of(model, sample, True)(np.arange(SERIES), params).hessian, products)
+            if model.predictor.levels:
+                shifts = tiles.shifts(model, sample, params), sample.shift(model, params)
+                close(*(each[sample.usable] for each in shifts))
 
     check()
     if compiled:
@@ -114,6 +117,7 @@ def test_fast_paths_equal_autodiff_of_the_definition(case, monkeypatch):
     # NumPy takes long series a few periods at a time, and keeps long vectors together.
     with monkeypatch.context() as patch:
         patch.setattr(filters, "_NUMBERS_IN_A_PASS", 500)
+        patch.setattr(linalg, "_IN_CACHE", 200)
         patch.setattr(linalg, "_is_long", lambda *_: not levels % 2)
         check()
     if not model.predictor.varies:
@@ -180,7 +184,10 @@ def test_the_fourier_kernel_equals_the_sums_over_survivors(family, lags, monkeyp
     params = np.vstack([alphas, 0.9 * sizes * (1 - 0.9 * alphas.sum(0)), *np.outer(rest, [1] * 8)])
     prepared = Prepared.of(model, prepare(Panel(x), np.arange(8), model)[0])
     found = prepared(np.arange(8), params)
+    monkeypatch.setattr(fourier, "_CELLS_OF_A_SERIES", 0)  # too large for memory: left to the sums
+    declined = prepared(np.arange(8), params)
     monkeypatch.setattr(objective, "_WORTH_FOURIER", np.inf)
+    assert_allclose(declined.hessian, prepared(np.arange(8), params).hessian, rtol=1e-13)
     for ours, theirs in zip(found, prepared(np.arange(8), params), strict=True):
         assert not np.array_equal(ours, theirs)
         assert_allclose(ours, theirs, rtol=1e-8, atol=1e-8)
