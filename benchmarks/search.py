@@ -55,7 +55,7 @@ def stored(name):
     return path
 
 
-def timed(name, *pairs, repeats=2):
+def timed(name, *pairs, repeats=5):
     """Each (session, line) in turn, after one call to warm it."""
     for run, line in pairs:
         run(f"x = np.load({stored(name)!r}); {line}")
@@ -87,7 +87,7 @@ def release():
 def cores():
     def rows(one, two):
         for name in filter(stored, ["carparts x 20", "carparts", "lumpy", "hospital", "syphilis"]):
-            alone, both = timed(name, (one, GP), (two, GP), repeats=3)
+            alone, both = timed(name, (one, GP), (two, GP))
             yield name, f"{alone:.2f}", f"{both:.2f}", f"{alone / both:.2f}"
 
     with session(TODAY, 1, **WARM) as one, session(TODAY, 2, **WARM) as two:
