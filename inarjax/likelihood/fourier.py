@@ -16,7 +16,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Bool, Complex, Float, Int
 
 from inarjax.likelihood.derivatives import channel_count, upper, weight_partials
@@ -78,7 +77,7 @@ def _transforms(
     logs = np.where(counts >= 0, logs, -np.inf)
     weights = np.exp(logs - (scale := logs.max(1))[:, None])
     factors = [1.0, *first, *(each + first[a] * first[b] for (a, b), each in second.items())]
-    return scipy.fft.rfft([np.where(weights > 0, weights * each, 0) for each in factors]), scale
+    return np.fft.rfft([np.where(weights > 0, weights * each, 0) for each in factors]), scale
 
 
 def _channels(

@@ -338,6 +338,13 @@ def test_importing_the_package_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+def test_a_small_fit_of_large_counts_loads_none_of_scipys_slow_modules():
+    fit = "ij.fit(np.random.default_rng(0).poisson(200, (3, 50)), 'gp')"
+    loaded = "{'scipy.fft', 'scipy.special'} & set(sys.modules)"
+    code = f"import sys, numpy as np, inarjax as ij; {fit}; print({loaded})"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
