@@ -38,7 +38,7 @@ def first_call(code, name):
 
 
 @cache
-def in_turns(name):
+def first_calls(name):
     """The median seconds and the log-likelihoods: the last release's, then today's."""
     runs = [[first_call(code, name) for code in (last_release(), TODAY)] for _ in range(ROUNDS)]
     return [(np.median([run[0] for run in own]), own[0][1]) for own in zip(*runs, strict=True)]
@@ -47,7 +47,7 @@ def in_turns(name):
 def first():
     def rows():
         for name in filter(stored, JOBS):
-            (old, before), (new, now) = in_turns(name)
+            (old, before), (new, now) = first_calls(name)
             times = new, new / np.load(stored(name)).size * 1e6, old, old / new
             changes = (f"{each(now - before):+.2f}" for each in (np.nansum, np.nanmin))
             yield name, f"`{JOBS[name]}`", *(f"{each:.1f}" for each in times), *changes
@@ -88,7 +88,7 @@ def shop():
 def host():
     if not stored(name := "m5 x 10"):
         return
-    old, x = in_turns(name)[0][0], np.load(stored(name))
+    old, x = first_calls(name)[0][0], np.load(stored(name))
     with with_an_accelerators_settings() as inside:
         fit = partial(ij.fit, x, "auto", level=True, pool=True, season=7, device=jax.devices()[0])
         outside = seconds(fit) - sum(inside)
