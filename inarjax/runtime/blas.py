@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-_lock = threading.Lock()
-_limit = ExitStack()
-_jobs = 0
+_limiting = threading.Lock()
 
 
 @cache
@@ -22,17 +20,15 @@ def _libraries() -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The setting is the whole process's, so the last job to end restores it."""
-    global _jobs
-    with _lock:
-        if not _jobs:
-            with suppress(ImportError, OSError):  # only speed depends on it
-                _limit.enter_context(_libraries().limit(limits=1))
-        _jobs += 1
-    try:
+    """The setting is the whole process's, and only the thread that changed it can restore it.
+
+    So of jobs that overlap, the first sets the limit and lifts it, and the others leave it alone.
+    """
+    if not _limiting.acquire(blocking=False):
         yield
+        return
+    try:
+        with _libraries().limit(limits=1):
+            yield
     finally:
-        with _lock:
-            _jobs -= 1
-            if not _jobs:
-                _limit.close()
+        _limiting.release()

@@ -13,7 +13,7 @@ import pytest
 import inarjax as ij
 from inarjax.estimation import batch
 from inarjax.example import HORSE_KICKS
-from inarjax.runtime import cache, programs, progress
+from inarjax.runtime import cache, programs, progress, schedule
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 
@@ -87,6 +87,23 @@ def test_after_ctrl_c_no_thread_starts_another_newton_step():
         [sys.executable, "-c", INTERRUPTED], env=environment, capture_output=True, check=True
     )
     assert int(done.stdout) <= 1
+
+
+@pytest.mark.parametrize("options", [{"preset": "forecast"}, {"level": 1}, {}], ids=str)
+def test_a_forecast_listens_for_ctrl_c_in_every_period(options):
+    """No thread may go through a long horizon without looking whether the caller still waits."""
+
+    class Counted:
+        looks = 0
+
+        def is_set(self):
+            self.looks += 1
+
+    fit = ij.fit(np.random.default_rng(0).poisson(5, (4, 40)), season=5, **options)
+    laws, caller = fit.forecast(300)._predictive.take(np.arange(4)), Counted()
+    with schedule.working_on(None, abandoned=caller):
+        list(laws._laws(np.arange(4), total=False))
+    assert caller.looks >= (900 if "preset" in options else 300)
 
 
 def test_ctrl_c_in_the_midst_of_the_command_leaves_no_traceback_and_no_file(tmp_path):

@@ -28,7 +28,7 @@ from jaxtyping import Complex, Float
 from inarjax.numerics import complex_logs
 from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting.timeline import NEGLIGIBLE, Timeline
-from inarjax.runtime.schedule import Rows
+from inarjax.runtime.schedule import Rows, check_for_interrupt
 
 _CELLS_AT_ONCE, _TERMS_AT_ONCE = 1 << 20, 1 << 15
 _CELLS_IN_CACHE = 1 << 17
@@ -75,6 +75,7 @@ class _HomogeneousRecursion:
         units: list[np.ndarray] = []
         thinnings, sizes, latest = _thinnings(line, (members, None)), [], 0
         for distance in range(self.ahead.max()):
+            check_for_interrupt()
             unit = None
             if distance < span:
                 unit = nothing + w * (span == 1 or ~line.closed[members, -1 - distance, None])
@@ -234,6 +235,7 @@ class _PeriodRecursion:
         reach = int(line.memory[self.series].max()) + self.span
         first = int((line.counts[np.unique(self.series)] != 0).any(0).argmax())
         for t in range(end[-1], first - 1, -1):
+            check_for_interrupt()
             sums = slice(*end.searchsorted([t, t + reach + 1]))
             series = self.series[sums]
             random, paused = line.random[series, t], line.paused[series, t]

@@ -18,6 +18,7 @@ from jaxtyping import Float
 
 from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting.timeline import Timeline
+from inarjax.runtime.schedule import check_for_interrupt
 
 _CELLS_AT_ONCE = 1 << 20
 
@@ -43,6 +44,7 @@ def _recursion(
     means, result = counts.copy(), np.full((2, *counts.shape), np.nan)
 
     for t in range(int(np.isnan(counts).any(1).argmax()), stop):
+        check_for_interrupt()
         # `row` is the covariance of X[t] with the state, and `terms` are X[t]'s coefficients on it.
         mean, variance = line.arrivals.mean[law[t]], line.arrivals.variance[law[t]]
         row = np.zeros(cov.shape[1:])
