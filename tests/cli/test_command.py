@@ -79,6 +79,9 @@ def test_a_preset_and_sums_give_the_librarys_numbers(inarjax):
     found = table(inarjax("forecast kicks.inar -h 2 --sum --long --quantiles 0.9")[1])
     wanted = ij.fit("kicks.csv", preset="forecast").forecast(2).sum()
     assert_allclose(found.value, wanted.ppf(0.9))
+    _, out, said = inarjax("forecast kicks.csv -h 2 --sum --total --long")
+    assert set(table(out).target) == {"total of steps 1 to 2"}
+    assert "taken as independent" in said
     found = table(inarjax("backtest kicks.csv --common --sum --by forecast")[1])
     assert_allclose(found.rps, ij.backtest("kicks.csv", common=True, sum=True).to_frame().rps)
 

@@ -1,5 +1,6 @@
 """Sums over series, lead times, shortages and the long table, against convolutions."""
 
+import pickle
 from functools import reduce
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import inarjax as ij
+from inarjax.prediction.forecasting import forecasts
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
 COUNTS = np.arange(120)
@@ -84,6 +86,71 @@ def test_the_long_table_has_a_row_for_each_quantile(fit):
     assert_array_equal(table.value[2::3], forecast.ppf(0.9).ravel())
     assert ((table.target_end_date - table.origin_date).dt.days == table.horizon).all()
     assert set(table.output_type) == {"quantile"}
+
+
+@pytest.mark.parametrize("steps", [None, [1, 2, 3, 3]])
+def test_a_totals_long_table_says_that_it_is_one(fit, steps):
+    forecast = fit.forecast(3)
+    each, total = (part.to_frame(long=True) for part in (forecast, forecast.total(steps)))
+    assert "target" not in each
+    leads = np.repeat(steps or [3] * 4, 2)
+    assert total.target.tolist() == [f"total of steps 1 to {lead}" for lead in leads]
+    assert set(forecast.sum().total().to_frame(long=True).target) == {"total of steps 1 to 3"}
+
+
+def test_the_long_table_warns_of_the_messages_that_it_cannot_show():
+    x = np.random.default_rng(0).poisson(8, (3, 60)) * 1.0
+    x[1, -12:], x[2, :45] = 0, np.nan
+    forecast = ij.fit(x).forecast(2)
+    for each in (forecast, forecast.total(), forecast.sum(), forecast.sum(by=[0, 0, 1]).total()):
+        with pytest.warns(ij.FitWarning, match="the long table") as caught:
+            each.to_frame(long=True)
+        (text,) = (str(warning.message) for warning in caught)
+        first = next(filter(None, np.atleast_1d(each.message)))
+        assert all(part in text for part in first.split("; "))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_long_table_with_nothing_to_doubt_gives_no_warning():
+    x = np.random.default_rng(0).poisson(8, (6, 60))
+    forecast = ij.fit(x, preset="forecast").forecast(2)
+    assert "simulated" in forecast.message[0]
+    forecast.to_frame(long=True), forecast.sum().to_frame(long=True)
+
+
+def test_a_sum_counts_the_draws_of_its_series(fit, monkeypatch):
+    monkeypatch.setattr(forecasts, "MAX_DRAWS", 1200)
+    each = fit.forecast(3)
+    for forecast in (each, each.sum(), each.sum("store").sum(), each.total().sum()):
+        assert len(forecast.rvs(100)) == 100
+        with pytest.raises(ij.InputError, match="size = 101 asks for 1,212 counts"):
+            forecast.rvs(101)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"preset": "forecast"}, {"lags": 2}, {"thinning": "beta_binomial"}, {"level": 1}],
+    ids=str,
+)
+def test_forecasts_and_their_sums_survive_pickling(sales, options):
+    fit = ij.fit(sales, id_col=["store", "item"], **options)
+    each = fit.forecast(3)
+    leads = each.total([1, 2, 3, 3])
+    for forecast in (each, each.total(), leads, each.sum(), leads.sum("store"), each.sum().total()):
+        table = forecast.to_frame()
+        copy = pickle.loads(pickle.dumps(forecast))
+        pd.testing.assert_frame_equal(copy.to_frame(), table)
+        assert_array_equal(copy.rvs(2, seed=0), forecast.rvs(2, seed=0))
+
+
+@pytest.mark.parametrize("options", [{"preset": "forecast"}, {"preset": "monitor"}, {}], ids=str)
+def test_the_other_results_survive_pickling(options):
+    x = np.random.default_rng(0).poisson(8, (4, 50))
+    fit = ij.fit(x, **options)
+    backtest = ij.backtest(x, h=2, n_windows=1, sum=True, **options)
+    for result in (fit, fit.diagnostics(), fit.monitor(x[:, :3]), backtest):
+        table = result.to_frame()
+        pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(result)).to_frame(), table)
 
 
 def test_sums_are_backtested_without_the_series_that_lack_a_count(sales):

@@ -15,13 +15,13 @@ from inarjax.models import innovations
 from inarjax.panels.panel import Panel
 from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting.by_branching import ByBranching
-from inarjax.prediction.forecasting.caveats import Remark
+from inarjax.prediction.forecasting.caveats import METHOD, Remark
 from inarjax.prediction.forecasting.series_laws import SeriesLaws, until_first
 from inarjax.prediction.forecasting.timeline import Timeline
 from inarjax.prediction.laws.mixtures import GivenFactor, mixed
 from inarjax.prediction.levels import Each, Levels
 from inarjax.predictors import Feedback
-from inarjax.runtime.schedule import Rows
+from inarjax.runtime.schedule import Rows, check_for_interrupt
 
 Paths = Float[np.ndarray, "steps paths"]  # of log g
 
@@ -94,6 +94,7 @@ class ByFactor:
         thinnings = zip(model.lags, model.by_lag(line.params[:, rows, None]), strict=True)
         lags = [(lag, own) for lag, own in thinnings if own[0].any()]
         for t, known in enumerate(line.counts[rows].T[..., None]):
+            check_for_interrupt()
             value, random = known, line.random[rows, t, None]
             if t >= origin:
                 logs = paths[t - origin]
@@ -151,6 +152,7 @@ class ByFactor:
             self.factors * np.exp(logs),
         )
         for t in range(-self.steps, 0):
+            check_for_interrupt()
             now = factors[:, t, None]
             mean = np.log((now * levels.mean).clip(1e-80) / levels.constant)[:, 0]
             shift[:, t] = np.where(np.isnan(shift[:, t]), np.nan, mean)
@@ -206,6 +208,7 @@ class ByFactor:
         if total not in self._kept:
             whole, given = self.given(total)
             laws, mean = mixed(given, [whole.laws], self.tol)
-            remarks = [*whole.remarks, *(Remark(row, "", SIMULATED) for row in self.rows.tolist())]
+            simulated = [Remark(row, METHOD, SIMULATED) for row in self.rows.tolist()]
+            remarks = [*whole.remarks, *simulated]
             self._kept[total] = SeriesLaws(self.rows, laws, whole.law, mean, remarks)
         return self._kept[total]

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from inarjax.models.innovations import law_of
 from inarjax.models.paths import continue_paths, drawable
 from inarjax.panels.panel import Panel
-from inarjax.prediction.forecasting.caveats import TOO_WIDE, Remark
+from inarjax.prediction.forecasting.caveats import METHOD, TOO_WIDE, Remark
 from inarjax.prediction.forecasting.series_laws import LACKING, SeriesLaws, until_first
 from inarjax.prediction.forecasting.timeline import Timeline
 from inarjax.prediction.laws.tabulated import TabulatedLaws
@@ -94,7 +94,7 @@ class BySimulation:
 
     def laws(self, total: bool) -> SeriesLaws:
         text = f"simulated: from {PATHS:,} paths, since {self.reason}"
-        remarks = [Remark(row, "", text) for row in self.rows.tolist()]
+        remarks = [Remark(row, METHOD, text) for row in self.rows.tolist()]
         result = SeriesLaws.one_each(self.rows, self.total if total else self.each_step, remarks)
         for at, _, kind in result.incomplete():
             remarks.append(Remark(int(self.rows[at]), kind, f"{LACKING}, or {TOO_WIDE}"))

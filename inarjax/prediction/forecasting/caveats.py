@@ -32,6 +32,7 @@ OUT_OF_RANGE, DOUBTFUL_FIT = "far outside their own range", "from a doubtful fit
 DOUBTFUL_END, SHORT_HISTORY = "after doubtful last periods", "from a short history"
 CAVEATS = OUT_OF_RANGE, DOUBTFUL_FIT, DOUBTFUL_END, SHORT_HISTORY
 INHERITED = "of doubtful series"  # a sum's, which its series have warned of
+METHOD = "simulated"  # says how the forecast was made, which is no reason for doubt
 
 TOO_WIDE = "the counts spread too widely to resolve"
 

@@ -241,7 +241,7 @@ class Forecast:
 
     def rvs(self, size: int = 1, *, seed: int | np.random.Generator | None = None) -> Any:
         """`size` sample paths, on a new first axis. The same `seed` gives the same paths."""
-        each = len(self._panel) * self._predictive.steps
+        each = self._predictive.draws_in_a_path
         if whole_number(size, "size", 1) * each > MAX_DRAWS:
             raise InputError(
                 f"size = {size:,} asks for {size * each:,} counts, above the limit of "
@@ -306,6 +306,17 @@ class Forecast:
         }
         return with_ids(columns, self._panel, rows)
 
+    def _warn_of_hidden_messages(self) -> None:
+        """For a table that has no column for them. Each kind of remark is shown once."""
+        remarks = [each for each in self._remarks if each.kind != caveats.METHOD]
+        examples: dict[str, str] = {}
+        for row, kind, text in remarks:
+            named = text if self._panel.single else f"{self._panel.name(row)!r}: {text}"
+            examples.setdefault(kind or text, named)
+        counts = {"with a message that it cannot show": len({each.row for each in remarks})}
+        detail = f"{'; '.join(examples.values())}. The usual table has every message"
+        warn_of("the long table", len(self._panel), counts, detail)
+
     def _long_table(self, quantiles: Any, levels: Any) -> Columns:
         wanted = sorted({round(q, 12) for q in quantile_columns(quantiles, levels).values()})
         values = np.moveaxis(self._quantiles(wanted), 0, -1).ravel()
@@ -320,6 +331,10 @@ class Forecast:
             "output_type_id": np.tile(wanted, self._mean.size),
             "value": values,
         }
+        if self._summed:
+            spans = [f"total of steps 1 to {last}" for last in self._steps().ravel()]
+            columns["target"] = np.repeat(np.array(spans, object), len(wanted))
+        self._warn_of_hidden_messages()
         rows = np.repeat(np.arange(len(self._panel)), self._mean.shape[1] * len(wanted))
         return with_ids(columns, self._panel, rows)
 
@@ -333,6 +348,8 @@ class Forecast:
         """One row for each series and step, with these quantiles and intervals at these levels.
 
         With `long` there is a row for each quantile too, in the columns that hubverse uses.
+        Those have no place for a caveat, which a warning gives instead. A total's rows say what
+        they are in one more column, `target`.
         """
         table = (self._long_table if long else self._table)(quantiles, levels)
         return writing.to_frame(table, self._panel.frame_kind)

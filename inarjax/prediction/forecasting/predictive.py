@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -39,12 +39,21 @@ from inarjax.prediction.laws.mixtures import GivenFactor
 from inarjax.prediction.levels import Levels
 from inarjax.runtime.schedule import Rows, map_blocks
 
+T = TypeVar("T")
+
 _TABLES_AT_ONCE, _LAWS_AT_ONCE, _DRAWS_AT_ONCE = 1 << 23, 1 << 16, 1 << 22
 _CELLS_KEPT = 1 << 25  # between questions, for the whole panel
 
 # (laws, which one each query is about, its count or level) -> answers, on the last axis.
 # Or the name of such a method of the laws.
 Question = Callable[[Laws, Rows, np.ndarray], Any] | Literal["pmf", "cdf", "sf", "ppf", "mode"]
+
+
+class Memo(dict[Any, T]):
+    """What can be computed again. It holds closures, so a pickle or a copy of it starts empty."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Memo, ()
 
 
 class ForecastMoments(NamedTuple):
@@ -78,11 +87,15 @@ class PredictiveLaws:
     leads: Int[np.ndarray, " series"] | None = None
     horizon: int = 0
     # By block of series, so that no history is filtered, and no path drawn, a second time.
-    _kept: dict[bytes, list[ForecastMethod]] = field(default_factory=dict, init=False, repr=False)
+    _kept: Memo[list[ForecastMethod]] = field(default_factory=Memo, init=False, repr=False)
 
     @property
     def copies(self) -> int:
         return 1 if self.draws is None else self.draws.shape[1]
+
+    @property
+    def draws_in_a_path(self) -> int:
+        return len(self.estimates) * self.steps
 
     def take(self, rows: Rows) -> PredictiveLaws:
         return replace(

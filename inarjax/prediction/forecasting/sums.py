@@ -24,7 +24,7 @@ from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting import caveats
 from inarjax.prediction.forecasting.by_factor import SIMULATED
 from inarjax.prediction.forecasting.caveats import Remark
-from inarjax.prediction.forecasting.predictive import PredictiveLaws
+from inarjax.prediction.forecasting.predictive import Memo, PredictiveLaws
 from inarjax.prediction.forecasting.series_laws import SeriesLaws
 from inarjax.prediction.history import closed_cells
 from inarjax.prediction.laws.inversion import Laws
@@ -147,9 +147,7 @@ class GroupLaws(PredictiveLaws):
 
     members: PredictiveLaws
     groups: Groups
-    _sums: dict[tuple[bytes, bool], SeriesLaws] = field(
-        default_factory=dict, init=False, repr=False
-    )
+    _sums: Memo[SeriesLaws] = field(default_factory=Memo, init=False, repr=False)
 
     @classmethod
     def of(cls, members: PredictiveLaws, groups: Groups, outline: Panel) -> GroupLaws:
@@ -170,6 +168,10 @@ class GroupLaws(PredictiveLaws):
             np.maximum.at(leads := np.ones(len(outline), int), groups, members.leads)
         steps, tol = members.steps, members.tol
         return cls(estimates, steps, tol, leads=leads, members=members, groups=groups)
+
+    @property
+    def draws_in_a_path(self) -> int:
+        return self.members.draws_in_a_path
 
     def take(self, rows: Rows) -> GroupLaws:
         places = np.full(len(self.estimates) + 1, -1)
@@ -211,9 +213,11 @@ class GroupLaws(PredictiveLaws):
             result.remarks.append(
                 Remark(int(block[at]), caveats.MISSING if len(missing) else kind, text)
             )
-        note = SIMULATED if members.estimates.factor else INDEPENDENT
-        several = (np.bincount(groups, minlength=len(block)) > 1) | (note == SIMULATED)
-        result.remarks.extend(Remark(row, "", note) for row in block[several].tolist())
+        if members.estimates.factor:
+            result.remarks.extend(Remark(row, caveats.METHOD, SIMULATED) for row in block.tolist())
+        else:
+            several = np.bincount(groups, minlength=len(block)) > 1
+            result.remarks.extend(Remark(row, "", INDEPENDENT) for row in block[several].tolist())
         return result
 
     def _laws(self, block: Rows, total: bool) -> Iterator[SeriesLaws]:
@@ -228,7 +232,7 @@ class GroupLaws(PredictiveLaws):
     ) -> Float[np.ndarray, "count series steps"]:
         """Of the members, a few at a time. Steps beyond a member's lead time add nothing."""
         members, parts = self._members, []
-        for batch in batches(np.full(count, len(self.groups) * self.steps), 4 * _CELLS_AT_ONCE):
+        for batch in batches(np.full(count, self.draws_in_a_path), 4 * _CELLS_AT_ONCE):
             drawn = members.paths(len(range(count)[batch]), rng).swapaxes(0, 1)
             parts.append(added_up(drawn, self.groups, len(self.estimates)).swapaxes(0, 1))
         return np.concatenate(parts)
