@@ -1,61 +1,101 @@
-"""Choosing a pooled fit by its evidence: the family, and whether the constants are tied."""
+"""Choosing a pooled fit by its evidence: the family, and whether the constants are tied.
+
+Beside a level, a series' mean has a constant part. The constants are
+
+- tied, if their spread is held at its least, so that the levels must tell the series apart;
+- untied, if the evidence chooses their spread;
+- their own, if each is drawn toward a share of its series' mean count, not toward the others.
+
+Tied ones are searched first. If untied ones then prove better, the result has their own: drawing
+them to the panel's would cut the stock of the few large items, which matter most.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
+from typing import NamedTuple
 
-from inarjax.joint.map_reduce import MapReduce
+from inarjax.joint.map_reduce import MapReduce, summed
 from inarjax.joint.pilot import outlying_constants, pilot_sample, start_from, widened
 from inarjax.joint.pooling import Pooled, pool
 from inarjax.joint.roles import Roles
 from inarjax.joint.starts import start_for
 from inarjax.models.model import Model
 
-Choice = tuple[Model, Pooled] | None
-
+# This changes a result.
 _DECISIVE = 3.0  # a sample's gain in evidence, which chance gives less than once in a hundred
 
 
-def _compared(candidates: Mapping[Model, Roles], blocks: MapReduce, rough: bool = False) -> Choice:
-    first = chosen = next(iter(candidates))
-    best: Pooled | None = None
-    search, tied = partial(pool, rough=rough), True
-    for model, roles in candidates.items():
-        for each in (roles, roles.untied)[not tied :]:
-            start = partial(start_for, model, chosen)
-            if best is None:
-                found = search(model, each, blocks, start)
-            else:
-                found = search(model, each, best.blocks, start, best.prior, best.evidence)
-            price = model.size - chosen.size + rough * _DECISIVE
-            if found and (best is None or found.evidence - price > best.evidence):
-                best, chosen, tied = found, model, each == roles
-            if not (found and found.held_back and model == first):
-                break
-    if best is not None and not tied:
-        # The series keep levels of their own. Drawing those to the panel's would cut the stock
-        # of the few large items, which matter most.
-        own, start = best.prior.roles.with_own(chosen.intercept), partial(start_for, chosen, chosen)
-        best = search(chosen, own, best.blocks, start, best.prior) or best
-    return best and (chosen, best)
+class Choice(NamedTuple):
+    model: Model
+    fit: Pooled
+
+
+def _challenged(
+    best: Choice | None, model: Model, roles: Roles, blocks: MapReduce, rough: bool
+) -> tuple[Choice | None, Pooled | None]:
+    """The better of the `best` so far and a fit with these roles; and that fit."""
+    if best is None:
+        fit = pool(model, roles, blocks, partial(start_for, model, model), rough=rough)
+        return fit and Choice(model, fit), fit
+    start = partial(start_for, model, best.model)
+    fit = pool(model, roles, best.fit.blocks, start, best.fit.prior, best.fit.evidence, rough=rough)
+    price = model.size - best.model.size  # as in AIC
+    if rough:
+        price += _DECISIVE
+    if fit and fit.evidence - price > best.fit.evidence:
+        return Choice(model, fit), fit
+    return best, fit
+
+
+def _with_own_constants(best: Choice, rough: bool) -> Choice:
+    model, fit = best
+    roles = fit.prior.roles.with_own(model.intercept)
+    own = pool(model, roles, fit.blocks, partial(start_for, model, model), fit.prior, rough=rough)
+    return Choice(model, own or fit)
+
+
+def _compared(
+    candidates: Mapping[Model, Roles], blocks: MapReduce, rough: bool = False
+) -> Choice | None:
+    """The first model settles whether the constants are tied, and the others follow it."""
+    (first, roles), *others = candidates.items()
+    best, fit = _challenged(None, first, roles, blocks, rough)
+    if fit and fit.held_back:
+        best, _ = _challenged(best, first, roles.untied, blocks, rough)
+    untied = best is not None and best.fit.prior.roles != roles
+    for model, roles in others:
+        best, _ = _challenged(best, model, roles.untied if untied else roles, blocks, rough)
+    if best is not None and best.fit.prior.roles != candidates[best.model]:
+        return _with_own_constants(best, rough)
+    return best
+
+
+def _from_a_pilot(
+    model: Model, roles: Roles, blocks: MapReduce, sample: MapReduce
+) -> Choice | None:
+    """One search of the whole panel in place of three, if a sample shows untied constants.
+
+    None also if a constant is outlying. It can then have a second, higher mode farther out, which
+    only the search for untied constants leads to.
+    """
+    pilot = _compared({model: roles}, sample, rough=True)
+    if pilot is None or not pilot.fit.prior.roles.field("own").any():
+        return None
+    prior = pilot.fit.prior
+    fit = pool(model, prior.roles, blocks, partial(start_from, prior, model), widened(prior))
+    if fit is None or summed(fit.blocks, partial(outlying_constants, fit.prior)):
+        return None
+    return Choice(model, fit)
 
 
 def best_pooled(
     candidates: Mapping[Model, Roles], blocks: MapReduce, series: int, counts: int
-) -> Choice:
-    """None if no start gives every series a positive probability.
-
-    Untied constants take three searches, of which two only show that they are needed. In a large
-    panel a sample can show that, and give the third its start. But an outlying constant can have
-    a second, higher mode farther out, which only the search for untied constants leads to.
-    """
+) -> Choice | None:
+    """None if no start gives every series a positive probability."""
     (model, roles), *others = candidates.items()
-    if roles.untied != roles and not others and (sample := pilot_sample(blocks, series, counts)):
-        pilot = _compared(candidates, sample, rough=True)
-        if pilot and (prior := pilot[1].prior).roles.field("own").any():
-            start = partial(start_from, prior, model)
-            found = pool(model, prior.roles, blocks, start, widened(prior))
-            if found and not found.blocks.each(partial(outlying_constants, found.prior))[1]:
-                return model, found
-    return _compared(candidates, blocks)
+    may_untie = roles.untied != roles
+    sample = pilot_sample(blocks, series, counts) if may_untie and not others else None
+    piloted = sample and _from_a_pilot(model, roles, blocks, sample)
+    return piloted or _compared(candidates, blocks)

@@ -24,18 +24,20 @@ Sums = TypeVar("Sums")
 
 @dataclass(frozen=True)
 class Part:
-    """A block of series. `origin` tells the caller which they are.
+    """A block of series.
 
-    `outbreaks` marks the counts that were taken out of the sample as such. `searched` is what a
-    search leaves for the next one. A sample is evaluated as rows of the block it was `drawn_from`,
-    so that both have the same compiled programs.
+    Attributes:
+        origin: Tells the caller which series they are.
+        found: Their estimates, once a search has ended.
+        outbreaks: The counts that were taken out of the sample as such.
+        drawn_from: For a pilot's sample, the block and its rows there. It is evaluated as those,
+            so that both have the same compiled programs.
     """
 
     sample: Sample
     origin: Any = None
     found: Optimum | None = None
     outbreaks: Bool[np.ndarray, "n time"] | None = None
-    searched: Any = None
     drawn_from: tuple[Sample, Rows] | None = None
 
 
@@ -46,7 +48,16 @@ def added(parts: Sequence[Sums]) -> Sums:
 class MapReduce(Protocol):
     """Blocks never change: a step gives new ones, so a line search can go back to the old."""
 
-    def each(self, step: Callable[[Any], tuple[Any, Sums]]) -> tuple[MapReduce, Sums]: ...
+    def each(self, step: Callable[[Any], tuple[Any, Sums]]) -> tuple[MapReduce, Sums]:
+        """`step` takes a block, and returns a new one and a tree of arrays to add up."""
+
+
+def mapped(blocks: MapReduce, change: Callable[[Any], Any]) -> MapReduce:
+    return blocks.each(lambda block: (change(block), None))[0]
+
+
+def summed(blocks: MapReduce, measure: Callable[[Any], Sums]) -> Sums:
+    return blocks.each(lambda block: (None, measure(block)))[1]
 
 
 @dataclass(frozen=True)

@@ -18,12 +18,15 @@ from inarjax.joint.starts import rough_params, volumes
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
 
-# In shorter series the search's path decides which local mode each of them finds.
-_LONG = 500
-_FEWEST_SERIES, _LEAST_SHARE, _MOST_SHARE = 96, 1 / 32, 1 / 4
+# These change a result, within the search's tolerance or by a neighbouring spread.
+_LONG = 500  # counts. In shorter series the search's path decides which local mode each finds.
+_FEWEST_SERIES = 96  # in a sample: enough to know a spread to a tenth
+_LEAST_SHARE = 1 / 32  # of the panel. A smaller sample would save no more.
+_MOST_SHARE = 1 / 4  # with a larger one, its three searches cost what they save
 _ROUGHNESS = 0.3  # about the error of a moment estimate, on the scale of the search
-_WIDER, _NARROWEST = 2**0.5, 2.0**-6
-_NEARLY_OUTLYING = 3.0  # standard deviations of the prior
+_WIDER = 2**0.5  # two of the steps between `SPREADS`, for the sample's error
+_NARROWEST = 2.0**-6  # for a spread that the sample found to be 0, and the whole panel may not
+_NEARLY_OUTLYING = 3.0  # standard deviations of the prior, which widens at 4
 
 
 def _drawn(share: float, part: Part) -> tuple[Part, int]:
@@ -45,8 +48,9 @@ def pilot_sample(blocks: MapReduce, series: int, counts: int) -> MapReduce | Non
 
 def start_from(pilot: Prior, model: Model, part: Part) -> Vectors:
     """The pilot's centres. Each law starts from its moments, shrunk toward those."""
-    y, law = pilot.centres(np.log(volumes(part.sample))), model.split(np.arange(model.size))[1]
+    y = pilot.centres(np.log(volumes(part.sample)))
     rough = pilot.roles.from_params(rough_params(model, part.sample))
+    law = model.split(np.arange(model.size))[1]
     variances = np.minimum(pilot.spreads, pilot.roles.field("most"))[law, None] ** 2
     y[law] += (rough - y)[law] * variances / (variances + _ROUGHNESS**2)
     return pilot.roles.to_params(y)[0]
@@ -54,14 +58,16 @@ def start_from(pilot: Prior, model: Model, part: Part) -> Vectors:
 
 def widened(pilot: Prior) -> Prior:
     """A spread that starts too narrow can stay so, by taking its widest series for outliers."""
-    spreads, banded = pilot.spreads * _WIDER, pilot.roles.banded
+    spreads = pilot.spreads * _WIDER
+    banded = pilot.roles.banded
     spreads[banded] = spreads[banded].clip(_NARROWEST)
     return replace(pilot, spreads=spreads, season=pilot.season.clip(_NARROWEST))
 
 
-def outlying_constants(prior: Prior, part: Part) -> tuple[None, int]:
+def outlying_constants(prior: Prior, part: Part) -> int:
     assert part.found is not None
-    roles, centres = prior.roles, prior.centres(np.log(volumes(part.sample)))
-    own = roles.field("own")
-    distances = abs(roles.from_params(part.found.params) - centres)[own] / roles.field("most")[own]
-    return None, int(np.count_nonzero(distances > _NEARLY_OUTLYING))
+    centres = prior.centres(np.log(volumes(part.sample)))
+    deviations = prior.roles.from_params(part.found.params) - centres
+    own = prior.roles.field("own")
+    distances = abs(deviations[own]) / prior.roles.field("most")[own]
+    return int(np.count_nonzero(distances > _NEARLY_OUTLYING))

@@ -10,6 +10,9 @@ normal prior with standard deviations `spreads`. The seasonal centres have one a
 Newton's method finds it. The Hessian has an arrow shape, so a Schur complement eliminates the
 deviations series by series, and a step costs time linear in the panel. Between steps, each spread
 moves to where Laplace's approximation of the evidence is highest: this is empirical Bayes.
+
+This module decides when to step, to change the spreads and to stop. `pooled_step` makes one step,
+from the series' side in `pooled_block` and the panel's in `prior`.
 """
 
 from __future__ import annotations
@@ -18,281 +21,167 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import methodcaller
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from inarjax.joint.map_reduce import MapReduce, Part
-from inarjax.joint.prior import Prior, Quadratic, Volumes
+from inarjax.joint.map_reduce import MapReduce, Part, mapped
+from inarjax.joint.pooled_block import TOLERANCE, PooledBlock, Start
+from inarjax.joint.pooled_step import Move, NewtonStep
+from inarjax.joint.prior import Prior
 from inarjax.joint.roles import WIDE_SPREAD, Roles
-from inarjax.joint.shrinkage import Posterior
-from inarjax.joint.starts import start_for, volumes
-from inarjax.likelihood.derivatives import Derivatives
-from inarjax.likelihood.prepared import Prepared
-from inarjax.likelihood.sample import Sample
+from inarjax.joint.starts import start_for
 from inarjax.models.model import Model
-from inarjax.models.status import Status
-from inarjax.numerics import linalg
 from inarjax.numerics.linalg import Vectors
-from inarjax.optimize.optimum import STOPPED_SHORT, Optimum
-from inarjax.runtime.schedule import Rows
 
-Each = Float[np.ndarray, " n"]
-
-TOLERANCE = 0.04  # the squared distance to the mode, in standard errors
-_MOST_STEPS = 100
+# These change a result.
+_MOST_STEPS = 100  # several times what a search needs. After them the status is `not_converged`.
 # The factors by which the spreads may change, in turn. They narrow, so that the changes end.
-_REACHES = 4, 4, 4, 2, 2, 2, 1.5, 1.5
-# Far from the mode the Hessian misleads, and BHHH's outer products of the scores are safer.
+_REACHES = (4, 4, 4, 2, 2, 2, 1.5, 1.5)
+# Far from the mode the Hessian misleads, and BHHH's outer products of the scores are safer. They
+# serve a cold start's first steps, and the step after one that the line search had to cut short.
 _BHHH_STEPS = 3
-_LONGEST_STEP = 1.5
-# Beyond this many standard deviations the prior widens, so that a wild series pulls on no other.
-_OUTLYING = 4.0
-_FAR_OUT = 3.0
-_SMALL_COUNT = 10.0  # on average. The alpha that such a panel shares leaves few survivors.
-
-
-class _Evaluation(NamedTuple):
-    """The last of a search. Another search often starts there, with another prior."""
-
-    sample: Sample
-    prepared: Prepared
-    y: Vectors
-    derivatives: Derivatives
-
-    @staticmethod
-    def of(model: Model, part: Part) -> _Evaluation | None:
-        last = part.searched
-        same = last and last.sample is part.sample and last.prepared.objective.model == model
-        return last if same else None
-
-
-def _prepared(model: Model, sample: Sample) -> Prepared:
-    prepared = Prepared.of(model, sample, score_products=True)
-    return prepared.expecting_few_survivors() if volumes(sample).mean() < _SMALL_COUNT else prepared
-
-
-@dataclass(frozen=True)
-class _PooledBlock:
-    """Some series at the point `y`, on the scales of the roles. The rest is found in this order.
-
-    Attributes:
-        rows: Those of the series in what is `prepared`.
-        volumes: The log of each series' mean count.
-        damping: The share of its own Newton step that each series takes.
-        derivatives: Of the log-likelihoods in `y`.
-        spreads: Each series' prior standard deviations: the panel's, or wider for an outlier.
-        posterior: The normal approximation for the deviations.
-        step: Newton's step for the deviations.
-        decrement: Each series' squared Newton decrement, if the centres stayed.
-    """
-
-    part: Part
-    prepared: Prepared
-    rows: Rows
-    volumes: Volumes
-    y: Vectors
-    damping: Each
-    derivatives: Any = None
-    spreads: Any = None
-    posterior: Any = None
-    step: Any = None
-    decrement: Any = None
-
-    @classmethod
-    def of(
-        cls, model: Model, roles: Roles, part: Part, start: Vectors
-    ) -> tuple[_PooledBlock, tuple]:
-        y, logs = roles.from_params(start), np.log(volumes(part.sample))
-        whole, rows = part.drawn_from or (part.sample, np.arange(len(logs)))
-        last = _Evaluation.of(model, part)
-        prepared = last.prepared if last else _prepared(model, whole)
-        return cls(part, prepared, rows, logs, y, np.ones(len(rows))), Prior.sums_for_start(y, logs)
-
-    def at(self, y: Vectors, roles: Roles, bhhh: bool) -> _PooledBlock:
-        params, first, second = roles.to_params(y)
-        objective = replace(self.prepared.objective, score_products=bhhh)
-        derivatives = Derivatives(params[0], params, linalg.outer(params, params))
-        if len(self.rows):  # a block may give a sample none
-            derivatives = replace(self.prepared, objective=objective)(self.rows, params)
-        hessian = derivatives.hessian * linalg.outer(first, -first if bhhh else first)
-        if not bhhh:
-            linalg.diagonal(hessian)[:] += derivatives.gradient * second
-        return replace(
-            self,
-            y=y,
-            derivatives=Derivatives(derivatives.value, derivatives.gradient * first, hessian),
-        )
-
-    def started(self, prior: Prior, bhhh: bool) -> tuple[_PooledBlock, int]:
-        centres = prior.centres(self.volumes)
-        spreads, deviations = prior.spreads[:, None], self.y - centres
-        # A start is only rough, so it is taken for an outlier only if it is very far out.
-        limit = np.where(abs(deviations) > _FAR_OUT, np.inf, _OUTLYING * spreads)
-        y = centres + np.where(
-            spreads > 0, np.clip(deviations, -limit, limit) if bhhh else deviations, 0
-        )
-        last = _Evaluation.of(self.prepared.objective.model, self.part)
-        if not bhhh and last and np.allclose(last.y, y, 0, 1e-12):
-            block = replace(self, y=y, derivatives=last.derivatives)
-        else:
-            block = self.at(y, prior.roles, bhhh)
-        return block, int(np.count_nonzero(~block.finite))
-
-    @property
-    def finite(self) -> np.ndarray:
-        return np.isfinite(
-            self.derivatives.value
-            + self.derivatives.gradient.sum(0)
-            + self.derivatives.hessian.sum((0, 1))
-        )
-
-    def _gradient_at_centre(self, prior: Prior) -> Vectors:
-        deviations = self.y - prior.centres(self.volumes)
-        return self.derivatives.gradient + linalg.apply(self.posterior.information, deviations)
-
-    def _penalty(self, prior: Prior) -> Each:
-        scaled = (self.y - prior.centres(self.volumes)) / np.where(
-            self.spreads > 0, self.spreads, np.inf
-        )
-        return (scaled**2).sum(0) / 2
-
-    def conditioned(self, prior: Prior) -> tuple[_PooledBlock, Quadratic]:
-        outlying = abs(self.y - prior.centres(self.volumes)) / _OUTLYING
-        spreads = np.maximum(prior.spreads[:, None], outlying) * (prior.spreads[:, None] > 0)
-        posterior = Posterior.of(-self.derivatives.hessian, spreads)
-        block = replace(self, spreads=spreads, posterior=posterior)
-        gradient = posterior.schur_gradient(block._gradient_at_centre(prior))
-        return block, prior.summed(gradient, posterior.schur_information, self.volumes)
-
-    def evidence_of_spreads(self, prior: Prior) -> tuple[_PooledBlock, np.ndarray]:
-        deviations, which = self.y - prior.centres(self.volumes), prior.roles.banded
-        each = self.posterior.evidence(
-            self._gradient_at_centre(prior), self.spreads, deviations, which
-        )
-        ordinary = (self.spreads <= prior.spreads[:, None])[which, None]
-        return self, each.sum(2, float, where=ordinary)
-
-    def evidence(self, prior: Prior) -> tuple[_PooledBlock, float]:
-        total = (
-            self.derivatives.value - self._penalty(prior) + self.posterior.log_volume(self.spreads)
-        )
-        return self, total.sum()
-
-    def with_step(self, prior: Prior, ahead: Prior) -> tuple[_PooledBlock, tuple[float, float]]:
-        """With the step of the deviations; and its decrement if the centres stayed."""
-        deviations = self.y - prior.centres(self.volumes)
-        own, step = (
-            self.posterior.mode(self._gradient_at_centre(each)) - deviations
-            for each in (prior, ahead)
-        )
-        # Only a series' own part is damped: without following the centres, the step is not uphill.
-        step -= (1 - self.damping) * own
-        own = np.where(self.spreads > 0, own, 0)
-        decrement = linalg.dot(own, linalg.apply(self.posterior.information, own))
-        decrement = abs(
-            decrement + ((own / np.where(self.spreads > 0, self.spreads, 1)) ** 2).sum(0)
-        )
-        block = replace(self, step=step, decrement=decrement)
-        return block, (decrement.sum(), int(np.count_nonzero(~(decrement < TOLERANCE))))
-
-    def moved(
-        self, prior: Prior, trial: Prior, length: float, bhhh: bool
-    ) -> tuple[_PooledBlock, float]:
-        """And the gain in the log-posterior. A series that overshot is damped next time."""
-        longest = abs(self.step * (self.spreads > 0)).max(0) * length
-        step = self.step * (length / np.maximum(longest / _LONGEST_STEP, 1))
-        deviations = np.where(self.spreads > 0, self.y - prior.centres(self.volumes) + step, 0)
-        later = self.at(trial.centres(self.volumes) + deviations, prior.roles, bhhh)
-        gain, change = (
-            np.where(later.finite, later.derivatives.value - self.derivatives.value, -np.inf),
-            later.y - self.y,
-        )
-        slope = self.derivatives.gradient - linalg.apply(self.posterior.information, change) / 2
-        overshot = gain - linalg.dot(change, slope) < -(self.decrement + 0.2) / 2
-        damping = np.where(overshot, self.damping / 2, np.minimum(2 * self.damping, 1))
-        gain -= later._penalty(trial) - self._penalty(prior)
-        return replace(later, damping=damping), gain.sum()
-
-    def finished(
-        self, prior: Prior, cov: np.ndarray, held: np.ndarray, settled: bool
-    ) -> tuple[Part, None]:
-        (params, first, _), posterior, size = (
-            prior.roles.to_params(self.y),
-            self.posterior,
-            len(self.y),
-        )
-        cov = posterior.total_cov(prior.centre_cov(cov, self.volumes)) * linalg.outer(first, first)
-        short = ~(self.decrement < TOLERANCE) | (not settled)
-        status = np.where(short, Status.NOT_CONVERGED, Status.OK)
-        message = np.where(short, np.array(STOPPED_SHORT, object), "")
-        no_error = held[:size, None] & (self.spreads == 0) | short
-        found = Optimum(params, self.derivatives.value, cov, no_error, status, message)
-        last = _Evaluation(self.part.sample, self.prepared, self.y, self.derivatives)
-        return replace(self.part, found=found, searched=last if settled else None), None
+_CUT_SHORT = 0.2  # the length of a step that was shortened twice
+# A series within a standard error of its mode adds about 1 to the decrement. This much more is
+# allowed, for the panel's own values and for chance in a small panel.
+_MARGIN = 10
+_ROUGH_DECREMENT = 0.5  # for each series: enough to compare fits, once the last step is allowed for
+_OPTIMISM = 4  # a search is given up only if so many times the promised gain would not do
 
 
 class Pooled(NamedTuple):
-    """`blocks` holds the parts with what was found. `errors` are those of the prior's values."""
+    """A pooled fit.
+
+    Attributes:
+        blocks: The parts, with what was found for their series.
+        errors: The standard errors of the prior's values.
+        evidence: Laplace's approximation to the log of the marginal likelihood.
+        held_back: Whether a spread would grow if its role allowed.
+    """
 
     blocks: MapReduce
     prior: Prior
     errors: Float[np.ndarray, " k+slopes"]
     evidence: float
-    held_back: bool  # a spread would grow if its role allowed
+    held_back: bool
 
 
-class _NewtonStep(NamedTuple):
-    """Newton's step from `prior`, and its squared Newton decrement: for the panel, and in all."""
+class _State(NamedTuple):
+    """The search at a point.
 
-    blocks: MapReduce
-    prior: Prior
-    found: Quadratic
-    ahead: Prior
-    decrement: float
-    whole: float
-    unsettled: int
+    Attributes:
+        newton: The step from there.
+        steps: How many were taken.
+        bhhh: Whether the scores' outer products stand in for the Hessian there.
+        length: The share of the last step that was taken.
+        reaches: One for each change of the spreads that is still allowed.
+        stable: The spreads were reconsidered there and stayed, or can change no more.
+        dropped: A spread became 0 there.
+        hopeless: The evidence will not reach what it has to beat.
+    """
 
-    @classmethod
-    def of(cls, blocks: MapReduce, prior: Prior, found: Quadratic | None = None) -> _NewtonStep:
-        if found is None:
-            blocks, found = blocks.each(lambda block: block.conditioned(prior))
-        ahead, decrement = prior.stepped(found)
-        blocks, (own, unsettled) = blocks.each(lambda block: block.with_step(prior, ahead))
-        return cls(blocks, prior, found, ahead, decrement, decrement + own, unsettled)
+    newton: NewtonStep
+    steps: int
+    bhhh: bool
+    length: float
+    reaches: tuple[float, ...]
+    stable: bool = False
+    dropped: bool = False
+    hopeless: bool = False
 
-    @property
-    def evidence(self) -> float:
-        prior = self.prior  # the step may be sent away, and must not take all blocks along
-        return self.blocks.each(lambda block: block.evidence(prior))[1] - prior.penalty
 
-    def better_prior(self, reach: float) -> Prior:
-        """With better spreads, each within a factor `reach` of what it was."""
-        prior, ahead = self.prior.with_best_season(self.found, reach), self.ahead
-        if len(prior.roles.banded):
-            evidence = self.blocks.each(lambda block: block.evidence_of_spreads(ahead))[1]
-            prior = prior.with_best_spreads(evidence, reach)
-        return prior
+@dataclass(frozen=True)
+class _Search:
+    """For so many `series`, from a start that is `cold` unless an earlier fit gave it."""
 
-    def learned(self, reach: float) -> _NewtonStep:
-        prior = self.better_prior(reach)
-        same = (prior.spreads == self.prior.spreads).all()
-        return _NewtonStep.of(self.blocks, prior, self.found if same else None)
+    series: int
+    cold: bool
+    to_beat: float
+    rough: bool
 
-    def taken(self, bhhh: bool, drops: float) -> tuple[MapReduce, Prior, float]:
-        """As much of the step as gains, and how much that is.
+    def init(self, blocks: MapReduce, prior: Prior) -> _State:
+        newton = NewtonStep.at(blocks, prior)
+        return self._reconsidered(_State(newton, 0, self.cold, 1.0, _REACHES))
 
-        Where a spread has just become 0, the deviations that go cost some likelihood: up to
-        `drops` along with the step, and else whatever it is without one.
-        """
-        prior = self.prior
-        for length in (1, 0) if drops else 3.0 ** -np.arange(9):
-            trial = prior.toward(self.ahead, length)
-            later, gain = self.blocks.each(methodcaller("moved", prior, trial, length, bhhh))
-            if gain - (trial.penalty - prior.penalty) > (-drops - 1e-6 if length else -np.inf):
-                return later, trial, length or 1
-        return self.blocks, prior, 0
+    def step(self, state: _State) -> _State:
+        steps = state.steps + 1
+        early = self.cold and steps < _BHHH_STEPS
+        misled = state.length < _CUT_SHORT and not state.bhhh
+        bhhh = early or misled
+        move = self._move(state, bhhh)
+        newton = NewtonStep.at(move.blocks, move.prior)
+        return self._reconsidered(_State(newton, steps, bhhh, move.length, state.reaches))
+
+    def terminate(self, state: _State) -> bool:
+        converged = self.settled(state) and (self.rough or not state.newton.unsettled)
+        stalled = state.bhhh and state.length == 0  # even BHHH's step went nowhere
+        return converged or stalled or state.hopeless or state.steps == _MOST_STEPS
+
+    def settled(self, state: _State) -> bool:
+        """Whether the panel's values and spreads are final. That takes the exact Hessian."""
+        if state.bhhh:
+            return False
+        if self.rough:
+            return state.newton.decrement < _ROUGH_DECREMENT * self.series
+        return state.stable and state.newton.panel_decrement < TOLERANCE
+
+    def _move(self, state: _State, bhhh: bool) -> Move:
+        if not state.dropped:
+            return state.newton.line_search(bhhh)
+        # Deviations that fitted only noise had each gained half a chi-square on one degree.
+        allowed_loss = (self.series + _MARGIN) / 2
+        return state.newton.without_dropped_deviations(bhhh, allowed_loss)
+
+    def _reconsidered(self, state: _State) -> _State:
+        """With better spreads. Laplace's approximation can judge them only near the mode."""
+        newton = state.newton
+        near_the_mode = newton.decrement < self.series + _MARGIN
+        if near_the_mode and self._is_hopeless(newton):
+            return state._replace(hopeless=True)
+        if not state.reaches:
+            return state._replace(stable=True)
+        if not near_the_mode:
+            return state
+        better = newton.best_spreads(newton.prior, state.reaches[0])
+        before, after = newton.prior.all_spreads, better.all_spreads
+        if (after == before).all():
+            return state._replace(stable=True)
+        return state._replace(
+            newton=NewtonStep.at(newton.blocks, better),
+            reaches=state.reaches[1:],
+            dropped=((after == 0) & (before > 0)).any(),
+        )
+
+    def _is_hopeless(self, newton: NewtonStep) -> bool:
+        if self.to_beat == -np.inf:
+            return False
+        promised = newton.decrement / 2
+        return newton.evidence() + _OPTIMISM * promised + _MARGIN < self.to_beat
+
+    def result(self, state: _State) -> Pooled:
+        newton = state.newton
+        blocks, prior, quadratic = newton.blocks, newton.prior, newton.quadratic
+        own = prior.roles.field("own")
+        if own.any():  # such a centre comes from the series' counts, so it must not narrow an error
+            prior = replace(prior, spreads=np.where(own, WIDE_SPREAD, prior.spreads))
+            blocks, quadratic = blocks.each(methodcaller("under", prior))
+        cov, held = prior.cov(quadratic)
+        parts = mapped(blocks, methodcaller("finished", prior, cov, held, self.settled(state)))
+        errors = np.where(held, np.nan, np.sqrt(abs(np.diag(cov))))
+        evidence = newton.evidence()
+        if self.rough:  # the step that is left, and what it would gain
+            prior = replace(prior, values=newton.ahead.values)
+            evidence += newton.decrement / 2
+        return Pooled(parts, prior, errors, evidence, _is_held_back(newton))
+
+
+def _is_held_back(newton: NewtonStep) -> bool:
+    roles = newton.prior.roles
+    if roles.untied == roles or roles.field("own").any():
+        return False
+    freed = newton.best_spreads(replace(newton.prior, roles=roles.untied), _REACHES[0])
+    return bool((freed.spreads > roles.field("most")).any())
 
 
 def pool(
@@ -304,57 +193,31 @@ def pool(
     to_beat: float = -np.inf,
     rough: bool = False,
 ) -> Pooled | None:
-    """From `start`, which is near the mode if it comes from an `earlier` fit.
+    """The pooled fit of the parts in `blocks`.
 
-    None if that gives the data no probability, or if the evidence stays well below `to_beat`.
-    A `rough` search ends once the series are within a standard error of the mode, on average.
+    Args:
+        start: Gives a part's first parameters.
+        earlier: The prior of the fit that those come from, if any. Its spreads are tried first.
+        to_beat: The evidence of a rival.
+        rough: Stop once the series are within a standard error of the mode, on average.
+
+    Returns:
+        None if the start gives the data no probability, or the evidence stays well below `to_beat`.
     """
-    blocks, sums = blocks.each(lambda part: _PooledBlock.of(model, roles, part, start(part)))
-    prior, count, bhhh = Prior.near(roles, sums), sums[0], earlier is None
+    cold = earlier is None
+    blocks, sums = blocks.each(lambda part: Start.of(roles, part, start(part)))
+    prior = Prior.near(roles, sums)
     if earlier is not None:
-        prior = prior.like(earlier)
-    blocks, impossible = blocks.each(lambda block: block.started(prior, bhhh))
+        prior = prior.with_spreads_of(earlier)
+    blocks, impossible = blocks.each(partial(PooledBlock.at, model, prior, cold))
     if impossible:
         return None
-    reaches, length, settled = list(_REACHES), 1.0, False
-    for steps in range(_MOST_STEPS + 1):
-        newton, stable = _NewtonStep.of(blocks, prior), not reaches
-        if newton.whole < count + 10:
-            if to_beat > -np.inf and newton.evidence + 2 * newton.whole + 10 < to_beat:
-                return None
-            if reaches:
-                newton = newton.learned(reaches[0])
-                if not (stable := (newton.prior.amounts == prior.amounts).all()):
-                    del reaches[0]
-        settled = stable and newton.decrement < TOLERANCE and not bhhh
-        if rough and (settled := newton.whole < count / 2 and not bhhh):
-            break
-        if (settled and not newton.unsettled) or steps == _MOST_STEPS or (bhhh and not length):
-            break
-        early = earlier is None and steps + 1 < _BHHH_STEPS
-        bhhh = early or (length < 0.2 and not bhhh)
-        dropped = ((newton.prior.amounts == 0) & (prior.amounts > 0)).any()
-        blocks, prior, length = newton.taken(bhhh, dropped * (count / 2 + 5))
-    last, blocks, found = newton.prior, newton.blocks, newton.found
-    if (own := roles.field("own")).any():
-        last = replace(last, spreads=np.where(own, WIDE_SPREAD, last.spreads))
-        blocks, found = blocks.each(lambda block: block.conditioned(last))
-    cov, held = last.cov(found)
-    blocks = blocks.each(lambda block: block.finished(last, cov, held, settled))[0]
-    errors, loose = np.where(held, np.nan, np.sqrt(abs(np.diag(cov)))), roles.untied
-    held_back = (
-        loose != roles
-        and not own.any()
-        and bool(
-            (
-                newton._replace(prior=replace(last, roles=loose)).better_prior(4).spreads
-                > roles.field("most")
-            ).any()
-        )
-    )
-    if rough:  # the step that is left, and what it would gain
-        last = replace(last, values=newton.ahead.values)
-    return Pooled(blocks, last, errors, newton.evidence + rough * newton.whole / 2, held_back)
+
+    search = _Search(sums.count, cold, to_beat, rough)
+    state = search.init(blocks, prior)
+    while not search.terminate(state):
+        state = search.step(state)
+    return None if state.hopeless else search.result(state)
 
 
 def refitted(model: Model, found: Pooled, blocks: MapReduce) -> Pooled | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from inarjax.families.charts import EDGE_GAP
 from inarjax.joint.roles import Roles
@@ -18,9 +18,27 @@ from inarjax.optimize.step import newton_step
 Values = Float[np.ndarray, " k+slopes"]
 Volumes = Float[np.ndarray, " n"]
 
-_VOLUME_REACH = 2.5  # in standard deviations
-_FIRST_SEASON = 0.125
-_FLAT = 1e-4  # information below which a value is not determined at all
+# These change a result.
+_VOLUME_REACH = 2.5  # standard deviations of the log volume, which hold all but 1% of the series
+_FIRST_SEASON = 0.125  # a seasonal swing of an eighth: between none and a strong one
+_FLAT = 1e-4  # information below which a value is not determined at all: an error of 100
+_INVOLVED = 1e-2  # a value with this squared share in a flat direction is not determined either
+_ON_AN_EDGE = 1e-12  # a distance that only rounding leaves
+_OUT_OF_REACH = 1e9  # an edge that is farther away is none
+
+
+class StartSums(NamedTuple):
+    """Over the series, for regressing their starts y on their log volumes v."""
+
+    count: int
+    v: float
+    vv: float
+    y: Float[np.ndarray, " k"]
+    yv: Float[np.ndarray, " k"]
+
+    @classmethod
+    def of(cls, y: Vectors, volumes: Volumes) -> StartSums:
+        return cls(len(volumes), volumes.sum(), volumes @ volumes, y.sum(1), y @ volumes)
 
 
 class Quadratic(NamedTuple):
@@ -49,29 +67,22 @@ class Prior:
     season: Float[np.ndarray, " terms"]
 
     @classmethod
-    def near(cls, roles: Roles, sums: tuple) -> Prior:
-        """From `sums_for_start`, by least squares."""
-        count, volume, square, total, product = sums
-        middle = volume / count
-        slopes = (product - middle * total) / (square - middle * volume + 1)
-        values = np.clip(np.r_[total / count, slopes[roles.sloped]], *roles.bounds)
+    def near(cls, roles: Roles, sums: StartSums) -> Prior:
+        """By least squares. A ridge of 1 keeps the slopes finite if all volumes are alike."""
+        middle = sums.v / sums.count
+        slopes = (sums.yv - middle * sums.y) / (sums.vv - middle * sums.v + 1)
+        values = np.clip(np.r_[sums.y / sums.count, slopes[roles.sloped]], *roles.bounds)
         season = np.full(len(roles.seasonal), _FIRST_SEASON)
-        reach = _VOLUME_REACH * np.sqrt(max(square / count - middle**2, 0))
+        reach = _VOLUME_REACH * np.sqrt(max(sums.vv / sums.count - middle**2, 0))
         return cls(roles, middle, reach, values, roles.field("spread").astype(float), season)
 
-    @staticmethod
-    def sums_for_start(y: Vectors, volumes: Volumes) -> tuple:
-        return len(volumes), volumes.sum(), volumes @ volumes, y.sum(1), y @ volumes
-
-    def like(self, other: Prior) -> Prior:
-        """With the spreads that another family's fit has learned for the parameters in both."""
-        known = dict(zip(other.roles.names, other.spreads, strict=True))
-        spreads = [known.get(*pair) for pair in zip(self.roles.names, self.spreads, strict=True)]
-        return replace(
-            self,
-            spreads=np.clip(spreads, *map(self.roles.field, ("least", "most"))),
-            season=other.season,
-        )
+    def with_spreads_of(self, other: Prior) -> Prior:
+        """Those that another fit has learned, for the parameters that both models have."""
+        learned = dict(zip(other.roles.names, other.spreads, strict=True))
+        own = zip(self.roles.names, self.spreads, strict=True)
+        spreads = [learned.get(name, spread) for name, spread in own]
+        spreads = np.clip(spreads, self.roles.field("least"), self.roles.field("most"))
+        return replace(self, spreads=spreads, season=other.season)
 
     def _relative(self, volumes: Volumes) -> Volumes:
         return np.clip(volumes - self.middle, -self.reach, self.reach)
@@ -83,23 +94,26 @@ class Prior:
         return centres
 
     def summed(self, gradient: Vectors, information: Matrices, volumes: Volumes) -> Quadratic:
-        """From each series' derivatives in its centres."""
-        sloped, v = self.roles.sloped, self._relative(volumes)
-        across, corner = information[:, sloped] @ v, information[np.ix_(sloped, sloped)] @ v**2
-        whole = np.block([[information.sum(2), across], [across.T, corner]])
+        """From each series' derivatives in its centres, which are linear in the values."""
+        sloped = self.roles.sloped
+        v = self._relative(volumes)
+        across = information[:, sloped] @ v
+        of_slopes = information[np.ix_(sloped, sloped)] @ v**2
+        whole = np.block([[information.sum(2), across], [across.T, of_slopes]])
         return Quadratic(np.r_[gradient.sum(1), gradient[sloped] @ v], whole)
 
-    def centre_cov(self, cov: np.ndarray, volumes: Volumes) -> Matrices:
+    def centre_cov(self, cov: Float[np.ndarray, "k+slopes k+slopes"], volumes: Volumes) -> Matrices:
         """The covariance of each series' centres, from that of the values."""
-        size, v = len(self.roles), self._relative(volumes)
-        pick = np.eye(size)[:, self.roles.sloped]
-        across, corner = cov[:size, size:] @ pick.T, pick @ cov[size:, size:] @ pick.T
-        return (
-            cov[:size, :size, None] + (across + across.T)[..., None] * v + corner[..., None] * v**2
-        )
+        size = len(self.roles)
+        v = self._relative(volumes)
+        placed = np.eye(size)[:, self.roles.sloped]
+        across = cov[:size, size:] @ placed.T
+        of_slopes = placed @ cov[size:, size:] @ placed.T
+        linear = (across + across.T)[..., None] * v
+        return cov[:size, :size, None] + linear + of_slopes[..., None] * v**2
 
     @property
-    def amounts(self) -> Float[np.ndarray, " k+terms"]:
+    def all_spreads(self) -> Float[np.ndarray, " k+terms"]:
         return np.r_[self.spreads, self.season]
 
     @property
@@ -110,6 +124,7 @@ class Prior:
 
     @property
     def penalty(self) -> float:
+        """Minus the log of the seasonal centres' prior density, but for a constant."""
         return float(self._precisions @ self.values**2) / 2
 
     @property
@@ -117,63 +132,79 @@ class Prior:
         """The seasonal terms that the panel as a whole does not show."""
         return np.isin(np.arange(len(self.values)), self.roles.seasonal[self.season == 0])
 
-    def with_best_season(self, found: Quadratic, reach: float) -> Prior:
-        if not len(terms := self.roles.seasonal):
+    def with_best_season(self, quadratic: Quadratic, reach: float) -> Prior:
+        """The seasonal centres are to the panel what deviations are to a series."""
+        terms = self.roles.seasonal
+        if not len(terms):
             return self
-        information, now = found.information[np.ix_(terms, terms)], self.values[terms, None]
-        gradient, spreads = found.gradient[terms, None] + information @ now, self.season[:, None]
+        information = quadratic.information[np.ix_(terms, terms)]
+        centres = self.values[terms, None]
+        gradient_at_0 = quadratic.gradient[terms, None] + information @ centres
+        spreads = self.season[:, None]
         posterior = Posterior.of(information[..., None], spreads)
-        evidence = posterior.evidence(gradient, spreads, now, np.arange(len(terms)))[..., 0]
+        evidence = posterior.evidence(gradient_at_0, spreads, centres, np.arange(len(terms)))
         bands = self.roles.field("band")[terms]
-        return replace(self, season=best_spreads(evidence, bands, self.season, reach))
+        return replace(self, season=best_spreads(evidence[..., 0], bands, self.season, reach))
 
     def with_best_spreads(
         self, evidence: Float[np.ndarray, "banded spreads"], reach: float
     ) -> Prior:
-        which, spreads = self.roles.banded, self.spreads.copy()
-        bands, least, most = (self.roles.field(name)[which] for name in ("band", "least", "most"))
-        evidence = np.where(
-            (least[:, None] <= SPREADS) & (most[:, None] >= SPREADS), evidence, -np.inf
-        )
-        spreads[which] = best_spreads(evidence, bands, spreads[which], reach)
+        banded = self.roles.banded
+        bands, least, most = (self.roles.field(name)[banded] for name in ("band", "least", "most"))
+        allowed = (least[:, None] <= SPREADS) & (most[:, None] >= SPREADS)
+        evidence = np.where(allowed, evidence, -np.inf)
+        spreads = self.spreads.copy()
+        spreads[banded] = best_spreads(evidence, bands, spreads[banded], reach)
         return replace(self, spreads=spreads)
 
     @property
     def _room_for_alphas(self) -> float:
         room = 1 - EDGE_GAP - self.values[: self.roles.lags].sum()
-        return room if room > 1e-12 else 0.0
+        return room if room > _ON_AN_EDGE else 0.0
 
-    def stepped(self, found: Quadratic) -> tuple[Prior, float]:
+    def _edges(
+        self, values: Values, free: Int[np.ndarray, " free"]
+    ) -> tuple[Float[np.ndarray, " edges"], Float[np.ndarray, "edges free"]]:
+        """The room to each bound of the `free` values and of the alphas' sum; and the normals."""
+        lower, upper = self.roles.bounds
+        room = np.r_[(values - lower)[free], (upper - values)[free]]
+        normals = np.r_[np.eye(len(free)), -np.eye(len(free))]
+        near = room < _OUT_OF_REACH
+        room = np.where(room > _ON_AN_EDGE, room, 0)
+        of_alphas = -1.0 * (free < self.roles.lags)
+        return np.r_[room[near], self._room_for_alphas], np.vstack([normals[near], of_alphas])
+
+    def stepped(self, quadratic: Quadratic) -> tuple[Prior, float]:
         """After Newton's step in the values; and its squared Newton decrement."""
-        (lower, upper), values = self.roles.bounds, np.where(self.dropped, 0, self.values)
-        gradient = found.gradient - found.information @ (values - self.values)
-        gradient, decrement = gradient - self._precisions * values, np.zeros(1)
-        if len(free := np.flatnonzero(~self.dropped & (lower < upper))):
-            information = (found.information + np.diag(self._precisions))[np.ix_(free, free)]
-            room = np.r_[(values - lower)[free], (upper - values)[free]]
-            edges, unit = np.flatnonzero(room < 1e9), np.eye(len(free))
-            room, normals = np.where(room > 1e-12, room, 0)[edges], np.r_[unit, -unit][edges]
-            lane = values[free, None], gradient[free, None], information[..., None]
-            room = np.r_[room, self._room_for_alphas][:, None]
-            normals = np.r_[normals, -1.0 * (free < self.roles.lags)[None]][..., None]
-            step, decrement = newton_step(*lane, room, normals, [])
+        lower, upper = self.roles.bounds
+        values = np.where(self.dropped, 0, self.values)
+        gradient = quadratic.gradient - quadratic.information @ (values - self.values)
+        gradient -= self._precisions * values
+        information = quadratic.information + np.diag(self._precisions)
+        free = np.flatnonzero(~self.dropped & (lower < upper))
+        decrement = np.zeros(1)
+        if len(free):
+            problem = values[free], gradient[free], information[np.ix_(free, free)]
+            one_lane = (each[..., None] for each in (*problem, *self._edges(values, free)))
+            step, decrement = newton_step(*one_lane, fixed=[])  # type: ignore[misc]
             values[free] += step[:, 0]
-        values = np.where(values - lower < 1e-12, lower, np.minimum(values, upper))
+        values = np.where(values - lower < _ON_AN_EDGE, lower, np.minimum(values, upper))
         return replace(self, values=values), float(decrement[0])
 
     def toward(self, other: Prior, length: float) -> Prior:
         values = other.values + (1 - length) * (self.values - other.values)
         return replace(self, values=np.where(self.dropped, 0, values))
 
-    def cov(self, found: Quadratic) -> tuple[np.ndarray, Bool[np.ndarray, " k+slopes"]]:
+    def cov(
+        self, quadratic: Quadratic
+    ) -> tuple[Float[np.ndarray, "k+slopes k+slopes"], Bool[np.ndarray, " k+slopes"]]:
         """Of the values; and which are held, on an edge or undetermined, and so have none."""
-        (lower, upper), information = (
-            self.roles.bounds,
-            found.information + np.diag(self._precisions),
-        )
-        held = self.dropped | (self.values <= lower) | (self.values >= upper - 1e-12)
+        lower, upper = self.roles.bounds
+        held = self.dropped | (self.values <= lower) | (self.values >= upper - _ON_AN_EDGE)
         held[: self.roles.lags] |= not self._room_for_alphas
         free = linalg.identity(len(held)) * ~held[:, None, None]
+        information = quadratic.information + np.diag(self._precisions)
         restricted = linalg.restrict(free, information[..., None])
         inverse, flat, _ = linalg.invert_where_curved(restricted, np.array([_FLAT]))
-        return linalg.transform(free, inverse)[..., 0], held | (linalg.diagonal(flat)[:, 0] > 1e-2)
+        undetermined = linalg.diagonal(flat)[:, 0] > _INVOLVED
+        return linalg.transform(free, inverse)[..., 0], held | undetermined

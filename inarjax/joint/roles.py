@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,6 +17,8 @@ from inarjax.numerics.linalg import Vectors
 
 NO_BAND = -1
 _TOP = 1 - EDGE_GAP
+
+# These change a result.
 # Each level has a range of discounts to itself, so that two cannot merge. The first of three is
 # the mean of the whole past.
 _DISCOUNTS: dict[int, list[Any]] = {
@@ -24,10 +26,12 @@ _DISCOUNTS: dict[int, list[Any]] = {
     2: [(0.8, _TOP), (0, 0.8)],
     3: [(_TOP, _TOP), (0.6, 0.99), (0, 0.6)],
 }
-_FARTHEST = 30.0  # on a log scale
+_FARTHEST = 30.0  # on a log scale: beyond any count, and far from overflow
+_STEEPEST = 3.0  # a slope in the log volume. Dispersions grow with at most its first power.
 # However alike the others are, a series must be able to show a size and a dispersion of its own.
 _LEAST_SPREAD = 2.0**-3.25
-WIDE_SPREAD = 2.0
+_SHAPE_SPREAD = 1.0  # where the search starts for a dispersion: series differ by a factor of e
+WIDE_SPREAD = 2.0  # and for a mean, where they differ by its square
 
 
 class Role(NamedTuple):
@@ -59,9 +63,12 @@ class Role(NamedTuple):
         low, high = self.stretched
         if np.isinf(low) and np.isinf(high):
             return y, 1 + 0 * y, 0 * y
-        if np.isinf(high - low):
-            rest = np.exp(y) * (1 if np.isinf(high) else -1)
-            return (low if np.isinf(high) else high) + rest, rest, rest
+        if np.isinf(high):
+            above = np.exp(y)
+            return low + above, above, above
+        if np.isinf(low):
+            below = np.exp(y)
+            return high - below, -below, -below
         share = 1 / (1 + np.exp(-y))
         slope = (high - low) * share / (1 + np.exp(y))
         return low + (high - low) * share, slope, slope * (1 - 2 * share)
@@ -70,13 +77,38 @@ class Role(NamedTuple):
         low, high = self.stretched
         if np.isinf(low) and np.isinf(high):
             return value
-        above, below = (np.log(np.maximum(each, EDGE_GAP)) for each in (value - low, high - value))
-        return below if np.isinf(low) else above if np.isinf(high) else above - below
+        log_above = np.log(np.maximum(value - low, EDGE_GAP))
+        log_below = np.log(np.maximum(high - value, EDGE_GAP))
+        if np.isinf(high):
+            return log_above
+        return log_below if np.isinf(low) else log_above - log_below
 
 
 def _shared(parameter: Parameter, lower: float) -> Role:
+    """One value for the whole panel, on the parameter's own scale."""
     gap = 0 if parameter.includes_lower or lower > parameter.lower else EDGE_GAP
     return Role(lower + gap, parameter.upper - EDGE_GAP)
+
+
+def _law_roles(model: Model, shared: Collection[str], first_band: int) -> Iterator[Role]:
+    """The first parameter sets the mean, and the others the shape. Each has a band to itself."""
+    parameters = model.law.parameters
+    at_poisson = model.family._poisson_at or [-np.inf] * (len(parameters) - 1)
+    for index, (each, poisson) in enumerate(zip(parameters, (-np.inf, *at_poisson), strict=True)):
+        # Underdispersion can cut the support short, and let one series veto the panel's values.
+        lower = max(each.lower, poisson) if each.lower < 0 else each.lower
+        stretched = lower, each.upper
+        role = Role(-_FARTHEST, _FARTHEST, stretched, first_band + index, least=_LEAST_SPREAD)
+        if each.name in shared:
+            yield _shared(each, lower)
+        elif index > 0:
+            yield role._replace(spread=_SHAPE_SPREAD, by_volume=True)
+        elif model.predictor.levels:
+            # A constant of each series' own can pass for a level, at a lower mode of the evidence.
+            # So the constants are tied together at first.
+            yield role._replace(spread=_LEAST_SPREAD, most=_LEAST_SPREAD)
+        else:
+            yield role._replace(spread=WIDE_SPREAD)
 
 
 @dataclass(frozen=True)
@@ -100,34 +132,27 @@ class Roles:
 
         In one cycle a series' drift would pass for a season, so `unrepeated` terms have no spread.
         """
-        alphas, betas = model.alphas(model.parameters), model.betas(model.parameters)
-        law, levels = model.law.parameters, model.predictor.levels
-        free = max(bands.values(), default=0) + 1
-        roles = [Role(0, _TOP) for _ in alphas]
+        first_band = max(bands.values(), default=0) + 1  # that no seasonal term has
+        roles = [Role(0, _TOP) for _ in model.lags]
         roles += [_shared(each, each.lower) for each in model.thinning.parameters]
-        poisson = (-np.inf, *(model.family._poisson_at or [-np.inf] * (len(law) - 1)))
-        for index, (each, at) in enumerate(zip(law, poisson, strict=True)):
-            # Underdispersion can cut the support short, and let one series veto the panel's values.
-            lower = max(each.lower, at) if each.lower < 0 else each.lower
-            spread = 1.0 if index else _LEAST_SPREAD if levels else WIDE_SPREAD
-            role = Role(-_FARTHEST, _FARTHEST, (lower, each.upper), free + index, spread)
-            role = role._replace(least=_LEAST_SPREAD, by_volume=index > 0)
-            # A constant of each series' own can pass for a level, at a lower mode of the evidence.
-            # So the constants are tied together at first.
-            role = role._replace(most=spread) if levels and not index else role
-            roles.append(_shared(each, lower) if each.name in shared else role)
-        for discounts in _DISCOUNTS.get(levels, ()):
-            roles += [Role(0), Role(*discounts)]
-        for index, each in enumerate(betas, start=free + len(law)):
-            role = Role(band=bands.get(each.name, index), seasonal=each.name in bands)
-            role = role._replace(most=0) if each.name in unrepeated else role
-            roles.append(Role() if each.name in shared else role)
+        roles += _law_roles(model, shared, first_band)
+        for discounts in _DISCOUNTS.get(model.predictor.levels, ()):
+            roles += [Role(lower=0), Role(*discounts)]  # a level's weight, and its discount
+        first_band += len(model.law.parameters)
+        for own_band, each in enumerate(model.betas(model.parameters), start=first_band):
+            if each.name in shared:
+                roles.append(Role())
+                continue
+            band = bands.get(each.name, own_band)
+            most = 0 if each.name in unrepeated else np.inf
+            roles.append(Role(band=band, most=most, seasonal=each.name in bands))
         for name, value in fixed.items():
             roles[model.names.index(name)] = Role(value, value)
-        return cls(model.names, tuple(roles), len(alphas))
+        return cls(model.names, tuple(roles), len(model.lags))
 
     @property
     def untied(self) -> Roles:
+        """With no limit on the spread of the constants."""
         each = (role._replace(most=np.inf) if role.least else role for role in self.each)
         return replace(self, each=tuple(each))
 
@@ -167,7 +192,7 @@ class Roles:
 
     @cached_property
     def bounds(self) -> Float[np.ndarray, "2 k+slopes"]:
-        slopes = np.outer([-3, 3], np.ones(len(self.sloped)))
+        slopes = np.outer([-_STEEPEST, _STEEPEST], np.ones(len(self.sloped)))
         return np.hstack([[self.field("lower"), self.field("upper")], slopes])
 
     def to_params(self, y: Vectors) -> Float[np.ndarray, "3 k n"]:

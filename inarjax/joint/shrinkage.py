@@ -10,11 +10,14 @@ from jaxtyping import Float, Int
 from inarjax.numerics import linalg
 from inarjax.numerics.linalg import Matrices, Vectors
 
-SPREADS = np.r_[0, 2.0 ** np.arange(-9, 3.1, 0.25)]  # the standard deviations that a prior may have
-_FIRST_SPREAD = 0.125
+# These change a result.
+# The standard deviations that a prior may have: 0, then 0.002 to 8 in steps of a fifth.
+SPREADS = np.r_[0, 2.0 ** np.arange(-9, 3.1, 0.25)]
+_FIRST_SPREAD = 0.125  # the most that a spread of 0 may become, as no factor would move it
 _TRUSTED = 2.0  # how far from where it was made a quadratic model is believed
-# In the marginal log-likelihood. The second is the price of having any spread, as in AIC.
-_WORTH_A_MOVE, _WORTH_A_SPREAD = 0.3, 1.0
+_MOST_WIDENING = 4  # a posterior variance so many times the prior's comes from a wrong curvature
+_WORTH_A_MOVE = 0.3  # in the evidence. Less is within Laplace's error, and would never settle.
+_WORTH_A_SPREAD = 1.0  # the price of having any, as in AIC
 
 
 class Posterior(NamedTuple):
@@ -33,16 +36,23 @@ class Posterior(NamedTuple):
 
     @classmethod
     def of(cls, information: Matrices, spreads: Vectors) -> Posterior:
+        """cov = S (I + S H S)^-1 S, where S has the spreads on its diagonal."""
         varying = np.flatnonzero(spreads.any(1))
-        own, scale = np.ix_(varying, varying), linalg.outer(spreads[varying], spreads[varying])
-        unit, scaled = linalg.identity(len(varying)), information[own] * scale
-        inverse, definite = linalg.invert(unit + scaled) if len(varying) else (scale, True)
-        if len(weak := np.flatnonzero(~(definite & (linalg.diagonal(inverse) < 4).all(0)))):
-            values, vectors = np.linalg.eigh(scaled[..., weak].T)
-            turned, information = vectors.swapaxes(1, 2), information.copy()
-            inverse[..., weak] = (vectors / (1 + abs(values))[:, None] @ turned).T
-            positive = (vectors * abs(values)[:, None] @ turned).T
-            information[np.ix_(varying, varying, weak)] = positive / scale[..., weak]
+        scale = linalg.outer(spreads[varying], spreads[varying])
+        if not len(varying):
+            return cls(varying, scale, information[:, varying], information)
+        scaled = information[np.ix_(varying, varying)] * scale
+        inverse, definite = linalg.invert(linalg.identity(len(varying)) + scaled)
+        sound = definite & (linalg.diagonal(inverse) < _MOST_WIDENING).all(0)
+        if len(unsound := np.flatnonzero(~sound)):
+            # These take the absolute values of their eigenvalues.
+            values, vectors = np.linalg.eigh(scaled[..., unsound].T)
+            values = abs(values)[:, None]
+            transposed = vectors.swapaxes(1, 2)
+            inverse[..., unsound] = (vectors / (1 + values) @ transposed).T
+            positive = (vectors * values @ transposed).T
+            information = information.copy()
+            information[np.ix_(varying, varying, unsound)] = positive / scale[..., unsound]
         cov = inverse * scale
         return cls(varying, cov, linalg.products(information[:, varying], cov), information)
 
@@ -77,18 +87,23 @@ class Posterior(NamedTuple):
     ) -> Float[np.ndarray, "m spreads n"]:
         """The marginal log-likelihood if one of the coordinates `which` had each of `SPREADS`.
 
-        The quadratic model was made `at` these deviations. See Tipping and Faul (2003).
+        Up to a constant it is (q^2 v / (1 + s v) - log(1 + s v)) / 2 for the variance v, where s
+        and q are the coordinate's information and score with the others integrated out (Tipping and
+        Faul, 2003). The quadratic model was made `at` these deviations.
         """
-        followed = (self.response * self.information[:, self.varying]).sum(1)
-        precision = (linalg.diagonal(self.information) - followed)[which]
-        alone = 1 / (1 - precision * spreads[which] ** 2).clip(1e-12)
-        precision, slope = precision * alone, self.schur_gradient(gradient)[which] * alone
-        slope -= precision * at[which]
-        precision = np.maximum(precision, abs(slope) / _TRUSTED)
-        slope += precision * at[which]
-        variances = SPREADS[:, None].astype(np.float32) ** 2
-        ratio = precision[:, None].astype(np.float32) * variances
-        return ((slope[:, None] ** 2 * variances) / (1 + ratio) - np.log1p(ratio)) / 2
+        explained = (self.response * self.information[:, self.varying]).sum(1)
+        s = (linalg.diagonal(self.information) - explained)[which]
+        q = self.schur_gradient(gradient)[which]
+        # So far the coordinate's own prior is in both.
+        without_prior = 1 / (1 - s * spreads[which] ** 2).clip(1e-12)
+        s, q = s * without_prior, q * without_prior
+        # A likelihood that is nearly linear there is bent, so that its peak is not too far away.
+        slope = q - s * at[which]
+        s = np.maximum(s, abs(slope) / _TRUSTED)
+        q = slope + s * at[which]
+        variances = SPREADS[:, None].astype(np.float32) ** 2  # single precision halves the time
+        ratio = s[:, None].astype(np.float32) * variances
+        return ((q[:, None] ** 2 * variances) / (1 + ratio) - np.log1p(ratio)) / 2
 
 
 def best_spreads(
@@ -97,15 +112,20 @@ def best_spreads(
     now: Float[np.ndarray, " k"],
     reach: float,
 ) -> Float[np.ndarray, " k"]:
-    """One for each band of coordinates. It stays as it is unless another is clearly better."""
+    """One for each band of coordinates. It stays as it is unless another is clearly better.
+
+    It may grow by a factor `reach`, shrink by the square of that, or become 0.
+    """
     found = now.copy()
     for band in np.unique(bands):
         members = np.flatnonzero(bands == band)
         spread = now[members[0]]
-        allowed = (spread * reach or _FIRST_SPREAD) >= SPREADS
-        allowed &= (spread / reach**2 <= SPREADS) | (SPREADS == 0)
+        most = spread * reach if spread else _FIRST_SPREAD
+        least = spread / reach**2
+        allowed = ((least <= SPREADS) & (most >= SPREADS)) | (SPREADS == 0)
         total = np.where(allowed, evidence[members].sum(0), -np.inf)
         total[0] += _WORTH_A_SPREAD
-        if total.max() > total[abs(SPREADS - spread).argmin()] + _WORTH_A_MOVE:
+        present = total[abs(SPREADS - spread).argmin()]
+        if total.max() > present + _WORTH_A_MOVE:
             found[members] = SPREADS[total.argmax()]
     return found

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from inarjax.families.base import Family
 from inarjax.numerics.interpreter import elementwise, is_plain
-from inarjax.numerics.lanes import Array, namespace
+from inarjax.numerics.lanes import Array, add_up, namespace, shared
 
 Partials = tuple[Array, list[Array], dict[tuple[int, int], Array]]
 
@@ -28,6 +28,11 @@ class Derivatives(NamedTuple):
     value: Float[Array, " n"]
     gradient: Float[Array, "k n"]
     hessian: Float[Array, "k k n"]
+
+    @property
+    def finite(self) -> Bool[Array, " n"]:
+        total = self.value + add_up(self.gradient) + add_up(add_up(self.hessian))
+        return namespace(total).isfinite(shared(total))
 
 
 def upper(size: int) -> list[tuple[int, int]]:

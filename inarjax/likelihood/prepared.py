@@ -147,6 +147,9 @@ class Prepared:
         """For another family on the same transitions."""
         return replace(self, objective=replace(self.objective, model=model))
 
+    def with_score_products(self, wanted: bool) -> Prepared:
+        return replace(self, objective=replace(self.objective, score_products=wanted))
+
     def expecting_few_survivors(self) -> Prepared:
         if not isinstance(self.objective, CompiledPeriodwise):
             return self
