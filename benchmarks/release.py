@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
-COMMIT = "7b32f66"
+COMMIT = "e11f082"
 TODAY = Path(__file__).parents[1]
 
 _SERVE = """

@@ -45,8 +45,8 @@ def stored(name):
     panel, _, count = name.partition(" x ")
     if name == "lumpy":
         x = lumpy(30_000)
-    elif name == "low":
-        x = ij.simulate("gp", [0.3, 1.0, 0.5], length=200, n_series=10_000, seed=0)
+    elif mu := {"low": 1.0, "mid": 10.0}.get(name):
+        x = ij.simulate("gp", [0.3, mu, 0.5], length=200, n_series=10_000, seed=0)
     elif name == "horse kicks":
         x = np.asarray(ij.horse_kicks().values)
     elif (x := real_panel(panel)) is None:

@@ -41,10 +41,13 @@ def paper_series(data_file):
 
 @pytest.fixture(autouse=True)
 def _no_earlier_jobs():
-    """Whether a job is compiled depends on those before it, which another test must not be."""
+    """Whether a job is compiled or checked depends on those before it, as a test must not."""
     from inarjax.optimize import effort
+    from inarjax.runtime import checks
 
     effort._spent.clear()
+    for memory in (checks._confirmed, checks._warned, checks._distrust):
+        memory.clear()
 
 
 @pytest.fixture
@@ -54,10 +57,11 @@ def compiled(monkeypatch):
 
 
 @pytest.fixture
-def optimised():
+def optimised(monkeypatch):
     """Compile as for users."""
     import jax
 
+    monkeypatch.setattr("inarjax.runtime.programs._programs", {})
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

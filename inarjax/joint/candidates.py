@@ -41,7 +41,7 @@ def _challenged(
         return fit and Choice(model, fit), fit
     start = partial(start_for, model, best.model)
     fit = pool(model, roles, best.fit.blocks, start, best.fit.prior, best.fit.evidence, rough=rough)
-    price = model.size - best.model.size  # as in AIC
+    price: float = model.size - best.model.size  # as in AIC
     if rough:
         price += _DECISIVE
     if fit and fit.evidence - price > best.fit.evidence:

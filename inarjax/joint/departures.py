@@ -19,7 +19,6 @@ from jaxtyping import Bool, Float
 
 from inarjax.joint.starts import successive_variance, volumes
 from inarjax.likelihood.sample import Sample
-from inarjax.likelihood.tiles import shifts
 from inarjax.models.innovations import Pgf
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
@@ -39,7 +38,7 @@ _MAY_LOSE = 3.0  # in log-likelihood: the pooled fit has more parameters
 def _one_step_means(model: Model, sample: Sample, params: Vectors) -> Float[np.ndarray, "n time"]:
     """With the innovations' mean taken as proportional to the law's first parameter."""
     own, shift = model.split(params)[1].copy(), 0.0
-    if (moved := shifts(model, sample, params)) is not None:
+    if (moved := sample.shift(model, params)) is not None:
         typical = np.log(volumes(sample))
         own[0], shift = typical, moved + (own[0] - typical)[:, None]
     means = Pgf(model.law, own).mean[:, None] * np.exp(shift)

@@ -15,14 +15,11 @@ import numpy as np
 from inarjax.joint.map_reduce import MapReduce, Part
 from inarjax.joint.prior import Prior
 from inarjax.joint.starts import rough_params, volumes
+from inarjax.likelihood import fast_paths
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
 
-# These change a result, within the search's tolerance or by a neighbouring spread.
-_LONG = 500  # counts. In shorter series the search's path decides which local mode each finds.
-_FEWEST_SERIES = 96  # in a sample: enough to know a spread to a tenth
-_LEAST_SHARE = 1 / 32  # of the panel. A smaller sample would save no more.
-_MOST_SHARE = 1 / 4  # with a larger one, its three searches cost what they save
+# These change a result.
 _ROUGHNESS = 0.3  # about the error of a moment estimate, on the scale of the search
 _WIDER = 2**0.5  # two of the steps between `SPREADS`, for the sample's error
 _NARROWEST = 2.0**-6  # for a spread that the sample found to be 0, and the whole panel may not
@@ -38,8 +35,8 @@ def _drawn(share: float, part: Part) -> tuple[Part, int]:
 
 def pilot_sample(blocks: MapReduce, series: int, counts: int) -> MapReduce | None:
     """None unless the series are long, and several times as many as a sample needs."""
-    share = max(_FEWEST_SERIES / series, _LEAST_SHARE)
-    if share > _MOST_SHARE or counts < _LONG * series:
+    share = fast_paths.pilot_share(series, counts)
+    if not share:
         return None
     sample, drawn = blocks.each(partial(_drawn, share))
     # Copies of one series are drawn together, or not at all.

@@ -213,7 +213,7 @@ def pool(
     if impossible:
         return None
 
-    search = _Search(sums.count, cold, to_beat, rough)
+    search = _Search(sums.series, cold, to_beat, rough)
     state = search.init(blocks, prior)
     while not search.terminate(state):
         state = search.step(state)

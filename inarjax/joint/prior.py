@@ -30,7 +30,7 @@ _OUT_OF_REACH = 1e9  # an edge that is farther away is none
 class StartSums(NamedTuple):
     """Over the series, for regressing their starts y on their log volumes v."""
 
-    count: int
+    series: int
     v: float
     vv: float
     y: Float[np.ndarray, " k"]
@@ -69,11 +69,11 @@ class Prior:
     @classmethod
     def near(cls, roles: Roles, sums: StartSums) -> Prior:
         """By least squares. A ridge of 1 keeps the slopes finite if all volumes are alike."""
-        middle = sums.v / sums.count
+        middle = sums.v / sums.series
         slopes = (sums.yv - middle * sums.y) / (sums.vv - middle * sums.v + 1)
-        values = np.clip(np.r_[sums.y / sums.count, slopes[roles.sloped]], *roles.bounds)
+        values = np.clip(np.r_[sums.y / sums.series, slopes[roles.sloped]], *roles.bounds)
         season = np.full(len(roles.seasonal), _FIRST_SEASON)
-        reach = _VOLUME_REACH * np.sqrt(max(sums.vv / sums.count - middle**2, 0))
+        reach = _VOLUME_REACH * np.sqrt(max(sums.vv / sums.series - middle**2, 0))
         return cls(roles, middle, reach, values, roles.field("spread").astype(float), season)
 
     def with_spreads_of(self, other: Prior) -> Prior:
@@ -184,9 +184,10 @@ class Prior:
         free = np.flatnonzero(~self.dropped & (lower < upper))
         decrement = np.zeros(1)
         if len(free):
-            problem = values[free], gradient[free], information[np.ix_(free, free)]
-            one_lane = (each[..., None] for each in (*problem, *self._edges(values, free)))
-            step, decrement = newton_step(*one_lane, fixed=[])  # type: ignore[misc]
+            room, normals = self._edges(values, free)
+            curvature = information[np.ix_(free, free)]
+            one_lane = values[free, None], gradient[free, None], curvature[..., None]
+            step, decrement = newton_step(*one_lane, room[:, None], normals[..., None], fixed=[])
             values[free] += step[:, 0]
         values = np.where(values - lower < _ON_AN_EDGE, lower, np.minimum(values, upper))
         return replace(self, values=values), float(decrement[0])

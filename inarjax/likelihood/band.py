@@ -11,15 +11,12 @@ held, and sums its band in full where it did not.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from inarjax.families.base import Family
 from inarjax.likelihood.derivatives import (
@@ -30,31 +27,24 @@ from inarjax.likelihood.derivatives import (
     weight_partials,
 )
 from inarjax.likelihood.direct import TINY_ALPHA
-from inarjax.likelihood.terms import Each, Sums, add_terms, own_lanes
+from inarjax.likelihood.fast_paths import MODERATE
+from inarjax.likelihood.terms import Each, Shares, Sums, Terms, add_terms, own_lanes
 from inarjax.numerics.interpreter import elementwise
-from inarjax.numerics.lanes import (
-    Array,
-    either,
-    namespace,
-    possibly,
-    shared,
-    take,
-    until_done,
-)
-from inarjax.numerics.special import deviance, log, log1p, log_binomial
+from inarjax.numerics.lanes import Array, namespace, possibly, shared, until_done
 from inarjax.numerics.summation import narrow_to_peak
 from inarjax.thinnings import Thinning
 
-MANY_TERMS = 64  # from here on, finding the band costs less than it saves
-MODERATE = 256  # a program for counts below this is quicker to compile without that search
-_ACROSS_A_BAND = 36
-_DEPTH = 36.0
-_REACH = 13  # standard deviations of the survivors, within which a band is sought first
+# These change a result, in its last digits.
+_DEPTH = 36.0  # a term whose log is this far below the largest is lost in rounding
 # The odd and the even terms are each the rule at step 2h, whose error is at least the square
 # root of the error at step h.
 _HALVES_AGREE = 1e-6
-_END_NEGLIGIBLE = 1e-13
-_TABLED = 2048  # below this, differences of log-factorials lose less than 1e-11
+_END_NEGLIGIBLE = 1e-13  # as a share of the sum. The terms beyond the band are smaller still.
+
+# These change only speed.
+_MANY_TERMS = 64  # from here on, finding the band costs less than it saves
+_ACROSS_A_BAND = 36  # terms: two to a standard deviation, at which the check above seldom fails
+_REACH = 13  # standard deviations of the survivors, within which a band is sought first
 
 
 class _Moves(NamedTuple):
@@ -65,7 +55,6 @@ class _Moves(NamedTuple):
     most: Each  # survivors
     thinning: tuple[Each, ...]  # alpha, at least `TINY_ALPHA`, and any others
     own: tuple[Each, ...]  # the law's
-    constants: tuple[Each, ...]  # what all of a transition's terms have in common
 
 
 class _Span(NamedTuple):
@@ -88,103 +77,69 @@ class _Checks(NamedTuple):
     ends: Each
 
 
-@cache
-def _log_factorials() -> Float[np.ndarray, " tabled"]:
-    return np.array([math.lgamma(n + 1) for n in range(_TABLED)])
+def _log_survivors(thinning: Thinning, kept: Array, units: Array, *params: Array) -> Array:
+    return (units > 0) * thinning._log_pmf(kept, jnp.maximum(units, 1), *params)
 
 
-def _log_factorial(n: Array) -> Array:
-    return take(_log_factorials(), n.astype(np.int32))
-
-
-def _log_weight_partials(thinning: Thinning, kept: Array, units: Array, *params: Array) -> Partials:
-    def log_weight(*params: Array) -> Array:
-        return (units > 0) * thinning.log_weight(kept, jnp.maximum(units, 1), *params)
-
-    return differentiate(log_weight, params)
-
-
-@dataclass(frozen=True)
-class ThinningTerms:
-    """log P(`kept` survive) for any thinning, with its derivatives by autodiff.
+def _survivor_partials(thinning: Thinning, kept: Array, units: Array, *params: Array) -> Partials:
+    """log P(`kept` of the `units` survive), where P = alpha^power times a weight.
 
     In place of the second derivative in alpha stands P'' / P, in which nothing cancels at 0.
     """
 
-    thinning: Thinning
+    def log_weight(*params: Array) -> Array:
+        return (units > 0) * thinning.log_weight(kept, jnp.maximum(units, 1), *params)
 
-    def constants(self, before: Each, alpha: Each) -> tuple[Each, ...]:
-        return 1 / alpha, elementwise(log, (), alpha)
-
-    def rough(self, kept: Array, before: Array, *params: Array) -> Array:
-        """Near enough to find the band."""
-        return self.thinning._log_pmf(kept, jnp.maximum(before, 1), *params)
-
-    def __call__(self, kept: Array, moves: _Moves, most: float) -> Partials:
-        per_alpha, log_alpha = (each[None] for each in moves.constants)
-        weight, first, second = elementwise(
-            _log_weight_partials, (self.thinning,), kept, moves.before, *moves.thinning
-        )
-        power, slope = self.thinning.power(kept), first[0]
-        up = power * per_alpha
-        bend = up * ((power - 1) * per_alpha + 2 * slope) + (second[0, 0] + slope**2)
-        return weight + power * log_alpha, [up + slope, *first[1:]], second | {(0, 0): bend}
+    _, (slope, *others), second = differentiate(log_weight, params)
+    power = thinning.power(kept)
+    per_alpha = 1 / params[0]
+    of_power = power * per_alpha
+    bend = of_power * ((power - 1) * per_alpha + 2 * slope) + (second[0, 0] + slope**2)
+    value = _log_survivors(thinning, kept, units, *params)
+    return value, [of_power + slope, *others], second | {(0, 0): bend}
 
 
-class BinomialTerms(ThinningTerms):
-    """The same in closed form, from a table of log-factorials."""
-
-    def constants(self, before: Each, alpha: Each) -> tuple[Each, ...]:
-        log_death = elementwise(log1p, (), -alpha)
-        log_odds = elementwise(log, (), alpha) - log_death
-        log_none = _log_factorial(before) + before * log_death  # of before! (1 - alpha)^before
-        return 1 / alpha, 1 / (1 - alpha), *shared((log_odds, log_none))
-
-    def rough(self, kept: Array, before: Array, *params: Array) -> Array:
-        (alpha,) = params
-        return -deviance(kept, before * alpha) - deviance(before - kept, before * (1 - alpha))
-
-    def __call__(self, kept: Array, moves: _Moves, most: float) -> Partials:
-        per_kept, per_lost, log_odds, log_none = (each[None] for each in moves.constants)
-        before = moves.before[None]
-        lost = shared(before - kept)
-
-        def from_table() -> Array:
-            return log_none + kept * log_odds - _log_factorial(kept) - _log_factorial(lost)
-
-        def with_all_digits() -> Array:
-            return elementwise(log_binomial, (), kept, before, moves.thinning[0][None])
-
-        logs = either(most <= _TABLED or before.max() < _TABLED, from_table, with_all_digits)
-        # In falling factorials the derivatives in alpha have no cancellation at either end.
-        up, down = kept * per_kept, lost * per_lost
-        bend = up * (kept - 1) * per_kept + down * (lost - 1) * per_lost - 2 * up * down
-        return logs, [up - down], {(0, 0): bend}
-
-
-def _rough_term(
-    family: Family, terms: ThinningTerms, kept: Array, before: Each, after: Each, *params: Each
+def _log_term(
+    family: Family, thinning: Thinning, kept: Array, before: Each, after: Each, *params: Each
 ) -> Array:
     first = len(params) - len(family.parameters)
-    weight = family.log_weight(after - kept, *params[first:])
-    return weight + terms.rough(kept, before, *params[:first])
+    arrivals = family.log_weight(after - kept, *params[first:])
+    return arrivals + _log_survivors(thinning, kept, before, *params[:first])
+
+
+def _updated(checks: _Checks, shares: Shares, index: Terms, span: _Span) -> _Checks:
+    xp = namespace(index)
+    in_band = index < span.band[None]
+    is_odd = index - 2 * xp.floor(index / 2)
+    sign = xp.where(in_band, 1 - 2 * is_odd, 0)
+    at_end = in_band & ((index == 0) | (index == span.band[None] - 1))
+    imbalance = shares.mean(checks.imbalance, sign)
+    return checks._replace(imbalance=imbalance, ends=shares.mean(checks.ends, at_end))
 
 
 def _add(
     family: Family,
-    terms: ThinningTerms,
+    thinning: Thinning,
     most: float,
     state: tuple[Sums, _Checks],
     span: _Span,
     moves: _Moves,
 ) -> tuple[Sums, _Checks]:
-    xp, (sums, checks), after = namespace(span.low), state, moves.after[None]
+    """The next term of each transition; in NumPy, perhaps several."""
+    xp = namespace(span.low)
+    sums, checks = state
+    after = moves.after[None]
     index = sums.next_terms(span.terms)
-    in_band, used = index < span.band[None], index < span.terms[None]
+    in_band = index < span.band[None]
+    used = index < span.terms[None]
     kept = xp.where(in_band, span.low[None] + index * span.stride[None], xp.where(used, after, 0))
     kept, arrivals = shared((kept, after - kept))
+
+    # The thinning's parameters come first, and no term has a derivative across the two groups.
+    thinned, slopes, curvatures = elementwise(
+        _survivor_partials, (thinning,), kept, moves.before, *moves.thinning
+    )
     weight, first, second = weight_partials(family, arrivals, moves.own)
-    thinned, slopes, curvatures = terms(kept, moves, most)
     logs = shared(xp.where(used, weight + thinned, -np.inf))
     size = len(slopes)
     curvatures = curvatures | {(size + a, size + b): each for (a, b), each in second.items()}
@@ -192,19 +147,15 @@ def _add(
     times = xp.where(in_band, span.stride[None], 1)
     later, shares = add_terms(sums, logs, times, [*slopes, *first], bends, raw=1)
 
-    opening = xp.where(sums.done == 0, logs[0], checks.first)
-    if most <= MODERATE or not possibly(span.stride > 1):
-        return later, checks._replace(first=opening)
-    sign = xp.where(in_band, 1 - 2 * index + 4 * xp.floor(index / 2), 0)
-    at_end = in_band & ((index == 0) | (index == span.band[None] - 1))
-    return later, _Checks(
-        opening, shares.mean(checks.imbalance, sign), shares.mean(checks.ends, at_end)
-    )
+    checks = checks._replace(first=xp.where(sums.done == 0, logs[0], checks.first))
+    if most > MODERATE and possibly(span.stride > 1):
+        checks = _updated(checks, shares, index, span)
+    return later, checks
 
 
 def _sum_band(
     family: Family,
-    terms: ThinningTerms,
+    thinning: Thinning,
     most: float,
     state: tuple[Each, Array],
     low: Each,
@@ -213,14 +164,15 @@ def _sum_band(
     moves: _Moves,
 ) -> tuple[Each, Array]:
     """From a stride, to the channels and the stride to try next: 0 if they can be trusted."""
-    stride, xp = state[0], namespace(low)
+    xp = namespace(low)
+    stride = state[0]
     band = xp.floor((high - low) / xp.maximum(stride, 1)) + 1
     span = _Span(low, stride, band, xp.where(stride > 0, band + (moves.after <= moves.most), 0))
     zero = xp.zeros_like(low)
     start = Sums.empty(len(moves.thinning) + len(moves.own), zero), _Checks(zero, zero, zero)
     sums, checks = until_done(
         lambda state, span, _: state[0].done < span.terms,
-        partial(_add, family, terms, most),
+        partial(_add, family, thinning, most),
         start,
         span,
         moves,
@@ -233,40 +185,46 @@ def _sum_band(
     return xp.where(trusted | (stride == 1), 0.0, 1.0), xp.stack(channels)
 
 
+def _narrowed(
+    family: Family, thinning: Thinning, moves: _Moves, low: Each, high: Each
+) -> tuple[Each, Each]:
+    """To the numbers of survivors whose terms matter."""
+    mean = moves.before * moves.thinning[0]
+    reach = _REACH * namespace(mean).sqrt(thinning.variance(moves.before, *moves.thinning) + 1)
+    log_term = partial(elementwise, _log_term, (family, thinning))
+    given = moves.before, moves.after, *moves.thinning, *moves.own
+    likely = mean - reach, mean + reach
+    return narrow_to_peak(log_term, low, high, _DEPTH, _MANY_TERMS, *given, likely=likely)
+
+
 def band_channels(
     family: Family,
-    terms: ThinningTerms,
+    thinning: Thinning,
     params: Sequence[Each],
     before: Each,
     after: Each,
     most: float = np.inf,
 ) -> list[Each]:
     """The channels of log P(after | before), without the normaliser. Counts are below `most`."""
-    xp, shape, thinning = namespace(before, *params), after.shape, terms.thinning
+    xp = namespace(before, *params)
+    shape = after.shape
     before, after, alpha, *others = own_lanes(before, after, *params)
-    floored, size = xp.maximum(alpha, TINY_ALPHA), len(thinning.parameters)
-    moves = _Moves(
-        before,
-        after,
-        thinning.most(before),
-        (floored, *others[:size]),
-        tuple(others[size:]),
-        terms.constants(before, floored),
-    )
-    low, high, alone = xp.zeros_like(after), xp.minimum(moves.most, after - 1), alpha == 0
+    size = len(thinning.parameters)
+    of_thinning = xp.maximum(alpha, TINY_ALPHA), *others[:size]
+    moves = _Moves(before, after, thinning.most(before), of_thinning, tuple(others[size:]))
+
+    alone = alpha == 0
+    low = xp.zeros_like(after)
+    high = xp.minimum(moves.most, after - 1)
     if thinning.power(3) > 2:  # two derivatives at alpha = 0 then reach only two survivors
         high = xp.where(alone, xp.minimum(high, 2), high)
     stride = low + 1
     if family.smooth and thinning.smooth and most > MODERATE:
-        rough = partial(elementwise, _rough_term, (family, terms))
-        given = before, after, floored, *others
-        mean = before * floored
-        reach = _REACH * xp.sqrt(thinning.variance(before, floored, *others[:size]) + 1)
-        likely = mean - reach, mean + reach
-        low, high = narrow_to_peak(rough, low, high, _DEPTH, MANY_TERMS, *given, likely=likely)
+        low, high = _narrowed(family, thinning, moves, low, high)
         stride = xp.maximum(xp.floor((high - low) / _ACROSS_A_BAND), 1)
+
     state = stride, xp.zeros((channel_count(len(params)), *low.shape))
-    attempt = partial(_sum_band, family, terms, most)
+    attempt = partial(_sum_band, family, thinning, most)
     if most <= MODERATE:
         state = attempt(state, low, high, alone, moves)
     else:

@@ -28,6 +28,7 @@ def convolved_channels(
     local = xp.stack([xp.broadcast_to(each, shape).ravel() for each in params])
     before, after, tilted = before.reshape(len(before), -1), after.ravel(), width > _SAFE_UNTILTED
     if xp is np:
+        before = before.astype(int)  # they index a table of factorials
         width = min(width, int(model.most_survivors(before, after).max(initial=0)) + 1)
     kept = np.arange(width * 1.0)[:, None]
     arrivals = after[None] - kept

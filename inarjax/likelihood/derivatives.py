@@ -16,10 +16,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from inarjax.families.base import Family
+from inarjax.numerics import linalg
 from inarjax.numerics.interpreter import elementwise, is_plain
 from inarjax.numerics.lanes import Array, add_up, namespace, shared
 
 Partials = tuple[Array, list[Array], dict[tuple[int, int], Array]]
+
+# Two evaluations may differ so much: far more than kernels do, and far less than would move a fit.
+_VALUES_AGREE = 1e-7
+_DERIVATIVES_AGREE = 1e-5
 
 
 class Derivatives(NamedTuple):
@@ -33,6 +38,20 @@ class Derivatives(NamedTuple):
     def finite(self) -> Bool[Array, " n"]:
         total = self.value + add_up(self.gradient) + add_up(add_up(self.hessian))
         return namespace(total).isfinite(shared(total))
+
+    def close_to(self, right: Derivatives) -> Bool[np.ndarray, " n"]:
+        """Where these are `right` but for rounding. A parameter's unit is its standard error."""
+        units = np.sqrt(abs(linalg.diagonal(right.hessian))) + 1
+        sizes = abs(right.gradient) + units, abs(right.hessian) + linalg.outer(units, units)
+        with np.errstate(all="ignore"):
+            gradient = abs(self.gradient - right.gradient) <= _DERIVATIVES_AGREE * sizes[0]
+            hessian = abs(self.hessian - right.hessian) <= _DERIVATIVES_AGREE * sizes[1]
+            close = values_agree(self.value, right.value) & gradient.all(0) & hessian.all((0, 1))
+            return np.where(right.finite, close, ~self.finite)
+
+
+def values_agree(found: Float[np.ndarray, " n"], right: Float[np.ndarray, " n"]) -> np.ndarray:
+    return np.isclose(found, right, rtol=_VALUES_AGREE, atol=_VALUES_AGREE)
 
 
 def upper(size: int) -> list[tuple[int, int]]:

@@ -7,7 +7,7 @@ by alpha^n, so any power of the transition matrix takes log h steps, and so does
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,8 @@ from jaxtyping import Bool, Float, Int
 from inarjax.families.base import Family
 from inarjax.likelihood import arrivals
 from inarjax.likelihood.arrivals import Alphas, Pmfs
+from inarjax.likelihood.by_transition import ByTransition, for_numpy
 from inarjax.likelihood.derivatives import Derivatives, channel_count
-from inarjax.likelihood.objective import Objective
 from inarjax.likelihood.packing import Packed
 from inarjax.likelihood.pmfs import table_sizes
 from inarjax.likelihood.prepared import Prepared
@@ -158,7 +158,7 @@ def bridge_channels(
 
 
 @dataclass(frozen=True)
-class _FullObjective(Objective):
+class _FullObjective(ByTransition):
     bridges: Bridges = field(kw_only=True, compare=False)
 
     def __call__(
@@ -180,6 +180,6 @@ class _FullObjective(Objective):
 
 def prepare_full(model: Model, sample: Sample) -> Prepared:
     """Always in NumPy: the tables' sizes change with the parameters, and BLAS does the work."""
-    given = Prepared.of(model, sample, compiled=False)
-    objective = _FullObjective(model, given.objective.layout, bridges=Bridges.of(sample.lag_counts))
-    return replace(given, objective=objective)
+    conditional, data = for_numpy(model, sample, score_products=False)
+    bridges = Bridges.of(sample.lag_counts)
+    return Prepared(_FullObjective(model, layout=conditional.layout, bridges=bridges), data)

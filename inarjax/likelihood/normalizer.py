@@ -28,7 +28,6 @@ from inarjax.numerics.lanes import (
     varying_like,
 )
 from inarjax.numerics.ragged import sum_rows
-from inarjax.numerics.regions import region
 from inarjax.numerics.summation import node_count, nodes_at
 
 
@@ -63,7 +62,6 @@ def _channels(family: Family, own: Sequence[Each]) -> Sequence[Each]:
     return [sums.value, *sums.scores, *sums.bends]
 
 
-@region
 def log_normalizers(
     family: Family, own: Sequence[Array], wanted: Bool[Array, "*shape"], tile: int
 ) -> Float[Array, "channels *shape"] | None:

@@ -2,30 +2,50 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, fields
+from enum import Enum
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from jax import lax
+from jax.tree_util import register_dataclass
 from jaxtyping import Bool, Float, Int
 
-from inarjax.likelihood import kernels
+from inarjax.likelihood import fast_paths, kernels, packing
 from inarjax.likelihood.chain_rule import Totals, chain_rule, parted, pull_back
 from inarjax.likelihood.derivatives import Derivatives, channel_count
-from inarjax.likelihood.kernels import Kernel
 from inarjax.likelihood.normalizer import log_normalizers, subtracted
+from inarjax.likelihood.objective import LogLikelihood
+from inarjax.likelihood.recurrence import recurrence_channels
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
 from inarjax.numerics.filters import Filter, over_time
 from inarjax.numerics.lanes import Array, add_up, namespace
 from inarjax.numerics.linalg import Vectors
 from inarjax.predictors.base import EtaDerivatives, History, Periods, effects
-from inarjax.runtime.schedule import check_for_interrupt
+from inarjax.runtime.schedule import check_for_interrupt, tile_scale
 
 Channels = Sequence[Periods]
 
-_NUMBERS_AT_ONCE = 1 << 22  # periods times series times about the parameters
-_LAWS_IN_NUMPY = 1 << 15
+# These change only speed.
+_NUMBERS_AT_ONCE = 1 << 22  # bounds the memory: periods times series times the arrays of each
+_ARRAYS = 16  # about so many for each period, besides one for each parameter
+LANES = 64  # in a tile on a processor: so many vectorise, and stay in its cache
+_UNFUSED_CELLS = 1024  # of a kernel at a time, when each of its results is a loop of its own
+_LAWS = 256  # whose normalisers a program sums together
+_LAWS_IN_NUMPY = 1 << 15  # enough to hide the cost of Python
+_TERMS_OF_A_PERIOD = 8  # about, in the sum over survivors
+
+
+class Kernel(Enum):
+    """What a trace holds. NumPy chooses for each period by itself."""
+
+    GENERAL = "general"
+    RECURRENCE = "recurrence"  # a series gets NaN if that fails on any of its periods
+    BOTH = "both"  # the general one is for the tiles on which the recurrence fails
 
 
 class PeriodCounts(NamedTuple):
@@ -44,7 +64,9 @@ def _time_first(array: Array) -> Array:
 
 
 def _history(sample: Sample) -> History:
-    xp, counts = namespace(sample.values), _time_first(sample.values)
+    """A period that lacks a covariate or the offset has no count, for the predictor."""
+    xp = namespace(sample.values)
+    counts = _time_first(sample.values)
     z = _time_first(sample.design(compact=True))
     offset = xp.zeros((len(counts), 1)) if sample.offset is None else _time_first(sample.offset)
     counts = xp.where(xp.isnan(offset + add_up(z, 1)), np.nan, counts)
@@ -52,23 +74,20 @@ def _history(sample: Sample) -> History:
 
 
 def _period_counts(model: Model, sample: Sample, wanted: Bool[Array, " n"]) -> PeriodCounts:
-    xp, used = namespace(sample.values), _time_first(sample.usable) & wanted[None]
-    after, states = map(_time_first, (sample.values, sample.lag_counts))
+    xp = namespace(sample.values)
+    used = _time_first(sample.usable) & wanted[None]
+    states = _time_first(sample.lag_counts)
     before = xp.stack([xp.where(used, xp.roll(states, lag, 0), 0) for lag in model.lags], 1)
+    after = xp.where(used, _time_first(sample.values), 0)
     weights = used if sample.weights is None else xp.where(used, sample.weights.T, 0.0)
-    return PeriodCounts(before, xp.where(used, after, 0), weights)
+    return PeriodCounts(before, after, weights)
 
 
-def by_period(
-    model: Model, sample: Sample, wanted: Bool[Array, " n"]
-) -> tuple[History, PeriodCounts]:
-    return _history(sample), _period_counts(model, sample, wanted)
-
-
-def eta_of(model: Model, params: Vectors, history: History) -> Periods:
-    (_, own, coefficients), predictor = model.split(params), model.predictor
-    logs = effects(predictor.betas(coefficients), history)
-    eta = own[0][None] + predictor.shift(own[0], coefficients, history.counts, logs)
+def _eta(model: Model, params: Vectors, history: History) -> Periods:
+    """The law's first parameter in each period."""
+    _, own, coefficients = model.split(params)
+    logs = effects(model.predictor.betas(coefficients), history)
+    eta = own[0][None] + model.predictor.shift(own[0], coefficients, history.counts, logs)
     return namespace(eta).broadcast_to(eta, history.counts.shape)
 
 
@@ -78,25 +97,15 @@ def _local(model: Model, params: Vectors, eta: Periods) -> list[Float[Array, "#t
     return [*thinning, eta if model.predictor.varies else own[0], *own[1:]]
 
 
-def _weighted(
-    model: Model, found: Sequence[Array], local: Sequence[Array], weights: Array, laws: int
-) -> Channels:
-    """A kernel's channels with the normaliser taken off, times the weights."""
-    xp, used = namespace(weights, *local), weights != 0
-    wanted = used if model.predictor.varies else used.any(0, keepdims=True)
-    normalizers = log_normalizers(model.law, local[model.intercept :], wanted, laws)
-    return [xp.where(used, each * weights, 0) for each in subtracted(model, found, normalizers)]
-
-
-def _on_host(model: Model, local: Sequence[Array], steps: PeriodCounts) -> Channels:
+def _in_numpy(model: Model, local: Sequence[Array], steps: PeriodCounts) -> Channels:
     """Only the periods that need it go to the kernel."""
-    (before, after), summed, channels = steps.for_kernels(), steps.weights != 0, None
-    if np.count_nonzero(after) < 0.75 * np.count_nonzero(summed):
+    before, after = steps.for_kernels()
+    summed = steps.weights != 0
+    if fast_paths.skips_zeros(model, int(np.count_nonzero(after)), int(np.count_nonzero(summed))):
         channels = kernels.channels_of_zero(model, local, before)
-    if channels is None:
-        channels = np.zeros((channel_count(len(local)), *summed.shape))
-    else:
         summed &= after > 0
+    else:
+        channels = np.zeros((channel_count(len(local)), *summed.shape))
     cells = np.flatnonzero(summed)
     params = np.stack([each.take(cells % each.size) for each in local])
     before = before.reshape(len(before), -1).take(cells, 1)
@@ -105,57 +114,69 @@ def _on_host(model: Model, local: Sequence[Array], steps: PeriodCounts) -> Chann
     return list(channels)
 
 
+def _by_recurrence(model: Model, local: Sequence[Array], steps: PeriodCounts) -> Channels:
+    before, after = steps.for_kernels()
+    (value, *derivatives), hold = recurrence_channels(model.law, local, before[0], after)
+    return [namespace(value).where(hold, value, np.nan), *derivatives]
+
+
 @dataclass(frozen=True)
-class Periodwise:
-    """Exact derivatives in the model's parameters, for a `Sample`, in NumPy or under a trace.
+class Periodwise(LogLikelihood):
+    """For a `Sample`.
 
     Attributes:
-        score_products: Give the sum of the scores' outer products in place of the Hessian.
-        width, most: Under a trace, bounds on the survivors of several lags and on the counts.
+        width: Under a trace, a bound on the survivors of several lags.
     """
 
-    model: Model
-    score_products: bool = False
     width: int = 0
-    most: float = np.inf
+    kernel: Kernel = Kernel.GENERAL
 
-    def by_kernel(
-        self,
-        params: Vectors,
-        steps: PeriodCounts,
-        eta: Periods,
-        products: Any,
-        periods: int,
-        laws: int = _LAWS_IN_NUMPY,
-        kernel: Kernel = Kernel.GENERAL,
-    ) -> tuple[EtaDerivatives, Totals, Float[Array, " n"]]:
-        """And for how many periods of each series the `kernel` does not hold.
+    def _periods_at_once(self, periods: int) -> int:
+        """A program takes few, to stay in the cache. A caller's own trace takes all."""
+        if not self.lanes:
+            return periods
+        cells = LANES * self.scale**2
+        if not fast_paths.fuses(self.model, self.scale):
+            cells = max(cells, _UNFUSED_CELLS)
+        return math.gcd(periods, max(cells // self.lanes, 1))
 
-        A trace takes so many `periods` at a time, and the normalisers of so many `laws`.
-        """
-        model, xp = self.model, namespace(params, eta)
+    def _channels(self, kernel: Kernel, local: Sequence[Array], steps: PeriodCounts) -> Channels:
+        """Of each period's log-probability, times its weight."""
+        model = self.model
+        xp = namespace(steps.weights, *local)
+        if xp is np:
+            found = _in_numpy(model, local, steps)
+        elif kernel == Kernel.GENERAL:
+            found = kernels.channels_of(model, local, *steps.for_kernels(), self.width, self.most)
+        else:
+            found = _by_recurrence(model, local, steps)
+        used = steps.weights != 0
+        wanted = used if model.predictor.varies else used.any(0, keepdims=True)
+        laws = _LAWS * self.scale if self.lanes else _LAWS_IN_NUMPY
+        normalizers = log_normalizers(model.law, local[model.intercept :], wanted, laws)
+        found = subtracted(model, found, normalizers)
+        return [xp.where(used, each * steps.weights, 0) for each in found]
 
-        def some(_: Filter, steps: PeriodCounts, eta: Periods) -> tuple[EtaDerivatives, Any]:
-            local, hold = _local(model, params, eta), True
-            if xp is np:
-                found: Channels = _on_host(model, local, steps)
-            elif kernel != Kernel.GENERAL:
-                found, hold = kernels.quick_channels(model, local, *steps.for_kernels(), kernel)
-            else:
-                limits = self.width, self.most
-                found = kernels.channels_of(model, local, *steps.for_kernels(), *limits)
-            channels = _weighted(model, found, local, steps.weights, laws)
-            through, totals = parted(model, channels, products)
-            return through, (totals, add_up(xp.where(hold | (steps.weights == 0), 0.0, 1.0)))
+    def _by_kernel(
+        self, kernel: Kernel, params: Vectors, steps: PeriodCounts, eta: Periods
+    ) -> tuple[EtaDerivatives, Totals]:
+        def some(_: Filter, steps: PeriodCounts, eta: Periods) -> tuple[EtaDerivatives, Totals]:
+            channels = self._channels(kernel, _local(self.model, params, eta), steps)
+            return parted(self.model, channels, self.score_products)
 
-        through, sums = over_time(some, steps, eta, periods=periods)
-        return through, *sums
+        return over_time(some, steps, eta, periods=self._periods_at_once(len(eta)))
 
     def _whole(self, sample: Sample, params: Vectors, wanted: Bool[Array, " n"]) -> Derivatives:
-        history, steps = by_period(self.model, sample, wanted)
-        eta = eta_of(self.model, params, history)
-        through, totals, _ = self.by_kernel(params, steps, eta, self.score_products, len(eta))
-        return chain_rule(self.model, pull_back(self.model, params, history, through), totals)
+        model = self.model
+        history = _history(sample)
+        given = params, _period_counts(model, sample, wanted), _eta(model, params, history)
+        found = self._by_kernel(self.kernel, *given)
+        if self.kernel == Kernel.BOTH:
+            failed = namespace(params).isnan(found[1][0]).any()
+            general = partial(self._by_kernel, Kernel.GENERAL, *given)
+            found = lax.cond(failed, general, partial(tuple, found))
+        through_eta, totals = found
+        return chain_rule(model, pull_back(model, params, history, through_eta), totals)
 
     def __call__(
         self,
@@ -167,7 +188,7 @@ class Periodwise:
     ) -> Derivatives:
         if namespace(params, series) is not np:
             return self._whole(data.take(series), params, wanted)
-        pieces = -(-len(series) // series_at_once(self.model, data.values.shape[1]))
+        pieces = -(-len(series) // _series_at_once(self.model, data.values.shape[1]))
         parts = []
         for lanes in np.array_split(np.arange(len(series)), pieces):
             check_for_interrupt()
@@ -175,5 +196,31 @@ class Periodwise:
         return Derivatives(*(np.concatenate(each, -1) for each in zip(*parts, strict=True)))
 
 
-def series_at_once(model: Model, length: int) -> int:
-    return max(_NUMBERS_AT_ONCE // (length * (model.size + 16)), 1)
+# As a program's argument it has one traced field, so that BHHH and Newton's method share a program.
+_STATIC = [each.name for each in fields(Periodwise) if each.name != "score_products"]
+register_dataclass(Periodwise, data_fields=["score_products"], meta_fields=_STATIC)
+
+
+def _series_at_once(model: Model, periods: int) -> int:
+    return max(_NUMBERS_AT_ONCE // (periods * (model.size + _ARRAYS)), 1)
+
+
+def for_numpy(model: Model, sample: Sample, score_products: bool) -> tuple[Periodwise, Sample]:
+    return Periodwise(model, score_products), sample
+
+
+def for_program(
+    model: Model, sample: Sample, score_products: bool
+) -> tuple[Periodwise, Sample, float, Float[np.ndarray, " series"]]:
+    """Also the terms of an evaluation, and each series' largest count."""
+    data = sample.on_device()
+    series, periods = data.values.shape
+    scale = tile_scale()
+    fitting_in_memory = 1 << (_series_at_once(model, periods) * scale).bit_length()
+    lanes = min(LANES * scale, fitting_in_memory, series)
+    count, survivors = packing.largest(model, sample)
+    width = packing.lag_groups(survivors + 1)[-1] if len(model.lags) > 1 else 0
+    most = fast_paths.bound_on_counts(count)
+    objective = Periodwise(model, score_products, most, lanes, scale, width)
+    sizes = np.fmax.reduce(sample.values, axis=1, initial=0)
+    return objective, data, _TERMS_OF_A_PERIOD * periods, sizes

@@ -155,12 +155,9 @@ def _with_spike(
 
 
 def recurrence_channels(
-    family: Family, params: Sequence[Each], before: Each, after: Each, skips: bool = True
+    family: Family, params: Sequence[Each], before: Each, after: Each
 ) -> tuple[list[Each], Bool[Array, "*lanes"]]:
-    """The channels of log P for lanes along one axis, and where they hold.
-
-    Unless it `skips` the negligible first terms, it is for few survivors only, and compiles sooner.
-    """
+    """The channels of log P for lanes along one axis, and where they hold."""
     xp, (alpha, *own) = namespace(before, *params), params
     (log_a, q), by, twice = elementwise(_katz_partials, (family,), *own)
     floored, per_lost, zero = xp.maximum(alpha, TINY_ALPHA), 1 / (1 - alpha), xp.zeros_like(after)
@@ -177,10 +174,7 @@ def recurrence_channels(
 
     # The peak is below both x l k and the counts.
     many = xp.minimum(xp.minimum(before, after), x * before * after) > _MARGIN
-    if skips:
-        skipped, few, thinned = either(many.any(), from_below_the_peak, from_the_start)
-    else:
-        (skipped, _, thinned), few = from_the_start(), ~many
+    skipped, few, thinned = either(many.any(), from_below_the_peak, from_the_start)
     series = _Series(skipped, (before - skipped) * few, after - skipped, x, q)
     start = _PartialSums(zero, zero + 1, zero, zero, (zero + 1, *[zero] * 5))
     total, *sums = until_done(_goes_on, _add_terms, start, series, idles=True).moments

@@ -16,9 +16,15 @@ from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics.lanes import Array, namespace
 from inarjax.panels.panel import EXPOSURE, FACTOR, Panel
-from inarjax.runtime.schedule import Rows
+from inarjax.runtime.padding import padded, padded_size
+from inarjax.runtime.schedule import Rows, current_device
 
 MAX_COUNT = 10_000_000
+
+
+def padded_shape(series: int, periods: int) -> tuple[int, int]:
+    """An empty series is never visited, but a missing period is: so there are more lengths."""
+    return padded_size(series, 2, multiple_of=8), padded_size(periods, 8, multiple_of=8)
 
 
 @register_dataclass
@@ -75,6 +81,15 @@ class Sample:
             replace(self, common=None),
         )
         return replace(own, common=self.common)
+
+    def on_device(self) -> Sample:
+        """Padded to a `padded_shape`, with missing periods and empty series."""
+        series, periods = padded_shape(*self.values.shape)
+        own = replace(self, common=None)
+        whole = jax.tree.map(lambda array: padded(array, {0: series, -1: periods}), own)
+        if self.common is not None:
+            whole = replace(whole, common=padded(self.common, {-1: periods}))
+        return jax.device_put(whole, current_device(), may_alias=True)
 
     def for_model(self, model: Model) -> Sample:
         """Without its covariates, for a nested model that has none."""

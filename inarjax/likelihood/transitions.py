@@ -61,6 +61,17 @@ def every_transition(
     return Transitions(xp.stack(before), after, xp.ones_like(after), starts_of(sizes), sizes, sizes)
 
 
+def code_bound(largest: int, lags: int) -> int:
+    """For `distinct_transitions`: above the largest count, and one of few, for the programs' sake.
+
+    With counts of 13 bits and one lag, or of 9 bits and two, a transition's code fits in 32.
+    """
+    bits = largest.bit_length()
+    if lags > 1:
+        return 1 << max(bits, 9)
+    return 1 << (13 if bits <= 13 else 24)
+
+
 def distinct_transitions(
     values: Float[Array, "series time"],
     usable: Bool[Array, "series steps"],

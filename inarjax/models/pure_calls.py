@@ -191,9 +191,3 @@ def as_params(model: Model, params: ArrayLike | Any) -> Float[Any, "*batch k"]:
 def validity(model: Model, params: Float[Array, " k"]) -> Float[Array, ""]:
     """1, or NaN outside the parameter space. A factor, so that derivatives turn NaN too."""
     return jnp.where(model.admits(params), 1.0, jnp.nan)
-
-
-def padded_size(needed: int) -> int:
-    """A size of at least `needed`, from few enough that compiled programs are reused."""
-    step = max(1 << max((needed - 1).bit_length() - 2, 0), 16)
-    return -(-max(needed, 1) // step) * step

@@ -14,7 +14,6 @@ from jax import lax
 from jaxtyping import Float
 
 from inarjax.numerics.lanes import Array, namespace, varying_like
-from inarjax.numerics.regions import empty_sums
 
 Filter = Callable[[Array, Array], Array]  # `discounted`, in one direction
 
@@ -110,7 +109,7 @@ def over_time(
 
     runs = jax.tree.map(lambda x: x.reshape(len(x) // periods, periods, *x.shape[1:]), arrays)
     shapes = traced.eval_shape([], jax.tree.map(lambda x: x[0], runs))[0]
-    start = varying_like(jax.tree.map(empty_sums, shapes), arrays)
+    start = varying_like(jax.tree.map(jnp.zeros_like, shapes), arrays)
     (_, sums), each = lax.scan(step, start, runs, reverse=later)
     return jax.tree.map(lambda x: x.reshape(len(x) * periods, *x.shape[2:]), each), sums
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from functools import partial, wraps
 from typing import Any, NamedTuple
 
@@ -19,7 +20,6 @@ import numpy as np
 from jax import Array, lax
 
 from inarjax.numerics.jaxprs import FlatJaxpr, Step
-from inarjax.numerics.regions import REGION, STORED, marking_regions
 
 Shape = tuple[int, ...]
 
@@ -30,15 +30,25 @@ _ELEMENTWISE = {
     "select_n", "shift_right_logical", "sign", "sqrt", "square", "sub", "xor",
 }  # fmt: skip
 # These change no number if they only add or drop axes of length 1.
-_RESHAPES = {"broadcast_in_dim", "reduce_max", "reduce_sum", "reshape", "slice", "squeeze", STORED}
+_RESHAPES = {"broadcast_in_dim", "reduce_max", "reduce_sum", "reshape", "slice", "squeeze"}
 _BODIES = {
     "cond": ("branches",),
-    "jit": ("jaxpr",),
     "scan": ("jaxpr",),
     "while": ("cond_jaxpr", "body_jaxpr"),
 }
+JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 # Older versions compile a change of type within a reduction wrongly.
-_IS_SOUND = tuple(map(int, jaxlib.__version__.split(".")[:2])) >= (0, 12)
+IS_SOUND = JAXLIB >= (0, 12)
+
+_fusing: ContextVar[bool] = ContextVar("fusing", default=False)
+
+
+def stored(values: Array) -> Array:
+    """An array to compute once, however many things use it."""
+    if _fusing.get():
+        return lax.optimization_barrier(values)
+    # XLA repeats cheap arithmetic in each of its users, but never a division.
+    return values / jnp.where(values == values, 1.0, 2.0) if values.dtype.kind == "f" else values
 
 
 def _one_loop(
@@ -85,11 +95,11 @@ class _Rewriting:
     Attributes:
         origin: For a slot that is only a reshape, the slot that has its numbers.
         uniform: The slots that hold one known number throughout.
-        stored: Those to compute once, as `regions.stored` asked.
+        stored: Those to compute once, as `stored` asked.
     """
 
     def __init__(self, closed: Any, arguments: Sequence[Array]) -> None:
-        flat = FlatJaxpr(closed, lambda name: name == STORED or name.startswith(REGION))
+        flat = FlatJaxpr(closed, kept=lambda _: False)
         self.avals, self.outputs = flat.avals, flat.outputs
         self.values: dict[int, Any] = dict(enumerate(arguments)) | flat.constants
         self.origin = list(range(len(flat.avals)))
@@ -101,11 +111,12 @@ class _Rewriting:
             if not (flat.avals[slot].shape or isinstance(value, jax.core.Tracer))
         }
         for step in flat.steps:
-            if step.name in _RESHAPES:
+            stores = step.name == "optimization_barrier" and len(step.inputs) == 1
+            if stores or step.name in _RESHAPES:
                 source, (result,) = self.origin[step.inputs[0]], step.outputs
                 if _squeezed(self.avals[source]) == _squeezed(self.avals[result]):
                     self.origin[result] = source
-                    self.stored |= {source} if step.name == STORED else set()
+                    self.stored |= {source} if stores else set()
                     continue
                 if step.name == "broadcast_in_dim" and source in self.uniform:
                     self.uniform[result] = self.uniform[source]
@@ -196,14 +207,15 @@ def _rewritten(body: Any) -> Any:
 
 
 def fused(function: Callable[..., Any]) -> Callable[..., Any]:
-    """With its regions marked too. It is for a program of its own, as it has no derivative."""
+    """It is for a program of its own, as it has no derivative."""
 
     @wraps(function)
     def rewritten(*arguments: Any) -> Any:
-        with marking_regions():
-            if not _IS_SOUND:
-                return function(*arguments)
+        token = _fusing.set(True)
+        try:
             closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        finally:
+            _fusing.reset(token)
         return jax.tree.unflatten(
             jax.tree.structure(shapes), _run(closed, *jax.tree.leaves(arguments))
         )

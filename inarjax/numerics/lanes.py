@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int, Shaped
 
-from inarjax.numerics.regions import stored
+from inarjax.numerics.fusion import stored
 
 Array = Any  # NumPy's or JAX's
 State = TypeVar("State")

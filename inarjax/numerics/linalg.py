@@ -15,7 +15,6 @@ Matrices = Float[Array, "k k n"]
 _SMALLEST_PIVOT = 1e-13
 _WORTH_LAPACK = 16  # rows of a matrix
 _LONG_VECTOR = 12  # entries, from which a sum of outer products goes to BLAS
-_IN_CACHE = 1 << 15  # numbers
 _WORTH_BLAS = 100  # entries of a product, from which BLAS repays the change of layout
 
 
@@ -86,15 +85,7 @@ def outer_sum(
 
 def gram(weights: Float[Array, "time n"], vectors: Float[Array, "time k #n"]) -> Matrices:
     """Each lane's sum over time of weight vector vector'."""
-    (_, size, lanes), on_host = vectors.shape, namespace(weights, vectors) is np
-    if not (on_host and lanes == weights.shape[1] and _is_long(vectors, lanes)):
-        return outer_sum(scaled(weights, shared(vectors)), vectors)
-    sums, step = np.empty((lanes, size, size)), max(_IN_CACHE * lanes // max(vectors.size, 1), 1)
-    for first in range(0, lanes, step):
-        some = slice(first, first + step)
-        own = np.ascontiguousarray(vectors[..., some].transpose(2, 0, 1))
-        np.matmul((own * weights.T[some, :, None]).swapaxes(1, 2), own, out=sums[some])
-    return sums.transpose(1, 2, 0)
+    return outer_sum(scaled(weights, shared(vectors)), vectors)
 
 
 def symmetric_blocks(

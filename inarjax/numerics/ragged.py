@@ -13,7 +13,6 @@ from jax import lax
 from jaxtyping import Bool, Float, Int, Shaped
 
 from inarjax.numerics.lanes import Array, namespace, shared, take, varying_like
-from inarjax.numerics.regions import region
 
 NOWHERE = 2**31 - 1  # an index past the end of any array
 
@@ -105,7 +104,6 @@ def sum_rows(
     ends = count.cumsum(dtype=np.int32)
     offsets, total = first - ends + count, ends[-1]
 
-    @region
     def locate(index: Array) -> tuple[Array, Array]:
         place = jnp.minimum(index * tile + np.arange(tile, dtype=np.int32), total - 1)
         # A binary search for the first segment that ends after each place.

@@ -51,13 +51,12 @@ def _log_ratio(
     """
     bits = lax.bitcast_convert_type(top / bottom * math.sqrt(2), jnp.int64)
     power = lax.bitcast_convert_type(bits & (0x7FF << 52), jnp.float64)
-    # The exponent's bits, written into the last digits of 2^52.
-    exponent = lax.shift_right_logical(bits, np.int64(52)) | (0x433 << 52)
-    exponent = lax.bitcast_convert_type(exponent, jnp.float64) - (2.0**52 + 1023)
+    # Through 32 bits, from which every processor converts a whole vector at once.
+    exponent = lax.shift_right_logical(bits, np.int64(52)).astype(np.int32) - 1023
     s = jnp.where(power == 1, excess, top - bottom * power) / (top + bottom * power)
     square = s * s
     series = _by_estrin([1 / odd for odd in range(3, 22, 2)], square)
-    return exponent * math.log(2) + 2 * (s + s * square * series)
+    return exponent.astype(float) * math.log(2) + 2 * (s + s * square * series)
 
 
 @jax.custom_jvp

@@ -14,10 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from inarjax.errors import one_of
-from inarjax.likelihood.kernels import has_quick_kernel, has_tables
-from inarjax.likelihood.sample import screen_counts
+from inarjax.likelihood.fast_paths import SEARCH, has_recurrence, has_tables
+from inarjax.likelihood.sample import padded_shape, screen_counts
 from inarjax.likelihood.several_lags import LAG_WIDTHS
-from inarjax.likelihood.tiles import SEARCH, padded_shape
 from inarjax.likelihood.transitions import LEVELS, lagged
 from inarjax.models.model import Model
 from inarjax.optimize.starts import LARGE_MEAN, LONG, simpler_models
@@ -89,7 +88,7 @@ def _cost_of_series(
         terms = np.minimum(terms, 100)
         if has_tables(model) and steps.shape[1] > 24:
             price = np.where(steps.max(0) < LEVELS[-1], _TABLED_TERM, _TERM)
-        elif has_quick_kernel(model) and model.predictor.varies:
+        elif has_recurrence(model) and model.predictor.varies:
             price = _RECURRENCE_TERM
     each = terms * price + _PERIOD * model.predictor.varies
     return evaluations * (_EVALUATION + repeats * float(np.sum(each))), evaluations * _EVALUATION

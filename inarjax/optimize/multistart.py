@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from inarjax.families.linked import INTERCEPT
+from inarjax.likelihood import fast_paths
 from inarjax.likelihood.full import prepare_full
-from inarjax.likelihood.prepared import Prepared, where_it_lies
+from inarjax.likelihood.prepared import Prepared, spread_over
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
-from inarjax.models.pure_calls import padded_size
-from inarjax.numerics.lanes import put, take
+from inarjax.numerics.lanes import put, stacked, take
 from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.local_maximum import LocalMaximum
 from inarjax.optimize.moments import Moments, regressions, sample_moments
@@ -24,13 +24,34 @@ from inarjax.optimize.scaling import standardize
 from inarjax.optimize.search import Search, Starts
 from inarjax.optimize.space import Space
 from inarjax.optimize.starts import LONG, Fixed, Plan, Stage
-from inarjax.runtime.schedule import compiling, current_device, tile_scale
+from inarjax.runtime import checks
+from inarjax.runtime.programs import Program, signature
+from inarjax.runtime.schedule import tile_scale
 
 
 def summarise(lags: tuple[int, ...], regress: bool, sample: Sample) -> tuple[Moments, Flags, Any]:
     """What the starts need to know of the data."""
     slopes = regressions(lags, sample) if regress else None
     return sample_moments(sample.values, lags), sample.usable.sum(1, dtype=np.int32) < LONG, slopes
+
+
+def _summary(model: Model, sample: Sample, count: int) -> tuple[Moments, Flags, Any]:
+    """`summarise` for the first `count` series: by a program, if they are on a device."""
+    static = model.lags, bool(model.covariates)
+
+    def in_numpy(rows: np.ndarray) -> tuple[Moments, Flags, Any]:
+        return summarise(*static, jax.device_get(sample).take(rows))
+
+    def agrees() -> bool:
+        rows = spread_over(found[0].mean)
+        return np.allclose(stacked(take(found, rows)), stacked(in_numpy(rows)), equal_nan=True)
+
+    if isinstance(sample.values, jax.Array) and checks.trusted():
+        program = Program(summarise, static)
+        found = take(jax.device_get(program(sample)), np.arange(count))
+        if checks.confirmed((program, signature(sample)), agrees):
+            return found
+    return in_numpy(np.arange(count))
 
 
 class _Maximiser:
@@ -46,16 +67,13 @@ class _Maximiser:
 
     def plan(self, model: Model) -> Plan:
         if model not in self._plans:
-            static = model.lags, bool(model.covariates)
-            summary = _fetched(
-                where_it_lies(summarise, static, self._explained), self._mean_over_scale.shape[1]
-            )
+            summary = _summary(model, self._explained, self._mean_over_scale.shape[1])
             fixed = {name: value for name, value in self._fixed.items() if name in model.names}
-            self._plans[model] = Plan(model, *summary, fixed, self._sample.offset is not None)  # type: ignore[call-arg]
+            self._plans[model] = Plan(model, *summary, fixed, self._sample.offset is not None)
         return self._plans[model]
 
     def search(self, model: Model) -> Search:
-        key = model.lags, model.thinning, model.predictor, compiling(model)
+        key = model.lags, model.thinning, model.predictor, fast_paths.compiles(model)
         if key not in self._prepared:
             self._prepared[key] = self._prepare(model, self._sample.for_model(model))
         held = tuple(index for index, name in enumerate(model.names) if name in self._fixed)
@@ -104,26 +122,6 @@ class _Maximiser:
         return best
 
 
-def _sent_over(model: Model, sample: Sample) -> Sample:
-    """On an accelerator the block goes over once, and is prepared there.
-
-    It is padded to one of a few sizes, with missing periods and empty series.
-    """
-    if not (compiling(model) and tile_scale() > 1):
-        return sample
-    rows, periods = (padded_size(size) - size for size in sample.values.shape)
-
-    def grown(array: np.ndarray) -> np.ndarray:
-        widths = [(0, rows), *[(0, 0)] * (array.ndim - 2), (0, periods)]
-        return np.pad(array, widths, constant_values=np.nan if array.dtype.kind == "f" else 0)
-
-    return jax.device_put(jax.tree.map(grown, sample), current_device())
-
-
-def _fetched(tree: Any, count: int) -> Any:
-    return jax.tree.map(lambda array: np.asarray(array)[..., :count], tree)
-
-
 def maximise(
     model: Model,
     sample: Sample,
@@ -139,8 +137,8 @@ def maximise(
     The `full` likelihood also explains the first count, and those after gaps.
     """
     count, held, scaled = len(sample), fixed, sample
-    if not (full or model.predictor.varies):
-        scaled = _sent_over(model, sample)
+    if fast_paths.compiles(model) and tile_scale() > 1 and not (full or model.predictor.varies):
+        scaled = sample.on_device()  # an accelerator gets the block once, and prepares it there
     mean_over_scale, values = np.zeros((0, count)), np.zeros((model.size, count))
     if model.predictor.varies:
         scaled, scaling = standardize(INTERCEPT not in fixed, sample)

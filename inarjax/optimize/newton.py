@@ -8,13 +8,13 @@ shortened by quadratic interpolation. A search ends when the squared Newton decr
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from inarjax.likelihood.derivatives import Derivatives
+from inarjax.likelihood.objective import Objective
 from inarjax.likelihood.sample import Sample
 from inarjax.numerics import linalg
 from inarjax.numerics.lanes import (
@@ -28,7 +28,6 @@ from inarjax.numerics.lanes import (
     smallest,
 )
 from inarjax.numerics.linalg import Vectors
-from inarjax.numerics.regions import region
 from inarjax.optimize.discontinuities import Discontinuities, meet_discontinuity
 from inarjax.optimize.space import Charts, Frame, Space
 from inarjax.optimize.step import newton_step
@@ -105,7 +104,6 @@ def begin(
     )
 
 
-@region
 def _trial(space: Space, search: SearchState) -> tuple[Vectors, Frame, Numbers]:
     """The next point to evaluate, and the value below which it is of no interest."""
     trial = shared(space.settle(search.chart, search.z + search.step * search.length))
@@ -120,7 +118,6 @@ def _rounding(value: Numbers) -> Numbers:
     return 2e-13 * (abs(value) + 10)
 
 
-@region
 def _judge(
     space: Space,
     data: Sample | None,
@@ -203,7 +200,6 @@ def _next_round(
     return search._replace(chart=chart, z=z, step=step, length=length, fresh=moved, going=going)
 
 
-@region
 def _plan_step(space: Space, search: SearchState, frame: Frame) -> tuple[Vectors, Numbers]:
     normals, (_, gradient, hessian) = space.of_edges("normal", search.chart), search.derivatives
     room = space.room(search.chart, normals, search.z)
@@ -215,7 +211,6 @@ def _plan_step(space: Space, search: SearchState, frame: Frame) -> tuple[Vectors
     return newton_step(search.z, gradient, -hessian, room, normals, space.fixed_normals(frame))
 
 
-@region
 def _decide(
     space: Space,
     search: SearchState,
@@ -266,9 +261,7 @@ def _decide(
     )
 
 
-def iterate(
-    space: Space, objective: Callable[..., Derivatives], data: Any, search: SearchState
-) -> SearchState:
+def iterate(space: Space, objective: Objective, data: Any, search: SearchState) -> SearchState:
     """One evaluation, and the next step, for lanes that are going."""
     trial, frame, to_beat = _trial(space, search)
     found = objective(data, search.series, frame.params, search.going, to_beat)

@@ -5,8 +5,6 @@ All three run the same `begin`, `iterate` and `classify`.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,23 +13,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
-from inarjax.likelihood.derivatives import Derivatives
+from inarjax.likelihood.derivatives import Derivatives, values_agree
 from inarjax.likelihood.objective import Objective
-from inarjax.likelihood.packing import Packed
-from inarjax.likelihood.prepared import Prepared
-from inarjax.likelihood.tiles import CompiledPeriodwise
+from inarjax.likelihood.prepared import Compiled, Prepared, spread_over
+from inarjax.models.status import Status
+from inarjax.numerics import linalg
 from inarjax.numerics.lanes import Array, choose, stacked, take, unstacked, until_done
 from inarjax.numerics.linalg import Vectors
-from inarjax.numerics.regions import region
 from inarjax.optimize.local_maximum import Endpoint, LocalMaximum, classify
 from inarjax.optimize.newton import Flags, Numbers, SearchState, begin, iterate
 from inarjax.optimize.space import Space
-from inarjax.runtime.programs import padded
+from inarjax.runtime import checks
+from inarjax.runtime.padding import padded
+from inarjax.runtime.programs import signature
 from inarjax.runtime.schedule import check_for_interrupt, in_turn
 
-_QUEUE = 1 << 14  # starts handed over at once
+# These change only speed.
+_QUEUE = 1 << 14  # starts handed over at once: a whole block's
 _TERMS_IN_A_ROUND = 4e6  # about a tenth of a second, so that an interrupt is soon heard
-_TERMS_OF_A_PERIOD = 8  # about, if its law varies
+
+# These decide whether a program is trusted.
+_AT_A_MAXIMUM = 1e-4  # a squared Newton decrement: a thousand times the most that a search allows
+_INVERSE_AGREES = 1e-3  # in the trace of the covariance times the information
+_FEW_OK = 0.1  # a share of the searches, below which the program may be what fails them
 
 
 class Starts(NamedTuple):
@@ -42,7 +46,7 @@ class Starts(NamedTuple):
 
 
 def search_all(
-    space: Space, objective: Callable[..., Derivatives], data: Any, starts: Starts, wanted: Flags
+    space: Space, objective: Objective, data: Any, starts: Starts, wanted: Flags
 ) -> LocalMaximum:
     def advance(search: SearchState) -> SearchState:
         check_for_interrupt()
@@ -73,7 +77,7 @@ def search_round(
     space: Space,
     objective: Objective,
     state: _Round,
-    data: Packed,
+    data: Any,
     queue: Array,
     count: Array,
     iterations: Array,
@@ -84,7 +88,6 @@ def search_round(
     def unfinished(state: _Round) -> Array:
         return (state.taken < count) | unstacked(state.pool, search_like).going.any()
 
-    @region
     def refill(pool: Array, places: Array, taken: Array) -> tuple[SearchState, Array, Array]:
         search = unstacked(pool, search_like)
         offered = taken + (~search.going).cumsum(dtype=np.int32) - 1
@@ -117,13 +120,83 @@ def classify_endpoints(
             lax.dynamic_slice_in_dim(rows, index * tile, tile).T for rows in (endpoints, queue)
         )
         start = unstacked(rows, starts_like)
-        found = region(classify)(
+        found = classify(
             space, unstacked(end, Endpoint.of(search_like)), start.params, start.mean_over_scale
         )
         return lax.dynamic_update_slice_in_dim(peaks, stacked(found), index * tile, 1)
 
     width = len(stacked(LocalMaximum.empty(space.size, 1)))
     return lax.fori_loop(np.int32(0), -(-count // tile), one_tile, jnp.empty((width, len(queue))))
+
+
+def _through_queue(
+    space: Space, prepared: Compiled, starts: Float[np.ndarray, "n width"], size: int
+) -> Float[np.ndarray, "width n"]:
+    objective = prepared.objective
+    queue = padded(starts, {0: size}, repeat=True)
+    count = np.int32(len(starts))
+    idle = _like(space)[1]
+    endpoints = padded(stacked(Endpoint.of(idle)).T, {0: size})
+    pool = np.repeat(stacked(idle), objective.lanes, 1)
+    state = _Round(pool, np.zeros(objective.lanes, np.int32), np.int32(0), endpoints)
+
+    classifying = objective.program(classify_endpoints, space, objective.lanes)
+    classifying.prepare(endpoints, queue, count)  # so that the two compile side by side
+    searching = objective.program(search_round, space, objective, donated=1)
+    terms = objective.lanes / objective.scale * prepared.terms
+    iterations = np.int32(max(_TERMS_IN_A_ROUND / terms, 1))
+    unfinished = True
+    while unfinished:
+        check_for_interrupt()
+        state, unfinished = searching(state, prepared.data, queue, count, iterations)
+    return np.asarray(classifying(state.endpoints, queue, count))[:, :count]
+
+
+def _by_program(space: Space, prepared: Compiled, starts: Starts) -> LocalMaximum:
+    order = prepared.sizes[starts.series].argsort(kind="stable")
+    rows = stacked(starts).T[order]
+    size = _QUEUE * prepared.objective.scale
+    like = LocalMaximum.empty(space.size, 1)
+    results = np.empty((len(stacked(like)), len(rows)))
+    for first in range(0, len(rows), size):
+        some = slice(first, first + size)
+        results[:, order[some]] = _through_queue(space, prepared, rows[some], size)
+    return unstacked(results, like)
+
+
+def _in_numpy(space: Space, prepared: Compiled, starts: Starts) -> LocalMaximum:
+    numbered = starts._replace(series=np.arange(len(starts.series), dtype=np.int32))
+    return Search(space, prepared.in_numpy(starts.series)).run(numbered)
+
+
+def _are_maxima(space: Space, found: LocalMaximum, right: Derivatives) -> Flags:
+    """Given the `right` derivatives there. On an edge only the value can be told."""
+    decrement = linalg.dot(right.gradient, linalg.apply(found.cov, right.gradient))
+    trace = -(found.cov * right.hessian).sum((0, 1))
+    inverts = abs(trace - (space.size - len(space.fixed))) < _INVERSE_AGREES
+    regular = (abs(decrement) < _AT_A_MAXIMUM) & inverts
+    return values_agree(found.llf, right.value) & (regular | (found.status != Status.OK))
+
+
+def _agrees_with_numpy(
+    space: Space, prepared: Compiled, starts: Starts, found: LocalMaximum
+) -> bool:
+    """A few of the maxima are evaluated. If there are hardly any, a few searches are repeated."""
+
+    def a_few(among: Flags) -> np.ndarray:
+        lanes = np.flatnonzero(among)
+        return lanes[spread_over(found.llf[lanes])]
+
+    ok = found.status == Status.OK
+    if len(lanes := np.r_[a_few(ok), a_few(found.status == Status.BOUNDARY)]):
+        maxima = take(found, lanes)
+        right = prepared.in_numpy(starts.series[lanes])(np.arange(len(lanes)), maxima.params)
+        if not _are_maxima(space, maxima, right).all():
+            return False
+    if ok.mean() >= _FEW_OK:
+        return True
+    again = _in_numpy(space, prepared, take(starts, a_few(~ok)))
+    return (again.status == Status.OK).mean() <= 1 / 2  # rounding may tip a single one
 
 
 @dataclass(frozen=True)
@@ -134,40 +207,21 @@ class Search:
     prepared: Prepared
 
     def run(self, starts: Starts) -> LocalMaximum:
-        objective, data, count = self.prepared.objective, self.prepared.data, len(starts.series)
-        tiled = isinstance(objective, CompiledPeriodwise)
-        if whole := tiled and objective.for_whole_search(data):
-            terms = _TERMS_OF_A_PERIOD * data.sample.values.shape[1]
-            search = Search(self.space, Prepared(whole, data.sample, True, terms))
-            # Series of like size go together, as a kernel's loop runs as long as the largest needs.
-            order = data.order[starts.series].argsort()
-            return take(search.run(take(starts, order)), order.argsort())
-        if not self.prepared.compiled:
-            with nullcontext() if tiled else in_turn():
-                return search_all(self.space, objective, data, starts, np.ones(count, bool))
-        rows, size = stacked(starts).T, _QUEUE * objective.scale
-        parts = [
-            self._run_queue(rows[first : first + size], size) for first in range(0, count, size)
-        ]
-        return unstacked(np.concatenate(parts, 1), LocalMaximum.empty(self.space.size, 1))
+        space, prepared = self.space, self.prepared
+        everyone = np.ones(len(starts.series), bool)
+        if not isinstance(prepared, Compiled):
+            with in_turn():
+                return search_all(space, prepared.objective, prepared.data, starts, everyone)
+        whole = prepared.for_whole_search()
+        if whole is None:
+            return search_all(space, self._evaluate, prepared.sample, starts, everyone)
+        if checks.trusted():
+            found = _by_program(space, whole, starts)
+            use = space, whole.objective, signature(whole.data)
+            if checks.confirmed(use, lambda: _agrees_with_numpy(space, whole, starts, found)):
+                return found
+        return _in_numpy(space, prepared, starts)
 
-    def _run_queue(
-        self, rows: Float[np.ndarray, "n width"], size: int
-    ) -> Float[np.ndarray, "width n"]:
-        space, objective = self.space, self.prepared.objective
-        lanes = objective.lanes
-        queue, count, like = padded(rows, size), np.int32(len(rows)), _like(space)[1]
-        endpoints = padded(np.empty((0, len(stacked(Endpoint.of(like))))), size)
-        state = _Round(
-            np.repeat(stacked(like), lanes, 1), np.zeros(lanes, np.int32), np.int32(0), endpoints
-        )
-        classifying = objective.program(classify_endpoints, space, lanes)
-        classifying.prepare(endpoints, queue, count)
-        searching, more = objective.program(search_round, space, objective, donated=1), True
-        iterations = np.int32(
-            max(_TERMS_IN_A_ROUND / (lanes / objective.scale * self.prepared.terms), 1)
-        )
-        while more:
-            check_for_interrupt()
-            state, more = searching(state, self.prepared.data, queue, count, iterations)
-        return np.asarray(classifying(state.endpoints, queue, count))[:, :count]
+    def _evaluate(self, _: Any, series: Array, params: Vectors, *__: Any) -> Derivatives:
+        """An `Objective` for steps in NumPy, where finished lanes leave and so all are wanted."""
+        return self.prepared(series, params)

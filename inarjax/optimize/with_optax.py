@@ -18,19 +18,23 @@ from inarjax.likelihood.direct import log_transitions
 from inarjax.likelihood.sample import Sample
 from inarjax.likelihood.transitions import lagged
 from inarjax.models.model import Model
-from inarjax.models.pure_calls import padded_size
 from inarjax.numerics.lanes import choose
 from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.local_maximum import Ending, LocalMaximum
 from inarjax.optimize.search import Search, Starts
-from inarjax.runtime.schedule import in_chunks
+from inarjax.runtime.padding import padded, padded_size
+from inarjax.runtime.schedule import check_for_interrupt, tile_scale
 
-MAX_STEPS = 2000
+# These change a result.
+MAX_STEPS = 2000  # enough for a first-order method
 _FLAT_GRADIENT = 1e-7  # for each transition
 _PATIENCE = 100  # steps without a new best
 # Unconstrained coordinates only approach an edge. If Newton's method finds no more than this
 # left to gain, the optimizer has found the maximum, and Newton's point is reported.
 _LEFT_TO_GAIN = 1e-2
+
+# This changes only speed.
+_TERMS_AT_ONCE = 128  # for each period. Few series go together, as all wait for the slowest.
 
 
 def _bounded(parameter: Parameter, free: Array) -> Array:
@@ -97,35 +101,34 @@ def optax_kernel(
 
 
 def _descend(optimizer: Any, search: Search, sample: Sample, start: Vectors) -> Vectors:
-    model, length = search.prepared.objective.model, sample.values.shape[1]
-
-    def padded(array: np.ndarray) -> np.ndarray:
-        return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, padded_size(length) - length)])
-
+    model = search.prepared.objective.model
     offset = np.zeros(sample.values.shape) if sample.offset is None else sample.offset
     regressors = np.concatenate([sample.design(), offset[:, None]], 1)
     regressors = np.where(sample.usable[:, None], regressors, 0)
     free = np.stack(list(map(_unbounded, model.parameters, start)))
-    inputs = (
-        np.stack([free.T, start.T], 1),
-        padded(sample.lag_counts.astype(float)),
-        padded(sample.usable),
-        padded(regressors),
-    )
+    length = padded_size(sample.values.shape[1])
+    by_period = sample.lag_counts.astype(float), sample.usable, regressors
+    inputs = np.stack([free.T, start.T], 1), *(padded(each, {-1: length}) for each in by_period)
     after, *before = lagged(sample.lag_counts, model.lags)
     survivors = np.fmax.reduce(model.most_survivors(before, after), axis=1, initial=0)
     sizes = 4 ** np.ceil(np.log2(np.maximum(survivors + 1, 16)) / 2).astype(int)
     found = np.empty_like(start)
     for size in np.unique(sizes).tolist():
-        rows = np.flatnonzero(sizes == size)
+        members = np.flatnonzero(sizes == size)
         kernel = partial(optax_kernel, optimizer, model, size, search.space.fixed)
-        found[:, rows] = in_chunks(kernel, max(128 // size, 1), *(a[rows] for a in inputs)).T
+        at_once = max(_TERMS_AT_ONCE // size, 1) * tile_scale()
+        for first in range(0, len(members), at_once):
+            check_for_interrupt()
+            rows = members[first : first + at_once]
+            filled = padded(rows, {0: at_once}, repeat=True)
+            found[:, rows] = np.asarray(kernel(*(each[filled] for each in inputs)))[: len(rows)].T
     return found
 
 
 def maximise_with_optax(
     optimizer: Any, search: Search, sample: Sample, starts: Starts
 ) -> LocalMaximum:
+    """The optimizer's program needs no check: the usual search judges each point that it gives."""
     params = _descend(optimizer, search, sample, starts.params)
     value = search.prepared(starts.series, params).value
     found = search.run(starts._replace(params=params))

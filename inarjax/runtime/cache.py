@@ -155,11 +155,10 @@ def is_enabled() -> bool:
 
 def store(description: str, content: bytes) -> None:
     partial = _enabled[0] / f".{secrets.token_hex(8)}"
-    with contextlib.suppress(OSError):
-        try:
-            partial.touch(mode=0o600)
-            partial.write_bytes(_seal(description, content) + content)
-            partial.replace(_entry(description))
-        finally:
-            partial.unlink(missing_ok=True)
+    try:
+        partial.touch(mode=0o600)
+        partial.write_bytes(_seal(description, content) + content)
+        partial.replace(_entry(description))
+    finally:
+        partial.unlink(missing_ok=True)
     tidy()

@@ -8,22 +8,31 @@ import secrets
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax.stages import Compiled, Lowered
 
 from inarjax.numerics.fusion import fused
 from inarjax.runtime import cache
+from inarjax.runtime.checks import warn_once
 from inarjax.runtime.schedule import current_device, wait_for, working_on
-from inarjax.runtime.tuning import cpu_options, regions_work
+from inarjax.runtime.tuning import cpu_options
 
-_ALIGNMENT = 64
+_NO_FUSION = (
+    "inarjax cannot fuse loops with this version of JAX, so large fits are up to twice as slow. "
+    "Their results are the same"
+)
+_NO_STORING = (
+    "inarjax cannot keep a compiled program in its cache, or open one from there, so it compiles "
+    "it again in each process"
+)
 
-_programs: dict[Hashable, Future[Any]] = {}
+_programs: dict[Hashable, Future[Compiled]] = {}
 _lock = threading.Lock()
 _tracing = threading.Lock()
 
@@ -44,92 +53,85 @@ def _in_turn_to_trace() -> Iterator[None]:
                 gc.enable()
 
 
-def padded(array: Any, length: int, axis: int = 0) -> jax.Array:
-    """On this thread's device, with anything after it up to `length`, or a power of two."""
-    shape, have = list(array.shape), array.shape[axis]
-    shape[axis] = length if have <= length else 1 << (have - 1).bit_length()
-    if isinstance(array, jax.Array):
-        return jax.numpy.pad(
-            array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)]
-        )
-    # Aligned memory reaches a processor without a copy, and its untouched pages cost nothing.
-    size = int(np.prod(shape)) * array.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    memory = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(array.dtype).reshape(shape)
-    memory[tuple(map(slice, array.shape))] = array
-    return jax.device_put(memory, current_device(), may_alias=True)
+def _shapes(arrays: Any) -> Any:
+    return jax.tree.map(lambda each: jax.ShapeDtypeStruct(np.shape(each), _type(each)), arrays)
+
+
+def _type(leaf: Any) -> np.dtype:
+    return np.dtype(bool) if isinstance(leaf, bool) else leaf.dtype
+
+
+def signature(arrays: Any) -> Hashable:
+    """What a program for this tree of arrays is specific to."""
+    leaves, structure = jax.tree.flatten(arrays)
+    return current_device(), structure, *((np.shape(leaf), _type(leaf)) for leaf in leaves)
 
 
 @dataclass(frozen=True)
 class Program:
     """`function(*static, *arrays)`, compiled for this thread's device.
 
-    The first `donated` arguments may be overwritten. `regions` allows those of
-    `numerics.regions`, for a function that holds only plain arithmetic and loops.
-    A `storable` program is described in full by the `repr` of `static`, and is kept in the cache.
+    Its results are not to be used before `checks.confirmed` has accepted some.
+
+    Attributes:
+        donated: The first so many arrays may be overwritten.
+        fuses: Rewrite it with `numerics.fusion` first.
+        storable: The `repr` of its arguments describes it in full, so it is kept in the cache.
     """
 
     function: Callable[..., Any]
     static: tuple[Hashable, ...] = ()
     donated: int = 0
-    regions: bool = False
+    fuses: bool = False
     storable: bool = False
 
-    def _compile(self, device: Any, shapes: tuple[Any, ...], name: str = "") -> Any:
-        def lowered(regions: bool) -> Any:
-            function: Any = partial(self.function, *self.static)
-            function.__name__ = self.function.__name__ + name
-            function = fused(function) if regions else function
-            with _in_turn_to_trace():
-                return jax.jit(function, donate_argnums=range(self.donated)).lower(*shapes)
+    def _lowered(self, shapes: tuple[Any, ...], suffix: str, fuses: bool) -> Lowered:
+        function: Any = partial(self.function, *self.static)
+        function.__name__ = self.function.__name__ + suffix
+        function = fused(function) if fuses else function
+        with _in_turn_to_trace():
+            return jax.jit(function, donate_argnums=range(self.donated)).lower(*shapes)
 
-        if self.regions and device.platform == "cpu":
-            # The marks and the options are internals too: without them a program is only slower.
-            with suppress(jax.errors.JaxRuntimeError, AttributeError, ImportError, TypeError):
-                trial, marked = regions_work(), lowered(True)
-                if trial.result():
-                    return marked.compile(cpu_options(regions=True))
-        return lowered(False).compile(cpu_options(False) if device.platform == "cpu" else None)
-
-    def _load_or_compile(self, device: Any, shapes: tuple[Any, ...]) -> Any:
-        if not (self.storable and cache.is_enabled()):
-            return self._compile(device, shapes)
-        from jax.experimental import serialize_executable
-
-        name = self.function.__qualname__
-        description = repr(
-            (
-                name,
-                self.static,
-                shapes,
-                device.id,
-                device.device_kind,
-                device.client.platform_version,
-            )
-        )
-        if stored := cache.fetch(description):
-            with suppress(jax.errors.JaxRuntimeError):
-                content, inputs, outputs = pickle.loads(stored)
-                return serialize_executable.deserialize_and_load(
-                    content, inputs, outputs, device.client, [device]
-                )
-        # A program from JAX's own cache loses its code when stored again. A new name is in none.
-        program = self._compile(device, shapes, f"_{secrets.token_hex(8)}")
-        with suppress(jax.errors.JaxRuntimeError, ValueError):
-            cache.store(description, pickle.dumps(serialize_executable.serialize(program)))
+    def _compile(self, device: Any, shapes: tuple[Any, ...], suffix: str = "") -> Compiled:
+        options = cpu_options() if device.platform == "cpu" else None
+        if not self.fuses:
+            return self._lowered(shapes, suffix, fuses=False).compile(options)
+        try:
+            return self._lowered(shapes, suffix, fuses=True).compile(options)
+        except Exception as error:  # the rewriting reads JAX's jaxprs, which may change in any way
+            cause = error
+        # An error of the function's own is raised here, with no warning.
+        program = self._lowered(shapes, suffix, fuses=False).compile(options)
+        warn_once(_NO_FUSION, cause)
         return program
 
-    def prepare(self, *arrays: Any) -> Future[Any]:
+    def _load_or_compile(self, device: Any, shapes: tuple[Any, ...]) -> Compiled:
+        if not (self.storable and cache.is_enabled()):
+            return self._compile(device, shapes)
+        hardware = device.id, device.device_kind, device.client.platform_version
+        description = repr((self.function.__qualname__, self.static, shapes, hardware))
+        if stored := cache.fetch(description):
+            try:
+                return _loaded(stored, device)
+            except Exception as error:  # this part of JAX is experimental
+                warn_once(_NO_STORING, error)
+        # A program from JAX's own cache loses its code when stored again. A new name is in none.
+        program = self._compile(device, shapes, f"_{secrets.token_hex(8)}")
+        try:
+            cache.store(description, _serialised(program))
+        except Exception as error:
+            warn_once(_NO_STORING, error)
+        return program
+
+    def prepare(self, *arrays: Any) -> Future[Compiled]:
         """Start compiling for arrays like these, unless that has begun."""
-        device, (leaves, structure) = current_device(), jax.tree.flatten(arrays)
-        key = (self, device, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
+        key = self, signature(arrays)
         with _lock:
             if key in _programs:
                 return _programs[key]
             future = _programs[key] = Future()
-        shapes = jax.tree.unflatten(
-            structure, (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        )
+        device = current_device()
+        shapes = _shapes(arrays)
 
         def build() -> None:
             try:
@@ -144,3 +146,23 @@ class Program:
 
     def __call__(self, *arrays: Any) -> Any:
         return wait_for(self.prepare(*arrays))(*arrays)
+
+
+def _serialised(program: Compiled) -> bytes:
+    from jax.experimental import serialize_executable
+
+    return pickle.dumps(serialize_executable.serialize(program))
+
+
+def _loaded(stored: bytes, device: Any) -> Compiled:
+    from jax.experimental import serialize_executable
+
+    code, inputs, outputs = pickle.loads(stored)
+    return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
+
+
+def where_it_lies(function: Callable[..., Any], static: tuple[Hashable, ...], *arrays: Any) -> Any:
+    """`function(*static, *arrays)`: one program if the arrays are on a device."""
+    if isinstance(jax.tree.leaves(arrays)[0], np.ndarray):
+        return function(*static, *arrays)
+    return Program(function, static)(*arrays)

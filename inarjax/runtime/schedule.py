@@ -17,7 +17,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Int
 
 from inarjax.errors import InputError
@@ -30,6 +29,8 @@ Devices = Any  # None, a platform's name, one jax.Device or several
 Compiled = bool | frozenset[Any]  # all models or none, or those that repay compiling
 
 BLOCK_CELLS = 1_000_000  # observations in a block: enough to hide the cost of Python
+_SHORTEST = 64  # a shorter series counts as this long, for the work that each one brings
+BLOCK_SERIES = BLOCK_CELLS // _SHORTEST
 _SMALLEST_SHARE = 16  # fewer series than this are not worth a thread
 # CPU chunks are sized for the cache. An accelerator needs far more rows to fill it.
 ACCELERATOR_FACTOR = 64
@@ -197,7 +198,7 @@ def _split(lengths: Int[np.ndarray, " series"], cells: int, workers: int) -> lis
     octave = np.log2(np.maximum(lengths, 32)).astype(np.int8)
     for value in np.flatnonzero(np.bincount(octave))[::-1]:
         rows = np.flatnonzero(octave == value)
-        needed = -(-len(rows) * max(int(lengths[rows].max()), 64) // cells)
+        needed = -(-len(rows) * max(int(lengths[rows].max()), _SHORTEST) // cells)
         count = max(min(-(-needed // workers) * workers, len(rows) // _SMALLEST_SHARE), needed)
         blocks += [rows[start::count] for start in range(min(count, len(rows)))]
     return blocks
@@ -267,22 +268,3 @@ def map_blocks(
         for rows, result in zip(blocks, results, strict=True):
             advance(done := done + len(rows), len(lengths))
             yield rows, result
-
-
-def in_chunks(kernel: Callable[..., Array], chunk: int, *arrays: np.ndarray) -> np.ndarray:
-    """Apply a jitted kernel to any number of rows, at least one, through one compiled shape."""
-    chunk *= tile_scale()
-    count = len(arrays[0])
-
-    def piece(array: np.ndarray, start: int) -> np.ndarray:
-        check_for_interrupt()
-        if start + chunk <= count:
-            return array[start : start + chunk]
-        return array[start:].take(np.arange(chunk), axis=0, mode="clip")
-
-    with own_settings(), waiting("Working"):
-        parts = [
-            np.asarray(kernel(*(piece(array, start) for array in arrays)))
-            for start in range(0, count, chunk)
-        ]
-    return np.concatenate(parts)[:count]

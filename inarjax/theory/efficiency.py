@@ -13,7 +13,7 @@ The covariance is the sandwich A^-1 B A^-T, where B is that of the equations and
 from __future__ import annotations
 
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -26,15 +26,16 @@ from inarjax.families import FamilyLike, as_family
 from inarjax.likelihood import pmfs
 from inarjax.models.model import Model
 from inarjax.models.pure_calls import as_params, in_float64, validity
-from inarjax.numerics.interpreter import elementwise
+from inarjax.numerics.interpreter import elementwise, tabulate
 from inarjax.numerics.lanes import namespace
 from inarjax.optimize.moments import variance_slopes
-from inarjax.runtime.schedule import in_chunks
 from inarjax.theory import chain
 from inarjax.theory.information import expected_information
 from inarjax.theory.kernels import Flat, Row, flat
 from inarjax.theory.truncation import DEFAULT_TOL, StateSum, evaluate, within_reach
 from inarjax.thinnings import Thinning, ThinningLike, as_thinning
+
+_ROWS_AT_ONCE = 4096  # enough to hide the cost of Python
 
 
 def _has_closed_form(thinning: Thinning) -> bool:
@@ -49,8 +50,9 @@ def _unit_cumulants(thinning: Thinning, alpha: Array) -> list[Array]:
     return [each(0.0) for each in derivatives[1:]]
 
 
-def _closed_form(model: Model, params: Float[Array, " k"]) -> Float[Array, "k k"]:
-    alpha, (first, second, third, fourth) = params[0], model.law._cumulants(*params[1:])
+def _closed_form(model: Model, alpha: Array, *own: Array) -> list[list[Array]]:
+    """The covariance's rows, for numbers."""
+    first, second, third, fourth = model.law._cumulants(*own)
     # The cumulants of e are a unit's times the last count, plus the innovations'.
     unit2, unit3, unit4 = _unit_cumulants(model.thinning, alpha)
     unit2_slope = jax.grad(partial(model.thinning.variance, 1.0))(alpha)
@@ -58,39 +60,47 @@ def _closed_form(model: Model, params: Float[Array, " k"]) -> Float[Array, "k k"
     error2, error3, error4 = unit2 * mean + second, unit3 * mean + third, unit4 * mean + fourth
     variance = error2 / (1 - alpha**2)
     central3 = (3 * alpha * unit2 * variance + error3) / (1 - alpha**3)
-    equations = jnp.array(
-        [
-            [error2 * variance + unit2 * central3, unit2 * variance, unit3 * variance],
-            [unit2 * variance, error2, error3],
-            [unit3 * variance, error3, error4 + 2 * (error2**2 + unit2**2 * variance)],
-        ]
-    )
+    equations = [
+        [error2 * variance + unit2 * central3, unit2 * variance, unit3 * variance],
+        [unit2 * variance, error2, error3],
+        [unit3 * variance, error3, error4 + 2 * (error2**2 + unit2**2 * variance)],
+    ]
 
-    def estimates(means: Array) -> Array:
-        change = means[0] / variance
-        level = first + means[1] - mean * change
-        spread = second + means[2] - unit2_slope * mean * change
-        return jnp.stack([change, *model.law.start(level, spread)])
+    # The derivatives of the estimates in the means of the three equations.
+    of_alpha: list[Any] = [1 / variance, 0, 0]
+    of_mean: list[Any] = [-mean / variance, 1, 0]
+    of_variance: list[Any] = [-unit2_slope * mean / variance, 0, 1]
+    jacobian = [of_alpha]
+    for by_mean, by_variance in _slopes(model, first, second):
+        pairs = zip(of_mean, of_variance, strict=True)
+        jacobian.append([by_mean * one + by_variance * other for one, other in pairs])
 
-    jacobian = jax.jacfwd(estimates)(jnp.zeros(3))
-    return jacobian @ equations @ jacobian.T * validity(model, params)
+    def entry(left: list[Any], right: list[Any]) -> Any:
+        return sum(left[i] * equations[i][j] * right[j] for i in range(3) for j in range(3))
+
+    return [[entry(left, right) for right in jacobian] for left in jacobian]
 
 
 @partial(jax.jit, static_argnums=0)
 def moment_covariance_kernel(model: Model, params: Float[Array, "n k"]) -> Float[Array, "n k k"]:
-    return jax.vmap(partial(_closed_form, model))(params)
+    def one(params: Array) -> Array:
+        return jnp.array(_closed_form(model, *params)) * validity(model, params)
+
+    return jax.vmap(one)(params)
 
 
-def _innovation_terms(model: Model, *own: Array) -> tuple[list[Array], list[Array]]:
-    """The four cumulants; and each parameter's slopes in the mean, then in the variance."""
+def _slopes(model: Model, mean: Array, variance: Array) -> list[tuple[Array, Array]]:
+    """Of each of the law's parameters, in the innovations' mean and in their variance."""
+    one, zero = jnp.ones_like(mean), jnp.zeros_like(mean)
+    by_mean = jax.jvp(model.law.start, (mean, variance), (one, zero))[1]
+    by_variance = jax.jvp(model.law.start, (mean, variance), (zero, one))[1]
+    return list(zip(by_mean, by_variance, strict=True))
+
+
+def _innovation_terms(model: Model, *own: Array) -> tuple[list[Array], list[tuple[Array, Array]]]:
+    """The four cumulants, and the `_slopes` there."""
     cumulants = model.law._cumulants(*own)
-    at = tuple(cumulants[:2])
-
-    def along(axis: int) -> tuple[Array, ...]:
-        tangents = tuple(jnp.full_like(at[0], axis == each) for each in range(2))
-        return jax.jvp(model.law.start, at, tangents)[1]
-
-    return list(cumulants), [*along(0), *along(1)]
+    return list(cumulants), _slopes(model, *cumulants[:2])
 
 
 def _summed_sandwich(model: Model, size: int, doublings: int, params: Row) -> Flat:
@@ -126,7 +136,7 @@ def _summed_sandwich(model: Model, size: int, doublings: int, params: Row) -> Fl
     # From those to the model's parameters. A is singular only if the counts never pass 1.
     count, nothing = len(thinning), zero[..., 0]
     rows = [[nothing + (a == b) for b in range(count + 2)] for a in range(count)]
-    for pair in zip(slopes[: len(own)], slopes[len(own) :], strict=True):
+    for pair in slopes:
         rows.append([*[nothing] * count, *((zero + each)[..., 0] for each in pair)])
     jacobian = xp.stack([xp.stack(row, -1) for row in rows], -2)
     singular = (xp.linalg.det(slope) == 0)[..., None, None]
@@ -139,7 +149,8 @@ def moment_covariances(
 ) -> Float[np.ndarray, "n k k"]:
     """For a fit: NaN for a series whose counts are too large to sum over."""
     if _has_closed_form(model.thinning):
-        return in_chunks(partial(moment_covariance_kernel, model), 256, params)
+        entries = tabulate(_closed_form, (model,), *params.T, rows=_ROWS_AT_ONCE)
+        return np.where(model.admits(params.T), entries, np.nan).T.reshape(-1, *[model.size] * 2)
     found = within_reach(StateSum.of(_summed_sandwich, model), params, model.size**2)
     return found.reshape(-1, model.size, model.size)
 

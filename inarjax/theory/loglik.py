@@ -25,12 +25,12 @@ from inarjax.models.pure_calls import (
     as_params,
     concrete,
     in_float64,
-    padded_size,
     sized_by,
     validity,
     with_auto_axes,
 )
 from inarjax.predictors import as_levels, predictor_for
+from inarjax.runtime.padding import padded_size
 from inarjax.thinnings import ThinningLike, as_thinning
 
 # (a function from one parameter vector to its steps' log-probabilities, that vector) -> result

@@ -22,7 +22,6 @@ from inarjax.models.pure_calls import (
     as_floats,
     concrete,
     is_traced,
-    padded_size,
     vmapped_in_scope,
     with_auto_axes,
 )
@@ -30,6 +29,7 @@ from inarjax.models.status import Status
 from inarjax.numerics.lanes import varying_like
 from inarjax.optimize.space import Space
 from inarjax.optimize.traced import maximise_traced
+from inarjax.runtime.padding import padded_size
 from inarjax.runtime.schedule import own_settings
 from inarjax.theory.loglik import Observations, is_count, step_terms, table_size
 from inarjax.thinnings import ThinningLike

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -22,7 +21,7 @@ from inarjax.models.model import Model
 from inarjax.models.pure_calls import DEFAULT_MAX_COUNT, concrete, is_traced, validity
 from inarjax.numerics.lanes import Array
 from inarjax.runtime.progress import waiting
-from inarjax.runtime.schedule import Rows, in_chunks, own_settings
+from inarjax.runtime.schedule import Rows, own_settings
 from inarjax.theory import pairs
 from inarjax.theory.chain import needs_matrices
 
@@ -32,7 +31,6 @@ MAX_MATRIX = 1 << 11  # states, where the thinning needs whole matrices
 _MAX_MATRIX_PAIRS = 1 << 8  # and with two lags
 _DOUBLINGS = (6, 12, 24)
 _COMPILED_CELLS, _NUMPY_CELLS = 2048, 16384  # in a chunk that stays in the cache
-_REPAYS_COMPILING = 3e8  # terms
 
 # (model, size, doublings, row) -> a flat result, lost mass last. A row holds the parameters, then
 # any further numbers. Several rows come as columns, and their results go back as rows.
@@ -119,13 +117,9 @@ def chain_kernel(
 def _run(
     total: StateSum, size: int, doublings: int, rows: np.ndarray
 ) -> Float[np.ndarray, "n outputs"]:
-    """In NumPy, unless the work repays compiling, which matrix products never do."""
-    large = total.terms(np.full(len(rows), size), rows).sum() > _REPAYS_COMPILING
-    large &= not needs_matrices(total.model.thinning)
-    if {"always": True, "never": False}.get(os.environ.get("INARJAX_COMPILE", "auto"), large):
-        run = partial(chain_kernel, total, size, doublings)
-        return in_chunks(run, total.chunk(size, _COMPILED_CELLS), rows)
-    step, run = total.chunk(size, _NUMPY_CELLS), partial(total.kernel, total.model, size, doublings)
+    """In NumPy: the work is matrix products and long sums, which compiling does not shorten."""
+    step = total.chunk(size, _NUMPY_CELLS)
+    run = partial(total.kernel, total.model, size, doublings)
     with own_settings(), waiting("Working"):
         parts = np.split(rows, range(step, len(rows), step))
         return np.vstack([run(part.T.squeeze()) for part in parts])

@@ -205,7 +205,7 @@ def test_the_cache_is_private_and_survives_damage_and_a_home_it_cannot_write(tmp
             [*COMMAND, "fit", "-", "-q", "--method", "yw"],
             input=b"1\n0\n0\n2\n3\n3\n1\n1\n",
             capture_output=True,
-            env=inherited | environment,
+            env=inherited | {"INARJAX_COMPILE": "always"} | environment,
         )
         assert (done.returncode, done.stderr) == (0, b"")
         return done.stdout
@@ -213,12 +213,12 @@ def test_the_cache_is_private_and_survives_damage_and_a_home_it_cannot_write(tmp
     first = fit(XDG_CACHE_HOME=str(tmp_path))
     (folder,) = (tmp_path / "inarjax").iterdir()
     assert folder.stat().st_mode & 0o077 == 0
-    entries = list(folder.glob("jit_*"))
+    entries = list(folder.iterdir())
     assert entries
     for entry in entries:
         entry.write_bytes(b"damaged")
     assert fit(XDG_CACHE_HOME=str(tmp_path)) == first
-    assert not any(entry.exists() for entry in entries)
+    assert not any(entry.read_bytes() == b"damaged" for entry in folder.iterdir())
     (tmp_path / "file").touch()
     assert fit(XDG_CACHE_HOME=str(tmp_path / "file")) == first
 

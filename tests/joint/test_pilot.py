@@ -7,7 +7,8 @@ from scipy.signal import lfilter
 
 import inarjax as ij
 from inarjax.estimation import batch
-from inarjax.joint import candidates, pilot
+from inarjax.joint import candidates
+from inarjax.likelihood import fast_paths
 
 OPTIONS = {"family": "nb", "level": 1, "pool": True}
 
@@ -29,7 +30,7 @@ def searches(monkeypatch):
         return pool(*given, rough=rough)
 
     monkeypatch.setattr(candidates, "pool", counted)
-    monkeypatch.setattr(pilot, "_FEWEST_SERIES", 30)
+    monkeypatch.setattr(fast_paths, "_PILOT_SERIES", 30)
     return done
 
 
@@ -38,7 +39,7 @@ def test_untied_constants_take_one_search_of_the_whole_panel(searches, monkeypat
     x = panel(drift=0.15)
     alone = ij.fit(x, **OPTIONS)
     assert searches == [False] * 3
-    monkeypatch.setattr(pilot, "_LONG", 100)
+    monkeypatch.setattr(fast_paths, "_LONG", 100)
     piloted = ij.fit(x, **OPTIONS)
     assert searches[3:] == [True] * 3 + [False]
     assert (piloted.status == "ok").all()
@@ -53,7 +54,7 @@ def test_untied_constants_take_one_search_of_the_whole_panel(searches, monkeypat
 def test_tied_constants_are_searched_as_without_a_pilot(searches, monkeypatch):
     x = panel(drift=0)
     alone = ij.fit(x, **OPTIONS)
-    monkeypatch.setattr(pilot, "_LONG", 100)
+    monkeypatch.setattr(fast_paths, "_LONG", 100)
     assert_array_equal(ij.fit(x, **OPTIONS).params, alone.params)
     assert True in searches
 
@@ -66,6 +67,6 @@ def test_outlying_constants_get_the_maxima_of_the_whole_search(searches, monkeyp
     size = rng.lognormal(2, 1, (120, 1))
     x = rng.poisson(np.exp(logs) * rng.gamma(size, 1 / size, logs.shape))
     alone = ij.fit(x, **OPTIONS)
-    monkeypatch.setattr(pilot, "_LONG", 100)
+    monkeypatch.setattr(fast_paths, "_LONG", 100)
     assert_array_equal(ij.fit(x, **OPTIONS).llf, alone.llf)
     assert searches[3:] == [True] * 3 + [False] * 4

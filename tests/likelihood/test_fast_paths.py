@@ -10,11 +10,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from inarjax.families import as_family
-from inarjax.likelihood import fourier, kernels, objective, packing, tiles
-from inarjax.likelihood.band import BinomialTerms, band_channels
+from inarjax.likelihood import fast_paths, fourier, packing
+from inarjax.likelihood.band import band_channels
 from inarjax.likelihood.derivatives import weight_partials
 from inarjax.likelihood.direct import log_transitions
 from inarjax.likelihood.prepared import Prepared
+from inarjax.likelihood.recurrence import recurrence_channels
 from inarjax.likelihood.sample import prepare
 from inarjax.likelihood.several_lags import lags_channels
 from inarjax.models.model import Model
@@ -99,32 +100,24 @@ def test_fast_paths_equal_autodiff_of_the_definition(case, monkeypatch):
 
     def check(compiled=False):
         with working_on(jax.devices()[0], compiled=compiled):
-            prepared = Prepared.of(model, sample)
-            prepared = prepared.expecting_few_survivors() if model.predictor.levels else prepared
-            found = prepared(np.arange(SERIES), params)
+            found = Prepared.of(model, sample)(np.arange(SERIES), params)
             for each, right in zip(found, (value, gradient, hessian), strict=True):
                 close(each, right)
             close(Prepared.of(model, sample, True)(np.arange(SERIES), params).hessian, products)
-            if model.predictor.levels:
-                shifts = tiles.shifts(model, sample, params), sample.shift(model, params)
-                close(*(each[sample.usable] for each in shifts))
 
     check()
     if compiled:
-        for short in (0, LENGTH * 2)[not levels :]:  # three programs, and one
-            monkeypatch.setattr(tiles, "SHORT", short)
-            check(compiled=True)
+        check(compiled=True)
     # NumPy takes long series a few periods at a time, and keeps long vectors together.
     with monkeypatch.context() as patch:
         patch.setattr(filters, "_NUMBERS_IN_A_PASS", 500)
-        patch.setattr(linalg, "_IN_CACHE", 200)
         patch.setattr(linalg, "_is_long", lambda *_: not levels % 2)
         check()
     if not model.predictor.varies:
         with monkeypatch.context() as patch:
-            patch.setattr(objective, "_WORTH_FOURIER", 0)
+            patch.setattr(fast_paths, "_WORTH_FOURIER", 0)
             check()
-    if kernels.has_tables(model):
+    if fast_paths.has_tables(model):
         monkeypatch.setattr(packing, "choose_tables", lambda *_: packing.SHAPES[:1])
         monkeypatch.setattr(packing, "_OVERHEAD", 1000)
         check()
@@ -141,12 +134,9 @@ def test_the_recurrence_equals_the_band_or_says_that_it_does_not_hold(family):
         mu[:200] = 10 ** rng.uniform(4, 40, 200)
     pi = 10 ** rng.uniform(-10, -0.01, count)
     own = [mu, *[phi] * ("nb" in family), *[pi] * ("z" in family)]
-    given = model, [alpha, *own], before[None], after
     with np.errstate(all="ignore"):
-        (found, hold), right = (
-            kernels.quick_channels(*given),
-            band_channels(model.law, BinomialTerms(model.thinning), given[1], before, after),
-        )
+        found, hold = recurrence_channels(model.law, [alpha, *own], before, after)
+        right = band_channels(model.law, model.thinning, [alpha, *own], before, after)
     assert 0.9 < hold.mean() < 1
     hold &= found[0] > -1e7  # below that, the band's terms differ by less than their rounding
     # In units that suit each parameter, as the search sees them.
@@ -186,7 +176,7 @@ def test_the_fourier_kernel_equals_the_sums_over_survivors(family, lags, monkeyp
     found = prepared(np.arange(8), params)
     monkeypatch.setattr(fourier, "_CELLS_OF_A_SERIES", 0)  # too large for memory: left to the sums
     declined = prepared(np.arange(8), params)
-    monkeypatch.setattr(objective, "_WORTH_FOURIER", np.inf)
+    monkeypatch.setattr(fast_paths, "_WORTH_FOURIER", np.inf)
     assert_allclose(declined.hessian, prepared(np.arange(8), params).hessian, rtol=1e-13)
     for ours, theirs in zip(found, prepared(np.arange(8), params), strict=True):
         assert not np.array_equal(ours, theirs)
@@ -199,7 +189,7 @@ def test_a_compiled_kernel_hands_on_what_it_cannot_do():
     sample, rows = prepare(Panel(x), np.arange(3), model)[0], np.arange(3)
     params = np.array([[0.5] * 3, np.log(x.mean(1) / 4), [0.1] * 3, [0.25] * 3, [0.8] * 3])
     with working_on(jax.devices()[0], compiled=True):
-        found = Prepared.of(model, sample).expecting_few_survivors()(rows, params)
+        found = Prepared.of(model, sample)(rows, params)
     for ours, theirs in zip(found, Prepared.of(model, sample)(rows, params), strict=True):
         assert_allclose(ours, theirs, rtol=1e-7)
 

@@ -12,6 +12,8 @@ from inarjax.numerics.lanes import shared
 from inarjax.runtime.programs import Program
 from inarjax.runtime.schedule import working_on
 
+pytestmark = pytest.mark.skipif(not fusion.IS_SOUND, reason="this JAX compiles such loops wrongly")
+
 OPERATIONS = [
     lambda a, b: a + b,
     lambda a, b: a * b / (1 + b * b),
@@ -46,18 +48,17 @@ def test_fusing_changes_no_number(seed):
     rng = np.random.default_rng(seed)
     arrays = [rng.normal(size=shape) for shape in ((5, 64), (5, 64), (1, 64), (5, 1), (1, 1))]
     with working_on(jax.devices("cpu")[0]):
-        found = Program(tangle, (seed,), regions=True)(*arrays)
+        found = Program(tangle, (seed,), fuses=True)(*arrays)
         right = jax.jit(tangle, static_argnums=0)(seed, *arrays)
     for ours, theirs in zip(*map(jax.tree.leaves, (found, right)), strict=True):
         assert_allclose(ours, theirs, rtol=1e-11, atol=1e-12, strict=True)
 
 
-@pytest.mark.skipif(not fusion._IS_SOUND, reason="this JAX compiles such loops wrongly")
 def test_results_with_work_in_common_take_one_loop():
     def three(x):
         common = special.log(x) / (1 + x)
         return common * x, common + 1, 1 / common
 
     with working_on(device := jax.devices("cpu")[0]):
-        program = Program(three, regions=True)._compile(device, (np.ones(64),))
+        program = Program(three, fuses=True)._compile(device, (np.ones(64),))
     assert program.as_text().count(" fusion(") == 1

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import inarjax as ij
-from inarjax.likelihood.tiles import SEARCH
+from inarjax.likelihood.fast_paths import SEARCH
 from inarjax.models.model import Model
 from inarjax.optimize.effort import effort_for
 from inarjax.panels.panel import Panel
@@ -40,9 +40,7 @@ def assert_same_fits(found, expected):
         (SPARSE[:60], "gp", {"fixed": {"alpha": 0.3, "phi": 0.3}}),
     ],
 )
-def test_both_kinds_of_program_agree(x, family, options, monkeypatch, request):
-    if not options:
-        request.getfixturevalue("optimised")
+def test_both_kinds_of_program_agree(x, family, options, monkeypatch):
     expected = ij.fit(x, family, **options)
     monkeypatch.setenv("INARJAX_COMPILE", "always")
     with jax.numpy_dtype_promotion("strict"), jax.transfer_guard("disallow"):
@@ -51,12 +49,12 @@ def test_both_kinds_of_program_agree(x, family, options, monkeypatch, request):
 
 
 @pytest.mark.parametrize("most", [0, 10], ids=["steps in NumPy", "whole search"])
-def test_series_beyond_the_quick_kernel_get_the_general_one(most, monkeypatch):
+def test_series_beyond_the_recurrence_get_the_general_one(most, monkeypatch):
     x = np.vstack([SPARSE[:20], np.random.default_rng(1).poisson(1e5, 40)])
     options = {"exposure": np.linspace(1, 1.001, 40), "fixed": {"alpha": 0.5}}
     expected = ij.fit(x, "poisson", **options)
     monkeypatch.setenv("INARJAX_COMPILE", "always")
-    monkeypatch.setattr("inarjax.likelihood.tiles.SMALL", most)
+    monkeypatch.setattr("inarjax.likelihood.fast_paths._FEW_PARAMETERS", most)
     assert_same_fits(ij.fit(x, "poisson", **options), expected)
 
 

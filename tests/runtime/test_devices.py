@@ -90,7 +90,7 @@ def test_with_an_accelerators_settings_a_pooled_fit_runs_in_programs(as_accelera
     pooled = partial(ij.fit, X[:40], "poisson", level=True, pool=True, season=4)
     expected, ran = pooled(), as_accelerator()
     assert_allclose(pooled().llf, expected.llf, atol=1e-6)
-    assert {"predictor_tile", "kernel_tile", "pull_back_tile"} == set(ran)
+    assert set(ran) == {"evaluate_in_tiles"}
 
 
 def test_with_an_accelerators_settings_the_block_is_prepared_on_the_device(as_accelerator):
