@@ -8,6 +8,7 @@ Usage: python benchmarks/search.py [release] [cores] [host]
 
 import os
 import sys
+import time
 from contextlib import contextmanager
 from functools import cache, partial
 from unittest import mock
@@ -99,10 +100,11 @@ def with_an_accelerators_settings():
     """Its tiles and preparation, on one thread. Yields the times that programs take."""
     inside, call = [], programs.Program.__call__
 
-    def counted(program, *arrays):
-        result = []
-        inside.append(seconds(lambda: result.append(jax.block_until_ready(call(program, *arrays)))))
-        return result[0]
+    def counted(program, *arrays, **options):
+        start = time.perf_counter()
+        result = jax.block_until_ready(call(program, *arrays, **options))
+        inside.append(time.perf_counter() - start)
+        return result
 
     with (
         mock.patch.dict(os.environ, WARM),
@@ -133,7 +135,7 @@ def devices():
             calls = [partial(ij.fit, np.load(stored(name)), "gp", device=on) for on in platforms]
             found = [call().llf for call in calls]
             gap = np.nanmax(abs(found[0] - found[-1]))
-            yield name, *(f"{time:.2f}" for time in in_turns(*calls)), f"{gap:.1g}"
+            yield name, *(f"{each:.2f}" for each in in_turns(*calls)), f"{gap:.1g}"
 
     names = (f"{jax.devices(each)[0].device_kind}, s" for each in platforms)
     print_table(["GP", *names, "Largest difference in llf"], rows())

@@ -306,7 +306,8 @@ def on_device(data: Packed) -> Packed:
     def to(length: int, tree: Any, axis: int = -1) -> Any:
         def one(array: np.ndarray) -> np.ndarray:
             needed = array.shape[axis]
-            return padded(array, {axis: length if needed <= length else padded_size(needed, 1)})
+            capacity = length if needed <= length else padded_size(needed, per_doubling=1)
+            return padded(array, {axis: capacity}, "unset")
 
         return jax.tree.map(one, tree)
 

@@ -157,6 +157,10 @@ class Compiled(Prepared):
         return in_numpy(np.arange(len(series)))
 
     def _by_program(self, series: Rows, params: Vectors) -> Derivatives:
+        def rehearse() -> None:
+            """NumPy's first evaluation traces the model, which is most of what a check costs."""
+            self.in_numpy(series[:1])(np.arange(1), params[:, :1])
+
         objective = self.objective
         program = objective.program(evaluate_in_tiles)
         size = objective.lanes * max(_TILES_IN_A_CALL // objective.scale, 1)
@@ -165,8 +169,8 @@ class Compiled(Prepared):
         for first in range(0, len(series), size):
             check_for_interrupt()
             lanes = order[first : first + size]
-            filled = padded(lanes, {0: size}, repeat=True)
-            rows = series[filled].astype(np.int32)
-            found = program(objective, self.data, rows, params[:, filled], np.int32(len(lanes)))
+            filled = padded(lanes, {0: size}, "last")
+            given = self.data, series[filled].astype(np.int32), params[:, filled]
+            found = program(objective, *given, np.int32(len(lanes)), meanwhile=rehearse)
             results[:, lanes] = np.asarray(found)[:, : len(lanes)]
         return unstacked(results, Derivatives(params[0], params, np.eye(len(params))[..., None]))

@@ -133,10 +133,10 @@ def _through_queue(
     space: Space, prepared: Compiled, starts: Float[np.ndarray, "n width"], size: int
 ) -> Float[np.ndarray, "width n"]:
     objective = prepared.objective
-    queue = padded(starts, {0: size}, repeat=True)
+    queue = padded(starts, {0: size}, "unset")
     count = np.int32(len(starts))
     idle = _like(space)[1]
-    endpoints = padded(stacked(Endpoint.of(idle)).T, {0: size})
+    endpoints = padded(stacked(Endpoint.of(idle)).T, {0: size}, "unset")
     pool = np.repeat(stacked(idle), objective.lanes, 1)
     state = _Round(pool, np.zeros(objective.lanes, np.int32), np.int32(0), endpoints)
 

@@ -120,7 +120,7 @@ def _descend(optimizer: Any, search: Search, sample: Sample, start: Vectors) -> 
         for first in range(0, len(members), at_once):
             check_for_interrupt()
             rows = members[first : first + at_once]
-            filled = padded(rows, {0: at_once}, repeat=True)
+            filled = padded(rows, {0: at_once}, "last")
             found[:, rows] = np.asarray(kernel(*(each[filled] for each in inputs)))[: len(rows)].T
     return found
 

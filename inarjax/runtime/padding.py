@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import Literal
 
 import numpy as np
+
+Fill = Literal["missing", "last", "unset"]
 
 _ALIGNMENT = 64  # bytes. Memory that is aligned so reaches a processor's programs without a copy.
 
@@ -17,22 +20,25 @@ def padded_size(needed: int, per_doubling: int = 2, multiple_of: int = 16) -> in
     return -(-max(needed, 1) // step) * step
 
 
-def padded(array: np.ndarray, lengths: Mapping[int, int], repeat: bool = False) -> np.ndarray:
+def padded(array: np.ndarray, lengths: Mapping[int, int], fill: Fill = "missing") -> np.ndarray:
     """With these lengths on these axes.
 
-    The new entries are NaN, or 0 in an array of another type, unless they `repeat` the last.
+    The new entries are "missing", which is NaN or else 0; copies of the "last"; or left "unset",
+    which costs no time or memory, for those that nothing will read.
     """
     shape = list(array.shape)
     for axis, length in lengths.items():
         shape[axis] = length
     size = math.prod(shape) * array.itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     result = memory[start : start + size].view(array.dtype).reshape(shape)
     result[tuple(map(slice, array.shape))] = array
-    if repeat or array.dtype.kind == "f":
-        for axis in lengths:
-            along = result.swapaxes(0, axis)
-            end = array.shape[axis]
-            along[end:] = along[end - 1] if repeat else np.nan
+    for axis in lengths:
+        along = result.swapaxes(0, axis)
+        end = array.shape[axis]
+        if fill == "last":
+            along[end:] = along[end - 1]
+        elif fill == "missing":
+            along[end:] = np.nan if array.dtype.kind == "f" else 0
     return result

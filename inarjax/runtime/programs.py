@@ -11,17 +11,19 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled
 
 from inarjax.numerics.fusion import fused
 from inarjax.runtime import cache
 from inarjax.runtime.checks import warn_once
-from inarjax.runtime.schedule import current_device, wait_for, working_on
+from inarjax.runtime.schedule import current_device, wait_for, wait_until, working_on
 from inarjax.runtime.tuning import cpu_options
+
+Work = Callable[[], object]
 
 _NO_FUSION = (
     "inarjax cannot fuse loops with this version of JAX, so large fits are up to twice as slow. "
@@ -67,6 +69,14 @@ def signature(arrays: Any) -> Hashable:
     return current_device(), structure, *((np.shape(leaf), _type(leaf)) for leaf in leaves)
 
 
+class _Job(NamedTuple):
+    """What to compile a program for. `traced` is set once that no longer needs Python's lock."""
+
+    device: Any
+    shapes: tuple[Any, ...]
+    traced: threading.Event
+
+
 @dataclass(frozen=True)
 class Program:
     """`function(*static, *arrays)`, compiled for this thread's device.
@@ -85,67 +95,76 @@ class Program:
     fuses: bool = False
     storable: bool = False
 
-    def _lowered(self, shapes: tuple[Any, ...], suffix: str, fuses: bool) -> Lowered:
+    def _compile(self, job: _Job, suffix: str = "") -> Compiled:
+        options = cpu_options() if job.device.platform == "cpu" else None
         function: Any = partial(self.function, *self.static)
         function.__name__ = self.function.__name__ + suffix
-        function = fused(function) if fuses else function
-        with _in_turn_to_trace():
-            return jax.jit(function, donate_argnums=range(self.donated)).lower(*shapes)
 
-    def _compile(self, device: Any, shapes: tuple[Any, ...], suffix: str = "") -> Compiled:
-        options = cpu_options() if device.platform == "cpu" else None
+        def compiled(function: Callable[..., Any]) -> Compiled:
+            with _in_turn_to_trace():
+                lowered = jax.jit(function, donate_argnums=range(self.donated)).lower(*job.shapes)
+            job.traced.set()
+            return lowered.compile(options)
+
         if not self.fuses:
-            return self._lowered(shapes, suffix, fuses=False).compile(options)
+            return compiled(function)
         try:
-            return self._lowered(shapes, suffix, fuses=True).compile(options)
+            return compiled(fused(function))
         except Exception as error:  # the rewriting reads JAX's jaxprs, which may change in any way
             cause = error
-        # An error of the function's own is raised here, with no warning.
-        program = self._lowered(shapes, suffix, fuses=False).compile(options)
+        program = compiled(function)  # an error of the function's own is raised here, unwarned
         warn_once(_NO_FUSION, cause)
         return program
 
-    def _load_or_compile(self, device: Any, shapes: tuple[Any, ...]) -> Compiled:
+    def _load_or_compile(self, job: _Job) -> Compiled:
         if not (self.storable and cache.is_enabled()):
-            return self._compile(device, shapes)
+            return self._compile(job)
+        device = job.device
         hardware = device.id, device.device_kind, device.client.platform_version
-        description = repr((self.function.__qualname__, self.static, shapes, hardware))
+        description = repr((self.function.__qualname__, self.static, job.shapes, hardware))
         if stored := cache.fetch(description):
             try:
                 return _loaded(stored, device)
             except Exception as error:  # this part of JAX is experimental
                 warn_once(_NO_STORING, error)
         # A program from JAX's own cache loses its code when stored again. A new name is in none.
-        program = self._compile(device, shapes, f"_{secrets.token_hex(8)}")
+        program = self._compile(job, f"_{secrets.token_hex(8)}")
         try:
             cache.store(description, _serialised(program))
         except Exception as error:
             warn_once(_NO_STORING, error)
         return program
 
-    def prepare(self, *arrays: Any) -> Future[Compiled]:
-        """Start compiling for arrays like these, unless that has begun."""
+    def prepare(self, *arrays: Any, meanwhile: Work | None = None) -> Future[Compiled]:
+        """Start compiling for arrays like these, unless that has begun.
+
+        Whoever starts it does `meanwhile` while XLA compiles, when Python has nothing else to do.
+        """
         key = self, signature(arrays)
         with _lock:
             if key in _programs:
                 return _programs[key]
             future = _programs[key] = Future()
-        device = current_device()
-        shapes = _shapes(arrays)
+        job = _Job(current_device(), _shapes(arrays), threading.Event())
 
         def build() -> None:
             try:
-                with working_on(device):
-                    future.set_result(self._load_or_compile(device, shapes))
+                with working_on(job.device):
+                    future.set_result(self._load_or_compile(job))
             except BaseException as error:
                 del _programs[key]
                 future.set_exception(error)
+            job.traced.set()
 
         threading.Thread(target=build, name="inarjax-compiler").start()
+        if meanwhile is not None:
+            wait_until(job.traced.wait)
+            if not future.done():
+                meanwhile()
         return future
 
-    def __call__(self, *arrays: Any) -> Any:
-        return wait_for(self.prepare(*arrays))(*arrays)
+    def __call__(self, *arrays: Any, meanwhile: Work | None = None) -> Any:
+        return wait_for(self.prepare(*arrays, meanwhile=meanwhile))(*arrays)
 
 
 def _serialised(program: Compiled) -> bytes:

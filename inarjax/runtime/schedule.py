@@ -28,19 +28,29 @@ Rows = Int[np.ndarray, " rows"]
 Devices = Any  # None, a platform's name, one jax.Device or several
 Compiled = bool | frozenset[Any]  # all models or none, or those that repay compiling
 
+_CGROUP = Path("/sys/fs/cgroup")
+
+# These change only speed.
 BLOCK_CELLS = 1_000_000  # observations in a block: enough to hide the cost of Python
 _SHORTEST = 64  # a shorter series counts as this long, for the work that each one brings
 BLOCK_SERIES = BLOCK_CELLS // _SHORTEST
 _SMALLEST_SHARE = 16  # fewer series than this are not worth a thread
-# CPU chunks are sized for the cache. An accelerator needs far more rows to fill it.
+# A processor's tiles are sized for its cache. An accelerator needs far more rows to fill it, and
+# takes blocks as large as the host can prepare at once.
 ACCELERATOR_FACTOR = 64
-_CGROUP = Path("/sys/fs/cgroup")
+_ACCELERATOR_BLOCKS = 8
 _HEARTBEAT = 0.05  # seconds between looks at whether the caller is still waiting
 
 
 @dataclass(frozen=True)
 class _Seat:
-    """What a thread works with."""
+    """What a thread works with.
+
+    Attributes:
+        device: Where its programs run; None for JAX's default.
+        compiled: The models for which its job repays compiling.
+        abandoned: Set when the caller has stopped waiting for it.
+    """
 
     device: Any = None
     compiled: Compiled = False
@@ -127,18 +137,21 @@ def check_for_interrupt() -> None:
         raise CancelledError
 
 
-def wait_for(future: Future[T]) -> T:
-    while not future.done():
-        wait([future], _HEARTBEAT)
+def wait_until(happens_within: Callable[[float], object]) -> None:
+    """For a wait that takes a timeout, such as an event's. Ctrl-C can end it."""
+    while not happens_within(_HEARTBEAT):
         check_for_interrupt()
+
+
+def wait_for(future: Future[T]) -> T:
+    wait_until(lambda timeout: future.done() or wait([future], timeout).done)
     return future.result()
 
 
 @contextmanager
 def in_turn() -> Iterator[None]:
     """For many short NumPy calls, where threads lose more to Python's lock than they gain."""
-    while not _turn.acquire(timeout=_HEARTBEAT):
-        check_for_interrupt()
+    wait_until(lambda timeout: _turn.acquire(timeout=timeout))
     try:
         yield
     finally:
@@ -195,11 +208,14 @@ def working_on(device: Any, **seat: Any) -> Iterator[None]:
 def _split(lengths: Int[np.ndarray, " series"], cells: int, workers: int) -> list[Rows]:
     """Blocks of series of like length, dealt like cards so that costly neighbours part."""
     blocks: list[Rows] = []
-    octave = np.log2(np.maximum(lengths, 32)).astype(np.int8)
+    octave = np.log2(np.maximum(lengths, _SHORTEST // 2)).astype(np.int8)
     for value in np.flatnonzero(np.bincount(octave))[::-1]:
         rows = np.flatnonzero(octave == value)
-        needed = -(-len(rows) * max(int(lengths[rows].max()), _SHORTEST) // cells)
-        count = max(min(-(-needed // workers) * workers, len(rows) // _SMALLEST_SHARE), needed)
+        longest = max(int(lengths[rows].max()), _SHORTEST)
+        needed = math.ceil(len(rows) * longest / cells)
+        for_every_worker = math.ceil(needed / workers) * workers
+        worth_having = len(rows) // _SMALLEST_SHARE
+        count = max(needed, min(for_every_worker, worth_having))
         blocks += [rows[start::count] for start in range(min(count, len(rows)))]
     return blocks
 
@@ -214,7 +230,7 @@ def blocks_of(
 ) -> list[Rows]:
     """Blocks that cover every series once: a multiple of `shares`, or of the number of threads."""
     devices = resolve_devices(device)
-    cells = BLOCK_CELLS * (1 if _factor(devices[0]) == 1 else 8)
+    cells = BLOCK_CELLS * (1 if _factor(devices[0]) == 1 else _ACCELERATOR_BLOCKS)
     return _split(lengths, cells, shares or _workers(devices))
 
 
@@ -228,7 +244,8 @@ def map_items(
 
     `compiled` tells the work that the job is large enough to repay compiling.
     """
-    devices, abandoned = resolve_devices(device), threading.Event()
+    devices = resolve_devices(device)
+    abandoned = threading.Event()
     workers = _workers(devices)
     free: SimpleQueue[Any] = SimpleQueue()
     for seat in range(workers):
@@ -263,8 +280,10 @@ def map_blocks(
     label: str = "Working",
 ) -> Generator[tuple[Rows, T], None, None]:
     """`map_items` on `blocks_of` the series. `label` is shown if it takes long."""
-    blocks, done = blocks_of(lengths, device, shares), 0
+    blocks = blocks_of(lengths, device, shares)
+    done = 0
     with waiting(label) as advance, closing(map_items(work, blocks, device, compiled)) as results:
         for rows, result in zip(blocks, results, strict=True):
-            advance(done := done + len(rows), len(lengths))
+            done += len(rows)
+            advance(done, len(lengths))
             yield rows, result

@@ -59,6 +59,6 @@ def test_results_with_work_in_common_take_one_loop():
         common = special.log(x) / (1 + x)
         return common * x, common + 1, 1 / common
 
-    with working_on(device := jax.devices("cpu")[0]):
-        program = Program(three, fuses=True)._compile(device, (np.ones(64),))
+    with working_on(jax.devices("cpu")[0]):
+        program = Program(three, fuses=True).prepare(np.ones(64)).result()
     assert program.as_text().count(" fusion(") == 1

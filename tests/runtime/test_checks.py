@@ -36,8 +36,8 @@ def plant(monkeypatch, name, change):
     """Make the programs of this function give `change` of their result."""
     call = programs.Program.__call__
 
-    def changed(program, *arrays):
-        result = call(program, *arrays)
+    def changed(program, *arrays, **options):
+        result = call(program, *arrays, **options)
         return change(result, *arrays) if program.function.__name__ == name else result
 
     monkeypatch.setattr(programs.Program, "__call__", changed)

@@ -72,10 +72,10 @@ def as_accelerator(monkeypatch):
     def force():
         ran, compile_it = [], programs.Program._compile
 
-        def exporting(program, device, shapes, *name):
-            assert_lowers_for_cuda(jax.jit(partial(program.function, *program.static)), *shapes)
+        def exporting(program, job, *name):
+            assert_lowers_for_cuda(jax.jit(partial(program.function, *program.static)), *job.shapes)
             ran.append(program.function.__name__)
-            return compile_it(program, device, shapes, *name)
+            return compile_it(program, job, *name)
 
         monkeypatch.setenv("INARJAX_COMPILE", "always")
         monkeypatch.setattr(schedule, "_factor", lambda device: 2)
