@@ -153,7 +153,8 @@ def _with_factor(
 
     Covariates are fitted before it is read, or it would take their effects for its own.
     """
-    regressors, logs = spec.regressors, np.zeros(sums.periods // sums.series)
+    regressors = spec.regressors
+    logs = np.zeros(sums.periods // sums.series)
     season = season_of(regressors, time, len(logs))
     given = len(regressors.names) - len(regressors.seasonal_bands)
     if not given:

@@ -28,10 +28,11 @@ from inarjax.runtime.schedule import Rows, current_device, working_on
 
 OWN_MEAN = "its counts contradict the panel's model, so its mean follows its own history"
 
+# These change a result.
 _SHORTEST = 12  # counts in a window. A lull that fills only one may be a stock-out.
 _DEVIANCE = 12.5  # in each of two windows: five standard deviations together
 _FACTOR = 1.25  # between O and E. In a long series a smaller error is significant, yet harmless.
-_FIRST_DISCOUNT = 0.8
+_FIRST_DISCOUNT = 0.8  # where the search for an own smoothing starts: a memory of five periods
 _MAY_LOSE = 3.0  # in log-likelihood: the pooled fit has more parameters
 
 

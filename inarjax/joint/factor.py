@@ -34,11 +34,12 @@ from inarjax.joint.map_reduce import MapReduce, Part
 from inarjax.models.model import Model
 from inarjax.panels.timeaxis import TimeAxis
 
-PATHS = 1000
-LEAST_PERIODS = 8
+# These change a result.
+PATHS = 1000  # of the factor in a forecast: 25 lie beyond each end of a 95% interval
+LEAST_PERIODS = 8  # more than its movement has coefficients
 _MOST_PASSING = 1.5  # times the spread, so that one wild series cannot widen all the others
-_USUAL_MONTH = 365.25 / 12 * 5 / 7
-_POWERS = np.linspace(0, 1.5, 16)
+_USUAL_MONTH = 365.25 / 12 * 5 / 7  # weekdays
+_POWERS = np.linspace(0, 1.5, 16)  # 0 keeps the variance proportional to the mean, 1 to its square
 
 
 class TooFewPeriodsError(InputError):

@@ -35,7 +35,9 @@ Periods = Float[np.ndarray, " time"]
 
 SLOPES = ("growth", "growth2", "pull", "pull2", "reversion")
 NAMES = (*SLOPES, "drift")  # the coefficients before b
-_DISCOUNTS = 0.7, 0.97
+
+# These change a result.
+_DISCOUNTS = 0.7, 0.97  # of the short and the long mean: memories of 3 and of 33 periods
 # The means and standard deviations of the priors of `NAMES`: for a factor that comes back in waves,
 # and for one that wanders, which is exponential smoothing. The drift's is in units of the spread.
 _PRIORS = np.array(
@@ -44,8 +46,11 @@ _PRIORS = np.array(
         [[0, 0, 0.5, 0, 0, 0], [0.25, 0, 0.5, 0, 0, 0.25]],
     ]
 )
-_ROUNDS, _STACKING_ROUNDS = 14, 200
-_MOST_FOLDS, _PRIOR_PERIODS, _LEAST_WEIGHT = 12, 0.5, 0.01
+_ROUNDS = 14  # of Gauss-Newton; a fixed number, so that the estimates are smooth in the readings
+_STACKING_ROUNDS = 200  # of the EM algorithm, which is slow but cheap
+_MOST_FOLDS = 12  # short cycles are left out several at a time
+_PRIOR_PERIODS = 0.5  # Jeffreys' prior on the rivals' weights
+_LEAST_WEIGHT = 0.01  # a candidate with less would have fewer than ten paths
 _RIVAL = 1.5  # a candidate whose errors are larger than the best's by more than this is none
 # Paths stay within these of the range that log g has had, as the autoregression knows no ceiling.
 _BELOW, _ABOVE = 2.0, 1.5

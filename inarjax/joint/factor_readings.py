@@ -28,9 +28,11 @@ from inarjax.numerics.linalg import Vectors
 
 Cells = Float[np.ndarray, "n time"]
 
-_STEADY_ROUNDS, _DRIFTING_ROUNDS = 3, 2
+# These change a result.
+_STEADY_ROUNDS = 3  # of iterative proportional fitting, which converges in about so many
+_DRIFTING_ROUNDS = 2  # no more, or a[i] would take the slow movements of g for its own
 _DRIFT = 0.8  # the discount, on either side, of the periods that give a[i]
-_IMPROBABLE = 1e-4
+_IMPROBABLE = 1e-4  # the chance of a first run of zeros that is taken for the time before a launch
 _FARTHEST = 6.0  # standard deviations: a count beyond it is taken as only that far out
 
 

@@ -16,7 +16,8 @@ from inarjax.joint.factor_readings import OneStep
 from inarjax.joint.map_reduce import Part
 from inarjax.models.model import Model
 
-OUTBREAK_ROUNDS = 2
+# These change a result.
+OUTBREAK_ROUNDS = 2  # a large outbreak hides a smaller one from the first
 RARE = 0.005  # the tail probability below which a count is left out; 2.58 as a normal deviate
 
 

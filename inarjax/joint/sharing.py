@@ -32,8 +32,9 @@ from inarjax.optimize.search import Starts, search_all
 from inarjax.optimize.space import Space
 from inarjax.runtime.schedule import own_settings
 
-_MOST_ROUNDS = 6
-_WORTH_A_ROUND = 1e-5
+# These change a result.
+_MOST_ROUNDS = 6  # of restarts. Each but the last must move some series to a higher maximum.
+_WORTH_A_ROUND = 1e-5  # in log-likelihood: more than the series' searches leave between them
 
 
 def _space(model: Model, names: tuple[str, ...]) -> Space:
@@ -70,26 +71,25 @@ class _Profile:
         self, block: _ProfiledBlock, values: np.ndarray, restarts: bool
     ) -> tuple[_ProfiledBlock, Derivatives]:
         """A series that cannot be fitted at the first values takes no part."""
-        model, sample, earlier = self.model, block.part.sample, block.part.found
-        start, places = rough_params(model, sample), self.places
-        if earlier is not None:
+        model = self.model
+        places = self.places
+        sample = block.part.sample
+        start = rough_params(model, sample)
+        if (earlier := block.part.found) is not None:
             start = np.where(np.isnan(earlier.params), start, earlier.params)
         held = {**self.fixed, **dict(zip(self.names, values.tolist(), strict=True))}
         found = maximise(model, sample, held, start, restarts=restarts)
         counted = ~np.isnan(found.llf) if block.counted is None else block.counted
-        derivatives = Prepared.of(model, sample)(
-            np.arange(len(sample)), np.where(counted, found.params, start)
-        )
-        gradient, rows = (
-            np.where(counted, np.nan_to_num(each), 0)
-            for each in (derivatives.gradient, derivatives.hessian[places])
-        )
-        follow = linalg.identity(model.size)[:, places] + linalg.products(
-            np.nan_to_num(found.cov), rows
-        )
-        value = np.nan_to_num(found.llf, nan=-np.inf)[counted].sum()
+        params = np.where(counted, found.params, start)
+        derivatives = Prepared.of(model, sample)(np.arange(len(sample)), params)
+        gradient = np.where(counted, np.nan_to_num(derivatives.gradient), 0)
+        shared_rows = np.where(counted, np.nan_to_num(derivatives.hessian[places]), 0)
+        of_own = linalg.products(np.nan_to_num(found.cov), shared_rows)  # C H_os
+        follow = linalg.identity(model.size)[:, places] + of_own
         sums = Derivatives(
-            value, np.einsum("ksn,kn->s", follow, gradient), np.einsum("skn,ktn->st", rows, follow)
+            value=np.nan_to_num(found.llf, nan=-np.inf)[counted].sum(),
+            gradient=np.einsum("ksn,kn->s", follow, gradient),
+            hessian=np.einsum("skn,ktn->st", shared_rows, follow),
         )
         return _ProfiledBlock(replace(block.part, found=found), follow, counted), sums
 
@@ -120,10 +120,12 @@ class JointMaximum(NamedTuple):
 
 
 class _ProfileLikelihood:
-    """The profile likelihood. Each evaluation starts from the best one so far."""
+    """An `Objective` with one lane. Each evaluation starts from the best one so far."""
 
     def __init__(self, profile: _Profile, blocks: MapReduce) -> None:
-        self.profile, self.blocks, self.value = profile, blocks, -np.inf
+        self.profile = profile
+        self.blocks = blocks
+        self.value = -np.inf
 
     def at(self, values: np.ndarray, restarts: bool) -> tuple[MapReduce, Derivatives]:
         profile = self.profile
@@ -152,7 +154,8 @@ def share(
         )
 
     blocks, (count, total) = blocks.each(begin)
-    objective, values = _ProfileLikelihood(profile, blocks), total / count
+    values = total / count
+    objective = _ProfileLikelihood(profile, blocks)
     objective.at(values, restarts=True)
     space = _space(model, names)
     for _ in range(_MOST_ROUNDS):

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from inarjax.likelihood import pmfs
 from inarjax.likelihood.derivatives import upper, weight_partials
-from inarjax.likelihood.several_lags import _SAFE_UNTILTED, _balancing_tilt, _scaled
+from inarjax.likelihood.several_lags import _SAFE_UNTILTED, SMALLEST, _balancing_tilt, _scaled
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, namespace
 
@@ -24,9 +24,13 @@ def convolved_channels(
     model: Model, width: int, params: Sequence[Array], before: Array, after: Array
 ) -> list[Float[Array, "*transitions"]]:
     """The channels of log P(after | before), without the normaliser. `before` has lags first."""
-    xp, shape, count = namespace(before, *params), after.shape, model.intercept
+    xp = namespace(before, *params)
+    shape = after.shape
+    count = model.intercept  # of the thinning's parameters
     local = xp.stack([xp.broadcast_to(each, shape).ravel() for each in params])
-    before, after, tilted = before.reshape(len(before), -1), after.ravel(), width > _SAFE_UNTILTED
+    before = before.reshape(len(before), -1)
+    after = after.ravel()
+    tilted = width > _SAFE_UNTILTED
     if xp is np:
         before = before.astype(int)  # they index a table of factorials
         width = min(width, int(model.most_survivors(before, after).max(initial=0)) + 1)
@@ -59,5 +63,5 @@ def convolved_channels(
     scores = [derivative(a) / probability for a in range(size)]
     hessian = [derivative(a, b) / probability - scores[a] * scores[b] for a, b in upper(size)]
     # An underflow is reported as impossible, never as a rough value.
-    value = xp.where(probability > 1e-280, xp.log(probability) + peak + scale, -xp.inf)
+    value = xp.where(probability > SMALLEST, xp.log(probability) + peak + scale, -xp.inf)
     return [each.reshape(shape) for each in (value, *scores, *hessian)]

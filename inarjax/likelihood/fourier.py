@@ -29,10 +29,15 @@ from inarjax.runtime.schedule import Rows, check_for_interrupt
 
 Steps = Float[np.ndarray, "n steps"]
 
-_LOG_NEGLIGIBLE = 45.0
-# A probability must be above these shares: of the terms' sizes, and of 1 for what is left out.
-_OF_THE_TERMS, _LEAST = 2e-4, 1e-7
-_LONGEST, _CELLS_AT_ONCE, _CELLS_OF_A_SERIES = 1 << 14, 1 << 16, 1 << 21
+# These change a result, in its last digits.
+_LOG_NEGLIGIBLE = 45.0  # survivors and points with a share below exp(-45) are left out
+_OF_THE_TERMS = 2e-4  # a probability below this share of its terms' sizes has fewer than 12 digits
+_LEAST = 1e-7  # and so has one below this, beside what is left out
+
+# These change only speed, and bound the memory.
+_LONGEST = 1 << 14  # transform. Beyond it a band of terms is quicker.
+_CELLS_AT_ONCE = 1 << 16  # points times transitions, to stay in the cache
+_CELLS_OF_A_SERIES = 1 << 21  # a series with more is left to the other kernels
 
 
 class _Series(NamedTuple):

@@ -27,13 +27,17 @@ from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
 from inarjax.runtime.schedule import Rows, check_for_interrupt
 
+# These change a result: they are the limits of this method, and its accuracy.
 MAX_BRIDGED = 1000  # a first count, or one beside a gap
-MAX_STATES = 1536
+MAX_STATES = 1536  # the counts in a table, whose cost grows with their square
 _MOST_TERMS = 20_000_000  # in one series' table for thinning its innovations
-_CELLS_AT_ONCE = 1 << 20
-_LOST, _LOST_AT_MOST = 1e-11, 1e-7  # the mass that a table may leave out; and the largest table
+_LOST = 1e-11  # the mass that a table may leave out
+_LOST_AT_MOST = 1e-7  # and the largest table, which cannot grow
 _FOR_EVER = 1 << 40  # the periods before a first count
 _SMALLEST = 1e-290  # below this a probability has lost digits to underflow
+
+# This changes only speed.
+_CELLS_AT_ONCE = 1 << 20  # bounds the memory
 
 
 class Bridges(NamedTuple):

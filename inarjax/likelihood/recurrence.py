@@ -30,8 +30,14 @@ from inarjax.numerics.lanes import Array, add_up, either, namespace, shared, unt
 from inarjax.numerics.special import log, log1p, log_binomial
 from inarjax.numerics.summation import leading
 
-_NEGLIGIBLE = 1e-16
-_DEVIATIONS, _MARGIN = 9, 25  # below the largest term, where the sum starts
+# These change a result, in its last digits.
+_NEGLIGIBLE = 1e-16  # a share of the sum that rounding loses
+# The sum starts so many standard deviations and terms below the largest: a factor of exp(-40).
+_DEVIATIONS = 9
+_MARGIN = 25
+_NO_THINNING = 1e-30  # odds below which alpha is the floor that stands in for 0
+
+# These change only speed.
 _WIDEST = 80.0  # a standard deviation of the survivors, beyond which a band of terms is quicker
 _TERMS_IN_NUMPY = 8192  # in one pass: enough to hide the cost of Python
 
@@ -63,7 +69,8 @@ class _PartialSums(NamedTuple):
 
 def _first_term(before: Each, after: Each, x: Each, q: Each) -> tuple[Each, Each]:
     """Where to start, and the terms' spread. They peak where the ratio is 1: a quadratic in s."""
-    xp, most = namespace(before, x), namespace(before).minimum(before, after)
+    xp = namespace(before, x)
+    most = xp.minimum(before, after)
     linear = x * (before + after) + 1 + q * (after - 2)
     constant = xp.maximum(x * before * after - 1 - q * (after - 1), 0)
     root = xp.sqrt(xp.maximum(linear**2 - 4 * (x + q) * constant, 0))
@@ -79,22 +86,22 @@ def _first_term(before: Each, after: Each, x: Each, q: Each) -> tuple[Each, Each
 
 
 def _add_terms(sums: _PartialSums, series: _Series) -> _PartialSums:
-    xp, width = namespace(sums.s), 1
-    if xp is np:  # a few lanes take many terms at once
-        width = max(min(_TERMS_IN_NUMPY // len(sums.s), int(sums.s[0])), 1)
+    """The next term of each lane. In NumPy a few lanes take many at once."""
+    xp = namespace(sums.s)
+    width = max(min(_TERMS_IN_NUMPY // len(sums.s), int(sums.s[0])), 1) if xp is np else 1
     first, before, after, x, q = (each[None] for each in series)
     earlier = sums.s[None] + leading(np.arange(width), sums.s)
-    s, rest = earlier + 1, xp.maximum(after - earlier - 1, 0)
-    per = 1 / ((first + s) * (1 + q * rest))
-    ratio, share = x * (before - earlier) * (after - earlier) * per, rest * (first + s) * per
-    steps = ratio, share, share * share
+    s = earlier + 1
+    arrivals = xp.maximum(after - earlier - 1, 0)
+    per = 1 / ((first + s) * (1 + q * arrivals))  # the one division
+    ratio = x * (before - earlier) * (after - earlier) * per
+    of_score = arrivals * (first + s) * per
+    of_curvature = of_score * of_score
     if width > 1:
-        steps = ratio.cumprod(0), share.cumsum(0), steps[2].cumsum(0)
-    w, score, curvature = (
-        sums.term[None] * steps[0],
-        sums.score[None] + steps[1],
-        sums.curvature[None] + steps[2],
-    )
+        ratio, of_score, of_curvature = ratio.cumprod(0), of_score.cumsum(0), of_curvature.cumsum(0)
+    w = sums.term[None] * ratio
+    score = sums.score[None] + of_score
+    curvature = sums.curvature[None] + of_curvature
     ws, wg = w * s, w * score
     terms = w, ws, ws * earlier, wg, ws * score, wg * score + w * curvature
     moments = tuple(
@@ -106,11 +113,12 @@ def _add_terms(sums: _PartialSums, series: _Series) -> _PartialSums:
 
 def _goes_on(sums: _PartialSums, series: _Series) -> Bool[Array, " lanes"]:
     # A spike at 0 can make the last term 1 + q k times what the terms before it suggest.
-    s, reach = sums.s, sums.term * (1 + series.q * series.after)
+    s = sums.s
+    reach = sums.term * (1 + series.q * series.after)
     matters = reach * (1 + s * s) > _NEGLIGIBLE * sums.moments[2]
     # At alpha = 0 nothing beyond two survivors matters, which the second term cannot show.
     most = namespace(s).minimum(series.before, series.after)
-    return matters & (s < most) & ((s < 2) | (series.x > 1e-30))
+    return matters & (s < most) & ((s < 2) | (series.x > _NO_THINNING))
 
 
 def _katz_partials(family: Family, *own: Array) -> Partials:
@@ -125,17 +133,22 @@ def _with_spike(
     channels: list[Each], alpha: Each, pi: Each, before: Each, after: Each, size: int
 ) -> list[Each]:
     """Those of log(A + pi b) from those of log A, with b = P(`after` of `before` survive)."""
-    xp, floored = namespace(before, alpha), namespace(alpha).maximum(alpha, TINY_ALPHA)
+    xp = namespace(before, alpha)
+    floored = xp.maximum(alpha, TINY_ALPHA)
     kept = xp.minimum(after, before)
     log_b = xp.where(after > before, -np.inf, elementwise(log_binomial, (), kept, before, floored))
     logs = channels[0], log_b + xp.log(pi)
     value = xp.maximum(*logs) + elementwise(log1p, (), xp.exp(-abs(logs[0] - logs[1])))
-    share, b, lost = xp.exp(logs[0] - value), xp.exp(log_b - value), before - kept
-    up, down = kept / floored, lost / (1 - alpha)
+    share = xp.exp(logs[0] - value)  # of A
+    b = xp.exp(log_b - value)  # over P, from here on
+    lost = before - kept
+    up = kept / floored
+    down = lost / (1 - alpha)
     twice = up * (kept - 1) / floored - 2 * up * down + down * (lost - 1) / (1 - alpha)
 
     # The spike's derivatives over P, in alpha, which comes first, and in pi, which comes last.
-    zero, last = xp.zeros_like(b), size - 1
+    zero = xp.zeros_like(b)
+    last = size - 1
     first = [pi * b * (up - down), *[zero] * (size - 2), b]
     second = {(0, 0): pi * b * twice, (0, last): b * (up - down)}
     # The mean may be huge where the spike explains a count, and A's derivatives with it.
@@ -154,39 +167,52 @@ def _with_spike(
     ]
 
 
-def recurrence_channels(
-    family: Family, params: Sequence[Each], before: Each, after: Each
-) -> tuple[list[Each], Bool[Array, "*lanes"]]:
-    """The channels of log P for lanes along one axis, and where they hold."""
-    xp, (alpha, *own) = namespace(before, *params), params
-    (log_a, q), by, twice = elementwise(_katz_partials, (family,), *own)
-    floored, per_lost, zero = xp.maximum(alpha, TINY_ALPHA), 1 / (1 - alpha), xp.zeros_like(after)
-    odds = floored * per_lost
-    x, q = shared((zero + odds * xp.exp(-log_a), zero + q))
+def _where_to_start(
+    before: Each, after: Each, alpha: Each, x: Each, q: Each
+) -> tuple[Each, Bool[Array, "*lanes"], Each]:
+    """The terms to skip, whether those left are few, and log P(so many survive)."""
+    xp = namespace(before, alpha)
 
-    def from_the_start() -> tuple[Each, Array, Each]:
+    def from_no_survivor() -> tuple[Each, Array, Each]:
+        zero = xp.zeros_like(after)
         return zero, zero == 0, before * elementwise(log1p, (), -alpha)
 
     def from_below_the_peak() -> tuple[Each, Array, Each]:
         skipped, spread = _first_term(before, after, x, q)
         skipped = shared(skipped * (alpha > 0))
-        return skipped, spread < _WIDEST, elementwise(log_binomial, (), skipped, before, floored)
+        thinned = elementwise(log_binomial, (), skipped, before, xp.maximum(alpha, TINY_ALPHA))
+        return skipped, spread < _WIDEST, thinned
 
     # The peak is below both x l k and the counts.
     many = xp.minimum(xp.minimum(before, after), x * before * after) > _MARGIN
-    skipped, few, thinned = either(many.any(), from_below_the_peak, from_the_start)
+    return either(many.any(), from_below_the_peak, from_no_survivor)
+
+
+def recurrence_channels(
+    family: Family, params: Sequence[Each], before: Each, after: Each
+) -> tuple[list[Each], Bool[Array, "*lanes"]]:
+    """The channels of log P for lanes along one axis, and where they hold."""
+    xp = namespace(before, *params)
+    alpha, *own = params
+    (log_a, q), by, twice = elementwise(_katz_partials, (family,), *own)
+    zero = xp.zeros_like(after)
+    per_lost = 1 / (1 - alpha)
+    odds = xp.maximum(alpha, TINY_ALPHA) * per_lost
+    x, q = shared((zero + odds * xp.exp(-log_a), zero + q))
+
+    skipped, few, thinned = _where_to_start(before, after, alpha, x, q)
     series = _Series(skipped, (before - skipped) * few, after - skipped, x, q)
     start = _PartialSums(zero, zero + 1, zero, zero, (zero + 1, *[zero] * 5))
     total, *sums = until_done(_goes_on, _add_terms, start, series, idles=True).moments
     mean, factorial, score, across, square = shared([each / total for each in sums])
 
-    # Of log F, in log a and q; then in alpha, through the odds.
-    bend, covariance = factorial - mean * mean, across - mean * score
-    gradient, hessian = (
-        (-mean, -score),
-        ((bend + mean, covariance), (covariance, square - score**2)),
-    )
-    rate = per_lost * per_lost / odds
+    # The derivatives of log F in log a and q. The chain rule takes them to the family's parameters,
+    # and through the odds to alpha.
+    bend = factorial - mean * mean
+    covariance = across - mean * score
+    gradient = -mean, -score
+    hessian = (bend + mean, covariance), (covariance, square - score**2)
+    rate = per_lost * per_lost / odds  # d log odds / d alpha
 
     def along(vector: Sequence[Each], direction: Sequence[Each]) -> Each:
         return vector[0] * direction[0] + vector[1] * direction[1]

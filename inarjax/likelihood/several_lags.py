@@ -29,9 +29,19 @@ from inarjax.numerics.summation import leading
 
 # A row needs a width above min(count after, sum of counts before). The cost is its square.
 LAG_WIDTHS = (8, 32, 128, 512, 2048)
-_SAFE_UNTILTED = 32
-_STEEPEST, _PROBES = 60.0, 128  # of the tilt; and the counts that it is chosen from
-_FLOOR, _NEGLIGIBLE = 1e-30, 1e-16
+
+# These change a result, where a transition is very unlikely.
+_SAFE_UNTILTED = 32  # a width at which no product that matters underflows
+_STEEPEST = 60.0  # a tilt, which balances odds down to 1e-26 for each survivor
+_BISECTIONS = 14  # leave the tilt so close that the widest row is off by a factor of exp(8)
+SMALLEST = 1e-280  # a scaled probability below this has lost digits to underflow
+
+# These change only speed. In NumPy, a row wider than `_PROBES` takes its tilt from so many counts,
+# and is tried without its factors' values below `_FLOOR`.
+_PROBES = 128
+_FLOOR = 1e-30
+_NEGLIGIBLE = 1e-16  # the share of the sum that those may have had
+_WELL_TILTED = 1e-200  # a scaled probability below this needs a tilt from all the counts
 
 BySurvivors = Float[Array, "width rows"]
 
@@ -47,9 +57,8 @@ def _log_binomials(kept: Float[Array, "width 1"], units: Array, alpha: Array) ->
 def _balancing_tilt(kept: Array, binomials: list[BySurvivors], innovation: BySurvivors) -> Array:
     """The slope t at which the factors, times exp(+-t i), peak where they meet.
 
-    Tilting leaves each product unchanged, and brings those that matter near 1.
+    Tilting leaves each product unchanged, and brings those that matter near 1. Bisection finds it.
     """
-
     xp = namespace(innovation)
     own, *others = (each.T.copy() for each in (innovation, *binomials))
 
@@ -65,7 +74,7 @@ def _balancing_tilt(kept: Array, binomials: list[BySurvivors], innovation: BySur
         return tilt + step * xp.sign(peak(own - slope) - supply), step / 2
 
     start = xp.zeros_like(innovation[0]), xp.asarray(_STEEPEST / 2)
-    return repeat(14, halve, start)[0]
+    return repeat(_BISECTIONS, halve, start)[0]
 
 
 def _convolve_in_numpy(left: BySurvivors, right: BySurvivors) -> BySurvivors:
@@ -155,16 +164,21 @@ def lags_channels(
 
     Wide rows are tried without the factors' values below `floor`, then in full if those matter.
     """
-    xp, shape = namespace(before, *params), after.shape
-    params, after = [xp.broadcast_to(each, shape).ravel() for each in params], after.ravel()
+    xp = namespace(before, *params)
+    shape = after.shape
+    params = [xp.broadcast_to(each, shape).ravel() for each in params]
+    after = after.ravel()
     before = before.reshape(len(before), -1)
     lags = len(before)
     alphas, own = params[:lags], params[lags:]
-    tilts, floor = width > _SAFE_UNTILTED, floor * (xp is np and width > _PROBES)
+    tilts = width > _SAFE_UNTILTED
+    if xp is not np or width <= _PROBES:
+        floor = 0
     if xp is np:
-        width = max(
-            min(width, int(np.minimum(before.sum(0), after).max(initial=0)) + 1), 2 * lags + 1
-        )
+        most_survivors = int(np.minimum(before.sum(0), after).max(initial=0))
+        width = max(min(width, most_survivors + 1), 2 * lags + 1)
+
+    # The factors of each term, tilted and scaled; and the convolution of the lags'.
     kept = leading(np.arange(width), after)
     arrivals = after[None] - kept
     innovations = _innovations(family, arrivals, own)
@@ -180,7 +194,8 @@ def lags_channels(
     weight, scale = _scaled(weight - kept * tilt[None])
     tilted, scales = zip(*(_scaled(each + kept * tilt[None]) for each in binomials), strict=True)
     run, survivors, lost = _survivors(tilted, floor)
-    weight, (first, second) = weight[run], innovations(run, partials=True)
+    weight = weight[run]
+    first, second = innovations(run, partials=True)
 
     # An outlier's scores are huge and nearly equal, so only their differences are multiplied.
     common = [0.0] * lags + [value[0] for value in first]
@@ -189,6 +204,7 @@ def lags_channels(
     factors |= {(a,): value for a, value in enumerate(first)}
     factors |= {(a, b): value + first[a] * first[b] for (a, b), value in second.items()}
     table = [xp.where(weight > 0, weight * each, 0) for each in factors.values()]
+    # The sums over survivors, for each number of the units kept out that may join them.
     shifts = range(2 * lags + 1)
     moved = [xp.pad(survivors, ((shift, 0), (0, 0)))[: len(weight)] for shift in shifts]
     if xp is np:
@@ -223,11 +239,11 @@ def lags_channels(
     scores = [derivative(index) / probability for index in range(size)]
     hessian = [derivative(a, b) / probability - scores[a] * scores[b] for a, b in upper(size)]
     # An underflow is reported as impossible, never as a rough value.
-    value = xp.where(probability > 1e-280, xp.log(probability) + scale + sum(scales), -xp.inf)
+    value = xp.where(probability > SMALLEST, xp.log(probability) + scale + sum(scales), -xp.inf)
     channels = xp.stack([value, *map(xp.add, scores, common), *hessian])
     if xp is np and floor:
         least = np.min(sums[:: len(table)], axis=0)
-        rough = (lost > _NEGLIGIBLE * least) | (tilts & ~(probability > 1e-200))
+        rough = (lost > _NEGLIGIBLE * least) | (tilts & ~(probability > _WELL_TILTED))
         if len(rows := np.flatnonzero(rough)):
             given = [each[rows] for each in params], before[:, rows], after[rows]
             channels[:, rows] = lags_channels(family, LAG_WIDTHS[-1], *given, floor=0)

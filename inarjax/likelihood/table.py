@@ -26,9 +26,9 @@ from inarjax.numerics.interpreter import elementwise
 from inarjax.numerics.lanes import Array, namespace, shared
 from inarjax.numerics.special import log
 
-# Below this, terms lost to underflow could matter.
-_SMALLEST = 1e-250
-_LARGEST_SIDE = 128
+# These change only speed.
+_SMALLEST = 1e-250  # below this, terms lost to underflow could matter, and `band` takes over
+_LARGEST_SIDE = 128  # of a matrix product for which XLA writes its own loop
 
 
 @cache

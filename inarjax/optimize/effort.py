@@ -23,21 +23,37 @@ from inarjax.optimize.starts import LARGE_MEAN, LONG, simpler_models
 from inarjax.panels.panel import Panel
 from inarjax.runtime.schedule import Compiled, Devices, names_accelerator, resolve_devices
 
-# One model's programs: the whole search, or the three of a law that varies.
-_COMPILING, _COMPILING_PERIODWISE, _FOR_SEVERAL_LAGS = 14.0, 6.0, 3
-# Below these, for a job and for a series pooled in NumPy, threads lose their gain to Python's lock.
-# In NumPy's other searches they always do.
-_WORTH_THREADS, _WORTH_THREADS_EACH = 0.4, 1e-3
-# In NumPy: a call, an evaluation, a period of a law that varies, and a term of each kernel.
-_CALL, _EVALUATION, _PERIOD = 0.01, 1.5e-5, 1.2e-6
-_TERM, _TABLED_TERM, _RECURRENCE_TERM = 2.5e-7, 5e-8, 4e-8
+# These change only speed.
+# Compiling one model's programs.
+_COMPILING_A_SEARCH = 14.0
+_COMPILING_AN_EVALUATION = 6.0  # for a law that varies
+_FOR_SEVERAL_LAGS = 3  # times as much
+# Below these, threads lose their gain to Python's lock. In NumPy's searches of single series they
+# always do.
+_WORTH_THREADS = 0.4  # for a job
+_WORTH_THREADS_EACH = 1e-3  # for a series that is pooled in NumPy
+# In NumPy.
+_CALL = 0.01
+_EVALUATION = 1.5e-5  # of a series, with its Newton step
+_PERIOD = 1.2e-6  # of a law that varies
+_TERM = 2.5e-7  # of the sum over survivors
+_TABLED_TERM = 5e-8
+_RECURRENCE_TERM = 4e-8
+_TERMS_BESIDES = 3  # what a transition costs besides its survivors
+_BAND_TERMS = 100  # the most that it costs with one lag, finding its band included
 # With more parameters than this, NumPy's matrix products beat XLA's on a processor.
 _MOST_PARAMETERS = 32
 _WIDE_COUNT = 128  # likewise with several lags and larger counts, where NumPy skips most terms
-_EVALUATIONS, _WITH_RESTARTS, _WITH_A_LEVEL, _POOLED = 5, 14, 80, 20
+# The evaluations that a series takes.
+_ONE_SEARCH = 5
+_WITH_RESTARTS = 14
+_WITH_A_LEVEL = 80
+_POOLED = 20
 # Short series of small counts meet edges and separation with covariates, and need more steps.
-_SHORT_WITH_COVARIATES = 3
-_SAMPLED, _PERIODS = 48, 2000
+_SHORT_WITH_COVARIATES = 3  # times as many
+# The estimate looks at no more than these, so that it takes milliseconds.
+_SAMPLED_SERIES = 48
+_SAMPLED_PERIODS = 2000
 _MANY = 200  # series, from which a constant law's kernels include tables
 # Work that has come again is likely to come several times more.
 _WEIGHT_OF_THE_PAST = 4
@@ -58,47 +74,56 @@ def _related(model: Model) -> set[Model]:
 
 
 def _evaluations(model: Model, counts: np.ndarray, nested: bool) -> float:
-    short, large = len(counts) < LONG, counts.sum() > LARGE_MEAN * len(counts)
+    short = len(counts) < LONG
+    large = counts.sum() > LARGE_MEAN * len(counts)
     if model.predictor.levels:
         return _WITH_A_LEVEL
     if nested and ((large and model.family._one_bump) or not short):
         return 1  # few such series need it
     if short and not large and model.predictor.varies:
         return _WITH_RESTARTS * _SHORT_WITH_COVARIATES
-    return _WITH_RESTARTS if short else _EVALUATIONS
+    return _WITH_RESTARTS if short else _ONE_SEARCH
+
+
+def _cost_of_terms(model: Model, transitions: np.ndarray) -> np.ndarray:
+    """For each transition: a column that has its count, and then those at the lags."""
+    terms = model.most_survivors(transitions[1:], transitions[0]) + _TERMS_BESIDES
+    if len(model.lags) > 1:
+        return (8 + 3 * terms) * _TERM  # a row's filters, and its convolution
+    terms = np.minimum(terms, _BAND_TERMS)
+    if has_tables(model) and transitions.shape[1] > LEVELS[0]:
+        return terms * np.where(transitions.max(0) < LEVELS[-1], _TABLED_TERM, _TERM)
+    if has_recurrence(model) and model.predictor.varies:
+        return terms * _RECURRENCE_TERM
+    return terms * _TERM
 
 
 def _cost_of_series(
     model: Model, values: np.ndarray, nested: bool, pooled: bool
 ) -> tuple[float, float]:
     """In all, and for Newton's steps alone."""
-    steps = np.stack(lagged(values[:_PERIODS], model.lags))
-    steps = steps[:, ~np.isnan(steps.sum(0))]
-    repeats = max(len(values) / _PERIODS, 1)
-    evaluations = _POOLED if pooled else _evaluations(model, steps[0], nested)
-    if not model.predictor.varies:
-        steps, repeats = np.unique(steps, axis=1), np.sqrt(repeats)
-    terms = model.most_survivors(steps[1:], steps[0]) + 3
-    price: np.ndarray | float = _TERM
-    if len(model.lags) > 1:
-        if terms.max(initial=0) - 3 >= LAG_WIDTHS[-1]:
-            return 0.0, 0.0  # it will be refused
-        terms = 8 + 3 * terms
-    else:
-        terms = np.minimum(terms, 100)
-        if has_tables(model) and steps.shape[1] > 24:
-            price = np.where(steps.max(0) < LEVELS[-1], _TABLED_TERM, _TERM)
-        elif has_recurrence(model) and model.predictor.varies:
-            price = _RECURRENCE_TERM
-    each = terms * price + _PERIOD * model.predictor.varies
-    return evaluations * (_EVALUATION + repeats * float(np.sum(each))), evaluations * _EVALUATION
+    transitions = np.stack(lagged(values[:_SAMPLED_PERIODS], model.lags))
+    transitions = transitions[:, ~np.isnan(transitions.sum(0))]
+    survivors = model.most_survivors(transitions[1:], transitions[0])
+    if len(model.lags) > 1 and survivors.max(initial=0) >= LAG_WIDTHS[-1]:
+        return 0.0, 0.0  # it will be refused
+    evaluations = _POOLED if pooled else _evaluations(model, transitions[0], nested)
+    repeats = max(len(values) / _SAMPLED_PERIODS, 1)
+    if model.predictor.varies:
+        kernel = repeats * (_cost_of_terms(model, transitions) + _PERIOD).sum()
+    else:  # the distinct transitions grow about as the root of the length
+        kernel = np.sqrt(repeats) * _cost_of_terms(model, np.unique(transitions, axis=1)).sum()
+    return evaluations * (_EVALUATION + kernel), evaluations * _EVALUATION
 
 
 def _price(model: Model, on_cpu: bool, counts: np.ndarray, search: bool = False) -> float:
+    """Of compiling; infinite where the program would be no faster."""
     wide = len(model.lags) > 1 and np.count_nonzero(counts > _WIDE_COUNT) > counts.size / 100
     if on_cpu and (model.size > _MOST_PARAMETERS or wide):
         return np.inf
-    price = _COMPILING_PERIODWISE if model.predictor.varies and not search else _COMPILING
+    price = _COMPILING_A_SEARCH
+    if model.predictor.varies and not search:
+        price = _COMPILING_AN_EVALUATION
     return price * (_FOR_SEVERAL_LAGS if len(model.lags) > 1 else 1)
 
 
@@ -130,22 +155,27 @@ def effort_for(
     )
     if choice != "auto" or names_accelerator(device):
         return Effort(choice != "never", None)
-    rows = np.unique(np.linspace(0, len(panel) - 1, min(len(panel), _SAMPLED)).astype(int))
+    spaced = np.linspace(0, len(panel) - 1, min(len(panel), _SAMPLED_SERIES))
     with np.errstate(all="ignore"):
-        sample = screen_counts(panel, rows)[0]
-    on_cpu, first = resolve_devices(device)[0].platform == "cpu", 0.0
+        sample = screen_counts(panel, np.unique(spaced.astype(int)))[0]
+    on_cpu = resolve_devices(device)[0].platform == "cpu"
+    series = len(panel) * copies
+
     compiled: set[Hashable] = set()
+    cost_of = {}
     for model in set(models) if pooled else set().union(*map(_related, models)):
         costs = [_cost_of_series(model, each, model not in models, pooled) for each in sample]
-        each, steps = np.sum([(0, 0), *costs], 0) / max(len(costs), 1)
-        first, series = each if model == models[0] else first, len(panel) * copies
+        cost_of[model], of_steps = np.sum([(0, 0), *costs], 0) / max(len(costs), 1)
         key = model, _kind(model, panel, sample), *fixed
-        if _with_the_past(key, _CALL + each * series) >= _price(model, on_cpu, sample):
-            compiled.add(model)
-            price = _price(model, on_cpu, sample, search=True)
-            if not pooled and _with_the_past((SEARCH, *key), steps * series) >= price:
-                compiled.add((model, SEARCH))
-    worth_threads = first * len(panel) * copies > _WORTH_THREADS
-    threads = worth_threads and (bool(compiled) or (pooled and first > _WORTH_THREADS_EACH))
+        if _with_the_past(key, _CALL + cost_of[model] * series) < _price(model, on_cpu, sample):
+            continue
+        compiled.add(model)
+        price = _price(model, on_cpu, sample, search=True)
+        if not pooled and _with_the_past((SEARCH, *key), of_steps * series) >= price:
+            compiled.add((model, SEARCH))
+
+    each = cost_of[models[0]]
+    releases_lock = bool(compiled) or (pooled and each > _WORTH_THREADS_EACH)
+    threads = releases_lock and each * series > _WORTH_THREADS
     # An accelerator's block is prepared there, for all its models.
     return Effort(frozenset(compiled) if on_cpu else bool(compiled), None if threads else 1)

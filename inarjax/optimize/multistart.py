@@ -58,9 +58,11 @@ class _Maximiser:
     """Fits a model, and where they are needed as starts, the models nested in it."""
 
     def __init__(self, sample: Sample, fixed: Fixed, mean_over_scale: Vectors, full: bool) -> None:
+        self._sample = sample
+        self._fixed = fixed
+        self._mean_over_scale = mean_over_scale
         self._prepare = prepare_full if full else Prepared.of
         self._explained = replace(sample, usable=sample.values >= 0) if full else sample
-        self._sample, self._fixed, self._mean_over_scale = sample, fixed, mean_over_scale
         self._prepared: dict[Any, Prepared] = {}
         self._solved: dict[Model, tuple[LocalMaximum, Flags]] = {}
         self._plans: dict[Model, Plan] = {}
@@ -76,39 +78,39 @@ class _Maximiser:
         key = model.lags, model.thinning, model.predictor, fast_paths.compiles(model)
         if key not in self._prepared:
             self._prepared[key] = self._prepare(model, self._sample.for_model(model))
-        held = tuple(index for index, name in enumerate(model.names) if name in self._fixed)
-        return Search(Space.of(model, held), self._prepared[key].for_model(model))
+        return Search(_space(model, self._fixed), self._prepared[key].for_model(model))
 
     def starts(self, model: Model, rows: np.ndarray, params: Vectors, known: np.ndarray) -> Starts:
-        return Starts(
-            rows.astype(np.int32),
-            params,
-            known,
-            self._mean_over_scale[: len(model.covariates), rows],
-        )
+        mean_over_scale = self._mean_over_scale[: len(model.covariates), rows]
+        return Starts(rows.astype(np.int32), params, known, mean_over_scale)
 
     def _improve(
         self, model: Model, stage: Stage, wanted: Flags, best: LocalMaximum, first: LocalMaximum
     ) -> None:
-        tries = [attempt(best, first) for attempt in stage]
-        tries = [(rows, start) for who, start in tries if len(rows := np.flatnonzero(who & wanted))]
+        """Search from all of a stage's starts at once, and write the winners into `best`."""
+        offers = [attempt(best, first) for attempt in stage]
+        tries = [
+            (rows, start) for who, start in offers if len(rows := np.flatnonzero(who & wanted))
+        ]
         if not tries:
             return
-        rows = np.concatenate([rows for rows, _ in tries])
+        series = np.concatenate([rows for rows, _ in tries])
         params = np.concatenate([start()[:, rows] for rows, start in tries], 1)
-        found = self.search(model).run(self.starts(model, rows, params, best.score[rows]))
-        for turn in np.split(np.arange(len(rows)), np.cumsum([len(own) for own, _ in tries])[:-1]):
-            wins = turn[take(found, turn).beats(take(best, rows[turn]))]
-            put(best, rows[wins], take(found, wins))
+        found = self.search(model).run(self.starts(model, series, params, best.score[series]))
+        ends = np.cumsum([len(rows) for rows, _ in tries])
+        for lanes in np.split(np.arange(len(series)), ends[:-1]):  # in turn, so that ties go first
+            wins = lanes[take(found, lanes).beats(take(best, series[lanes]))]
+            put(best, series[wins], take(found, wins))
 
     def solve(
         self, model: Model, wanted: Flags, start: Vectors | None = None, restarts: bool = True
     ) -> LocalMaximum:
         """The best maxima. Only those of the `wanted` series need be there."""
-        best, done = self._solved.setdefault(
-            model, (LocalMaximum.empty(model.size, len(wanted)), wanted & False)
-        )
-        if not (wanted := wanted & ~done).any():
+        if model not in self._solved:
+            self._solved[model] = LocalMaximum.empty(model.size, len(wanted)), np.zeros_like(wanted)
+        best, done = self._solved[model]
+        wanted = wanted & ~done
+        if not wanted.any():
             return best
         done |= wanted
         plan = self.plan(model)
@@ -120,6 +122,21 @@ class _Maximiser:
         for stage in plan.restarts(lambda simpler, who: self.solve(simpler, who & wanted)):
             self._improve(model, stage, wanted, best, first)
         return best
+
+    def solve_with(
+        self, optimizer: Any, model: Model, on_host: Sample, start: Vectors | None
+    ) -> LocalMaximum:
+        from inarjax.optimize.with_optax import maximise_with_optax
+
+        plan = self.plan(model)
+        start = plan.first_start() if start is None else plan.with_fixed(start)
+        count = len(on_host)
+        starts = self.starts(model, np.arange(count), start, np.full(count, -np.inf))
+        return maximise_with_optax(optimizer, self.search(model), on_host, starts)
+
+
+def _space(model: Model, fixed: Fixed) -> Space:
+    return Space.of(model, tuple(at for at, name in enumerate(model.names) if name in fixed))
 
 
 def maximise(
@@ -136,33 +153,28 @@ def maximise(
 
     The `full` likelihood also explains the first count, and those after gaps.
     """
-    count, held, scaled = len(sample), fixed, sample
-    if fast_paths.compiles(model) and tile_scale() > 1 and not (full or model.predictor.varies):
-        scaled = sample.on_device()  # an accelerator gets the block once, and prepares it there
-    mean_over_scale, values = np.zeros((0, count)), np.zeros((model.size, count))
-    if model.predictor.varies:
-        scaled, scaling = standardize(INTERCEPT not in fixed, sample)
-        for name, value in fixed.items():
-            values[model.names.index(name)] = value
-        rows = zip(model.names, scaling.scale(model, values), strict=True)
-        held, mean_over_scale = (
-            {name: row for name, row in rows if name in fixed},
-            scaling.mean_over_scale,
-        )
-        start = None if start is None else scaling.scale(model, start)
-    maximiser = _Maximiser(scaled, held, mean_over_scale, full)
-    if optimizer is None:
-        best = maximiser.solve(model, np.ones(count, bool), start, restarts)
-    else:
-        from inarjax.optimize.with_optax import maximise_with_optax
+    count = len(sample)
 
-        plan = maximiser.plan(model)
-        start = plan.first_start() if start is None else plan.with_fixed(start)
-        starts = maximiser.starts(model, np.arange(count), start, np.full(count, -np.inf))
-        on_host = scaled if model.predictor.varies else sample
-        best = maximise_with_optax(optimizer, maximiser.search(model), on_host, starts)
-    if model.predictor.varies:
-        best = scaling.restore(model, best)
-        for index in map(model.names.index, fixed):
-            best.params[index] = np.where(np.isnan(best.llf), np.nan, values[index])
-    return Optimum.of(Space.of(model, tuple(sorted(map(model.names.index, fixed)))), best)
+    def solved(maximiser: _Maximiser, on_host: Sample, start: Vectors | None) -> LocalMaximum:
+        if optimizer is not None:
+            return maximiser.solve_with(optimizer, model, on_host, start)
+        return maximiser.solve(model, np.ones(count, bool), start, restarts)
+
+    if not model.predictor.varies:
+        # An accelerator gets the block once, and prepares it there.
+        sent = fast_paths.compiles(model) and tile_scale() > 1 and not full
+        data = sample.on_device() if sent else sample
+        best = solved(_Maximiser(data, fixed, np.zeros((0, count)), full), sample, start)
+        return Optimum.of(_space(model, fixed), best)
+
+    # The search sees standardised covariates, and so it needs the fixed values on their scale.
+    scaled, scaling = standardize(INTERCEPT not in fixed, sample)
+    values = np.stack([np.zeros(count) + fixed.get(name, 0) for name in model.names])
+    rows = zip(model.names, scaling.scale(model, values), strict=True)
+    held = {name: row for name, row in rows if name in fixed}
+    start = None if start is None else scaling.scale(model, start)
+    best = solved(_Maximiser(scaled, held, scaling.mean_over_scale, full), scaled, start)
+    best = scaling.restore(model, best)
+    for at in map(model.names.index, fixed):
+        best.params[at] = np.where(np.isnan(best.llf), np.nan, values[at])
+    return Optimum.of(_space(model, fixed), best)

@@ -28,9 +28,13 @@ Stage = list[Try]  # tries that can search side by side
 
 Solve = Callable[[Model, Flags], LocalMaximum]  # a nested model's fit, for at least these series
 
+# These change a result, where a series has several maxima.
 _VAGUE_ALPHA = 0.1  # a standard error at which the likelihood may have a second maximum
-LONG = 100
-_LARGE_ORDER = LARGE_MEAN = 10
+LONG = 100  # transitions, from which a second maximum showed only with such doubts
+LARGE_MEAN = 10  # from which the restarts found all that a nested model's fit did
+_LARGE_ORDER = 10  # a variance over the mean, from which a few survivors make a peak of their own
+_NESTED_RIVAL = 2  # a nested fit that is lower by more than this leads to no higher maximum
+_SOUND_BETA = 3  # a larger standardised effect is on its way to infinity, and no start
 
 
 def _doubtful(found: LocalMaximum, moments: Moments, short: Flags, lags: int) -> Flags:
@@ -207,7 +211,7 @@ class Plan:
 
         def params() -> Vectors:
             betas = nested.betas(known.params)
-            sound = (known.status <= Status.BOUNDARY) & (abs(betas) < 3).all(0)
+            sound = (known.status <= Status.BOUNDARY) & (abs(betas) < _SOUND_BETA).all(0)
             moments = self._from_moments(start.alpha / len(model.lags), (1.0, np.inf))
             thinning, (intercept, *own), _ = model.split(moments)
             rows = *thinning, intercept + start.shift, *own, *start.coefficients
@@ -225,7 +229,7 @@ class Plan:
         settled &= self.model.family._one_bump
         wanted = ((self._doubtful(first) | self.short) & ~settled) | always
         known = solve(simpler, wanted)
-        wanted &= ~(known.llf < best.llf - 2) & (known.llf == known.llf)
+        wanted &= ~(known.llf < best.llf - _NESTED_RIVAL) & (known.llf == known.llf)
         return wanted, lambda: self.with_fixed(_embed(self.model, simpler, known.params))
 
     def restarts(self, solve: Solve) -> list[Stage]:

@@ -30,15 +30,17 @@ from inarjax.optimize.space import Normals
 
 PerEdge = Float[Array, "edges n"]
 
+# These change a result.
 # Added to the information per unit of size, so that rounding cannot drive a flat direction.
 _RIDGE = 1e-9
-_LONGEST = 4.0  # in units of size
-_PARALLEL = 1e-11
+_LONGEST = 4.0  # a step, in units of size: the quadratic model is not believed farther
+_PARALLEL = 1e-11  # a direction that nears an edge more slowly than this runs along it
+_LEAST_SIZE = 0.25  # so that a coordinate at 0 can move by 1 in a step
 
 
 def sizes(z: Vectors) -> Vectors:
     """What counts as a large change in each coordinate."""
-    return abs(z) + 0.25
+    return abs(z) + _LEAST_SIZE
 
 
 def keeping(fixed: Sequence[Vectors], like: Vectors) -> Matrices:
@@ -105,21 +107,28 @@ def _approach(direction: Vectors, normals: Normals) -> PerEdge:
 
 
 def _add_blocking_edge(active: _ActiveSet, normals: Normals) -> _ActiveSet:
-    xp, approach = namespace(active.direction), _approach(active.direction, normals)
+    """Go as far as the first edge in the way, and solve again along it, by a rank-one update."""
+    xp = namespace(active.direction)
+    approach = _approach(active.direction, normals)
     fraction, at = lowest_of(xp.where(approach > active.room, active.room / approach, np.inf))
     met = fraction < 1
-    fraction, normal = xp.where(met, fraction, 0), normal_at(normals, at & met)
+    fraction = xp.where(met, fraction, 0)
+    normal = normal_at(normals, at & met)
+
     column = linalg.apply(active.inverse, normal)
     pivot = linalg.dot(normal, column)
     scaled = column * xp.where(pivot > 0, 1 / pivot, 0)
-    free = linalg.project_out(active.free, normal)
-    # The projection only removes rounding, which a nearly flat direction magnifies.
-    direction = linalg.apply(
-        free, (1 - fraction) * (active.direction - scaled * linalg.dot(normal, active.direction))
-    )
-    room = xp.where(at & met, np.inf, xp.maximum(active.room - fraction * approach, 0))
     inverse = active.inverse - linalg.outer(column, scaled)
+    free = linalg.project_out(active.free, normal)
+    along_edge = active.direction - scaled * linalg.dot(normal, active.direction)
+    # The projection only removes rounding, which a nearly flat direction magnifies.
+    direction = linalg.apply(free, (1 - fraction) * along_edge)
+    room = xp.where(at & met, np.inf, xp.maximum(active.room - fraction * approach, 0))
     return _ActiveSet(active.step + fraction * active.direction, direction, inverse, free, room)
+
+
+def _is_blocked(active: _ActiveSet, normals: Normals) -> Bool[Array, " n"]:
+    return largest(_approach(active.direction, normals) - active.room) > 0
 
 
 def newton_step(
@@ -131,28 +140,30 @@ def newton_step(
     fixed: Sequence[Vectors],
 ) -> tuple[Vectors, Float[Array, " n"]]:
     """A feasible step d, and the squared Newton decrement g.d before any shortening."""
-    xp, size = namespace(z), sizes(z)
+    xp = namespace(z)
+    size = sizes(z)
+
+    # Jacobi scaling: in these units the information has a diagonal of 1 or -1.
     ridge = _RIDGE / (size * size)
     unit = 1 / xp.sqrt(xp.maximum(abs(linalg.diagonal(information) + ridge), ridge))
     information = (information + linalg.identity(len(z)) * ridge[None]) * linalg.outer(unit, unit)
-    gradient, free = gradient * unit, keeping([each * unit for each in fixed], z)
+    gradient = gradient * unit
+    free = keeping([each * unit for each in fixed], z)
     scaled = normals * unit[None]
     normals = unit_normals(scaled, free if fixed else None)
     # An edge that cannot be approached is infinitely far, whatever the sign of its zero normal.
     room = xp.where(room > 0, room / abs(add_up(scaled * normals, 1)), 0)
+
     if fixed or possibly(room == 0):
         free = _first_active_set(gradient, normals, room == 0, free)
         inverse = linalg.invert_as_definite(linalg.restrict(free, information))
         inverse = linalg.transform(free, inverse)
     else:
         inverse = linalg.invert_as_definite(information)
-    active = until_done(
-        lambda active, normals: largest(_approach(active.direction, normals) - active.room) > 0,
-        _add_blocking_edge,
-        _ActiveSet(xp.zeros_like(z), linalg.apply(inverse, gradient), inverse, free, room),
-        normals,
-        idles=True,
-    )
+    active = _ActiveSet(xp.zeros_like(z), linalg.apply(inverse, gradient), inverse, free, room)
+    active = until_done(_is_blocked, _add_blocking_edge, active, normals, idles=True)
+
     step = active.step + active.direction
-    decrement, step = linalg.dot(gradient, step), step * unit
+    decrement = linalg.dot(gradient, step)
+    step = step * unit
     return step / xp.maximum(largest(abs(step) / size) / _LONGEST, 1), decrement

@@ -12,8 +12,9 @@ from contextvars import ContextVar
 
 Progress = Callable[[int, int], None]  # parts done, parts in all
 
-_PATIENCE, _TICK = 1.5, 0.25  # seconds
-_BAR = 20
+_PATIENCE = 1.5  # seconds before a wait is shown
+_TICK = 0.25  # and between redrawings
+_BAR = 20  # characters
 
 _hidden: ContextVar[bool] = ContextVar("hidden", default=False)
 
@@ -41,7 +42,10 @@ def waiting(label: str) -> Iterator[Progress]:
     if not _is_watched():
         yield lambda done, total: None
         return
-    over, stream, start, share = threading.Event(), sys.stderr, time.monotonic(), [0, 0]
+    over = threading.Event()
+    stream = sys.stderr
+    start = time.monotonic()
+    share = [0, 0]  # parts done, and in all
 
     def show() -> None:
         width = 0
