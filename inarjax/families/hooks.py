@@ -6,8 +6,8 @@ shared between the package's modules, and are not for users.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -182,6 +182,10 @@ class SearchHooks:
     def _charts(self, constrained: bool) -> tuple[Chart, ...]:
         """Where to search. `constrained`: a parameter is held fixed or varies in time."""
         return (Chart(box_edges(self._search_ranges())),)
+
+    def _reduced_by(self, fixed: Mapping[str, Any]) -> Family | None:
+        """The family without its last parameter, if that is `fixed` where no search can go."""
+        return None
 
     def _nested(self) -> tuple[Family, ...]:
         """Simpler families whose fits are worth starting from."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,6 +60,10 @@ class _ZeroInflated(Family):
     def _search_ranges(self) -> tuple[Parameter, ...]:
         # At pi = 0 exactly, the score in pi is exp(mu) and overflows: stay just inside.
         return (*self._base.parameters, Parameter("pi", 0, 1))
+
+    def _reduced_by(self, fixed: Mapping[str, Any]) -> Family | None:
+        # Just inside, pi would still explain the zeros among large counts.
+        return self._base if np.all(fixed.get("pi", 1) == 0) else None
 
 
 class ZeroInflatedPoisson(_ZeroInflated):

@@ -88,10 +88,11 @@ class _Maximiser:
         self, model: Model, stage: Stage, wanted: Flags, best: LocalMaximum, first: LocalMaximum
     ) -> None:
         """Search from all of a stage's starts at once, and write the winners into `best`."""
-        offers = [attempt(best, first) for attempt in stage]
-        tries = [
-            (rows, start) for who, start in offers if len(rows := np.flatnonzero(who & wanted))
-        ]
+        tries = []
+        for attempt in stage:
+            who, start = attempt(best, first)
+            if len(rows := np.flatnonzero(who & wanted)):
+                tries.append((rows, start))
         if not tries:
             return
         series = np.concatenate([rows for rows, _ in tries])
@@ -153,6 +154,13 @@ def maximise(
 
     The `full` likelihood also explains the first count, and those after gaps.
     """
+    if reduced := model.family._reduced_by(fixed):
+        at = model.intercept + len(reduced.parameters)
+        start = None if start is None else np.delete(start, at, 0)
+        others = {name: value for name, value in fixed.items() if name != model.names[at]}
+        simpler = replace(model, family=reduced)
+        found = maximise(simpler, sample, others, start, optimizer, restarts=restarts, full=full)
+        return found.with_fixed(at, fixed[model.names[at]])
     count = len(sample)
 
     def solved(maximiser: _Maximiser, on_host: Sample, start: Vectors | None) -> LocalMaximum:

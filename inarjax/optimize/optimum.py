@@ -42,6 +42,15 @@ class Optimum:
     def _replace(self, **changes: np.ndarray) -> Optimum:
         return replace(self, **changes)
 
+    def with_fixed(self, at: int, value: float) -> Optimum:
+        """With one more parameter in this place, which was held at this value."""
+        return replace(
+            self,
+            params=np.insert(self.params, at, np.where(np.isnan(self.llf), np.nan, value), 0),
+            cov=np.insert(np.insert(self.cov, at, 0, 0), at, 0, 1),
+            no_error=np.insert(self.no_error, at, True, 0),
+        )
+
     @classmethod
     def of(cls, space: Space, found: LocalMaximum) -> Optimum:
         message = np.full(len(found.llf), "", object)

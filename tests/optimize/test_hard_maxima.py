@@ -3,7 +3,7 @@
 import numpy as np
 import oracles
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import inarjax as ij
 
@@ -84,3 +84,18 @@ def test_large_orders_allow_a_maximum_with_a_few_survivors():
     fit = ij.fit([0, 500, 3, 0, 500, 20, 0, 500] + [0] * 22, "gp")
     assert fit.llf == pytest.approx(-50.7953, abs=1e-4)
     assert fit.params[0] == pytest.approx(0.00274, abs=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"trend": True}, {"lags": 2}, {"method": "ml"}], ids=str)
+@pytest.mark.parametrize(("inflated", "plain"), [("zip", "poisson"), ("zinb", "nb")])
+def test_no_zero_inflation_is_the_plain_family_however_large_the_counts(inflated, plain, options):
+    rng = np.random.default_rng(0)
+    x = rng.poisson([[3], [40], [90]], (3, 60)) * (rng.random((3, 60)) < 0.9)
+    held = {"phi": 0.001} if plain == "nb" else {}
+    found = ij.fit(x, inflated, fixed={"pi": 0, **held}, **options)
+    right = ij.fit(x, plain, fixed=held, **options)
+    others = [name != "pi" for name in found.param_names]
+    assert_allclose(found.llf, right.llf, rtol=1e-10)
+    assert_allclose(found.params[:, others], right.params, rtol=1e-7)
+    assert_allclose(found.bse[:, others], right.bse, rtol=1e-6)
+    assert_array_equal(found.forecast(2).ppf(0.9), right.forecast(2).ppf(0.9))
