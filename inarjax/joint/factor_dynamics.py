@@ -46,7 +46,7 @@ _PRIORS = np.array(
         [[0, 0, 0.5, 0, 0, 0], [0.25, 0, 0.5, 0, 0, 0.25]],
     ]
 )
-_ROUNDS = 14  # of Gauss-Newton; a fixed number, so that the estimates are smooth in the readings
+_ROUNDS = 14  # of Gauss-Newton: two for the season alone, and a dozen with the slopes
 _STACKING_ROUNDS = 200  # of the EM algorithm, which is slow but cheap
 _MOST_FOLDS = 12  # short cycles are left out several at a time
 _PRIOR_PERIODS = 0.5  # Jeffreys' prior on the rivals' weights

@@ -44,12 +44,8 @@ def _thinned(
     at = model.names.index(model.predictor.weight_names[-1])
     weight, discount = found.prior.values[at : at + 2]
     alpha = model.alphas(found.prior.values).sum() + weight
-    if (
-        model.lags[0] != 1
-        or discount > _NO_MEMORY
-        or weight < _ALPHA_TOLERANCE
-        or alpha > _MOST_ALPHA
-    ):
+    mimics_survivors = discount <= _NO_MEMORY and weight >= _ALPHA_TOLERANCE
+    if model.lags[0] != 1 or not mimics_survivors or alpha > _MOST_ALPHA:
         return None
 
     def swapped(part: Part) -> Part:

@@ -27,7 +27,7 @@ _DISCOUNTS: dict[int, list[Any]] = {
     3: [(_TOP, _TOP), (0.6, 0.99), (0, 0.6)],
 }
 _FARTHEST = 30.0  # on a log scale: beyond any count, and far from overflow
-_STEEPEST = 3.0  # a slope in the log volume. Dispersions grow with at most its first power.
+_STEEPEST = 3.0  # a slope in the log volume. A variance like the mean squared needs only 1.
 # However alike the others are, a series must be able to show a size and a dispersion of its own.
 _LEAST_SPREAD = 2.0**-3.25
 _SHAPE_SPREAD = 1.0  # where the search starts for a dispersion: series differ by a factor of e

@@ -101,7 +101,7 @@ class Posterior(NamedTuple):
         slope = q - s * at[which]
         s = np.maximum(s, abs(slope) / _TRUSTED)
         q = slope + s * at[which]
-        variances = SPREADS[:, None].astype(np.float32) ** 2  # single precision halves the time
+        variances = SPREADS[:, None].astype(np.float32) ** 2  # enough digits for a choice
         ratio = s[:, None].astype(np.float32) * variances
         return ((q[:, None] ** 2 * variances) / (1 + ratio) - np.log1p(ratio)) / 2
 

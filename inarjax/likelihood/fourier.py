@@ -31,8 +31,8 @@ Steps = Float[np.ndarray, "n steps"]
 
 # These change a result, in its last digits.
 _LOG_NEGLIGIBLE = 45.0  # survivors and points with a share below exp(-45) are left out
-_OF_THE_TERMS = 2e-4  # a probability below this share of its terms' sizes has fewer than 12 digits
-_LEAST = 1e-7  # and so has one below this, beside what is left out
+_OF_THE_TERMS = 2e-4  # a probability below this share of its terms' sizes has lost four digits
+_LEAST = 1e-7  # and for one below this, what is left out could matter
 
 # These change only speed, and bound the memory.
 _LONGEST = 1 << 14  # transform. Beyond it a band of terms is quicker.

@@ -173,7 +173,9 @@ def _are_maxima(space: Space, found: LocalMaximum, right: Derivatives) -> Flags:
     """Given the `right` derivatives there. On an edge only the value can be told."""
     decrement = linalg.dot(right.gradient, linalg.apply(found.cov, right.gradient))
     trace = -(found.cov * right.hessian).sum((0, 1))
-    inverts = abs(trace - (space.size - len(space.fixed))) < _INVERSE_AGREES
+    # The covariance may be from a logarithmic chart, where the last of the gradient adds curvature.
+    of_chart = np.nansum(abs(right.gradient * linalg.diagonal(found.cov) / found.params), 0)
+    inverts = abs(trace - (space.size - len(space.fixed))) < _INVERSE_AGREES + 2 * of_chart
     regular = (abs(decrement) < _AT_A_MAXIMUM) & inverts
     return values_agree(found.llf, right.value) & (regular | (found.status != Status.OK))
 

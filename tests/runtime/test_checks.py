@@ -14,8 +14,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import gammaln
 
 import inarjax as ij
+from inarjax.likelihood.derivatives import Derivatives
+from inarjax.models.model import Model
 from inarjax.numerics import fusion
 from inarjax.numerics.interpreter import has_numpy_form
+from inarjax.optimize import search
+from inarjax.optimize.local_maximum import LocalMaximum
+from inarjax.optimize.space import Space
 from inarjax.runtime import cache, checks, programs, schedule, tuning
 
 pytestmark = pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
@@ -181,6 +186,19 @@ def test_a_right_program_is_checked_once(monkeypatch):
     ij.fit(X), ij.fit(X[::-1] + 1)
     assert len(asked) == 1
     assert checks.trusted()
+
+
+def test_a_maximum_far_out_in_a_logarithmic_chart_is_no_mismatch():
+    """Its mean is 1e-41, with a standard error thousands of times as large."""
+    space = Space.of(Model(ij.Poisson()), fixed=(0,))
+    mu, error = 1e-41, 3e-38
+    found = LocalMaximum.empty(2, 1)._replace(
+        params=np.c_[[0.5, mu]], llf=-np.ones(1), cov=np.diag([0, error**2])[..., None]
+    )
+    found.status[:] = 0
+    gradient = 1e-6 / error
+    hessian = -np.diag([1, error**-2 + gradient / mu])[..., None]
+    assert search._are_maxima(space, found, Derivatives(found.llf, np.c_[[0, gradient]], hessian))
 
 
 FAST_MATH = """
