@@ -174,3 +174,13 @@ def _exact_jet(family, params, x, lags, exog):
                 )
         gradient = [float((up[a] - down[a]) / (2 * step[a])) for a in range(size)]
         return float(centre), np.array(gradient), hessian
+
+
+def assert_same_fits(found, expected):
+    """To the search's tolerance."""
+    np.testing.assert_array_equal(found.status, expected.status)
+    np.testing.assert_array_equal(found.message, expected.message)
+    np.testing.assert_allclose(found.llf, expected.llf, atol=1e-7, rtol=0)
+    ok = expected.status == "ok"
+    assert np.nanmax((np.abs(found.params - expected.params) / expected.bse)[ok]) < 1e-6
+    np.testing.assert_allclose(found.bse[ok], expected.bse[ok], rtol=1e-5)

@@ -38,7 +38,8 @@ _MAY_LOSE = 3.0  # in log-likelihood: the pooled fit has more parameters
 
 def _one_step_means(model: Model, sample: Sample, params: Vectors) -> Float[np.ndarray, "n time"]:
     """With the innovations' mean taken as proportional to the law's first parameter."""
-    own, shift = model.split(params)[1].copy(), 0.0
+    own = model.split(params)[1].copy()
+    shift = 0.0
     if (moved := sample.shift(model, params)) is not None:
         typical = np.log(volumes(sample))
         own[0], shift = typical, moved + (own[0] - typical)[:, None]
@@ -58,7 +59,8 @@ def _contradicted(model: Model, sample: Sample, params: Vectors) -> Bool[np.ndar
         for each in (sample.values, _one_step_means(model, sample, params))
     ]
     steps = np.count_nonzero(sample.usable, axis=1)
-    places, firsts = np.flatnonzero(sample.usable[:, ::-1]), steps.cumsum() - steps
+    places = np.flatnonzero(sample.usable[:, ::-1])
+    firsts = steps.cumsum() - steps
     dispersion = np.maximum(successive_variance(sample) / volumes(sample), 1)
 
     def of_last(length: np.ndarray) -> Float[np.ndarray, "2 n"]:
@@ -71,7 +73,8 @@ def _contradicted(model: Model, sample: Sample, params: Vectors) -> Bool[np.ndar
         deviance = 2 * (observed * log_ratio - (observed - expected)) / dispersion
         return np.sign(log_ratio) * ((deviance > _DEVIANCE) & (abs(log_ratio) > np.log(_FACTOR)))
 
-    half, found = steps // 2, np.zeros(len(sample), bool)
+    half = steps // 2
+    found = np.zeros(len(sample), bool)
     doublings = int(half.max() // _SHORTEST).bit_length() if model.predictor.levels else 0
     for length in (*(_SHORTEST << np.arange(doublings)), half) if len(places) else ():
         last = of_last(length)
@@ -81,7 +84,8 @@ def _contradicted(model: Model, sample: Sample, params: Vectors) -> Bool[np.ndar
 
 def _own_fit(model: Model, sample: Sample, start: Vectors, free: Collection[str]) -> Optimum:
     """The maximum over the `free` parameters, with the covariates' effects as an offset."""
-    size, result = model.size - len(model.covariates), Optimum.empty(*start.shape)
+    size = model.size - len(model.covariates)
+    result = Optimum.empty(*start.shape)
     offset, result.params = sample.log_factors(model, start), start.copy()
     bare = replace(model, predictor=replace(model.predictor, covariates=()))
     fixed = {name: row for name, row in zip(bare.names, start, strict=False) if name not in free}
@@ -105,7 +109,8 @@ def with_departures(
         return found
     if not len(rows := np.flatnonzero(_contradicted(model, sample, found.params))):
         return found
-    sample, start = sample.take(rows), found.params[:, rows]
+    sample = sample.take(rows)
+    start = found.params[:, rows]
     smoothing = model.predictor.smoothing(model.alphas(start).sum(0))
     free = {*others, *(name for name, value in smoothing.items() if value is None)}
     changed = {**{name: centre[model.names.index(name)] for name in others}, **smoothing}

@@ -60,7 +60,8 @@ def season_of(regressors: Regressors, time: TimeAxis | None, length: int) -> Sea
     columns = [terms[name] for name in regressors.seasonal_bands]
     bands = list(regressors.seasonal_bands.values())
     if bands and time is not None and time.unit == "month":
-        columns, bands = [*columns, _working_days(time, length)], [*bands, max(bands) + 1]
+        columns = [*columns, _working_days(time, length)]
+        bands = [*bands, max(bands) + 1]
     cycle = max(dict(regressors.seasons), default=0)
     return Season(np.reshape(columns, (-1, length)).T, np.array(bands, int), cycle)
 

@@ -160,7 +160,8 @@ class Dynamics(NamedTuple):
 
     def filtered(self, inputs: Periods, readings: Readings, season: Season) -> Periods:
         """log g: each period's forecast from the earlier `inputs`, updated by its reading."""
-        usual, gains = self.usual(season), self.spread**2 / (self.spread**2 + readings.noise)
+        usual = self.usual(season)
+        gains = self.spread**2 / (self.spread**2 + readings.noise)
         expected = usual + self.forecast(Memory.along((inputs - usual)[:, None]))[:-1, 0]
         return expected + gains * (readings.value - expected)
 
@@ -168,7 +169,8 @@ class Dynamics(NamedTuple):
         self, logs: Periods, season: Season, count: int, rng: np.random.Generator
     ) -> Float[np.ndarray, "steps count"]:
         """Of log g in the season's periods after `logs`, with the estimates' own uncertainty."""
-        past, terms = len(logs), self._terms(season)
+        past = len(logs)
+        terms = self._terms(season)
         normal = latin_hypercube(rng, len(self.cov), count, scipy.special.ndtri)
         values, vectors = np.linalg.eigh(self.cov)
         root = vectors * np.sqrt(values.clip(0)) @ vectors.T
@@ -185,7 +187,8 @@ class Dynamics(NamedTuple):
         """A smoothed bootstrap, since a short history has few residuals and none far out."""
         size = len(self.shocks)
         picks, blurs = rng.spawn(2)  # streams of their own, so a longer horizon begins the same
-        width, freedom = 1.06 * size**-0.2, max(size, 5)
+        width = 1.06 * size**-0.2
+        freedom = max(size, 5)
         shocks = latin_hypercube(picks, steps, count, lambda u: self.shocks[(u * size).astype(int)])
         shocks += width * latin_hypercube(blurs, steps, count, scipy.special.ndtri)
         variances = freedom / rng.chisquare(freedom, count) / (1 + width**2)
@@ -237,22 +240,27 @@ def _candidate(
 ) -> tuple[Dynamics, Periods]:
     """Also the log density of each reading when its cycle is left out, in the periods `_used`."""
     used, importance = _used(logs, readings)
-    (value, noise), slopes, size = (each[used] for each in readings), len(SLOPES), len(NAMES)
+    value, noise = (each[used] for each in readings)
+    slopes = len(SLOPES)
+    size = len(NAMES)
     memory = Memory(*(each[used] for each in Memory.along(np.c_[logs, season.terms])))
-    regressors, bands = np.stack(memory.regressors), season.bands
+    regressors = np.stack(memory.regressors)
+    bands = season.bands
     centre = np.r_[first[0], np.zeros(len(bands))]
     coefficients = centre.copy()
     variance = max(np.mean((value - memory.last[:, 0]) ** 2), 1e-8)
     scales = np.full(bands.max(initial=-1) + 1, variance)
 
     def linearised() -> tuple[Periods, Float[np.ndarray, "time k"]]:
-        forecasts, betas = memory.forecast(coefficients), coefficients[size:]
+        forecasts = memory.forecast(coefficients)
+        betas = coefficients[size:]
         linear = np.c_[np.ones(len(used)), season.terms[used] - forecasts[:, 1:]]
         own = regressors[..., 0] - regressors[..., 1:] @ betas
         return value - forecasts[:, 0] - linear @ coefficients[slopes:], np.c_[own.T, linear]
 
     for done in range(_ROUNDS):
-        (errors, design), weights = linearised(), importance / (variance + noise)
+        errors, design = linearised()
+        weights = importance / (variance + noise)
         # The season has the first rounds to itself, or the slopes would mimic its cycle.
         prior = np.r_[first[1] ** 2 * np.r_[[done >= 2] * slopes, variance], scales[bands]] + 1e-12
         precision = (design.T * weights) @ design + np.diag(1 / prior)
@@ -262,11 +270,13 @@ def _candidate(
         if (below := coefficients[slopes - 1] + step[slopes - 1]) < 0:  # the reversion stays at 0
             step -= cov[slopes - 1] * below / cov[slopes - 1, slopes - 1]
         coefficients += step
-        errors, leverage = linearised()[0], ((design @ cov) * design).sum(1) * weights
+        errors = linearised()[0]
+        leverage = ((design @ cov) * design).sum(1) * weights
         determined = np.bincount(bands, (1 - cov.diagonal() / prior)[size:])
         scales = np.bincount(bands, coefficients[size:] ** 2) / determined.clip(1e-9)
         # Fisher scoring of the restricted likelihood.
-        excess, weights = errors**2 - (1 - leverage) * noise, weights / (variance + noise)
+        excess = errors**2 - (1 - leverage) * noise
+        weights = weights / (variance + noise)
         variance = max(weights @ excess / (weights @ (1 - leverage)), variance / 8)
     coefficients[:slopes] = _stable(coefficients[:slopes, None], first[0, :slopes])[:, 0]
 
@@ -339,7 +349,8 @@ def estimate_dynamics(inputs: Periods, readings: Readings, season: Season) -> tu
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights >= _LEAST_WEIGHT)]
 
     def padded(at: int) -> Dynamics:
-        each, room = found[at], (0, len(season.bands) - len(kinds[at][0].bands))
+        each = found[at]
+        room = (0, len(season.bands) - len(kinds[at][0].bands))
         coefficients, cov = np.pad(each.coefficients, room), np.pad(each.cov, room)
         return Dynamics(weights[at] / weights[order].sum(), coefficients, cov, *each[3:])
 

@@ -42,7 +42,8 @@ def readings_of(observed: Periods, expected: Periods, logs: Periods | None = Non
     The noise is that at `logs`, if a reading is not far from them. By its own total, a high reading
     would count for more than a low one.
     """
-    known, total = expected > 0, np.maximum(observed, 0) + 0.5
+    known = expected > 0
+    total = np.maximum(observed, 0) + 0.5
     value = np.log(total / np.where(known, expected, total))
     if logs is not None:
         usual = expected * np.exp(logs) + 0.5
@@ -87,7 +88,8 @@ class _TwoWay:
     def of(cls, part: Part, model: Model, given: int, logs: Periods) -> tuple[_TwoWay, None]:
         """With the thinning and the first `given` covariates of any fit, made under `logs`."""
         sample = part.sample
-        counts, seen = sample.values.astype(float), sample.values >= 0
+        counts = sample.values.astype(float)
+        seen = sample.values >= 0
         effects = np.zeros(counts.shape) if sample.offset is None else sample.offset - logs
         if part.found is not None:
             counts = counts - survivors(model, sample, part.found.params)[0]
@@ -126,12 +128,14 @@ def first_readings(blocks: MapReduce, model: Model, given: int, logs: Periods) -
     """They are right up to a constant."""
     blocks = blocks.each(lambda part: _TwoWay.of(part, model, given, logs))[0]
     # Weighted as if there were no factor, a wild series cannot make itself the factor.
-    factor, total = np.ones(len(logs)), np.inf
+    factor = np.ones(len(logs))
+    total = np.inf
     for done in range(_STEADY_ROUNDS + _DRIFTING_ROUNDS):
         if done in (0, _STEADY_ROUNDS - 1):
             blocks = blocks.each(methodcaller("reweighted", factor, total))[0]
         sums = blocks.each(methodcaller("summed", factor, done >= _STEADY_ROUNDS))[1]
-        readings, total = readings_of(*sums), max(sums[0].sum(), 1)
+        readings = readings_of(*sums)
+        total = max(sums[0].sum(), 1)
         factor = np.exp(readings.value)
     return readings
 
@@ -154,7 +158,8 @@ class OneStep(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, sample: Sample, params: Vectors) -> OneStep:
-        (kept, thinned), own = survivors(model, sample, params), model.split(params)[1]
+        kept, thinned = survivors(model, sample, params)
+        own = model.split(params)[1]
         mean = np.exp(own[0, :, None] + sample.shift(model, params))
         used = sample.usable & np.isfinite(mean + kept) & (mean > 0)
         arrived, mean, thinned = np.where(used, [sample.values - kept, mean, thinned], 0)

@@ -29,7 +29,8 @@ def without_outbreaks(model: Model, part: Part) -> Part:
     assert part.found is not None
     sample = part.sample
     steps = OneStep.of(model, sample, part.found.params)
-    errors, variance = steps.arrived - steps.mean, steps.variance
+    errors = steps.arrived - steps.mean
+    variance = steps.variance
     high = steps.used & (errors > 2 * np.sqrt(variance))
     counts = sample.values[high].astype(float)
     mean = counts - errors[high]

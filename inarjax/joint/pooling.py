@@ -144,7 +144,8 @@ class _Search:
         if not near_the_mode:
             return state
         better = newton.best_spreads(newton.prior, state.reaches[0])
-        before, after = newton.prior.all_spreads, better.all_spreads
+        before = newton.prior.all_spreads
+        after = better.all_spreads
         if (after == before).all():
             return state._replace(stable=True)
         return state._replace(

@@ -94,7 +94,8 @@ class _Profile:
         return _ProfiledBlock(replace(block.part, found=found), follow, counted), sums
 
     def finished(self, block: _ProfiledBlock, shared: Optimum) -> tuple[Part, None]:
-        found, follow = block.part.found, block.follow
+        found = block.part.found
+        follow = block.follow
         assert found is not None and follow is not None  # noqa: PT018
         cov = found.cov + np.einsum("asn,st,btn->abn", follow, shared.cov[..., 0], follow)
         no_error = found.no_error | (shared.status == Status.NOT_CONVERGED)

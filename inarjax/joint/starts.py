@@ -25,7 +25,8 @@ def volumes(sample: Sample) -> Float[np.ndarray, " n"]:
 def successive_variance(sample: Sample) -> Float[np.ndarray, " n"]:
     """Half the mean squared change (von Neumann, 1941): the variance about a moving mean."""
     changes = abs(np.diff(sample.values))
-    known, changes = _known(changes), np.fmax(changes, 0)
+    known = _known(changes)
+    changes = np.fmax(changes, 0)
     return np.einsum("nt,nt->n", changes, changes, dtype=float) / (2 * known.clip(1))
 
 

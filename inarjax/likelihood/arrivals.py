@@ -32,7 +32,8 @@ def _parameter_count(channels: int) -> int:
 
 @cache
 def _product_rule(channels: int) -> Float[np.ndarray, "channels channels*channels"]:
-    size, rule = _parameter_count(channels), np.zeros((channels,) * 3)
+    size = _parameter_count(channels)
+    rule = np.zeros((channels,) * 3)
     rule[0] = rule[:, 0] = np.eye(channels)
     for (a, b), channel in np.ndenumerate(hessian_channels(size)):
         rule[1 + a, 1 + b, channel] = 1 + (a == b)
@@ -79,7 +80,8 @@ def _by_alpha(
     alpha: Alphas, steps: Int[np.ndarray, " n"] | int, channels: int
 ) -> Float[np.ndarray, "2 n channels channels"]:
     """Multipliers for the first and second derivative in the chance of survival, alpha^steps."""
-    terms, twice = np.zeros((2, len(alpha), channels)), 1 + _parameter_count(channels)
+    terms = np.zeros((2, len(alpha), channels))
+    twice = 1 + _parameter_count(channels)
     terms[0, :, 1] = steps * alpha ** (steps - 1)
     terms[0, :, twice] = steps * (steps - 1.0) * alpha ** np.maximum(steps - 2, 0)
     terms[1, :, twice] = terms[0, :, 1] ** 2
@@ -88,14 +90,16 @@ def _by_alpha(
 
 def thinned(laws: Pmfs, alpha: Alphas, steps: int, most: int) -> Pmfs:
     """What is left after `steps` periods, on fewer than `most` counts."""
-    (count, size, channels), chance = laws.shape, alpha**steps
+    count, size, channels = laws.shape
+    chance = alpha**steps
 
     def width_for(units: int) -> int:
         mean = chance.max() * units
         return min(int(mean + 9 * math.sqrt(mean) + 12), units, most)
 
     # The derivatives in the chance take one unit away first, and then a second.
-    units, fewer = np.arange(size), np.zeros((3, *laws.shape))
+    units = np.arange(size)
+    fewer = np.zeros((3, *laws.shape))
     fewer[0] = laws
     for order in (1, 2):
         fewer[order, :, :-1] = fewer[order - 1, :, 1:] * units[1:, None]
@@ -114,9 +118,11 @@ def added(wide: Pmfs, narrow: Pmfs) -> Pmfs:
 
     It is one matrix product, each row of which gives a `run` of counts.
     """
-    (count, size, channels), width = wide.shape, narrow.shape[1]
+    count, size, channels = wide.shape
+    width = narrow.shape[1]
     run = max(math.isqrt(size // channels), 1)
-    span, factors = width + run - 1, _multiplier(narrow[:, ::-1])
+    span = width + run - 1
+    factors = _multiplier(narrow[:, ::-1])
     padded = np.zeros((count, size + span, channels))
     padded[:, width - 1 : width - 1 + size] = wide
     windows = sliding_window_view(padded.reshape(count, -1), span * channels, 1)
@@ -132,7 +138,8 @@ def with_survivors(
     rest: Pmfs, units: Int[np.ndarray, " n"], alpha: Alphas, steps: Int[np.ndarray, " n"]
 ) -> Float[np.ndarray, "n channels"]:
     """The mean of `rest` at the number of the `units` that survive `steps` periods."""
-    (_, width, channels), chance = rest.shape, alpha**steps
+    _, width, channels = rest.shape
+    chance = alpha**steps
     tables = pmfs.survivors(Binomial(), units, width, [chance], order=2)
     plain, once, twice = (table[:, None] @ rest for table in tables)
     slope, bend = _by_alpha(alpha, steps, channels)

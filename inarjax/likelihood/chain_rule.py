@@ -37,8 +37,11 @@ def parted(
 
     With `products`, the scores' outer products stand in for the second derivatives.
     """
-    xp, eta, (local, direct, second) = namespace(*channels), model.intercept, _places(model)
-    score, exact = channels[1 + eta], ~xp.asarray(products)
+    xp = namespace(*channels)
+    eta = model.intercept
+    local, direct, second = _places(model)
+    score = channels[1 + eta]
+    exact = ~xp.asarray(products)
     if possibly(~exact):
         pairs = [channels[1 + a] * channels[1 + b] for a, b in upper(local)]
         bends = map(partial(xp.where, exact), channels[1 + local :], pairs)
@@ -54,7 +57,8 @@ def pull_back(model: Model, params: Vectors, history: History, through: EtaDeriv
 
 
 def chain_rule(model: Model, pulled_back: TimeSums, totals: Totals) -> Derivatives:
-    (rows, within), (_, direct, second) = pulled_back.assembled(), _places(model)
+    rows, within = pulled_back.assembled()
+    _, direct, second = _places(model)
     xp = namespace(*totals)
     totals = xp.stack(totals)
     gradient = xp.concatenate([picked(totals, 1 + direct), rows[0]])

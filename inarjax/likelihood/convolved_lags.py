@@ -39,12 +39,15 @@ def convolved_channels(
     weight, first, second = weight_partials(model.law, xp.maximum(arrivals, 0), local[count:])
     weight = xp.where(arrivals >= 0, weight, -xp.inf)
 
-    lags, log_factors, scale = list(zip(before, model.by_lag(local), strict=True)), [], 0.0
+    lags = list(zip(before, model.by_lag(local), strict=True))
+    log_factors = []
+    scale = 0.0
     if tilted:
         logs = [pmfs.log_survivors(model.thinning, units, width, own).T for units, own in lags]
         slope = kept * _balancing_tilt(kept, logs, weight)[None]
         peaks = [(each + slope).max(0) for each in logs]
-        log_factors, scale = [(slope - peak[None]).T for peak in peaks], sum(peaks)
+        log_factors = [(slope - peak[None]).T for peak in peaks]
+        scale = sum(peaks)
         weight = weight - slope
     weight, peak = _scaled(weight)
     tables = pmfs.survivors_of_lags(model.thinning, before, width, local[:count], 2, log_factors)
@@ -59,7 +62,8 @@ def convolved_channels(
         own, others = pmfs.parted(by, count)
         return (thinned[own] * added[others]).sum(1)
 
-    size, probability = len(params), derivative()
+    size = len(params)
+    probability = derivative()
     scores = [derivative(a) / probability for a in range(size)]
     hessian = [derivative(a, b) / probability - scores[a] * scores[b] for a, b in upper(size)]
     # An underflow is reported as impossible, never as a rough value.

@@ -34,7 +34,8 @@ def survivor_terms(
     """The probabilities of 0, 1, ... survivors, each as exp(first) * second."""
     counts = np.arange(size, dtype=float)
     powers = np.asarray(thinning.power(counts)).astype(int)
-    few, some = np.count_nonzero(powers <= _POLYNOMIAL), jnp.maximum(units, 1)
+    few = np.count_nonzero(powers <= _POLYNOMIAL)
+    some = jnp.maximum(units, 1)
     kept = jnp.minimum(counts, thinning.most(some))
     floored = alpha + lax.stop_gradient(jnp.maximum(TINY_ALPHA - alpha, 0))
     held = jnp.where(alpha > TINY_ALPHA, alpha, TINY_ALPHA)
@@ -98,13 +99,16 @@ def log_transitions(
     It is 0 in a period that lacks its count, a lag's count, a covariate or the offset, or that is
     not `explained`.
     """
-    first, known = max(model.lags), ~jnp.isnan(offset + covariates.sum(1))
-    lags, counts = lagged(counts, model.lags)[1:], jnp.where(known, counts, np.nan)
+    first = max(model.lags)
+    known = ~jnp.isnan(offset + covariates.sum(1))
+    lags = lagged(counts, model.lags)[1:]
+    counts = jnp.where(known, counts, np.nan)
     after = counts[first:]
     if not len(after):
         return after
     usable = ~jnp.isnan(after + sum(lags)) & (True if explained is None else explained[first:])
-    after, before = jnp.where(usable, after, 0), jnp.where(usable[:, None], jnp.stack(lags, 1), 0)
+    after = jnp.where(usable, after, 0)
+    before = jnp.where(usable[:, None], jnp.stack(lags, 1), 0)
 
     thinning, own, coefficients = model.split(params)
     columns = jnp.where(known[:, None], covariates, 0).T

@@ -93,7 +93,8 @@ def _channels(
     parameters: int,
 ) -> tuple[Float[np.ndarray, "channels n steps"], Bool[np.ndarray, "n steps"]]:
     """Of log P, for counts `after` from the transforms' first; and where they hold."""
-    lags, frequencies = len(alphas), np.arange(transforms.shape[2])
+    lags = len(alphas)
+    frequencies = np.arange(transforms.shape[2])
     turns = -2j * np.pi / size * frequencies
     moved = alphas[..., None] * (less_1 := complex_logs.expm1(turns))
     logs = [*complex_logs.log1p(moved), np.broadcast_to(-turns, moved[0].shape)]
@@ -102,7 +103,8 @@ def _channels(
 
     # A real transform holds one of each pair of conjugate points.
     transforms = transforms * (np.where(2 * frequencies % size, 2, 1) / size)
-    rates, of_the_law = less_1 / (1 + moved), partials(parameters - lags, 2)
+    rates = less_1 / (1 + moved)
+    of_the_law = partials(parameters - lags, 2)
     by = [parted(each, lags) for each in partials(parameters, 2)]
     columns = [
         math.prod((rates[lag] for lag in own), start=transforms[of_the_law.index(rest)])
@@ -128,9 +130,11 @@ def fourier_sums(
     model: Model, transitions: Transitions, series: Int[np.ndarray, " n"], params: Vectors
 ) -> Float[np.ndarray, "channels n"]:
     """The channels of each series' log-likelihood, without the normaliser."""
-    (alphas, own, _), data = model.split(params), _Series.of(transitions, series)
+    alphas, own, _ = model.split(params)
+    data = _Series.of(transitions, series)
     low, sizes, points = _plan(alphas, data)
-    sums, left = np.zeros((channel_count(len(params)), len(series))), data.times > 0
+    sums = np.zeros((channel_count(len(params)), len(series)))
+    left = data.times > 0
     in_memory = (sizes <= _LONGEST) & (points * left.shape[1] <= _CELLS_OF_A_SERIES)
     for size in np.unique(sizes[in_memory]).tolist():
         members = np.flatnonzero(in_memory & (sizes == size))
@@ -148,7 +152,9 @@ def fourier_sums(
             sums[:, lanes] = np.vecdot(np.where(holds, found, 0), some.times)
             left[lanes] &= ~holds
     if left.any():
-        lanes, before, after = np.nonzero(left)[0], data.before[:, left].T, data.after[left]
+        lanes = np.nonzero(left)[0]
+        before = data.before[:, left].T
+        after = data.after[left]
         found = transition_channels(model, params[:, lanes], before.astype(int), after.astype(int))
         np.add.at(sums.T, lanes, (found * data.times[left]).T)
     return sums

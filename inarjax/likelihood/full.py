@@ -52,7 +52,8 @@ class Bridges(NamedTuple):
     @classmethod
     def of(cls, values: Float[np.ndarray, "n time"]) -> Bridges:
         series, period = np.nonzero(values == values)
-        after, first = values[series, period].astype(np.int64), np.diff(series, prepend=-1) > 0
+        after = values[series, period].astype(np.int64)
+        first = np.diff(series, prepend=-1) > 0
         periods = np.where(first, _FOR_EVER, np.diff(period, prepend=0))
         steps = np.stack([series, periods, np.where(first, 0, np.roll(after, 1)), after])
         steps = steps[:, periods > 1]
@@ -79,8 +80,11 @@ def _earlier_arrivals(
     """What is left of the arrivals of so many `periods` before the latest; and the mass lost."""
     law = arrivals.thinned(latest, alpha, 1, size)
     law = np.pad(law, ((0, 0), (0, size - law.shape[1]), (0, 0)))
-    result, lost, n = law[lane], np.zeros(len(law)), 1
-    lanes, waiting = np.arange(len(law)), np.ones(len(lane), bool)
+    result = law[lane]
+    lost = np.zeros(len(law))
+    n = 1
+    lanes = np.arange(len(law))
+    waiting = np.ones(len(lane), bool)
 
     def after_n(lanes: Rows, earlier: Pmfs) -> Pmfs:
         return arrivals.added(law[lanes], arrivals.thinned(earlier, alpha[lanes], n, size))
@@ -109,7 +113,9 @@ def _sums(
     """From innovations below `reach` and earlier arrivals below `size`; and the mass lost."""
     series, periods, before, after, times = bridges
     new = np.diff([series, periods], prepend=-1).any(0)
-    alpha, lane, width = params[0], series[new], max(before.max(), after.max()) + 1
+    alpha = params[0]
+    lane = series[new]
+    width = max(before.max(), after.max()) + 1
     latest = arrivals.innovations(family, params[1:], reach)
     earlier, lost = _earlier_arrivals(latest, alpha, size, lane, periods[new] - 1)
     both = arrivals.added(latest[lane, :width], earlier[:, :width])
@@ -123,7 +129,8 @@ def _sums(
 
 def _sizes(family: Family, params: Vectors, top: Rows) -> tuple[Rows, Rows]:
     """How many counts hold the innovations, and about how many the earlier arrivals."""
-    alpha, law = params[0], law_of(family, params[1:])
+    alpha = params[0]
+    law = law_of(family, params[1:])
     mean, variance = law.cumulants[:2]
     level = alpha * mean / (1 - alpha)
     spread = np.sqrt(alpha * (alpha * variance + mean) / (1 - alpha**2))
@@ -140,10 +147,13 @@ def bridge_channels(
     family: Family, params: Vectors, bridges: Bridges
 ) -> Float[np.ndarray, "channels n"]:
     """Each lane's sum of log-probabilities; minus infinity where the tables would be too large."""
-    count, channels = params.shape[1], channel_count(len(params))
-    result, top = np.full((count, channels), -np.inf), bridges.largest(count)
+    count = params.shape[1]
+    channels = channel_count(len(params))
+    result = np.full((count, channels), -np.inf)
+    top = bridges.largest(count)
     reach, size = _sizes(family, params, top)
-    waiting, each = top <= MAX_BRIDGED, np.bincount(bridges.series, minlength=count)
+    waiting = top <= MAX_BRIDGED
+    each = np.bincount(bridges.series, minlength=count)
     while (waiting := waiting & (size <= MAX_STATES) & (reach * size <= _MOST_TERMS)).any():
         keys = np.where(waiting, size * _MOST_TERMS + reach, np.inf)
         members = np.flatnonzero(keys == keys.min())

@@ -45,9 +45,11 @@ class Mixture:
         That comes with its derivatives up to `order` in `params`, which are the thinning's.
         """
         each = self.transitions
-        sizes, within = each.sizes[series, None], np.arange(each.sizes[series].max())
+        sizes = each.sizes[series, None]
+        within = np.arange(each.sizes[series].max())
         cells = each.starts[series, None] + np.minimum(within, sizes - 1)
-        before, after = each.before[:, cells], each.after[cells]
+        before = each.before[:, cells]
+        after = each.after[cells]
         width = int(np.minimum(self.thinning.most(before).sum(0), after).max()) + 1
         kept = after[..., None] - self.points[series, None]
         possible = (kept >= 0) & (kept < width)
@@ -64,12 +66,14 @@ class Mixture:
 
     def derivatives(self, series: Rows, params: Vectors, *_: object) -> Derivatives:
         """In the thinning's parameters and the points' weights. It is called as an `Objective`."""
-        size, own = len(params), len(params) - self.points.shape[1]
+        size = len(params)
+        own = len(params) - self.points.shape[1]
         found = Derivatives(*(np.empty((size,) * rank + (len(series),)) for rank in range(3)))
         for lanes in self.pieces(series):
             check_for_interrupt()
             times, tables = self.tables(series[lanes], params[:own, lanes], order=2)
-            weights, steps = params[own:, lanes].T[..., None], times.sum(1)
+            weights = params[own:, lanes].T[..., None]
+            steps = times.sum(1)
             chance, *slopes = (table @ weights for table in tables)
             scores = np.concatenate([*slopes[:own], tables[0]], 2) / chance
             hessian = -(scores * times[..., None]).swapaxes(1, 2) @ scores
@@ -101,7 +105,8 @@ def _possible_points(
 
 def mixtures(model: Model, sample: Sample) -> Iterator[tuple[Rows, Mixture]]:
     """The series in groups with about as many points, each with a `Mixture` that serves it."""
-    top, lags = int(np.nanmax(sample.values)), model.lags
+    top = int(np.nanmax(sample.values))
+    lags = model.lags
     each = distinct_transitions(sample.lag_counts, sample.usable[:, max(lags) :], lags, top + 2)
     possible = _possible_points(model.thinning, each, top)
     sizes = table_sizes(possible.sum(1))

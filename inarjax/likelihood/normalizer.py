@@ -74,7 +74,8 @@ def log_normalizers(
     def kernel(_: Array, lane: Array) -> Array:
         return xp.stack(_channels(family, take(flat, lane)))
 
-    count, channels = needed.reshape(1, -1).astype(np.int32), channel_count(len(own))
+    count = needed.reshape(1, -1).astype(np.int32)
+    channels = channel_count(len(own))
     count = count if xp is np else varying_like(count, flat)
     sums = sum_rows(kernel, channels, min(tile, needed.size), count, count)
     return sums.reshape(-1, *needed.shape)
@@ -82,7 +83,8 @@ def log_normalizers(
 
 def law_channels(model: Model) -> list[int]:
     """Where the channels in the law's parameters stand among those of a period."""
-    first, size = model.intercept, model.intercept + len(model.law.parameters)
+    first = model.intercept
+    size = model.intercept + len(model.law.parameters)
     second = hessian_channels(size)[first:, first:][np.triu_indices(size - first)]
     return [0, *range(1 + first, 1 + size), *second.tolist()]
 

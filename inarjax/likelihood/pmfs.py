@@ -75,7 +75,9 @@ def _log_pmf(family: Family, y: Array, *own: Array) -> Array:
 
 def innovations(family: Family, size: int, own: Sequence[Each], order: int = 0) -> Channels:
     """With derivatives up to `order` in the family's parameters, if `size` holds the whole law."""
-    xp, counts, params = namespace(*own), np.arange(size * 1.0), [each[..., None] for each in own]
+    xp = namespace(*own)
+    counts = np.arange(size * 1.0)
+    params = [each[..., None] for each in own]
     pmf = xp.exp(elementwise(_log_pmf, (family,), counts, *params))
     if not order:
         return pmf[..., None, :]
@@ -100,7 +102,9 @@ def _log_factorials(bits: int) -> Float[np.ndarray, " size"]:
 def _binomial(units: Int[np.ndarray, "*#batch"], width: int, alpha: np.ndarray) -> Pmf:
     """All 0 where `units` is negative."""
     logs = _log_factorials(int(units.max(initial=width)).bit_length())
-    units, alpha, kept = units[..., None], alpha[..., None], np.arange(width)
+    units = units[..., None]
+    alpha = alpha[..., None]
+    kept = np.arange(width)
     lost = units - kept
     ways = logs.take(units, mode="clip") - logs[kept] - logs.take(lost, mode="clip")
     log_death = np.log1p(-alpha)
@@ -123,7 +127,8 @@ def one_more(pmf: Array, axis: int = -1) -> Array:
 
 
 def _log_survivors(thinning: Thinning, kept: Array, units: Array, *params: Array) -> Array:
-    (alpha, *others), some = params, jnp.maximum(units, 1)
+    alpha, *others = params
+    some = jnp.maximum(units, 1)
     possible = (kept <= thinning.most(units)) & ((alpha > 0) | (kept == 0))
     held = jnp.where(alpha > TINY_ALPHA, alpha, TINY_ALPHA)
     logs = thinning._log_pmf(jnp.minimum(kept, thinning.most(some)), some, held, *others)
@@ -175,14 +180,16 @@ def survivors(
 
     `log_factors` scale them all, before they can underflow.
     """
-    xp, kept = namespace(units, *params), np.arange(width * 1.0)
+    xp = namespace(units, *params)
+    kept = np.arange(width * 1.0)
     if xp is np and is_bernoulli(thinning) and log_factors is None:
         with np.errstate(divide="ignore"):
             tables = [_binomial(units - n, width, params[0]) for n in range(order + 1)]
         for n in range(order):
             tables[n + 1 :] = [one_more(each) * (units - n)[..., None] for each in tables[n + 1 :]]
         return tables
-    given, pieces = [each[..., None] for each in (units * 1.0, *params)], []
+    given = [each[..., None] for each in (units * 1.0, *params)]
+    pieces = []
     log_factors = np.zeros(width) if log_factors is None else log_factors
     shape = np.broadcast_shapes(*(each.shape[:-1] for each in given))
     low = np.count_nonzero(np.asarray(thinning.power(kept)) <= _LOW_POWERS)
@@ -196,7 +203,8 @@ def survivors(
 
 def _shifts(pmf: Pmf) -> Float[Array, "*batch size size"]:
     """The Toeplitz matrix with pmf[k - s] in row s and column k."""
-    xp, size = namespace(pmf), pmf.shape[-1]
+    xp = namespace(pmf)
+    size = pmf.shape[-1]
     padded = xp.concatenate([xp.zeros_like(pmf[..., 1:]), pmf], -1)
     if xp is np:
         return sliding_window_view(padded, size, -1)[..., ::-1, :]
@@ -207,7 +215,8 @@ def convolve(left: Pmf, right: Pmf) -> Pmf:
     """The law of the sum of two independent counts, on the counts that both have."""
     if namespace(left, right) is np:
         return np.einsum("...s,...sk->...k", left, _shifts(right))
-    size, padded = right.shape[-1], jnp.concatenate([jnp.zeros_like(right), right], -1)
+    size = right.shape[-1]
+    padded = jnp.concatenate([jnp.zeros_like(right), right], -1)
 
     def add(s: Array, total: Pmf) -> Pmf:
         shifted = lax.dynamic_slice_in_dim(padded, size - s, size, -1)
@@ -229,7 +238,8 @@ def with_survivors(
     params: Sequence[Float[np.ndarray, " laws"]],
 ) -> tuple[Float[np.ndarray, "kinds m width"], Int[np.ndarray, " kinds"], Int[np.ndarray, " rows"]]:
     """Each row's law plus its survivors: the distinct results, their laws, and each row's."""
-    width, span = pmf.shape[2], int(units.max()) + 1
+    width = pmf.shape[2]
+    span = int(units.max()) + 1
     if not is_bernoulli(thinning) or span > 4 * width:
         distinct, kind = np.unique(law.astype(np.int64) * span + units, return_inverse=True)
         laws, counts = np.divmod(distinct, span)
@@ -241,9 +251,11 @@ def with_survivors(
     order = np.argsort(-most, kind="stable")  # the laws still needed are then always the first
     active = np.cumsum(np.bincount(most)[::-1])[::-1]
     first = np.cumsum(active) - active
-    needed, place = np.zeros(active.sum(), bool), first[units] + order.argsort()[law]
+    needed = np.zeros(active.sum(), bool)
+    place = first[units] + order.argsort()[law]
     needed[place] = True
-    table, chance = pmf[order], params[0][order, None, None] * np.ones(width)
+    table = pmf[order]
+    chance = params[0][order, None, None] * np.ones(width)
     results, owners = [], []
     for count, (start, size) in enumerate(zip(first.tolist(), active.tolist(), strict=True)):
         if count:
@@ -266,7 +278,8 @@ def survivors_of_lags(
     log_factors: Sequence[Array] = (),
 ) -> list[Float[Array, "*batch width"]]:
     """`survivors` for the sum over the lags. `params` has an alpha for each, then any others."""
-    lags, own = range(len(units)), partials(1 + len(thinning.parameters), order)
+    lags = range(len(units))
+    own = partials(1 + len(thinning.parameters), order)
     others = params[len(lags) :]
     tables = [
         survivors(thinning, units[lag], width, [params[lag], *others], order, factors)

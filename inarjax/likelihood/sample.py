@@ -200,7 +200,8 @@ def carried_over(
 
 def _covariates(panel: Panel, rows: Rows, names: tuple[str, ...], length: int) -> dict[str, Any]:
     """A sample's `covariates` and `common`."""
-    matrices, count = [panel.covariates[name][:, :length] for name in names], len(names)
+    matrices = [panel.covariates[name][:, :length] for name in names]
+    count = len(names)
     while count and matrices[count - 1].strides[0] == 0:
         count -= 1
     own = np.empty((len(rows), count, length))

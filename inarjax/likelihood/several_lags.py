@@ -47,7 +47,8 @@ BySurvivors = Float[Array, "width rows"]
 
 
 def _log_binomials(kept: Float[Array, "width 1"], units: Array, alpha: Array) -> BySurvivors:
-    xp, lost = namespace(units), units[None] - kept
+    xp = namespace(units)
+    lost = units[None] - kept
     steps = xp.where(kept > 0, xp.maximum(lost + 1, 1) / xp.maximum(kept, 1), 1)
     ways = xp.cumsum(np.log(steps) if xp is np else log(steps), 0)
     survive = xp.where(kept > 0, kept * xp.log(alpha)[None], 0)
@@ -79,12 +80,16 @@ def _balancing_tilt(kept: Array, binomials: list[BySurvivors], innovation: BySur
 
 def _convolve_in_numpy(left: BySurvivors, right: BySurvivors) -> BySurvivors:
     """In full. A matrix product convolves each run of `left` with `right`; the runs then add up."""
-    (size, rows), run = left.shape, math.isqrt(len(left)) + 1
-    runs, width = -(-size // run), len(right) + run - 1
-    a, b = np.zeros((rows, runs * run)), np.zeros((rows, width + run - 1))
+    size, rows = left.shape
+    run = math.isqrt(len(left)) + 1
+    runs = -(-size // run)
+    width = len(right) + run - 1
+    a = np.zeros((rows, runs * run))
+    b = np.zeros((rows, width + run - 1))
     a[:, :size], b[:, run - 1 : width] = left.T, right.T
     shifted = np.ascontiguousarray(sliding_window_view(b, width, 1)[:, ::-1])
-    parts, total = a.reshape(rows, runs, run) @ shifted, np.zeros((rows, runs * run + width))
+    parts = a.reshape(rows, runs, run) @ shifted
+    total = np.zeros((rows, runs * run + width))
     for block in range(runs):
         total[:, block * run : block * run + width] += parts[:, block]
     return total[:, : size + len(right) - 1].T
@@ -98,14 +103,18 @@ def _survivors(factors: Sequence[BySurvivors], floor: float) -> tuple[slice, ByS
     width = len(factors[0])
     if namespace(*factors) is not np:
         return slice(0, width), reduce(_convolve, factors), 0.0
-    first, cut, lost = 0, [], 0.0
+    first = 0
+    cut = []
+    lost = 0.0
     for each in factors:
         low, high = np.flatnonzero((each > floor).any(1) | (each[:, 0] == each[:, 0].max()))[
             [0, -1]
         ]
-        first, lost = first + low, lost + each[:low].sum(0) + each[high + 1 :].sum(0)
+        first = first + low
+        lost = lost + each[:low].sum(0) + each[high + 1 :].sum(0)
         cut.append(each[low : high + 1])
-    first, total = min(first, width - 1), reduce(_convolve_in_numpy, cut)
+    first = min(first, width - 1)
+    total = reduce(_convolve_in_numpy, cut)
     # The filters reach two counts further for each lag.
     total = np.vstack([total, np.zeros((2 * len(factors), total.shape[1]))])[: width - first]
     return slice(first, first + len(total)), total, lost * width ** (len(factors) - 1)
@@ -116,16 +125,15 @@ def _innovations(family: Family, arrivals: BySurvivors, own: Sequence[Array]) ->
 
     Where rows share their law, as a series' do without covariates, each is tabulated once.
     """
-    xp, counts = namespace(arrivals, *own), namespace(arrivals).maximum(arrivals, 0)
+    xp = namespace(arrivals, *own)
+    counts = namespace(arrivals).maximum(arrivals, 0)
     index: Array = None
     given: tuple[Array, Array] = counts, own
     if xp is np:
         distinct, law = distinct_laws(np.stack(own))
         if distinct.shape[1] * (size := int(counts.max()) + 1) < counts.size / 2:
-            index, given = (
-                counts.astype(int) + law * size,
-                (np.arange(size * 1.0), distinct[..., None]),
-            )
+            index = counts.astype(int) + law * size
+            given = (np.arange(size * 1.0), distinct[..., None])
     shape = counts.shape if index is None else (distinct.shape[1], size)
     found = jax.tree.map(lambda each: xp.broadcast_to(each, shape), weight_partials(family, *given))
 
@@ -148,7 +156,8 @@ def _convolve(left: BySurvivors, right: BySurvivors) -> BySurvivors:
 
 
 def _scaled(log_terms: BySurvivors) -> tuple[BySurvivors, Array]:
-    xp, peak = namespace(log_terms), log_terms.max(0)
+    xp = namespace(log_terms)
+    peak = log_terms.max(0)
     return xp.exp(log_terms - xp.where(xp.isfinite(peak), peak, 0)[None]), peak
 
 
@@ -221,7 +230,8 @@ def lags_channels(
         """The overlaps with the last two units of the first len(orders) lags applied."""
         if not orders:
             return overlaps
-        values, lag = filtered(orders[:-1]), len(orders) - 1
+        values = filtered(orders[:-1])
+        lag = len(orders) - 1
         units = before[lag][None]
         for unit in range(2):
             if unit < orders[-1]:
@@ -235,7 +245,8 @@ def lags_channels(
         column = list(factors).index(tuple(index - lags for index in indices if index >= lags))
         return filtered(tuple(indices.count(lag) for lag in range(lags)))[0][column]
 
-    size, probability = len(params), derivative()
+    size = len(params)
+    probability = derivative()
     scores = [derivative(index) / probability for index in range(size)]
     hessian = [derivative(a, b) / probability - scores[a] * scores[b] for a, b in upper(size)]
     # An underflow is reported as impossible, never as a rough value.

@@ -59,7 +59,9 @@ def _filters() -> Float[np.ndarray, "3 3 3 3"]:
     """[n, units, order in alpha, shift]: the weight of alpha^n (1 - alpha)^(2 - n) in a filter."""
     filters = np.zeros((3, 3, 3, 3))
     # A factor is a matrix: rows multiply by 1 - alpha and by alpha, columns shift by 0 and by 1.
-    thin, change, absent = np.eye(2), np.array([[-1, 1], [-1, 1]]), np.array([[1, 0], [1, 0]])
+    thin = np.eye(2)
+    change = np.array([[-1, 1], [-1, 1]])
+    absent = np.array([[1, 0], [1, 0]])
     for units in range(3):
         for order in range(units + 1):
             first, second = [change] * order + [thin] * (units - order) + [absent] * (2 - units)
@@ -75,7 +77,8 @@ def _innovation_table(
 
     A key lists the parameters differentiated by, counting alpha as 0.
     """
-    xp, counts = namespace(params), np.arange(-2.0, size)[None]
+    xp = namespace(params)
+    counts = np.arange(-2.0, size)[None]
     own = [column[:, None] for column in params.T]
     log_weight, first, second = weight_partials(family, xp.asarray(np.maximum(counts, 0)), own)
     log_weight = shared(log_weight)
@@ -91,7 +94,9 @@ def _innovation_table(
 
 def _product(left: Array, right: Array) -> Array:
     """left @ right, in pieces that are small enough for XLA to write a fast loop for."""
-    xp, (_, rows, inner), columns = namespace(left), left.shape, right.shape[2]
+    xp = namespace(left)
+    _, rows, inner = left.shape
+    columns = right.shape[2]
     if xp is np or max(rows, inner, columns) <= _LARGEST_SIDE:
         return shared(left @ right)
     if rows > _LARGEST_SIDE:
@@ -114,7 +119,9 @@ def table_channels(
     which are (before - 2) * size + after. The tally counts the transitions that did not
     underflow; where some did, the value is an upper bound.
     """
-    xp, alpha, free = namespace(params), params[:, :1], params.shape[1] - 1
+    xp = namespace(params)
+    alpha = params[:, :1]
+    free = params.shape[1] - 1
     tables, peak = _innovation_table(family, params[:, 1:], size)
     mix = [(1 - alpha) ** 2, alpha * (1 - alpha), alpha**2]
     taps: Array = sum(m[..., None, None] * f[None] for m, f in zip(mix, _filters(), strict=True))
@@ -138,7 +145,8 @@ def table_channels(
     parts = shared([filtered(0), filtered(1), product.swapaxes(1, 2)])
     sums = xp.concatenate(parts, 2)
 
-    direct, times = ((0, 0), (2 * size, 0)), shared(times.astype(float))
+    direct = ((0, 0), (2 * size, 0))
+    times = shared(times.astype(float))
     scale = xp.pad(shared(log_odds * (after - size / 2) + log_death * spare), direct)
     scale, units, sums = shared((scale, xp.pad(shared(spare + 2), direct, constant_values=1), sums))
     floored = xp.maximum(sums[:, 0], _SMALLEST)

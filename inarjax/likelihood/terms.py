@@ -76,10 +76,13 @@ def add_terms(
     if len(logs) == 1:  # one of the two factors is 1
         smaller = xp.exp(xp.minimum(sums.peak, logs[0]) - level)
         rises = logs[0] > sums.peak
-        earlier, new = xp.where(rises, smaller, 1), xp.where(rises, 1, smaller)[None]
+        earlier = xp.where(rises, smaller, 1)
+        new = xp.where(rises, 1, smaller)[None]
     else:
-        earlier, new = xp.exp(sums.peak - level), xp.exp(logs - level[None])
-    earlier, new = earlier * sums.total, new * times
+        earlier = xp.exp(sums.peak - level)
+        new = xp.exp(logs - level[None])
+    earlier = earlier * sums.total
+    new = new * times
     total = earlier + add_up(new)
     divisor = xp.where(total != 0, total, 1)
     shares = Shares(earlier / divisor, new / divisor[None])

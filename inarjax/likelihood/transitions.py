@@ -29,7 +29,8 @@ class Transitions(NamedTuple):
 
 def lagged(values: Shaped[Array, "*batch time"], lags: tuple[int, ...]) -> list[Array]:
     """Views of X[t], then of X[t - lag] for each lag, for every t that has them all."""
-    first, length = max(lags), values.shape[-1]
+    first = max(lags)
+    length = values.shape[-1]
     return [values[..., first - lag : max(length, first) - lag] for lag in (0, *lags)]
 
 
@@ -52,7 +53,9 @@ def every_transition(
     lags: tuple[int, ...],
 ) -> Transitions:
     """Each series' transitions in the order of time."""
-    xp, kept, sizes = namespace(values, usable), positions(usable.ravel()), _row_counts(usable)
+    xp = namespace(values, usable)
+    kept = positions(usable.ravel())
+    sizes = _row_counts(usable)
 
     def listed(array: Array) -> Array:
         return take(array.reshape(*array.shape[:-2], -1), kept)
@@ -79,7 +82,8 @@ def distinct_transitions(
     bound: int,
 ) -> Transitions:
     """Each series' transitions once, by level and count before. Counts are below `bound`."""
-    xp, bits = namespace(values, usable), (bound - 1).bit_length()
+    xp = namespace(values, usable)
+    bits = (bound - 1).bit_length()
     if (needed := bits * (len(lags) + 1) + 3) > 62:
         return every_transition(values, usable, lags)
     gaps = xp is not np or not usable.all()
@@ -97,7 +101,8 @@ def distinct_transitions(
     codes = xp.sort(codes, axis=1, stable=False)
 
     new = xp.concatenate([xp.ones((len(codes), 1), bool), codes[:, 1:] != codes[:, :-1]], 1)
-    first, runs = positions(new.ravel()), _row_counts(new)
+    first = positions(new.ravel())
+    runs = _row_counts(new)
     distinct = take(codes.ravel(), first)
     times = xp.diff(first, append=xp.asarray([codes.size], first.dtype)).astype(np.int32)
     if gaps:

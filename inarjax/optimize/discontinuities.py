@@ -46,7 +46,8 @@ class Discontinuities(NamedTuple):
     def none(cls, space: Space, z: Vectors) -> Discontinuities | None:
         if space.discontinuous is None:
             return None
-        xp, places = namespace(z), len(z) + 3
+        xp = namespace(z)
+        places = len(z) + 3
         bounds = xp.full((places, z.shape[1]), -np.inf)
         return cls(
             xp.zeros((places, *z.shape)),
@@ -59,7 +60,8 @@ class Discontinuities(NamedTuple):
 
     def as_edges(self, z: Vectors) -> tuple[Normals, Float[Array, "planes n"]]:
         """Normals that point to this side, and the room left."""
-        xp, height = namespace(z), linalg.apply(self.normals, z) - self.bounds
+        xp = namespace(z)
+        height = linalg.apply(self.normals, z) - self.bounds
         room = xp.where(abs(height) > 2 * _GAP, xp.minimum(abs(height), 1e300) - _gap(height), 0)
         return self.normals * xp.sign(height)[:, None], room
 
@@ -80,7 +82,9 @@ def _first_crossing(
     space: Space, data: Sample, found: _Crossing, series: Array, z: Vectors, move: Vectors
 ) -> _Crossing:
     assert space.discontinuous is not None
-    xp, chart, sample = namespace(z), space.charts[space.discontinuous], data.take(series)
+    xp = namespace(z)
+    chart = space.charts[space.discontinuous]
+    sample = data.take(series)
     usable = sample.usable.T
     design = xp.where(usable[None], xp.moveaxis(sample.design(), 0, 2), 0)
     offset = xp.where(usable, 0.0 if sample.offset is None else sample.offset.T, 0.0)
@@ -90,7 +94,8 @@ def _first_crossing(
         own = add_up(np.array(chart.discontinuity_normal)[:, None] * own)
         return own[None] + (design * slopes[:, None]).sum(0)
 
-    here, change = level(z) + offset, level(move)
+    here = level(z) + offset
+    change = level(move)
     for order, height in enumerate(chart.discontinuities):
         distance = (height - here) / change
         # Of planes that are all at hand the earlier kinds, the jumps, are met first.
@@ -115,7 +120,9 @@ def meet_discontinuity(
 ) -> tuple[Discontinuities, Float[Array, " n"]]:
     """Remember the first plane that a refused move crosses; and the length that just passes it."""
     assert space.discontinuous is not None
-    xp, move, zero = namespace(z), step * length, namespace(z).zeros_like(length)
+    xp = namespace(z)
+    move = step * length
+    zero = namespace(z).zeros_like(length)
     none = _Crossing(refused, zero + np.inf, xp.zeros_like(space.betas(z)), zero)
     look = partial(_first_crossing, space, data)
     _, fraction, covariates, bound = until_done(
@@ -123,15 +130,15 @@ def meet_discontinuity(
     )
     own = [zero + each for each in space.charts[space.discontinuous].discontinuity_normal]
     normal = xp.stack([*[zero] * space.charted[0], *own, *covariates])
-    met, change = fraction < np.inf, linalg.dot(normal, move)
+    met = fraction < np.inf
+    change = linalg.dot(normal, move)
     # The oldest discontinuity makes way, unless the search stands on it.
     place = lowest_of(-discontinuities.ages + 1e6 * (discontinuities.as_edges(z)[1] == 0))[1] & met
-    normals, bounds = (
-        xp.where(place[:, None], normal[None], discontinuities.normals),
-        xp.where(place, bound, discontinuities.bounds),
-    )
+    normals = xp.where(place[:, None], normal[None], discontinuities.normals)
+    bounds = xp.where(place, bound, discontinuities.bounds)
     distance = (bound - linalg.dot(normal, z)) / change
-    before, beyond = _gap(-change) / abs(change), 1.5 * _gap(change) / abs(change)
+    before = _gap(-change) / abs(change)
+    beyond = 1.5 * _gap(change) / abs(change)
     near_side = xp.where(met & (distance > 2 * before), length * (distance - before), 0)
     ages = xp.where(place, 0, discontinuities.ages + met)
     return Discontinuities(

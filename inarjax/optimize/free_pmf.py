@@ -46,7 +46,8 @@ class _Grid(NamedTuple):
 
 def _grid(model: Model, fixed: Fixed) -> _Grid:
     """Alphas that add up to less than 1, with each start of the thinning's other parameters."""
-    names, thinning = model.alphas(model.names), model.thinning
+    names = model.alphas(model.names)
+    thinning = model.thinning
     held = np.array([fixed.get(name, 0.0) for name in names])
     divisions = _DIVISIONS.get(sum(name not in fixed for name in names), 1)
     starts = dict.fromkeys(
@@ -67,7 +68,8 @@ def _sketch(
     mixture: Mixture, series: Rows, thinning: Float[np.ndarray, "m n"]
 ) -> tuple[Float[np.ndarray, " n"], Vectors]:
     """Nearly the highest log-likelihood with this thinning, and the parameters that give it."""
-    value, weights = np.empty(len(series)), np.empty((mixture.points.shape[1], len(series)))
+    value = np.empty(len(series))
+    weights = np.empty((mixture.points.shape[1], len(series)))
     for lanes in mixture.pieces(series):
         check_for_interrupt()
         times, (table,) = mixture.tables(series[lanes], thinning[:, lanes])
@@ -92,7 +94,8 @@ def _search_from(
     order = np.argsort(-value.round(8), axis=1, kind="stable")[:, :_SEARCHES]
     highest = value.max(1)
     turn, rows = np.nonzero(highest - _WITHIN <= np.take_along_axis(value, order, 1).T)
-    start, no_covariates = params[:, rows, order[rows, turn]], np.zeros((0, len(rows)))
+    start = params[:, rows, order[rows, turn]]
+    no_covariates = np.zeros((0, len(rows)))
     starts = Starts(series[rows], start, highest[rows] - 1e-6, no_covariates)
     found = search_all(space, Mixture.derivatives, mixture, starts, np.ones(len(rows), bool))
     best = take(found, np.arange(len(series)))
@@ -103,9 +106,11 @@ def _search_from(
 
 
 def _highest(space: Space, mixture: Mixture, series: Rows, grid: _Grid) -> LocalMaximum:
-    count, points = len(series), len(grid.near)
+    count = len(series)
+    points = len(grid.near)
     value, params = _sketch(mixture, np.repeat(series, points), np.tile(grid.params, count))
-    value, params = value.reshape(count, points), params.reshape(-1, count, points)
+    value = value.reshape(count, points)
+    params = params.reshape(-1, count, points)
     around = np.stack([value[:, each].max(1, initial=-np.inf) for each in grid.near], 1)
     best = _search_from(space, mixture, series, np.where(value >= around, value, -np.inf), params)
     # A search can end on a saddle, where two supports tie. Its neighbours lead to either side.
@@ -118,7 +123,8 @@ def _record(
     whole: LocalMaximum, rows: Rows, found: LocalMaximum, points: np.ndarray, space: Space
 ) -> None:
     """Turn the points' weights into probabilities, each in the place of its count."""
-    size, first = len(whole.params), space.charted[0]
+    size = len(whole.params)
+    first = space.charted[0]
     total = found.params[first:].sum(0)
     own = (np.arange(len(found.params)) >= first)[:, None]
     params = np.where(own, found.params / total, found.params)
@@ -144,7 +150,8 @@ def _record(
 
 def maximise_free_pmf(model: Model, sample: Sample, fixed: Fixed) -> Optimum:
     """For a screened sample. A series with a count above the limit gets no estimates."""
-    grid, held = _grid(model, fixed), tuple(sorted(map(model.names.index, fixed)))
+    grid = _grid(model, fixed)
+    held = tuple(sorted(map(model.names.index, fixed)))
 
     def space_for(points: int) -> Space:
         box = Space.box(model.split(model.names)[0], probabilities(points, math.inf), held)

@@ -43,7 +43,8 @@ class Moments(NamedTuple):
 
     def innovation(self, model: Model, thinning: Float[Array, "m n"]) -> tuple[Series, Series]:
         """The innovations' mean and variance that give these moments with that thinning."""
-        alphas, spread = model.alphas(thinning), namespace(self.variance).sqrt(self.variance)
+        alphas = model.alphas(thinning)
+        spread = namespace(self.variance).sqrt(self.variance)
         explained = (alphas * linalg.apply(self.between_lags, alphas)).sum(0)
         survivors = sum(
             _mean_variance(model.thinning, self.mean, spread, *each)
@@ -72,7 +73,8 @@ def _dot(left: Array, right: Array) -> Series:
 
 def sample_moments(values: Float[Array, "n time"], lags: tuple[int, ...]) -> Moments:
     """With gaps, each autocovariance is scaled up for the pairs that they remove."""
-    xp, seen = namespace(values), values == values
+    xp = namespace(values)
+    seen = values == values
     gaps = xp is not np or not seen.all()
     count = seen.sum(1) if gaps else np.full(len(values), values.shape[1])
     centred = (xp.where(seen, values, 0) if gaps else values).astype(float)
@@ -115,7 +117,8 @@ def _regress_squares(
 
 def least_squares(model: Model, sample: Sample) -> Float[np.ndarray, "k n"]:
     """Regress X[t] on X[t-1], then match the conditional variance to the squared residuals."""
-    values, usable = sample.lag_counts, sample.usable[:, 1:]
+    values = sample.lag_counts
+    usable = sample.usable[:, 1:]
     count = usable.sum(1)
     after, before = (np.where(usable, view, 0).astype(float) for view in lagged(values, (1,)))
     level_after, level_before = after.sum(1) / count, before.sum(1) / count
@@ -125,7 +128,9 @@ def least_squares(model: Model, sample: Sample) -> Float[np.ndarray, "k n"]:
     )
     alpha = _dot(after, before) / _dot(before, before)
     residuals = after - alpha[:, None] * before
-    thinning, spread, others = model.thinning, np.sqrt(_dot(before, before) / count), []
+    thinning = model.thinning
+    spread = np.sqrt(_dot(before, before) / count)
+    others = []
     if thinning.parameters:
         units = before + level_before[:, None]
         others = list(_regress_squares(thinning, alpha, units, residuals**2, usable))
@@ -147,7 +152,8 @@ def start_at(
     The innovations' dispersion index is kept within `dispersion`: from 1 on, no built-in family
     gives an observed count probability 0.
     """
-    xp, family = namespace(thinning, moments.mean), model.law
+    xp = namespace(thinning, moments.mean)
+    family = model.law
     mean, variance = moments.innovation(model, thinning)
     own = _start(family, mean, xp.clip(variance, dispersion[0] * mean, dispersion[1] * mean))
     inside = [
@@ -178,7 +184,8 @@ def _start(family: Family, mean: Series, variance: Series) -> Sequence[Series]:
 
 def regressions(lags: tuple[int, ...], sample: Sample) -> Float[Array, "1+lags covariates n"]:
     """The least-squares slopes of the counts, then of each lag, on centred covariates."""
-    xp, first = namespace(sample.values), max(lags)
+    xp = namespace(sample.values)
+    first = max(lags)
     covariates = xp.where(sample.usable[:, None], sample.design(), 0)[..., first:]
     inverse, definite = linalg.invert(xp.moveaxis(covariates @ covariates.swapaxes(1, 2), 0, -1))
     counts = xp.where(sample.usable[:, first:], xp.stack(lagged(sample.lag_counts, lags)), 0)

@@ -30,18 +30,15 @@ class Scaling(NamedTuple):
 
     def _matrix(self, model: Model) -> Matrices:
         """d (the user's parameters) / d (the scaled ones)."""
-        xp, own = (
-            namespace(self.centre),
-            np.zeros((model.size - len(self.centre), len(self.offset))),
-        )
-        factors, means = (
-            xp.concatenate([own + 1, 1 / self.spread]),
-            xp.concatenate([own, self.mean_over_scale]),
-        )
+        xp = namespace(self.centre)
+        own = np.zeros((model.size - len(self.centre), len(self.offset)))
+        factors = xp.concatenate([own + 1, 1 / self.spread])
+        means = xp.concatenate([own, self.mean_over_scale])
         return linalg.identity(model.size) * factors[None] - linalg.outer(_level(model), means)
 
     def scale(self, model: Model, params: Vectors) -> Vectors:
-        others, betas = params[: model.size - len(self.spread)], model.betas(params)
+        others = params[: model.size - len(self.spread)]
+        betas = model.betas(params)
         scaled = namespace(params, self.centre).concatenate([others, betas * self.spread])
         return scaled + _level(model) * ((betas * self.centre).sum(0) + self.offset)
 
@@ -59,15 +56,19 @@ def _level(model: Model) -> Float[np.ndarray, "k 1"]:
 
 def standardize(centred: bool, sample: Sample) -> tuple[Sample, Scaling]:
     """Centring moves the intercept, so it is left out where that is held fixed."""
-    xp, usable, steps = namespace(sample.values), sample.usable[:, None], sample.usable.sum(1)
+    xp = namespace(sample.values)
+    usable = sample.usable[:, None]
+    steps = sample.usable.sum(1)
     design = sample.design()
     known = xp.where(usable, design, 0)
-    centre, size = centred * known.sum(2) / steps[:, None], abs(known).max(2, initial=0)
+    centre = centred * known.sum(2) / steps[:, None]
+    size = abs(known).max(2, initial=0)
     covariates = design - centre[..., None]
     spread = xp.where(usable, abs(covariates), 0).max(2, initial=0)
     constant = spread <= 1e-13 * size
     covariates *= xp.where(constant, 0, 1 / spread)[..., None]
-    offset, level = sample.offset, xp.zeros(len(sample))
+    offset = sample.offset
+    level = xp.zeros(len(sample))
     if offset is not None and centred:
         level = xp.log(xp.where(sample.usable, xp.exp(offset), 0).sum(1) / steps)
         offset = offset - level[:, None]

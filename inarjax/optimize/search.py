@@ -67,7 +67,8 @@ class _Round(NamedTuple):
 
 def _like(space: Space) -> tuple[Starts, SearchState]:
     """One lane, for the shapes and types."""
-    size, one = space.size, np.ones(1)
+    size = space.size
+    one = np.ones(1)
     starts = Starts(np.zeros(1, np.int32), np.ones((size, 1)), one, np.ones((space.covariates, 1)))
     with np.errstate(all="ignore"):
         return starts, begin(space, *starts[:3], one < 0)

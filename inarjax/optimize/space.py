@@ -98,7 +98,8 @@ class Space:
     @staticmethod
     @lru_cache(maxsize=256)
     def of(model: Model, fixed: tuple[int, ...] = ()) -> Space:
-        own, others = model.split(range(model.size))[1], model.thinning.parameters
+        own = model.split(range(model.size))[1]
+        others = model.thinning.parameters
         alphas = _alpha_edges(model.alphas(model.names), tuple(each.name for each in others))
         return Space(
             model.names,
@@ -116,7 +117,8 @@ class Space:
         cls, alphas: Sequence[str], others: tuple[Parameter, ...], fixed: tuple[int, ...] = ()
     ) -> Space:
         """For alphas and further parameters that have no constraint but their ranges."""
-        names, chart = (*alphas, *(each.name for each in others)), Chart(box_edges(others))
+        names = (*alphas, *(each.name for each in others))
+        chart = Chart(box_edges(others))
         return cls(names, (len(alphas), len(names)), (chart,), _alpha_edges(alphas), (), fixed)
 
     @property
@@ -140,7 +142,8 @@ class Space:
     def edges(self) -> tuple[tuple[Edge, ...], ...]:
         """For each chart; made up to the same number with edges that nothing can reach."""
         (first, last), size = self.charted, self.size
-        most, spare = max(len(chart.edges) for chart in self.charts), Edge((0,) * size, -1, (), "")
+        most = max(len(chart.edges) for chart in self.charts)
+        spare = Edge((0,) * size, -1, (), "")
         return tuple(
             (
                 *_placed(self.before, 0, size),
@@ -164,7 +167,8 @@ class Space:
 
     def of_edges(self, name: str, chart: Charts) -> Float[Array, "edges ... n"]:
         """A field of each lane's edges. For `parameters` and `idle`, 1 for those that it names."""
-        table, xp = self._tables[name], namespace(chart)
+        table = self._tables[name]
+        xp = namespace(chart)
         if xp is np:
             return take(table, chart)
         found = _in_own_chart(chart, np.split(table, table.shape[-1], -1))
@@ -189,8 +193,10 @@ class Space:
 
     def enter(self, params: Vectors, blocked: Array = False) -> tuple[Charts, Vectors]:
         """The first chart that suits each lane, and its coordinates there."""
-        xp, (alphas, own, betas) = namespace(params), self.split(params)
-        chart, options = xp.full(params.shape[1], len(self.charts) - 1, np.int32), []
+        xp = namespace(params)
+        alphas, own, betas = self.split(params)
+        chart = xp.full(params.shape[1], len(self.charts) - 1, np.int32)
+        options = []
         for index, each in reversed(list(enumerate(self.charts))):
             chart = xp.where(
                 each.suits(*own) & (blocked if each.discontinuities else True), index, chart
@@ -229,7 +235,8 @@ class Space:
         curved = [index for index, each in enumerate(self.charts) if type(each) is not Chart]
         if not any(possibly(chart == index) for index in curved):
             return Frame(z)
-        xp, (alphas, own, slopes) = namespace(z), self.split(z)
+        xp = namespace(z)
+        alphas, own, slopes = self.split(z)
         values, by, twice = elementwise(_chart_partials, (self.charts,), chart, *own)
 
         def stack(parts: Sequence[Array]) -> Array:
@@ -253,14 +260,16 @@ class Space:
         """A derivatives in the parameters, rewritten in the coordinates."""
         if frame.jacobian is None:
             return derivatives
-        xp, (alphas, own, betas) = namespace(frame.params), self.split(derivatives.gradient)
+        xp = namespace(frame.params)
+        alphas, own, betas = self.split(derivatives.gradient)
         scale = add_up(betas * frame.slopes)
         bend = add_up(xp.concatenate([own, scale[None]])[:, None, None] * frame.second)
         if len(betas):
             across = linalg.outer(betas, frame.first[-1])  # type: ignore[index]
             right = xp.concatenate([across.swapaxes(0, 1), 0 * linalg.outer(betas, betas)])
             bend = xp.concatenate([xp.concatenate([bend, across]), right], 1)
-        transposed, size = frame.jacobian.swapaxes(0, 1), len(alphas)
+        transposed = frame.jacobian.swapaxes(0, 1)
+        size = len(alphas)
         bend = xp.pad(bend, ((size, 0), (size, 0), (0, 0)))
         hessian = linalg.transform(transposed, derivatives.hessian) + bend
         return Derivatives(

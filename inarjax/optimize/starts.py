@@ -83,8 +83,10 @@ def simpler_models(model: Model, with_offset: bool) -> Iterator[Model]:
 
 def _embed(model: Model, simpler: Model, params: Vectors) -> Vectors:
     """The parameters at which `model` is the simpler one."""
-    xp, (thinning, own, coefficients) = namespace(params), simpler.split(params)
-    others, rest = thinning[len(simpler.lags) :], [*own, *coefficients]
+    xp = namespace(params)
+    thinning, own, coefficients = simpler.split(params)
+    others = thinning[len(simpler.lags) :]
+    rest = [*own, *coefficients]
     if simpler.predictor != model.predictor:
         rest = model.predictor.from_nested(model.family, simpler.predictor, own, coefficients)
     elif simpler.family != model.family:
@@ -115,13 +117,16 @@ class Plan:
     with_offset: bool
 
     def with_fixed(self, start: Vectors) -> Vectors:
-        xp, rows = namespace(start), zip(self.model.names, start, strict=True)
+        xp = namespace(start)
+        rows = zip(self.model.names, start, strict=True)
         return xp.stack([xp.zeros_like(row) + self.fixed.get(name, row) for name, row in rows])
 
     def _from_moments(self, alphas: Any, dispersion: Range, others: int = 0) -> Vectors:
         """`others` says which of the thinning's starts to take."""
-        model, xp = self.model, namespace(self.short)
-        zero, names = xp.zeros(len(self.short)), model.alphas(model.names)
+        model = self.model
+        xp = namespace(self.short)
+        zero = xp.zeros(len(self.short))
+        names = model.alphas(model.names)
         held = xp.stack([zero + self.fixed.get(name, 0) for name in names])
         free = np.array([name not in self.fixed for name in names])[:, None] * (alphas + zero)
         alphas = held + free / xp.maximum(free.sum(0) / (0.95 * (1 - held.sum(0))), 1)
@@ -130,7 +135,9 @@ class Plan:
         return self.with_fixed(xp.stack([*start, *[zero] * len(model.predictor.parameters)]))
 
     def first_start(self) -> Vectors:
-        model, moments, xp = self.model, self.moments, namespace(self.short)
+        model = self.model
+        moments = self.moments
+        xp = namespace(self.short)
         factor = model.law._alpha_factor(moments.variance / moments.mean)
         alphas = xp.clip(xp.nan_to_num(moments.yule_walker() * factor), 0.05, 0.9)
         start = self._from_moments(alphas, (1.0, np.inf))
@@ -147,7 +154,8 @@ class Plan:
 
     def _widened(self, factor: float) -> Vectors:
         """A fixed parameter may cut the support short of the data; a larger mu extends it."""
-        start, at = list(self.first_start()), self.model.intercept
+        start = list(self.first_start())
+        at = self.model.intercept
         start[at] = (
             start[at] + np.log(factor) if self.model.predictor.varies else start[at] * factor
         )
@@ -192,7 +200,8 @@ class Plan:
         self, row: int, _: LocalMaximum, first: LocalMaximum
     ) -> tuple[Flags, Callable[[], Vectors]]:
         """Near alpha = 0 the thinning's other parameters hardly move, yet they set its slope."""
-        model, xp = self.model, namespace(self.short)
+        model = self.model
+        xp = namespace(self.short)
 
         def start() -> Vectors:
             usual = self._from_moments(0.3 / len(model.lags), (1.0, np.inf), row)
@@ -206,7 +215,9 @@ class Plan:
         self, start: Start, nested: Model, solve: Solve, *_: LocalMaximum
     ) -> tuple[Flags, Callable[[], Vectors]]:
         """With the nested fit's betas, where they are sound."""
-        model, xp, everyone = self.model, namespace(self.short), self.short | True
+        model = self.model
+        xp = namespace(self.short)
+        everyone = self.short | True
         known = solve(nested, everyone)
 
         def params() -> Vectors:
@@ -234,7 +245,8 @@ class Plan:
 
     def restarts(self, solve: Solve) -> list[Stage]:
         """The stages that follow the opening ones."""
-        model, simpler = self.model, list(simpler_models(self.model, self.with_offset))
+        model = self.model
+        simpler = list(simpler_models(self.model, self.with_offset))
         nested: list[Try] = [partial(self._from_simpler, each, solve) for each in simpler]
         if starts := model.predictor.starts():
             own = (partial(self._from_predictor, each, simpler[0], solve) for each in starts)

@@ -53,7 +53,8 @@ def keeping(fixed: Sequence[Vectors], like: Vectors) -> Matrices:
 def unit_normals(normals: Normals, free: Matrices | None) -> Normals:
     """Of length 1 within the free directions, or 0 for an edge that those cannot approach."""
     within = normals if free is None else linalg.products(normals, free)
-    xp, squares = namespace(normals), add_up(within * within, 1)
+    xp = namespace(normals)
+    squares = add_up(within * within, 1)
     movable = squares > 1e-24 * add_up(normals * normals, 1)
     return shared(within * xp.where(movable, 1 / xp.sqrt(squares), 0)[:, None])
 
@@ -74,7 +75,8 @@ def _first_active_set(
     def hold(state: tuple[Matrices, PerEdge, Array], gradient: Vectors, normals: Normals) -> tuple:
         free, push, tight = state
         at = lowest_of(push)[1] & (push < 0)
-        free, tight = linalg.project_out(free, normal_at(normals, at)), tight & ~at
+        free = linalg.project_out(free, normal_at(normals, at))
+        tight = tight & ~at
         return free, pushes(free, tight, gradient, normals), tight
 
     state = free, pushes(free, tight, gradient, normals), tight

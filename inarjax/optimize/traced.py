@@ -28,7 +28,8 @@ def maximise_traced(model: Model, sample: Sample, most: int, able: Flags) -> Loc
     """For a sample of one series, with fewer than `most` survivors in any transition."""
     require_parametric(model)
     with_offset = sample.offset is not None
-    mean_over_scale, solved = jnp.zeros((0, 1)), {}
+    mean_over_scale = jnp.zeros((0, 1))
+    solved = {}
     if model.predictor.varies:
         sample, scaling = standardize(True, sample)
         mean_over_scale = scaling.mean_over_scale

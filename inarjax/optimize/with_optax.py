@@ -77,7 +77,8 @@ def optax_kernel(
             return jnp.where(held, start[1], bounded)
 
         def loss(free: Array) -> Array:
-            params, given = to_params(free), (values, regressors[:-1].T, regressors[-1], usable)
+            params = to_params(free)
+            given = (values, regressors[:-1].T, regressors[-1], usable)
             mean = log_transitions(model, size, params, *given).sum() / usable.sum()
             return jnp.where(model.admits(params) & (mean == mean), -mean, jnp.inf)
 

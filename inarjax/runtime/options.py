@@ -56,7 +56,8 @@ def lists_options(group: type, rest: str = "layout") -> Callable[[F], F]:
     """Show a function's `**options` one by one, in its signature and at `{options}` in its doc."""
 
     def decorate(function: F) -> F:
-        signature, options = inspect.signature(function), declared(group)
+        signature = inspect.signature(function)
+        options = declared(group)
         *own, others = signature.parameters.values()
         named = [
             inspect.Parameter(name, others.KEYWORD_ONLY, default=option.default, annotation=kind)

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
+from oracles import assert_same_fits
 
 import inarjax as ij
 from inarjax.runtime import cache, programs, schedule
@@ -39,22 +40,15 @@ KINDS = {
 }
 
 
-def assert_same_fits(found, right):
-    assert_array_equal(found.status, right.status)
-    assert_array_equal(found.message, right.message)
-    assert_allclose(found.llf, right.llf, atol=1e-7, rtol=0)
-    ok = right.status == "ok"
-    assert np.nanmax((np.abs(found.params - right.params) / right.bse)[ok]) < 1e-6
-    assert_allclose(found.bse[ok], right.bse[ok], rtol=1e-5)
-    assert_allclose(found[ok].forecast(3).mean(), right[ok].forecast(3).mean(), rtol=1e-6)
-
-
 def both_ways(monkeypatch, x, **options):
     monkeypatch.setenv("INARJAX_COMPILE", "never")
     right = ij.fit(x, **options)
     monkeypatch.setenv("INARJAX_COMPILE", "always")
     with jax.numpy_dtype_promotion("strict"), jax.transfer_guard("disallow"):
-        assert_same_fits(ij.fit(x, **options), right)
+        found = ij.fit(x, **options)
+    assert_same_fits(found, right)
+    ok = right.status == "ok"
+    assert_allclose(found[ok].forecast(3).mean(), right[ok].forecast(3).mean(), rtol=1e-6)
     return {program.function.__name__ for program, _ in programs._programs}
 
 

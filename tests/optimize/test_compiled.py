@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import oracles
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from oracles import assert_same_fits
 
 import inarjax as ij
 from inarjax.likelihood.fast_paths import SEARCH
@@ -21,15 +21,6 @@ RNG = np.random.default_rng(0)
 SPARSE = RNG.poisson(RNG.gamma(0.5, RNG.uniform(0.2, 6, (300, 1)), (300, 40))).astype(float)
 SPARSE[RNG.random(SPARSE.shape) < 0.03] = np.nan
 GP = Model(ij.GeneralizedPoisson())
-
-
-def assert_same_fits(found, expected):
-    assert_array_equal(found.status, expected.status)
-    assert_array_equal(found.message, expected.message)
-    assert_allclose(found.llf, expected.llf, atol=1e-7, rtol=0)
-    ok = expected.status == "ok"
-    assert np.nanmax((np.abs(found.params - expected.params) / expected.bse)[ok]) < 1e-6
-    assert_allclose(found.bse[ok], expected.bse[ok], rtol=1e-5)
 
 
 @pytest.mark.parametrize(
