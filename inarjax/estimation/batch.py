@@ -28,7 +28,7 @@ from inarjax.optimize.moments import least_squares, sample_moments, yule_walker
 from inarjax.optimize.multistart import maximise
 from inarjax.optimize.optimum import Optimum
 from inarjax.panels.panel import Panel
-from inarjax.runtime import progress
+from inarjax.runtime import checks, progress
 from inarjax.runtime.schedule import (
     DeviceIds,
     Rows,
@@ -146,6 +146,14 @@ def _estimate_together(estimates: Estimates, execution: Execution) -> Estimates:
 
 def estimate(panel: Panel, spec: Specification, execution: Execution) -> Estimates:
     """Fit every series. Nothing is raised or warned for one that cannot be fitted."""
+    was_trusted = checks.trusted()
+    estimates = _estimate(panel, spec, execution)
+    if was_trusted and not checks.trusted():  # what programs gave before that may be wrong too
+        return _estimate(panel, spec, execution)
+    return estimates
+
+
+def _estimate(panel: Panel, spec: Specification, execution: Execution) -> Estimates:
     spec = sized_for(panel, spec)
     if spec.common:
         spec = for_shape(spec, len(panel), np.unique(panel.lengths).tolist())

@@ -80,7 +80,8 @@ class PooledBlock:
     def at(cls, model: Model, prior: Prior, cold: bool, start: Start) -> tuple[PooledBlock, int]:
         """Also the number of series that have no probability there.
 
-        A `cold` start is only rough, so it is taken for an outlier only if it is very far out.
+        A `cold` start is only rough. So it is pulled in to where it is no outlier, unless it is so
+        far out that roughness cannot be the cause.
         """
         centres = prior.centres(start.volumes)
         spreads = prior.spreads[:, None]
@@ -116,7 +117,7 @@ def _derivatives(
 ) -> Derivatives:
     """In `y`, by the chain rule. BHHH puts minus the scores' outer products for the Hessian."""
     params, slopes, curvatures = roles.to_params(y)
-    if not len(rows):  # a block may give a pilot's sample no series
+    if not len(rows):  # a block may give a sample no series, and these are then empty
         return Derivatives(params[0], params, linalg.outer(params, params))
     value, gradient, hessian = prepared.with_score_products(bhhh)(rows, params)
     hessian = hessian * linalg.outer(slopes, -slopes if bhhh else slopes)
@@ -173,6 +174,7 @@ class EliminatedBlock(NamedTuple):
         step -= (1 - self.point.damping) * own_step
         own_step = np.where(self.spreads > 0, own_step, 0)
         of_likelihood = linalg.dot(own_step, linalg.apply(self.posterior.information, own_step))
+        # The information need not be positive definite, so the size counts and not the sign.
         block = SteppingBlock(self, step, abs(of_likelihood + 2 * self.penalty(own_step)))
         return block, (block.decrement.sum(), int(np.count_nonzero(block.unsettled)))
 
@@ -211,6 +213,8 @@ class SteppingBlock(NamedTuple):
         derivatives = _derivatives(point.prepared, point.rows, prior.roles, y, bhhh)
         gain = np.where(derivatives.finite, derivatives.value - point.derivatives.value, -np.inf)
 
+        # The quadratic model foretold the gain. A series overshot if it fell short of that by more
+        # than its own step had promised.
         change = y - point.y
         mean_slope = point.derivatives.gradient - linalg.apply(posterior.information, change) / 2
         shortfall = linalg.dot(change, mean_slope) - gain
@@ -234,7 +238,7 @@ class SteppingBlock(NamedTuple):
         held: Bool[np.ndarray, " k+slopes"],
         settled: bool,
     ) -> Part:
-        """With what was found. `cov` and `held` are about the panel's values."""
+        """With what was found. `cov` and `held` are those of `Prior.cov`."""
         point, spreads, posterior = self.elimination
         params, slopes, _ = prior.roles.to_params(point.y)
         cov = posterior.total_cov(prior.centre_cov(cov, point.volumes))
@@ -242,6 +246,7 @@ class SteppingBlock(NamedTuple):
         short = self.unsettled | (not settled)
         status = np.where(short, Status.NOT_CONVERGED, Status.OK)
         message = np.where(short, np.array(STOPPED_SHORT, object), "")
+        # A parameter that is nothing but a centre on an edge has no standard error.
         no_error = (held[: len(params), None] & (spreads == 0)) | short
         found = Optimum(params, point.derivatives.value, cov, no_error, status, message)
         return replace(point.part, found=found)

@@ -29,7 +29,7 @@ class NewtonStep(NamedTuple):
     Attributes:
         blocks: `SteppingBlock`s, which hold the step for each series' deviations.
         prior, ahead: The panel's values at the point, and after the whole step.
-        quadratic: The Schur complement, which the second maximises.
+        quadratic: The Schur complement, whose maximum is at `ahead`.
         panel_decrement: The squared Newton decrement of those values.
         decrement: That, plus every series' own. It is twice the gain that the step promises.
         unsettled: The number of series whose own is above the tolerance.
@@ -91,5 +91,5 @@ class NewtonStep(NamedTuple):
             return move
         move, gain = self._moved(0, bhhh)
         if gain > -np.inf:
-            return move._replace(length=1)  # all that had to be done
+            return move._replace(length=1)  # not cut short: the Hessian is not to blame
         return Move(self.blocks, self.prior, 0)

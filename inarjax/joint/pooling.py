@@ -12,7 +12,8 @@ deviations series by series, and a step costs time linear in the panel. Between 
 moves to where Laplace's approximation of the evidence is highest: this is empirical Bayes.
 
 This module decides when to step, to change the spreads and to stop. `pooled_step` makes one step,
-from the series' side in `pooled_block` and the panel's in `prior`.
+from the series' side in `pooled_block` and the panel's in `prior`. `roles` says
+which parameters have a spread or a slope, and `candidates` what tied and own constants are.
 """
 
 from __future__ import annotations
@@ -39,12 +40,12 @@ from inarjax.numerics.linalg import Vectors
 _MOST_STEPS = 100  # several times what a search needs. After them the status is `not_converged`.
 # The factors by which the spreads may change, in turn. They narrow, so that the changes end.
 _REACHES = (4, 4, 4, 2, 2, 2, 1.5, 1.5)
-# Far from the mode the Hessian misleads, and BHHH's outer products of the scores are safer. They
-# serve a cold start's first steps, and the step after one that the line search had to cut short.
+# Far from the mode the Hessian misleads, and the outer products of the scores are safer (Berndt,
+# Hall, Hall and Hausman). They serve a cold start's first steps, and the step after a short one.
 _BHHH_STEPS = 3
 _CUT_SHORT = 0.2  # the length of a step that was shortened twice
-# A series within a standard error of its mode adds about 1 to the decrement. This much more is
-# allowed, for the panel's own values and for chance in a small panel.
+# The decrement, and twice a change in log-likelihood, are like chi-square statistics. Limits on
+# them allow so much more than is expected, for the panel's own values and for chance.
 _MARGIN = 10
 _ROUGH_DECREMENT = 0.5  # for each series: enough to compare fits, once the last step is allowed for
 _OPTIMISM = 4  # a search is given up only if so many times the promised gain would not do
@@ -74,7 +75,7 @@ class _State(NamedTuple):
         newton: The step from there.
         steps: How many were taken.
         bhhh: Whether the scores' outer products stand in for the Hessian there.
-        length: The share of the last step that was taken.
+        length: The share of the last step that the line search allowed.
         reaches: One for each change of the spreads that is still allowed.
         stable: The spreads were reconsidered there and stayed, or can change no more.
         dropped: A spread became 0 there.
@@ -136,6 +137,7 @@ class _Search:
     def _reconsidered(self, state: _State) -> _State:
         """With better spreads. Laplace's approximation can judge them only near the mode."""
         newton = state.newton
+        # A series within a standard error of its mode adds about 1 to the decrement.
         near_the_mode = newton.decrement < self.series + _MARGIN
         if near_the_mode and self._is_hopeless(newton):
             return state._replace(hopeless=True)
@@ -164,7 +166,9 @@ class _Search:
         newton = state.newton
         blocks, prior, quadratic = newton.blocks, newton.prior, newton.quadratic
         own = prior.roles.field("own")
-        if own.any():  # such a centre comes from the series' counts, so it must not narrow an error
+        if own.any():
+            # An own constant's centre is made from the series' counts. Its tight prior would count
+            # them twice in the standard errors, so those take a wide one.
             prior = replace(prior, spreads=np.where(own, WIDE_SPREAD, prior.spreads))
             blocks, quadratic = blocks.each(methodcaller("under", prior))
         cov, held = prior.cov(quadratic)
@@ -178,6 +182,7 @@ class _Search:
 
 
 def _is_held_back(newton: NewtonStep) -> bool:
+    """Whether tied constants would part if they could. Any others are not held back."""
     roles = newton.prior.roles
     if roles.untied == roles or roles.field("own").any():
         return False

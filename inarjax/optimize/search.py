@@ -35,7 +35,9 @@ _TERMS_IN_A_ROUND = 4e6  # about a tenth of a second, so that an interrupt is so
 # These decide whether a program is trusted.
 _AT_A_MAXIMUM = 1e-4  # a squared Newton decrement: a thousand times the most that a search allows
 _INVERSE_AGREES = 1e-3  # in the trace of the covariance times the information
-_FEW_OK = 0.1  # a share of the searches, below which the program may be what fails them
+_FEW = 0.1  # if more of the searches fail, or fewer are `ok`, the program may be the cause
+
+_AT_REST = Status.OK, Status.BOUNDARY, Status.UNIDENTIFIED
 
 
 class Starts(NamedTuple):
@@ -184,7 +186,7 @@ def _are_maxima(space: Space, found: LocalMaximum, right: Derivatives) -> Flags:
 def _agrees_with_numpy(
     space: Space, prepared: Compiled, starts: Starts, found: LocalMaximum
 ) -> bool:
-    """A few of the maxima are evaluated. If there are hardly any, a few searches are repeated."""
+    """A few of the maxima are evaluated. If many searches failed, a few of them are repeated."""
 
     def a_few(among: Flags) -> np.ndarray:
         lanes = np.flatnonzero(among)
@@ -196,10 +198,16 @@ def _agrees_with_numpy(
         right = prepared.in_numpy(starts.series[lanes])(np.arange(len(lanes)), maxima.params)
         if not _are_maxima(space, maxima, right).all():
             return False
-    if ok.mean() >= _FEW_OK:
+    # A search that was given up for a known maximum has not failed.
+    failed = ~np.isin(found.status, _AT_REST) & (starts.known == -np.inf)
+    if failed.mean() > _FEW:
+        lanes = a_few(failed)
+    elif ok.mean() < _FEW:
+        lanes = a_few(~ok)
+    else:
         return True
-    again = _in_numpy(space, prepared, take(starts, a_few(~ok)))
-    return (again.status == Status.OK).mean() <= 1 / 2  # rounding may tip a single one
+    again = _in_numpy(space, prepared, take(starts, lanes))
+    return (again.status != found.status[lanes]).mean() <= 1 / 2  # rounding may tip a single one
 
 
 @dataclass(frozen=True)

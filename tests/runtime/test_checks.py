@@ -1,5 +1,6 @@
 """A wrong compiled result never reaches the user, and no fast way is left in silence."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -57,12 +58,12 @@ def rows_times(rows, factor):
     return change
 
 
-def assert_right_with_one_warning(monkeypatch, *model, **options):
+def assert_right_with_one_warning(monkeypatch, *model, x=X, **options):
     monkeypatch.setenv("INARJAX_COMPILE", "never")
-    right = ij.fit(X, *model, **options)
+    right = ij.fit(x, *model, **options)
     monkeypatch.setenv("INARJAX_COMPILE", "always")
     with one_warning("NumPy does not confirm"):
-        fits = ij.fit(X, *model, **options), ij.fit(X, *model, **options)
+        fits = ij.fit(x, *model, **options), ij.fit(x, *model, **options)
     for found in fits:
         assert_array_equal(found.status, right.status)
         for name in ("params", "llf", "bse"):
@@ -93,6 +94,32 @@ WRONG_SEARCHES = {
 def test_a_wrong_search(fault, monkeypatch):
     plant(monkeypatch, "classify_endpoints", WRONG_SEARCHES[fault])
     assert_right_with_one_warning(monkeypatch)
+
+
+def some_lanes_fail(result, *_):
+    result = np.array(result)
+    result[:7, ::3], result[-4, ::3] = np.nan, 3
+    return result
+
+
+@pytest.mark.parametrize("fault", [rows_times(np.s_[:], np.nan), with_status(3), some_lanes_fail])
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
+def test_a_failing_search_where_most_maxima_are_on_an_edge(fault, monkeypatch):
+    x = np.random.default_rng(0).poisson([2, 5] * 24, (40, 48))
+    x[:8] = X[:8]
+    plant(monkeypatch, "classify_endpoints", fault)
+    assert_right_with_one_warning(monkeypatch, x=x)
+
+
+def test_a_fit_starts_again_if_a_program_is_caught_late(monkeypatch):
+    """Right at its first use, it misleads the steps until its exact Hessian is checked."""
+    calls = itertools.count()
+    wrong = rows_times(np.s_[:], 1.01)
+    monkeypatch.setattr(schedule, "_cores", lambda: 1)
+    plant(
+        monkeypatch, "evaluate_in_tiles", lambda found, *_: wrong(found) if next(calls) else found
+    )
+    assert_right_with_one_warning(monkeypatch, **POOLED)
 
 
 def test_a_wrong_search_with_covariates(monkeypatch):
