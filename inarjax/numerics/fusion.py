@@ -95,7 +95,7 @@ class _Rewriting:
     Attributes:
         origin: For a slot that is only a reshape, the slot that has its numbers.
         uniform: The slots that hold one known number throughout.
-        stored: Those to compute once, as `stored` asked.
+        stored: Those to compute once, as the function of that name asked.
     """
 
     def __init__(self, closed: Any, arguments: Sequence[Array]) -> None:
