@@ -26,7 +26,7 @@ from inarjax.runtime.tuning import cpu_options
 Work = Callable[[], object]
 
 _NO_FUSION = (
-    "inarjax cannot fuse loops with this version of JAX, so large fits are up to twice as slow. "
+    "inarjax cannot fuse loops with this version of JAX, so large fits are slower. "
     "Their results are the same"
 )
 _NO_STORING = (

@@ -80,6 +80,7 @@ def as_accelerator(monkeypatch):
         monkeypatch.setenv("INARJAX_COMPILE", "always")
         monkeypatch.setattr(schedule, "_factor", lambda device: 2)
         monkeypatch.setattr(schedule, "_cores", lambda: 1)
+        monkeypatch.setattr(programs, "_programs", {})
         monkeypatch.setattr(programs.Program, "_compile", exporting)
         return ran
 
