@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from inarjax.joint.candidates import best_pooled
 from inarjax.joint.departures import with_departures
 from inarjax.joint.factor import Factor, TooFewPeriodsError, past_logs, season_of
 from inarjax.joint.factor_search import exposed, settled_factor
-from inarjax.joint.map_reduce import MapReduce, Part
+from inarjax.joint.map_reduce import MapReduce, Part, mapped, summed
 from inarjax.joint.outbreaks import OUTBREAK_ROUNDS, stand_ins_of, without_outbreaks
 from inarjax.joint.pooling import Pooled, refitted
 from inarjax.joint.roles import Roles
@@ -92,13 +93,13 @@ class _PanelSums(NamedTuple):
     offset: float
 
 
-def _summed(part: Part) -> tuple[Part, _PanelSums]:
+def _panel_sums(part: Part) -> _PanelSums:
     sample = part.sample
     used = (np.where(sample.usable, column, 0) for column in sample.columns)
     sums = np.reshape([(each.sum(), np.vdot(each, each)) for each in used], (-1, 2)).T
     offset = 0 if sample.offset is None else sample.offset.sum(where=sample.usable)
     sizes = len(part.origin.empty), len(sample), sample.values.size, (sample.values >= 0).sum()
-    return part, _PanelSums(*sizes, sample.usable.sum(), sums[0], sums[1], offset)
+    return _PanelSums(*sizes, sample.usable.sum(), sums[0], sums[1], offset)
 
 
 def _scaling(spec: Specification, sums: _PanelSums) -> Scaling:
@@ -112,14 +113,14 @@ def _scaling(spec: Specification, sums: _PanelSums) -> Scaling:
     return Scaling(centred * centre[:, None], spread[:, None], np.full(1, centred * offset / steps))
 
 
-def _scaled(part: Part, scaling: Scaling) -> tuple[Part, None]:
+def _scaled(part: Part, scaling: Scaling) -> Part:
     sample = part.sample
     offset = None if sample.offset is None else sample.offset - scaling.offset
     own, (centre, spread, _) = sample.covariates.shape[1], scaling
     covariates = (sample.covariates - centre[:own]) / spread[:own]
     common = None if sample.common is None else (sample.common - centre[own:]) / spread[own:]
     sample = replace(sample, covariates=covariates, common=common, offset=offset)
-    return replace(part, sample=sample), None
+    return replace(part, sample=sample)
 
 
 def _roles(spec: Specification, model: Model, scaling: Scaling, length: float) -> Roles:
@@ -170,7 +171,7 @@ def _pooled(
 ) -> tuple[MapReduce, Shared]:
     scaling, factor = _scaling(spec, sums), None
     if spec.models[0].predictor.varies:
-        blocks = blocks.each(lambda part: _scaled(part, scaling))[0]
+        blocks = mapped(blocks, partial(_scaled, scaling=scaling))
     if spec.common:
         try:
             chosen, best, factor = _with_factor(spec, blocks, scaling, sums, time)
@@ -181,13 +182,13 @@ def _pooled(
         chosen, best = _searched(spec, blocks, scaling, sums)
     if spec.discounts_outbreaks:
         for _ in range(OUTBREAK_ROUNDS):
-            calm = best.blocks.each(lambda part: (without_outbreaks(chosen, part), None))[0]
+            calm = mapped(best.blocks, partial(without_outbreaks, chosen))
             best = refitted(chosen, best, calm) or best
 
     prior = best.prior
     centre = prior.roles.to_params(prior.values[: chosen.size, None])[0]
 
-    def restored(part: Part) -> tuple[Part, None]:
+    def restored(part: Part) -> Part:
         assert part.found is not None
         found = with_departures(
             chosen, part.sample, part.found, centre, {*spec.fixed, *spec.shared}
@@ -195,10 +196,10 @@ def _pooled(
         found = scaling.restore(chosen, found) if chosen.predictor.varies else found
         for name, value in spec.fixed.items():
             found.params[chosen.names.index(name)] = value
-        return replace(part, found=found), None
+        return replace(part, found=found)
 
     common = _what_was_pooled(chosen, best, scaling)
-    return best.blocks.each(restored)[0], Shared(chosen, common, factor)
+    return mapped(best.blocks, restored), Shared(chosen, common, factor)
 
 
 def _what_was_pooled(model: Model, found: Pooled, scaling: Scaling) -> Common:
@@ -221,16 +222,16 @@ def _shared(spec: Specification, blocks: MapReduce, count: int) -> tuple[MapRedu
             found = share(model, spec.fixed, names, blocks)
             together, cost = found.together, np.log(count) / 2 if spec.criterion == "bic" else 1
 
-            def score(part: Part, model: Model = model) -> tuple[Part, float]:
+            def score(part: Part, model: Model = model) -> float:
                 nobs = part.origin.estimates.nobs[part.origin.good]
                 each = np.log(nobs) / 2 if spec.criterion == "bic" else 1
                 assert part.found is not None
-                return part, np.nansum(part.found.llf - each * spec.free_count(model))
+                return np.nansum(part.found.llf - each * spec.free_count(model))
 
             errors = np.where(together.no_error[:, 0], np.nan, np.diag(together.cov[..., 0]) ** 0.5)
             rows = zip(found.names, together.params[:, 0].tolist(), errors.tolist(), strict=True)
             common = {name: (value, error, 0.0) for name, value, error in rows}
-            total = found.blocks.each(score)[1] - cost * len(names)
+            total = summed(found.blocks, score) - cost * len(names)
             yield total, found.blocks, Shared(model, common)
 
     return max(fits(), key=lambda each: each[0])[1:]
@@ -240,7 +241,7 @@ def fit_together(
     spec: Specification, blocks: MapReduce, time: TimeAxis | None
 ) -> tuple[MapReduce, Shared]:
     """From the `screened` parts that have any series, to a `Block` for each."""
-    sums = blocks.each(_summed)[1]
+    sums = summed(blocks, _panel_sums)
     if sums.steps < (needed := spec.models[0].size - len(spec.regressors.seasonal_bands)):
         raise InputError(
             f"a joint fit of {needed} parameters needs as many counts to explain in the whole "
@@ -257,10 +258,10 @@ def fit_together(
         centre = np.array([common[name][0] for name in model.names])[:, None]
         if shared.factor is not None:
             blocks = exposed(blocks, shared.factor.logs)
-        whole = blocks.each(lambda part: (None, count_sums(model, part.sample, centre).sum(1)))[1]
+        whole = summed(blocks, lambda part: count_sums(model, part.sample, centre).sum(1))
         typical = like_any_series(model, centre, whole)
 
-    def recorded(part: Part) -> tuple[Block, None]:
+    def recorded(part: Part) -> Block:
         assert part.found is not None
         estimates, good, empty = part.origin
         estimates = replace(estimates.with_found(model, good, part.found), common=common)
@@ -270,9 +271,9 @@ def fit_together(
         if spec.discounts_outbreaks:
             usual = np.full((len(estimates), part.sample.values.shape[1]), np.nan, np.float32)
             usual[good] = stand_ins_of(part)
-        return Block(estimates, usual), None
+        return Block(estimates, usual)
 
-    return fitted.each(recorded)[0], shared
+    return mapped(fitted, recorded), shared
 
 
 def completed(

@@ -30,7 +30,7 @@ from inarjax.joint.factor_dynamics import (
     shrunk,
 )
 from inarjax.joint.factor_readings import OneStep, first_readings, readings_of
-from inarjax.joint.map_reduce import MapReduce, Part
+from inarjax.joint.map_reduce import MapReduce, Part, summed
 from inarjax.models.model import Model
 from inarjax.panels.timeaxis import TimeAxis
 
@@ -137,12 +137,12 @@ class Factor:
         The dynamics explain what the fit leaves, so a season that it has is not counted again.
         """
 
-        def summed(part: Part) -> tuple[None, tuple[np.ndarray, ...]]:
+        def totals(part: Part) -> tuple[np.ndarray, ...]:
             assert part.found is not None
             steps = OneStep.of(model, part.sample, part.found.params)
-            return None, (steps.totals(), steps.squares(), steps.plain_totals())
+            return steps.totals(), steps.squares(), steps.plain_totals()
 
-        (observed, expected), squares, plain = blocks.each(summed)[1]
+        (observed, expected), squares, plain = summed(blocks, totals)
         readings = _enough(readings_of(observed, expected / np.exp(logs), logs))
         noise = readings.usual_noise
         candidates = estimate_dynamics(inputs := readings.tamed(logs, noise), readings, season)

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from inarjax.joint.factor_dynamics import Periods, Readings
-from inarjax.joint.map_reduce import MapReduce, Part
+from inarjax.joint.map_reduce import MapReduce, Part, mapped, summed
 from inarjax.likelihood.sample import Sample
 from inarjax.models.innovations import Pgf
 from inarjax.models.model import Model
@@ -85,7 +85,7 @@ class _TwoWay:
     weights: Float[np.ndarray, " n"]
 
     @classmethod
-    def of(cls, part: Part, model: Model, given: int, logs: Periods) -> tuple[_TwoWay, None]:
+    def of(cls, part: Part, model: Model, given: int, logs: Periods) -> _TwoWay:
         """With the thinning and the first `given` covariates of any fit, made under `logs`."""
         sample = part.sample
         counts = sample.values.astype(float)
@@ -98,7 +98,7 @@ class _TwoWay:
             effects = sum(map(np.multiply, betas, sample.columns), effects)
         seen &= ~_before_launch(sample.values) & np.isfinite(counts + effects)
         factors = np.exp(effects, out=np.zeros(counts.shape), where=seen)
-        return cls(np.where(seen, counts, 0), factors, np.ones(len(counts))), None
+        return cls(np.where(seen, counts, 0), factors, np.ones(len(counts)))
 
     def _sizes(self, factor: Periods, drifting: bool) -> Cells:
         """a[i], or with `drifting` a[i, t]."""
@@ -111,29 +111,29 @@ class _TwoWay:
             _near(exposed) + little
         ).clip(1e-300)
 
-    def summed(self, factor: Periods, drifting: bool) -> tuple[_TwoWay, np.ndarray]:
+    def totals(self, factor: Periods, drifting: bool) -> Float[np.ndarray, "2 time"]:
         expected = self._sizes(factor, drifting) * self.factors
-        return self, np.stack([self.weights @ self.counts, self.weights @ expected])
+        return np.stack([self.weights @ self.counts, self.weights @ expected])
 
-    def reweighted(self, factor: Periods, total: float) -> tuple[_TwoWay, None]:
+    def reweighted(self, factor: Periods, total: float) -> _TwoWay:
         """A series' share of the weighted `total` is the part of its noise that g has taken."""
         means = self._sizes(factor, True) * self.factors * factor
         volume = self.counts.sum(1).clip(0)
         dispersion = ((self.counts - means) ** 2).sum(1) / (volume + 0.5)
         dispersion /= np.maximum(1 - self.weights * volume / total, 0.25)
-        return replace(self, weights=1 / np.maximum(dispersion, 1)), None
+        return replace(self, weights=1 / np.maximum(dispersion, 1))
 
 
 def first_readings(blocks: MapReduce, model: Model, given: int, logs: Periods) -> Readings:
     """They are right up to a constant."""
-    blocks = blocks.each(lambda part: _TwoWay.of(part, model, given, logs))[0]
+    blocks = mapped(blocks, lambda part: _TwoWay.of(part, model, given, logs))
     # Weighted as if there were no factor, a wild series cannot make itself the factor.
     factor = np.ones(len(logs))
     total = np.inf
     for done in range(_STEADY_ROUNDS + _DRIFTING_ROUNDS):
         if done in (0, _STEADY_ROUNDS - 1):
-            blocks = blocks.each(methodcaller("reweighted", factor, total))[0]
-        sums = blocks.each(methodcaller("summed", factor, done >= _STEADY_ROUNDS))[1]
+            blocks = mapped(blocks, methodcaller("reweighted", factor, total))
+        sums = summed(blocks, methodcaller("totals", factor, done >= _STEADY_ROUNDS))
         readings = readings_of(*sums)
         total = max(sums[0].sum(), 1)
         factor = np.exp(readings.value)

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float
 from inarjax.families.charts import Chart, box_edges
 from inarjax.families.linked import INTERCEPT, LinkedChart
 from inarjax.families.parameter import Parameter
-from inarjax.joint.map_reduce import MapReduce, Part
+from inarjax.joint.map_reduce import MapReduce, Part, mapped
 from inarjax.joint.starts import rough_params
 from inarjax.likelihood.derivatives import Derivatives
 from inarjax.likelihood.prepared import Prepared
@@ -93,7 +93,7 @@ class _Profile:
         )
         return _ProfiledBlock(replace(block.part, found=found), follow, counted), sums
 
-    def finished(self, block: _ProfiledBlock, shared: Optimum) -> tuple[Part, None]:
+    def finished(self, block: _ProfiledBlock, shared: Optimum) -> Part:
         found = block.part.found
         follow = block.follow
         assert found is not None and follow is not None  # noqa: PT018
@@ -109,7 +109,7 @@ class _Profile:
         found = Optimum(
             found.params, found.llf, cov, no_error, np.maximum(found.status, shared.status), message
         )
-        return replace(block.part, found=found), None
+        return replace(block.part, found=found)
 
 
 class JointMaximum(NamedTuple):
@@ -175,5 +175,5 @@ def share(
     else:
         together.status[:] = Status.NOT_CONVERGED
     return JointMaximum(
-        blocks.each(lambda block: profile.finished(block, together))[0], names, together
+        mapped(blocks, lambda block: profile.finished(block, together)), names, together
     )

@@ -112,6 +112,10 @@ class Compiled(Prepared):
         objective = self.objective
         return Prepared.of(objective.model, sample, objective.score_products, compiled=False)
 
+    def by_numpy(self, series: Rows, params: Vectors) -> Derivatives:
+        """What a call should give, found with no program."""
+        return self.in_numpy(series)(np.arange(len(series)), params)
+
     def _with(self, **changes: Any) -> Compiled:
         return replace(self, objective=replace(self.objective, **changes))
 
@@ -141,12 +145,11 @@ class Compiled(Prepared):
     def _checked(self, series: Rows, params: Vectors, may_fail: bool = False) -> Derivatives:
         """By the program, unless NumPy contradicts it. If it `may_fail`, NaN is no answer."""
 
-        def in_numpy(lanes: Rows) -> Derivatives:
-            return self.in_numpy(series[lanes])(np.arange(len(lanes)), params[:, lanes])
-
         def agrees() -> bool:
             lanes = answered[spread_over(found.value[answered])]
-            return bool(take(found, lanes).close_to(in_numpy(lanes)).all())
+            return bool(
+                take(found, lanes).close_to(self.by_numpy(series[lanes], params[:, lanes])).all()
+            )
 
         if checks.trusted():
             found = self._by_program(series, params)
@@ -154,12 +157,12 @@ class Compiled(Prepared):
             use = self.objective, signature(self.data)
             if not len(answered) or checks.confirmed(use, agrees):
                 return found
-        return in_numpy(np.arange(len(series)))
+        return self.by_numpy(series, params)
 
     def _by_program(self, series: Rows, params: Vectors) -> Derivatives:
         def rehearse() -> None:
             """NumPy's first evaluation traces the model, which is most of what a check costs."""
-            self.in_numpy(series[:1])(np.arange(1), params[:, :1])
+            self.by_numpy(series[:1], params[:, :1])
 
         objective = self.objective
         program = objective.program(evaluate_in_tiles)

@@ -195,7 +195,7 @@ def _agrees_with_numpy(
     ok = found.status == Status.OK
     if len(lanes := np.r_[a_few(ok), a_few(found.status == Status.BOUNDARY)]):
         maxima = take(found, lanes)
-        right = prepared.in_numpy(starts.series[lanes])(np.arange(len(lanes)), maxima.params)
+        right = prepared.by_numpy(starts.series[lanes], maxima.params)
         if not _are_maxima(space, maxima, right).all():
             return False
     # A search that was given up for a known maximum has not failed.
