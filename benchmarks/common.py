@@ -34,6 +34,9 @@ def real_panel(name: str) -> np.ndarray | None:
 
 def real_frame(name: str) -> pd.DataFrame | None:
     """Periods by series. Pasta's are weekly sales, without the last week, which is not whole."""
+    if name == "vn2" and (path := DATA / "vn2" / "sales.csv").exists():
+        frame = pd.read_csv(path, index_col=[0, 1]).reset_index(drop=True).T
+        return frame.set_index(pd.to_datetime(frame.index))
     if real_panel(name) is None:
         return None
     frame = pd.read_csv(DATA / f"{name}.csv", index_col=0, parse_dates=True)

@@ -23,8 +23,7 @@ from inarjax.models.status import Status, tally
 from inarjax.outputs.writing import printable
 from inarjax.prediction.checking.checks import Diagnostics
 from inarjax.prediction.forecasting.forecast_inputs import forecast_inputs
-from inarjax.prediction.forecasting.forecasts import Forecast
-from inarjax.prediction.forecasting.predictive import PredictiveLaws
+from inarjax.prediction.forecasting.forecasts import Forecast, forecast_from
 from inarjax.prediction.monitoring.monitor import Monitor
 from inarjax.results import Fit
 from inarjax.runtime.extras import require
@@ -66,7 +65,7 @@ def _forecast(estimates: Estimates, h: int) -> Forecast | None:
     if Later.of(estimates.spec.regressors).wanted():
         return None
     future = forecast_inputs(estimates, h, None, None, None, None, {})[1]
-    return Forecast(PredictiveLaws(estimates, h, future=future))
+    return forecast_from(estimates, h, future)
 
 
 def _concerns(estimates: Estimates, h: int) -> dict[int, str]:

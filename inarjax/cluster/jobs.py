@@ -23,8 +23,7 @@ from inarjax.outputs.columns import Columns, fit_columns
 from inarjax.panels.panel import EXPOSURE, Panel
 from inarjax.prediction.continuation import continued, from_the_end_of
 from inarjax.prediction.forecasting.forecast_inputs import with_future
-from inarjax.prediction.forecasting.forecasts import Forecast
-from inarjax.prediction.forecasting.predictive import PredictiveLaws
+from inarjax.prediction.forecasting.forecasts import Forecast, forecast_from
 from inarjax.prediction.monitoring.monitor import Sensitivity
 from inarjax.prediction.monitoring.monitor_inputs import monitor_of
 from inarjax.runtime.schedule import on_one_thread
@@ -122,9 +121,9 @@ class Forecasting:
         estimates, future = with_future(estimates, self.steps, later, supplied, notes)
         if real:
             _tell(notes)
-        forecast = Forecast(predictive := PredictiveLaws(estimates, self.steps, future=future))
+        forecast = forecast_from(estimates, self.steps, future)
         if self.total:
-            forecast = Forecast(predictive, steps=forecast)
+            forecast = Forecast(forecast._predictive, steps=forecast)
         forecast._quiet = True  # the table has each message
         return _frame(forecast._table(self.quantiles, self.levels), real)
 

@@ -15,14 +15,15 @@ from inarjax.estimation.newcomers import NO_COUNT, count_sums, give, like_any_se
 from inarjax.estimation.specification import Specification
 from inarjax.families.linked import INTERCEPT
 from inarjax.joint.candidates import best_pooled
-from inarjax.joint.departures import with_departures
 from inarjax.joint.factor import Factor, TooFewPeriodsError, past_logs, season_of
 from inarjax.joint.factor_search import exposed, settled_factor
 from inarjax.joint.map_reduce import MapReduce, Part, mapped, summed
-from inarjax.joint.outbreaks import OUTBREAK_ROUNDS, stand_ins_of, without_outbreaks
+from inarjax.joint.outbreaks import OUTBREAK_ROUNDS, without_outbreaks
 from inarjax.joint.pooling import Pooled, refitted
 from inarjax.joint.roles import Roles
 from inarjax.joint.sharing import share
+from inarjax.joint.starts import STARTING_COUNTS
+from inarjax.joint.wild_counts import Suspects, described
 from inarjax.likelihood.sample import prepare
 from inarjax.models.model import Model
 from inarjax.models.status import Status
@@ -31,7 +32,6 @@ from inarjax.panels.panel import UNLEARNED, Panel
 from inarjax.panels.timeaxis import TimeAxis
 from inarjax.runtime.schedule import Rows
 
-STARTING_COUNTS = 3  # in a pooled fit these only start the level
 _DOUBLING = np.log(2) / 12**0.5  # the scaled trend that doubles a mean over its history
 
 
@@ -41,10 +41,11 @@ class Screened(NamedTuple):
     estimates: Estimates
     good: Rows
     empty: Rows  # those that have no count, which a pooled fit gives parameters afterwards
+    suspects: Suspects | None
 
 
 class Block(NamedTuple):
-    """Its estimates; and for each count of a past outbreak, the usual count in its place."""
+    """Its estimates; and for each count that was left out, the usual count in its place."""
 
     estimates: Estimates
     stand_ins: np.ndarray | None
@@ -65,9 +66,6 @@ def screened(spec: Specification, panel: Panel, rows: Rows) -> Part:
     status, steps = screening.status, sample.usable.sum(1)
     if spec.pool:
         able = screening.nobs > 0
-        if model.predictor.levels:
-            started = (sample.values >= 0).cumsum(1) > STARTING_COUNTS
-            sample = replace(sample, usable=sample.usable & started)
     else:
         level_is_shared = model.law.parameters[0].name in spec.shared
         able = (steps >= max(spec.free_count(model), 1)) & (
@@ -77,7 +75,36 @@ def screened(spec: Specification, panel: Panel, rows: Rows) -> Part:
     block.status[:], block.message[:], block.nobs[:] = status, screening.message, screening.nobs
     good = np.flatnonzero(able & (status != Status.INVALID))
     empty = np.flatnonzero((screening.nobs == 0) & (status != Status.INVALID) & spec.pool)
-    return Part(sample.take(good), Screened(block, good, empty))
+    sample, suspects = sample.take(good), None
+    if spec.drops_wild_counts:
+        with np.errstate(all="ignore"):
+            suspects = Suspects.of(sample, len(spec.regressors.given), panel.shape[1])
+    return Part(sample, Screened(block, good, empty, suspects))
+
+
+def _without_wild_counts(blocks: MapReduce) -> MapReduce:
+    jumps = summed(blocks, lambda part: part.origin.suspects.jumps)
+
+    def without(part: Part) -> Part:
+        return part.without(part.origin.suspects.stand_ins(jumps, part.sample.values.shape))
+
+    return mapped(blocks, without)
+
+
+def _with_levels_started(blocks: MapReduce, needed: int) -> MapReduce:
+    """Each series' first counts are not explained: fewer, if that would leave too few."""
+
+    def usable(part: Part, starting: int) -> np.ndarray:
+        return part.sample.usable & ((part.sample.values >= 0).cumsum(1) > starting)
+
+    for starting in range(STARTING_COUNTS, 0, -1):
+        if summed(blocks, lambda part, starting=starting: usable(part, starting).sum()) >= needed:  # type: ignore[misc]
+            break
+
+    def started(part: Part) -> Part:
+        return replace(part, sample=replace(part.sample, usable=usable(part, starting)))
+
+    return mapped(blocks, started)
 
 
 class _PanelSums(NamedTuple):
@@ -185,15 +212,9 @@ def _pooled(
             calm = mapped(best.blocks, partial(without_outbreaks, chosen))
             best = refitted(chosen, best, calm) or best
 
-    prior = best.prior
-    centre = prior.roles.to_params(prior.values[: chosen.size, None])[0]
-
     def restored(part: Part) -> Part:
         assert part.found is not None
-        found = with_departures(
-            chosen, part.sample, part.found, centre, {*spec.fixed, *spec.shared}
-        )
-        found = scaling.restore(chosen, found) if chosen.predictor.varies else found
+        found = scaling.restore(chosen, part.found) if chosen.predictor.varies else part.found
         for name, value in spec.fixed.items():
             found.params[chosen.names.index(name)] = value
         return replace(part, found=found)
@@ -241,8 +262,13 @@ def fit_together(
     spec: Specification, blocks: MapReduce, time: TimeAxis | None
 ) -> tuple[MapReduce, Shared]:
     """From the `screened` parts that have any series, to a `Block` for each."""
+    needed = spec.models[0].size - len(spec.regressors.seasonal_bands)
+    if spec.drops_wild_counts:
+        blocks = _without_wild_counts(blocks)
+    if spec.pool and spec.models[0].predictor.levels:
+        blocks = _with_levels_started(blocks, needed)
     sums = summed(blocks, _panel_sums)
-    if sums.steps < (needed := spec.models[0].size - len(spec.regressors.seasonal_bands)):
+    if sums.steps < needed:
         raise InputError(
             f"a joint fit of {needed} parameters needs as many counts to explain in the whole "
             f"panel; it has {sums.steps}"
@@ -263,14 +289,14 @@ def fit_together(
 
     def recorded(part: Part) -> Block:
         assert part.found is not None
-        estimates, good, empty = part.origin
+        estimates, good, empty, _ = part.origin
         estimates = replace(estimates.with_found(model, good, part.found), common=common)
         if typical is not None:
             give(estimates, empty, model, typical, NO_COUNT)
         usual = None
-        if spec.discounts_outbreaks:
+        if part.stand_ins is not None:
             usual = np.full((len(estimates), part.sample.values.shape[1]), np.nan, np.float32)
-            usual[good] = stand_ins_of(part)
+            usual[good] = part.stand_ins
         return Block(estimates, usual)
 
     return mapped(fitted, recorded), shared
@@ -279,13 +305,17 @@ def fit_together(
 def completed(
     estimates: Estimates, shared: Shared, stand_ins: Sequence[tuple[Rows, np.ndarray | None]]
 ) -> Estimates:
-    """With what the panel has in common, and with the past outbreaks of each block marked."""
-    panel, spec = estimates.panel, replace(estimates.spec, common=shared.factor is not None)
-    if spec.discounts_outbreaks:
-        marks = np.full(panel.shape, np.nan, np.float32)
-        for rows, usual in stand_ins:
-            assert usual is not None
-            marks[rows, : usual.shape[1]] = usual
-        panel = replace(panel, covariates={**panel.covariates, UNLEARNED: marks})
-    estimates = replace(estimates, spec=spec, panel=panel, common=shared.common)
-    return estimates.with_factor(shared.factor)
+    """With what the panel has in common, and with the counts that each block left out marked."""
+    spec = replace(estimates.spec, common=shared.factor is not None)
+    estimates = replace(estimates, spec=spec, common=shared.common).with_factor(shared.factor)
+    marked = [(rows, usual) for rows, usual in stand_ins if usual is not None]
+    if not marked:
+        return estimates
+    marks = np.full(estimates.panel.shape, np.nan, np.float32)
+    for rows, usual in marked:
+        marks[rows, : usual.shape[1]] = usual
+    panel = replace(estimates.panel, covariates={**estimates.panel.covariates, UNLEARNED: marks})
+    messages = estimates.message.copy()
+    for row in np.flatnonzero(~np.isnan(marks).all(1)).tolist() if spec.drops_wild_counts else ():
+        messages[row] = messages[row] or described(panel, row, marks[row])
+    return replace(estimates, panel=panel, message=messages)

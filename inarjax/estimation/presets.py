@@ -6,6 +6,7 @@ from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from inarjax.inputs.regressors import Regressors
     from inarjax.panels.timeaxis import TimeAxis
 
 PRESETS = ("forecast", "monitor")
@@ -44,6 +45,19 @@ def calendar_seasons(time: TimeAxis | None) -> list[float]:
         for index, each in enumerate(lengths)
         if len(time) > each * (_CYCLES_NEEDED if index else 1)
     ]
+
+
+def own_cycles(preset: str | None, regressors: Regressors, time: TimeAxis | None) -> list[float]:
+    """Those in which a series may have a season of its own.
+
+    Where the forecast preset leaves the year to the levels, they cannot follow a sharp peak.
+    """
+    cycles = [float(cycle) for cycle, _ in regressors.seasons]
+    days = None if time is None else {"day": _YEAR, "business_day": _YEAR * 5 / 7}.get(time.unit)
+    if preset == "forecast" and cycles and time is not None and days:
+        year = days / time.step
+        cycles += [year] * (max(cycles) < year / 2)
+    return cycles
 
 
 def preset_options(preset: str, time: TimeAxis | None, given: Collection[str]) -> dict[str, Any]:

@@ -152,6 +152,7 @@ class Request:
             pool=pool,
             bias_correction=bool(options["bias_correction"]),
             preset=options["preset"],
+            departures=pool,
         )
         # A preset does without the factor where other options leave no room for it.
         if options["common"] and ("common" in self.given or not obstacles_to_factor(spec)):

@@ -32,6 +32,8 @@ class Specification:
         pool: Whether the others are drawn toward the panel's.
         common: Whether the series have a factor in common.
         preset: The job for which the options that were not given have been chosen.
+        departures: Whether a series may leave the panel's model, as in any pooled fit but those
+            saved before format version 4.
     """
 
     models: tuple[Model, ...]
@@ -46,6 +48,7 @@ class Specification:
     bias_correction: bool = False
     common: bool = False
     preset: str | None = None
+    departures: bool = False
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -61,6 +64,10 @@ class Specification:
     @property
     def discounts_outbreaks(self) -> bool:
         return self.preset == "monitor" and self.pool and bool(self.models[0].predictor.levels)
+
+    @property
+    def drops_wild_counts(self) -> bool:
+        return self.preset == "forecast" and self.departures
 
     @property
     def by_moments(self) -> bool:

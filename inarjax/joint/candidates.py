@@ -20,11 +20,12 @@ from inarjax.joint.map_reduce import MapReduce, summed
 from inarjax.joint.pilot import outlying_constants, pilot_sample, start_from, widened
 from inarjax.joint.pooling import Pooled, pool
 from inarjax.joint.roles import Roles
-from inarjax.joint.starts import start_for
+from inarjax.joint.starts import start_for, steady_start
 from inarjax.models.model import Model
 
-# This changes a result.
+# These change a result.
 _DECISIVE = 3.0  # a sample's gain in evidence, which chance gives less than once in a hundred
+_EXPLOSIVE = 1.1  # a sum of the levels' weights. Those of a drifting panel are within 0.05 of 1.
 
 
 class Choice(NamedTuple):
@@ -90,6 +91,24 @@ def _from_a_pilot(
     return Choice(model, fit)
 
 
+def _with_the_season_first(best: Choice) -> Choice:
+    """A level with a weight far above 1 can mimic the rise of a sharp season, and then overshoots.
+
+    So there the season is also fitted without levels, and the search goes on from that.
+    """
+    model, fit = best
+    roles, names = fit.prior.roles, model.predictor.weight_names
+    weight = sum(fit.prior.values[model.names.index(name)] for name in names)
+    if weight < _EXPLOSIVE or not len(roles.seasonal):
+        return best
+    first = pool(model, roles.held_low(names), fit.blocks, partial(steady_start, model))
+    if first is None:
+        return best
+    start = partial(start_for, model, model)
+    other = pool(model, roles, first.blocks, start, first.prior)
+    return Choice(model, other) if other and other.evidence > fit.evidence else best
+
+
 def best_pooled(
     candidates: Mapping[Model, Roles], blocks: MapReduce, series: int, counts: int
 ) -> Choice | None:
@@ -98,4 +117,5 @@ def best_pooled(
     may_untie = roles.untied != roles
     sample = pilot_sample(blocks, series, counts) if may_untie and not others else None
     piloted = sample and _from_a_pilot(model, roles, blocks, sample)
-    return piloted or _compared(candidates, blocks)
+    best = piloted or _compared(candidates, blocks)
+    return best and _with_the_season_first(best)

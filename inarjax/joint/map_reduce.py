@@ -13,7 +13,7 @@ from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Float
 
 from inarjax.likelihood.sample import Sample
 from inarjax.optimize.optimum import Optimum
@@ -29,7 +29,7 @@ class Part:
     Attributes:
         origin: Tells the caller which series they are.
         found: Their estimates, once a search has ended.
-        outbreaks: The counts that were taken out of the sample as such.
+        stand_ins: The usual count in place of each that was taken out of the sample; else NaN.
         drawn_from: For a pilot's sample, the block and its rows there. It is evaluated as those,
             so that both have the same compiled programs.
     """
@@ -37,8 +37,15 @@ class Part:
     sample: Sample
     origin: Any = None
     found: Optimum | None = None
-    outbreaks: Bool[np.ndarray, "n time"] | None = None
+    stand_ins: Float[np.ndarray, "n time"] | None = None
     drawn_from: tuple[Sample, Rows] | None = None
+
+    def without(self, stand_ins: Float[np.ndarray, "n time"]) -> Part:
+        """With these counts taken out too."""
+        if np.isnan(stand_ins).all():
+            return self
+        every = stand_ins if self.stand_ins is None else np.fmax(stand_ins, self.stand_ins)
+        return replace(self, sample=self.sample.without(stand_ins), stand_ins=every)
 
 
 def added(parts: Sequence[Sums]) -> Sums:

@@ -6,11 +6,8 @@ model is fitted again without the counts that its first fit finds far too high.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import scipy
-from jaxtyping import Float
 
 from inarjax.joint.factor_readings import OneStep
 from inarjax.joint.map_reduce import Part
@@ -22,10 +19,7 @@ RARE = 0.005  # the tail probability below which a count is left out; 2.58 as a 
 
 
 def without_outbreaks(model: Model, part: Part) -> Part:
-    """The tails are those of the negative binomial that has each count's mean and variance.
-
-    Such a count is neither explained nor learnt from, and later lags see its mean instead.
-    """
+    """The tails are those of the negative binomial that has each count's mean and variance."""
     assert part.found is not None
     sample = part.sample
     steps = OneStep.of(model, sample, part.found.params)
@@ -36,19 +30,6 @@ def without_outbreaks(model: Model, part: Part) -> Part:
     mean = counts - errors[high]
     excess = np.maximum(variance[high] / mean - 1, 1e-6)
     rare = scipy.special.betainc(counts, mean / excess, excess / (1 + excess)) < RARE
-    high[high], states = rare, sample.lag_counts.copy()
-    states[high] = np.round(mean[rare])
-    values = np.where(high, np.nan, sample.values)
-    sample = replace(sample, values=values, states=states, usable=sample.usable & ~high)
-    return replace(
-        part, sample=sample, outbreaks=high if part.outbreaks is None else high | part.outbreaks
-    )
-
-
-def stand_ins_of(part: Part) -> Float[np.ndarray, "n time"] | float:
-    """The usual count in place of each that was left out, and NaN elsewhere."""
-    return (
-        np.nan
-        if part.outbreaks is None
-        else np.where(part.outbreaks, part.sample.lag_counts, np.nan)
-    )
+    stand_ins = np.full(high.shape, np.nan, np.float32)
+    stand_ins[high] = np.where(rare, np.round(mean), np.nan)
+    return part.without(stand_ins)

@@ -166,6 +166,14 @@ class Roles:
         )
         return replace(self, each=tuple(each))
 
+    def held_low(self, names: Collection[str]) -> Roles:
+        """With these parameters at their lower bounds."""
+        each = (
+            role._replace(upper=role.lower) if name in names else role
+            for name, role in zip(self.names, self.each, strict=True)
+        )
+        return replace(self, each=tuple(each))
+
     def with_own(self, index: int) -> Roles:
         """With this parameter drawn toward the series' own volume, and not toward the panel."""
         tight = dict.fromkeys(("spread", "least", "most"), _LEAST_SPREAD)

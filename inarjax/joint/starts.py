@@ -12,6 +12,8 @@ from inarjax.models.innovations import Pgf
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
 
+STARTING_COUNTS = 3  # in a pooled fit these only start the level
+
 
 def _known(values: Float[np.ndarray, "n time"]) -> Int[np.ndarray, " n"]:
     return (values >= 0).sum(1, np.int32)
@@ -55,6 +57,13 @@ def rough_params(model: Model, sample: Sample) -> Vectors:
     thinning = *[start.alpha] * len(model.lags), *model.thinning._start()[0]
     rest = *start.coefficients, *[0.0] * len(model.covariates)
     return np.stack(np.broadcast_arrays(*thinning, *inside(model, own), *rest))
+
+
+def steady_start(model: Model, part: Part) -> Vectors:
+    """Rough parameters whose constant is the whole mean, for levels that have no weight."""
+    params = rough_params(model, part.sample)
+    params[model.intercept] -= model.predictor.panel_start().shift
+    return params
 
 
 def like_params(model: Model, other: Model, params: Vectors, sample: Sample) -> Vectors:

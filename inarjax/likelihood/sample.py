@@ -82,6 +82,19 @@ class Sample:
         )
         return replace(own, common=self.common)
 
+    def since(self, first: int) -> Sample:
+        """Without the earlier periods. The first that are left may lack their lags."""
+        return jax.tree.map(lambda array: array[..., max(first, 0) :], self)
+
+    def without(self, stand_ins: Float[np.ndarray, "n time"]) -> Sample:
+        """A count with a stand-in is neither explained nor learnt from, and later lags see that."""
+        kept = np.isnan(stand_ins + self.values)
+        if kept.all():
+            return self
+        values = np.where(kept, self.values, np.nan)
+        states = np.where(kept, self.lag_counts, stand_ins).astype(values.dtype)
+        return replace(self, values=values, states=states, usable=self.usable & kept)
+
     def on_device(self) -> Sample:
         """Padded to a `padded_shape`, with missing periods and empty series."""
         series, periods = padded_shape(*self.values.shape)
@@ -125,7 +138,7 @@ class Screening:
             self.status[row], self.message[row] = status, message
 
 
-def _place(panel: Panel, position: int) -> str:
+def place_of(panel: Panel, position: int) -> str:
     label = "" if panel.time is None else f" ({panel.time.label(position)})"
     return f"at position {position}{label}"
 
@@ -158,7 +171,7 @@ def screen_counts(panel: Panel, rows: Rows) -> tuple[Float[np.ndarray, "n time"]
         position = int(bad.argmax())
         value = raw[row, position].item()
         text = repr(value).removesuffix(".0")
-        found.refuse(row, Status.INVALID, f"{text} {_place(panel, position)} {_fault(value)}")
+        found.refuse(row, Status.INVALID, f"{text} {place_of(panel, position)} {_fault(value)}")
     values = raw.astype(np.float32)
     values[found.status == Status.INVALID] = np.nan
     return values, found
@@ -170,10 +183,10 @@ def _screen_regressors(
     for name, column in zip(names, sample.columns, strict=True):
         if (infinite := np.isinf(column)).any():
             for row, position in np.argwhere(infinite & (sample.values >= 0)):
-                found.refuse(row, Status.INVALID, f"{name} is infinite {_place(panel, position)}")
+                found.refuse(row, Status.INVALID, f"{name} is infinite {place_of(panel, position)}")
     if sample.offset is not None:
         for row, position in np.argwhere(np.isinf(sample.offset) & (sample.values >= 0)):
-            message = f"the exposure {_place(panel, position)} is not a positive, finite number"
+            message = f"the exposure {place_of(panel, position)} is not a positive, finite number"
             found.refuse(row, Status.INVALID, message)
 
 
@@ -184,7 +197,7 @@ def _screen_size(panel: Panel, sample: Sample, model: Model, found: Screening) -
     for row in np.flatnonzero(too_large.any(1)):
         position = int(too_large[row].argmax()) + max(lags)
         message = (
-            f"{sample.values[row, position]:.0f} {_place(panel, position)} is above the limit of "
+            f"{sample.values[row, position]:.0f} {place_of(panel, position)} is above the limit of "
             f"{LAG_WIDTHS[-1] - 1:,} for models with several lags"
         )
         found.refuse(row, Status.INVALID, message)

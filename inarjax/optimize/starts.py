@@ -174,7 +174,7 @@ class Plan:
 
     @property
     def _lumpy(self) -> Flags:
-        return self.short & (self.moments.variance > 2 * self.moments.mean**2)
+        return self.moments.variance > 2 * self.moments.mean**2
 
     def _doubtful(self, first: LocalMaximum) -> Flags:
         return _doubtful(first, self.moments, self.short, len(self.model.lags))

@@ -35,7 +35,7 @@ from inarjax.predictors import MOST_LEVELS, predictor_for
 from inarjax.thinnings import BUILT_IN as OPERATORS
 from inarjax.thinnings import Thinning, as_thinning
 
-FORMAT, VERSION = "inarjax-fit", 3
+FORMAT, VERSION = "inarjax-fit", 4
 HEADER = "fit.json"
 _SINCE_VERSION_1 = {
     "levels": 0,
@@ -49,7 +49,7 @@ _SINCE_VERSION_2 = {
     "closed": False,
     "thinning": {"name": "binomial", "built_in": True, "settings": {}, "parameters": []},
 }
-_OPTIONAL = {"preset": None, "factor": None}
+_OPTIONAL = {"preset": None, "factor": None, "departures": False}
 _NUMBERS = ("choice", "params", "cov", "llf", "nobs")
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -153,6 +153,7 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
             for name, values in estimates.common.items()
         },
         "preset": spec.preset,
+        "departures": spec.departures,
         "factor": estimates.factor and _describe_factor(estimates.factor),
         "regressors": asdict(spec.regressors),
         "param_names": spec.names,
@@ -209,6 +210,7 @@ _SOUND: dict[str, Callable[[Any], bool]] = {
     "pool": _is(bool),
     "preset": lambda value: value is None or value in PRESETS,
     "factor": _is(dict | None),
+    "departures": _is(bool),
     "pauses": _is(bool),
     "closed": _is(bool),
     "bias_correction": _is(bool),
@@ -251,7 +253,7 @@ def _specification(header: dict[str, Any], own: Own) -> Specification:
     predictor = predictor_for(regressors.names, bool(regressors), int(header["levels"]))
     models = tuple(Model(each, lags, predictor, thinning, header["pauses"]) for each in families)
     keys = "method", "cov_type", "criterion", "fixed", "pool", "bias_correction", "preset"
-    settings = {key: header[key] for key in keys}
+    settings = {key: header[key] for key in (*keys, "departures")}
     settings |= {"shared": tuple(header["shared"]), "common": header["factor"] is not None}
     return Specification(models, given=tuple(header["given"]), regressors=regressors, **settings)
 
@@ -299,6 +301,7 @@ def _check_consistent(estimates: Estimates, header: dict[str, Any]) -> None:
         panel if panel.names is None else panel.names,
     ]
     needed = {*spec.regressors.names, *([EXPOSURE] if spec.regressors.exposure else [])}
+    fitted = any(True for _ in estimates.groups())
     needed |= {FACTOR} if spec.common else set()
     if not (
         list(spec.names) == header["param_names"]
@@ -309,6 +312,7 @@ def _check_consistent(estimates: Estimates, header: dict[str, Any]) -> None:
         and (panel.time is None or not count or len(panel.time) == longest)
         and np.isin(estimates.choice, range(len(spec.models))).all()
         and needed == set(panel.covariates) - {UNLEARNED}
+        and (not spec.departures or (spec.pool and (bool(estimates.common) or not fitted)))
         and not (spec.common and obstacles_to_factor(spec))
         and all(matrix.shape[1] >= longest for matrix in panel.covariates.values())
     ):

@@ -195,10 +195,6 @@ class Predictor:
         """The coefficients by which the earlier counts' means add to the innovations' mean."""
         return ()
 
-    def smoothing(self, persistence: np.ndarray) -> dict[str, np.ndarray | None]:
-        """Coefficients that make the mean follow the counts wholly; None for one to estimate."""
-        return {}
-
     def panel_start(self) -> Start:
         """Where a joint fit of a panel begins."""
         return Start(0.0, 0.0, ())

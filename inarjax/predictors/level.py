@@ -167,11 +167,6 @@ class Level(Predictor):
     def weight_names(self) -> tuple[str, ...]:
         return tuple(f"{name}_weight" for name in _NAMES[: self.levels])
 
-    def smoothing(self, persistence: np.ndarray) -> dict[str, np.ndarray | None]:
-        name = _NAMES[self.levels // 3]  # the level with the usual memory
-        own = {f"{name}_weight": 1 - persistence, f"{name}_discount": None}
-        return {**dict.fromkeys(self.weight_names, 0 * persistence), **own}
-
     def panel_start(self) -> Start:
         pairs = _PANEL_STARTS[self.levels - 1]
         return Start(0.0, np.log(1 - sum(pairs[::2])), pairs)

@@ -23,17 +23,17 @@ from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, with_ids
 from inarjax.panels.panel import CLOSED, Panel
 from inarjax.prediction.checking.histograms import histogram_forecasts
-from inarjax.prediction.forecasting import caveats
 from inarjax.prediction.forecasting.forecasts import (
     Forecast,
+    forecast_from,
     horizon,
     proportions,
     quantile_columns,
 )
-from inarjax.prediction.forecasting.predictive import PredictiveLaws
 from inarjax.prediction.forecasting.sums import added_up, grouping, sums_of_counts
 from inarjax.prediction.laws.inversion import TOL
 from inarjax.prediction.laws.scores import Scores, scores
+from inarjax.prediction.remarks import CAVEATS
 from inarjax.runtime.options import lists_options
 from inarjax.runtime.schedule import Rows
 
@@ -146,7 +146,7 @@ def _warn(
     """`unscored` has a row for each origin of each series, and each forecast has some of those."""
     windows = len(unscored) // len(panel)
     origins = {"not scored in full": set(np.flatnonzero(unscored.any(1)).tolist())}
-    for kind in caveats.CAVEATS:
+    for kind in CAVEATS:
         origins[kind] = {int(rows[at]) for rows, f in forecasts for at in f._concerns()[kind]}
     if (first := next((min(rows) for rows in origins.values() if rows), None)) is None:
         return
@@ -228,7 +228,7 @@ def run_backtest(
         if (estimates.status == Status.INVALID).all() and own[-1] == len(rows) - 1:
             announce(estimates.panel, estimates.status, estimates.message)
         known = {name: values[own] for name, values in future.items()}
-        forecast, outcome = Forecast(PredictiveLaws(estimates, steps, TOL, known)), actual[own]
+        forecast, outcome = forecast_from(estimates, steps, known), actual[own]
         forecast = Forecast(forecast._predictive, steps=forecast) if total else forecast
         if summed:
             forecast, outcome, past = _in_groups(forecast, outcome, histories.take(own), *summed)

@@ -14,11 +14,12 @@ from inarjax.numerics import complex_logs
 from inarjax.panels.panel import Panel
 from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting import branching
-from inarjax.prediction.forecasting.caveats import TOO_WIDE, Remark
+from inarjax.prediction.forecasting.caveats import TOO_WIDE
 from inarjax.prediction.forecasting.moments import moments
 from inarjax.prediction.forecasting.series_laws import LACKING, SeriesLaws, until_first
 from inarjax.prediction.forecasting.timeline import Timeline
 from inarjax.prediction.laws.inversion import MAX_MEAN, Laws
+from inarjax.prediction.remarks import Remark
 from inarjax.runtime.schedule import Rows
 
 # With feedback, each step's generating function takes a recursion through all the steps before it.

@@ -15,11 +15,11 @@ from inarjax.models import innovations
 from inarjax.panels.panel import Panel
 from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting.by_branching import ByBranching
-from inarjax.prediction.forecasting.caveats import METHOD, Remark
 from inarjax.prediction.forecasting.series_laws import SeriesLaws, until_first
 from inarjax.prediction.forecasting.timeline import Timeline
 from inarjax.prediction.laws.mixtures import GivenFactor, mixed
 from inarjax.prediction.levels import Each, Levels
+from inarjax.prediction.remarks import METHOD, Remark
 from inarjax.predictors import Feedback
 from inarjax.runtime.schedule import Rows, check_for_interrupt
 

@@ -11,10 +11,11 @@ from jaxtyping import Bool, Float
 from inarjax.models.innovations import law_of
 from inarjax.models.paths import continue_paths, drawable
 from inarjax.panels.panel import Panel
-from inarjax.prediction.forecasting.caveats import METHOD, TOO_WIDE, Remark
+from inarjax.prediction.forecasting.caveats import TOO_WIDE
 from inarjax.prediction.forecasting.series_laws import LACKING, SeriesLaws, until_first
 from inarjax.prediction.forecasting.timeline import Timeline
 from inarjax.prediction.laws.tabulated import TabulatedLaws
+from inarjax.prediction.remarks import METHOD, Remark
 from inarjax.runtime.schedule import Rows, check_for_interrupt
 
 PATHS = 2000

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -16,6 +15,13 @@ from inarjax.optimize.optimum import ON_A_DISCONTINUITY
 from inarjax.prediction.forecasting.timeline import Future
 from inarjax.prediction.history import closed_cells, log_factors
 from inarjax.prediction.laws.one_step import transitions_in
+from inarjax.prediction.remarks import (
+    DOUBTFUL_END,
+    DOUBTFUL_FIT,
+    OUT_OF_RANGE,
+    SHORT_HISTORY,
+    Remark,
+)
 from inarjax.runtime.schedule import Rows
 
 FAR = 3  # a mean this many times the largest count, or this fraction of the least, is out of range
@@ -25,25 +31,9 @@ QUIET = 28  # the last counts, above all of which a mean should not climb far
 IMPROBABLE = 1e-3  # the chance of a last run of zeros, and the most that sound series are doubted
 LEAST_RUN, LEAST_GAP = 3, 8
 SHORT = 30  # with fewer counts, over a tenth of totals can pass their 0.95 quantile
-
-# What a warning counts.
-MISSING, PARTIAL = "with none", "with values missing"
-OUT_OF_RANGE, DOUBTFUL_FIT = "far outside their own range", "from a doubtful fit"
-DOUBTFUL_END, SHORT_HISTORY = "after doubtful last periods", "from a short history"
-CAVEATS = OUT_OF_RANGE, DOUBTFUL_FIT, DOUBTFUL_END, SHORT_HISTORY
-INHERITED = "of doubtful series"  # a sum's, which its series have warned of
-METHOD = "simulated"  # says how the forecast was made, which is no reason for doubt
+_SHORT_PANEL = 8  # counts. With fewer, a pooled fit explains under five of each series.
 
 TOO_WIDE = "the counts spread too widely to resolve"
-
-
-class Remark(NamedTuple):
-    """One part of a series' message."""
-
-    row: int
-    kind: str  # what a warning counts it as; empty if it needs no warning
-    text: str
-
 
 Cells = Float[np.ndarray, "rows time"]
 Findings = Iterator[tuple[int, str]]  # a series' row in the panel, and what to say of it
@@ -190,6 +180,13 @@ def _short_histories(estimates: Estimates, block: Rows) -> Findings:
             yield row, f"{text}: fit a panel with pool=True, or forecast with replications=200"
 
 
+def _short_panel(estimates: Estimates, block: Rows) -> Findings:
+    if (longest := estimates.nobs.max()) < _SHORT_PANEL:
+        for _, rows, _ in estimates.groups(block):
+            text = f"no series has more than {longest} counts fitted, too few to show a drift"
+            yield from ((row, f"{text}: fit again as counts come in") for row in rows.tolist())
+
+
 def about(
     estimates: Estimates,
     block: Rows,
@@ -209,7 +206,9 @@ def about(
             *_last_gaps(estimates, block, values),
         ],
     }
-    if taken_as_known and not estimates.spec.pool:
+    if estimates.spec.pool:
+        found[SHORT_HISTORY] = _short_panel(estimates, block)
+    elif taken_as_known:
         found[SHORT_HISTORY] = _short_histories(estimates, block)
     for kind, findings in found.items():
         # The checks compare a forecast with its series' counts, so they need some.

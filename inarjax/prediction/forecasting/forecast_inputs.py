@@ -25,6 +25,7 @@ from inarjax.models.status import Status
 from inarjax.panels.panel import CLOSED, EXPOSURE, Panel, compact
 from inarjax.prediction.continuation import Continued, constant_levels, continued, read_newer
 from inarjax.prediction.factor_filter import with_factor_read
+from inarjax.prediction.newer_wild_counts import with_wild_counts_marked
 
 
 def _refuse_stale_constants(joined: Continued) -> None:
@@ -159,6 +160,7 @@ def forecast_inputs(
     supplied = supplied_for(estimates.panel, later, exog, exposure, layout)
     estimates, future = with_future(estimates, steps, later, supplied, notes, newer)
     if joined is not None:
+        estimates = with_wild_counts_marked(estimates, joined.fitted)
         estimates = with_factor_read(estimates, joined.fitted)
         _refuse_stale_constants(joined._replace(estimates=estimates))
         _doubt_newer(joined, estimates.panel, later, supplied, notes)

@@ -18,13 +18,23 @@ from inarjax.models.status import STATUS_NAMES, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, shaped, with_ids
 from inarjax.panels.panel import Panel
-from inarjax.prediction.forecasting import caveats
-from inarjax.prediction.forecasting.caveats import TOO_WIDE, Remark
+from inarjax.prediction.departures.review import reviewed
+from inarjax.prediction.forecasting.caveats import TOO_WIDE
 from inarjax.prediction.forecasting.forecast_inputs import forecast_inputs
 from inarjax.prediction.forecasting.predictive import PredictiveLaws, Question, parameter_draws
 from inarjax.prediction.forecasting.sums import GroupLaws, for_each_series, grouping
+from inarjax.prediction.forecasting.timeline import Future
 from inarjax.prediction.laws.inversion import Laws, Values
 from inarjax.prediction.laws.windows import CDF, SUMMED_CDF
+from inarjax.prediction.remarks import (
+    CAVEATS,
+    INHERITED,
+    METHOD,
+    MISSING,
+    PARTIAL,
+    READINGS,
+    Remark,
+)
 from inarjax.runtime.schedule import Rows
 from inarjax.theory.truncation import check_tol
 
@@ -75,13 +85,13 @@ class Forecast:
             self._remarks[:0] = [
                 remark
                 for remark in steps._remarks
-                if remark.kind in (*caveats.CAVEATS, caveats.INHERITED)
-                or (remark.kind == caveats.MISSING and remark.row not in rows)
+                if remark.kind in (*CAVEATS, *READINGS, INHERITED)
+                or (remark.kind == MISSING and remark.row not in rows)
             ]
 
     def _concerns(self) -> dict[str, set[int]]:
         """The series that a warning counts, by kind."""
-        kinds = caveats.MISSING, caveats.PARTIAL, *caveats.CAVEATS
+        kinds = MISSING, PARTIAL, *CAVEATS
         return {kind: {each.row for each in self._remarks if each.kind == kind} for kind in kinds}
 
     def _warn(self, concerns: dict[str, set[int]]) -> None:
@@ -94,16 +104,16 @@ class Forecast:
 
     def _incomplete(self) -> set[int]:
         concerns = self._concerns()
-        return concerns[caveats.MISSING] | concerns[caveats.PARTIAL]
+        return concerns[MISSING] | concerns[PARTIAL]
 
     def _explain(self, failed: np.ndarray) -> None:
         """Leave no NaN without a message. `failed` ends in the axes (series, targets)."""
         somewhere = failed.any((*range(failed.ndim - 2), -1))
         if rows := set(np.flatnonzero(somewhere).tolist()) - self._incomplete():
             text = f"for some of what was asked, {TOO_WIDE}: use the mean and variance"
-            self._remarks += [Remark(row, caveats.PARTIAL, text) for row in sorted(rows)]
+            self._remarks += [Remark(row, PARTIAL, text) for row in sorted(rows)]
             if not self._quiet:
-                self._warn({caveats.PARTIAL: rows})
+                self._warn({PARTIAL: rows})
 
     def __repr__(self) -> str:
         what = "total over" if self._summed else "each of"
@@ -212,7 +222,7 @@ class Forecast:
         if steps is not None:
             predictive = replace(predictive, leads=self._leads(steps))
         total = Forecast(predictive, steps=self)
-        total._warn({caveats.PARTIAL: total._incomplete() - self._incomplete()})
+        total._warn({PARTIAL: total._incomplete() - self._incomplete()})
         return total
 
     def sum(self, by: Any = None) -> Forecast:
@@ -232,11 +242,11 @@ class Forecast:
     def _sums(self, groups: Rows, outline: Panel) -> Forecast:
         result = Forecast(GroupLaws.of(self._predictive, groups, outline), total=self._summed)
         doubted = np.zeros(len(groups), bool)
-        doubted[[each.row for each in self._remarks if each.kind in caveats.CAVEATS]] = True
+        doubted[[each.row for each in self._remarks if each.kind in CAVEATS]] = True
         for group, count in enumerate(np.bincount(groups[doubted & (groups >= 0)]).tolist()):
             if count:
                 text = f"{count:,} of its series' forecasts are doubtful: see their messages"
-                result._remarks.append(Remark(group, caveats.INHERITED, text))
+                result._remarks.append(Remark(group, INHERITED, text))
         return result
 
     def rvs(self, size: int = 1, *, seed: int | np.random.Generator | None = None) -> Any:
@@ -308,7 +318,7 @@ class Forecast:
 
     def _warn_of_hidden_messages(self) -> None:
         """For a table that has no column for them. Each kind of remark is shown once."""
-        remarks = [each for each in self._remarks if each.kind != caveats.METHOD]
+        remarks = [each for each in self._remarks if each.kind != METHOD]
         examples: dict[str, str] = {}
         for row, kind, text in remarks:
             named = text if self._panel.single else f"{self._panel.name(row)!r}: {text}"
@@ -361,6 +371,15 @@ def horizon(h: Any) -> int:
     return steps
 
 
+def forecast_from(estimates: Estimates, steps: int, future: Future, **options: Any) -> Forecast:
+    """After each series of the panel, as its own counts warrant. `options` are for the laws."""
+    review = reviewed(estimates, steps)
+    future = review.exposed(future)
+    forecast = Forecast(PredictiveLaws(review.estimates, steps, future=future, **options))
+    forecast._remarks[:0] = review.remarks
+    return forecast
+
+
 def make_forecast(
     estimates: Estimates,
     h: int,
@@ -383,6 +402,6 @@ def make_forecast(
     # A whole number is kept, so that 0 gives the paths that backtests and Dask use.
     root = int(generator(seed).integers(1 << 62))
     root = int(seed) if isinstance(seed, int | np.integer) else root
-    forecast = Forecast(PredictiveLaws(estimates, steps, tol, future, draws, root))
+    forecast = forecast_from(estimates, steps, future, tol=tol, draws=draws, seed=root)
     forecast._warn(forecast._concerns())
     return forecast

@@ -30,13 +30,13 @@ from inarjax.prediction.forecasting.by_branching import ByBranching
 from inarjax.prediction.forecasting.by_factor import ByFactor, Paths, anchors_of
 from inarjax.prediction.forecasting.by_matrix import by_matrix
 from inarjax.prediction.forecasting.by_simulation import PATHS, BySimulation, draw_paths
-from inarjax.prediction.forecasting.caveats import Remark
 from inarjax.prediction.forecasting.series_laws import ForecastMethod, SeriesLaws
 from inarjax.prediction.forecasting.timeline import Future, Timeline, timeline_of
 from inarjax.prediction.history import learnt_counts, log_factors
 from inarjax.prediction.laws.inversion import TOL, Laws
 from inarjax.prediction.laws.mixtures import GivenFactor
 from inarjax.prediction.levels import Levels
+from inarjax.prediction.remarks import MISSING, Remark
 from inarjax.runtime.schedule import Rows, map_blocks
 
 T = TypeVar("T")
@@ -244,7 +244,7 @@ class PredictiveLaws:
                 remarks, unfitted = remarks + part.remarks, np.setdiff1d(unfitted, part.rows)
             if not with_caveats:
                 return remarks
-            missing = [Remark(r, caveats.MISSING, estimates.message[r]) for r in unfitted.tolist()]
+            missing = [Remark(r, MISSING, estimates.message[r]) for r in unfitted.tolist()]
             return [*missing, *self._caveats(block, mean[block], variance[block]), *remarks]
 
         return ForecastMoments(

@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from inarjax.prediction.forecasting.caveats import MISSING, PARTIAL, Remark
 from inarjax.prediction.laws.inversion import Laws
+from inarjax.prediction.remarks import MISSING, PARTIAL, Remark
 from inarjax.runtime.schedule import Rows
 
 LACKING = "a covariate or the exposure is missing in a period that the forecast needs"

@@ -21,14 +21,13 @@ from inarjax.models.status import Status
 from inarjax.outputs.columns import series_names
 from inarjax.panels.panel import Panel
 from inarjax.prediction.batching import batches
-from inarjax.prediction.forecasting import caveats
 from inarjax.prediction.forecasting.by_factor import SIMULATED
-from inarjax.prediction.forecasting.caveats import Remark
 from inarjax.prediction.forecasting.predictive import Memo, PredictiveLaws
 from inarjax.prediction.forecasting.series_laws import SeriesLaws
 from inarjax.prediction.history import closed_cells
 from inarjax.prediction.laws.inversion import Laws
 from inarjax.prediction.laws.mixtures import GivenFactor, mixed
+from inarjax.prediction.remarks import METHOD, MISSING, Remark
 from inarjax.runtime.schedule import Rows
 
 Groups = Int[np.ndarray, " series"]  # -1 for a series that is in none
@@ -210,11 +209,9 @@ class GroupLaws(PredictiveLaws):
                     f"{len(missing):,} of its series, such as {names.name(missing[0])!r}, cannot "
                     "be forecast: leave them out of the fit or the group"
                 )
-            result.remarks.append(
-                Remark(int(block[at]), caveats.MISSING if len(missing) else kind, text)
-            )
+            result.remarks.append(Remark(int(block[at]), MISSING if len(missing) else kind, text))
         if members.estimates.factor:
-            result.remarks.extend(Remark(row, caveats.METHOD, SIMULATED) for row in block.tolist())
+            result.remarks.extend(Remark(row, METHOD, SIMULATED) for row in block.tolist())
         else:
             several = np.bincount(groups, minlength=len(block)) > 1
             result.remarks.extend(Remark(row, "", INDEPENDENT) for row in block[several].tolist())

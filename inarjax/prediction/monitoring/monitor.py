@@ -28,6 +28,7 @@ from inarjax.prediction.monitoring.tail_probabilities import (
     tail_probabilities,
 )
 from inarjax.prediction.monitoring.under_factor import scores_under_factor
+from inarjax.prediction.remarks import DOUBTFUL_FIT
 
 _CONSTANT = "it was constant when fitted, so any higher count is an alarm"
 _NO_CUSUM = "it has no CUSUM, which needs a family whose first parameter is a scale"
@@ -90,7 +91,7 @@ class Monitor:
             "without a fit": saying(~modelled & ~constant),
             "not scored in full": saying(modelled & unscored, _UNSCORED),
             "without a CUSUM": saying(modelled & np.isnan(self._limits), _NO_CUSUM),
-            caveats.DOUBTFUL_FIT: list(caveats.doubtful_fits(estimates, np.arange(len(status)))),
+            DOUBTFUL_FIT: list(caveats.doubtful_fits(estimates, np.arange(len(status)))),
         }
         messages = np.where(constant, np.array(_CONSTANT, object), "")
         for row, text in (remark for each in remarks.values() for remark in each):

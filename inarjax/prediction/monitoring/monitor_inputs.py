@@ -5,15 +5,32 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from inarjax.errors import InputError
 from inarjax.estimation.estimates import Estimates
 from inarjax.inputs.notes import Notes
 from inarjax.inputs.regressors.attaching import set_aside
 from inarjax.inputs.regressors.later import Later, with_later
 from inarjax.inputs.regressors.supplied import Supplied
+from inarjax.panels.panel import EXPOSURE
 from inarjax.prediction.continuation import Continued, continued, read_newer
+from inarjax.prediction.departures.review import reviewed
 from inarjax.prediction.forecasting.forecast_inputs import supplied_for, values_ahead
 from inarjax.prediction.monitoring.monitor import Monitor, Sensitivity
+
+
+def _as_reviewed(
+    estimates: Estimates, fitted: Estimates, steps: int
+) -> tuple[Estimates, Estimates]:
+    """Both, with the departures that the fitted counts show. A newer one is what alarms are for."""
+    review, panel = reviewed(fitted, steps), estimates.panel
+    if review.exposure is not None:
+        ahead = np.arange(panel.shape[1]) - fitted.panel.lengths[:, None]
+        own = np.take_along_axis(review.exposure, ahead.clip(0, steps - 1), 1)
+        exposure = np.where(ahead < 0, 1, own) * panel.covariates.get(EXPOSURE, 1)
+        panel = replace(panel, covariates={**panel.covariates, EXPOSURE: exposure})
+    return replace(estimates, panel=panel, params=review.estimates.params), review.estimates
 
 
 def monitor_of(
@@ -28,7 +45,10 @@ def monitor_of(
     table = supplied.on(named, fitted.shape[1], steps)
     columns = values_ahead(named, later, table, joined.new.covariates, notes)
     panel = set_aside(with_later(panel, columns, fitted.lengths), later.regressors)
-    return Monitor(replace(joined.estimates, panel=panel), joined.fitted, sensitivity)
+    estimates = replace(joined.estimates, panel=panel)
+    if estimates.spec.departures:
+        return Monitor(*_as_reviewed(estimates, joined.fitted, steps), sensitivity)
+    return Monitor(estimates, joined.fitted, sensitivity)
 
 
 def make_monitor(

@@ -1,0 +1,188 @@
+"""Single counts that neither a series' past nor what follows supports, such as typing errors.
+
+The test needs no fit, which such a count would distort. With m the discounted mean of the counts
+before a count y, or that of those after if it is higher, the count's excess is
+
+    x = log((y + 1) / (m + 1)).
+
+Let u be the series' next largest excess after k others, and S the sum of their distances from u. If
+the tail beyond u is exponential, as in Hill's estimator, a further one passes x with probability
+
+    (1 + (x - u) / S)^-k.
+
+So each series is judged by its own tail, which is heavy for lumpy demand and promotions. A count
+that is far too low is found by the mirror image of this.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Bool, Float, Int
+
+from inarjax.likelihood.sample import Sample, place_of
+from inarjax.numerics.filters import discounted
+from inarjax.panels.panel import Panel
+
+Cells = Float[np.ndarray, "n time"]
+Means = Float[np.ndarray, "2 n time"]
+# In each period, the series that jump up, those that jump down, and all that have a count.
+Jumps = Int[np.ndarray, "3 time"]
+
+# These change a result.
+_IMPROBABLE = 3e-3  # under the series' own tail
+_TAIL = 20  # k, where a series has so many: the scale of the tail is then known to about a fifth
+_BEYOND_ANY = np.log(2)  # a count is supported by any other whose ratio is half as large
+_LEAST = np.log(4)  # a smaller excess does little harm, and is often real
+_LEAST_LAST = np.log(8)  # nothing follows the last count, and a smaller jump may start a real rise
+_LEAST_DEVIANCE = 30.0  # Poisson's own noise gives so much once in ten million counts
+_DISCOUNT = 0.9  # a memory so long that the counts of a short peak do not hide each other
+_LUMPY_SCALE = 0.5  # of the tail, added for lumpy demand: about that of lognormal orders
+_UNUSUAL = 2.0  # standard deviations of a covariate, from which it may be the cause of a count
+_JUMP = np.log(2)
+_TOGETHER = 0.25  # the share of the other series whose jumps show an event, such as a holiday
+_MOST_ROUNDS = 3  # a wild count hides a smaller one, so its series is looked at again
+
+
+def _discounted_means(counts: Cells, factors: Cells) -> Means:
+    """Per unit of the factors, before and after each period. NaN where there is no count."""
+    seen = ~np.isnan(counts.T)
+    both = np.where(seen[:, None], np.stack([counts.T, factors.T], 1), 0)
+    decay = np.where(seen, _DISCOUNT, 1)[:, None]
+    sums = (discounted(both, decay, later) for later in (False, True))
+    return np.stack([(each[:, 0] / each[:, 1]).T for each in sums])
+
+
+def _neighbours(
+    seen: Bool[np.ndarray, "n time"], periods: Int[np.ndarray, " n"]
+) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+    """The periods of the counts just before and after these, or -1."""
+    places = np.arange(seen.shape[1])
+    earlier = np.where(seen & (places < periods[:, None]), places, -1).max(1)
+    later = seen & (places > periods[:, None])
+    return earlier, np.where(later.any(1), later.argmax(1), -1)
+
+
+def _excess(counts: Cells, factors: Cells, means: Means, sign: int) -> Cells:
+    """x, upward or downward; and 0 where it is below that, or unknown."""
+    mean = (np.fmax if sign > 0 else np.fmin)(*means) * factors
+    return np.fmax(sign * np.log((counts + 1) / (mean + 1)), 0)
+
+
+def _is_wild(
+    counts: Cells, factors: Cells, means: Means, excess: Cells, sign: int
+) -> Bool[np.ndarray, " n"]:
+    """Whether each series' count with the largest excess is."""
+    wild = np.zeros(len(counts), bool)
+    rows = np.flatnonzero(excess.max(1) > _LEAST)
+    periods = excess[rows].argmax(1)
+    count, factor = counts[rows, periods], factors[rows, periods]
+    largest = -np.sort(-np.pad(excess[rows], ((0, 0), (0, _TAIL + 2))), 1)[:, : _TAIL + 2]
+    own, runner_up, threshold = largest[:, 0], largest[:, 1], largest[:, -1]
+
+    # The counts on either side support it too. A last one has only the rise that may have begun.
+    sides = _neighbours(~np.isnan(counts[rows]), periods)
+    near = [
+        np.where(at >= 0, counts[rows, at] / factors[rows, at] * factor, np.nan) for at in sides
+    ]
+    own = np.minimum(own, np.fmin(*(sign * np.log((count + 1) / (each + 1)) for each in near)))
+    last = sides[1] < 0
+    begun = sign * np.log((near[0] + 1) / (means[0, rows, sides[0]] * factor + 1))
+    own = own - np.where(last, np.fmax(begun, 0), 0)
+
+    tail = largest[:, 1:-1] - threshold[:, None]
+    size = np.count_nonzero(tail, axis=1)
+    # A few orders among many zeros say little of how large an order can be.
+    zeros, orders = (counts[rows] == 0).sum(1), (counts[rows] > 0).sum(1)
+    lumpy = zeros / (zeros + orders) * size / orders
+    scale = tail.sum(1) + size * _LUMPY_SCALE * lumpy
+    chance = (1 + np.fmax(own - threshold, 0) / scale) ** -size
+    # Counts that are all alike, and many, have no tail at all.
+    chance = np.where((size == 0) & (orders > _TAIL), 0, chance)
+
+    mean = np.fmax.reduce(sign * means[:, rows, periods]) * sign * factor
+    found = (chance < _IMPROBABLE) & (2 * scipy.special.kl_div(count, mean) > _LEAST_DEVIANCE)
+    found &= own > np.maximum(runner_up + _BEYOND_ANY, np.where(last, _LEAST_LAST, _LEAST))
+    if sign < 0:  # a low count has a precedent in any other that is as low
+        found &= (counts[rows] <= count[:, None]).sum(1) == 1
+    wild[rows] = found
+    return wild
+
+
+def _has_a_cause(
+    sample: Sample, given: int, periods: Int[np.ndarray, " n"]
+) -> Bool[np.ndarray, " n"]:
+    """Whether one of the user's covariates is unusual then, as in a rare promotion."""
+    found = np.zeros(len(sample), bool)
+    for column in sample.columns[:given]:
+        known = np.ma.masked_invalid(np.broadcast_to(column, sample.values.shape))
+        distance = abs(known[np.arange(len(sample)), periods] - known.mean(1))
+        found |= np.ma.filled(distance > _UNUSUAL * known.std(1), False)
+    return found
+
+
+class Suspects(NamedTuple):
+    """The counts that their own series does not support.
+
+    Attributes:
+        usual: The count in place of each.
+        sides: 0 for one that is too high, and 1 for one that is too low.
+        jumps: They add up over a panel's blocks.
+    """
+
+    rows: Int[np.ndarray, " m"]
+    periods: Int[np.ndarray, " m"]
+    usual: Float[np.ndarray, " m"]
+    sides: Int[np.ndarray, " m"]
+    jumps: Jumps
+
+    @classmethod
+    def of(cls, sample: Sample, given: int, length: int) -> Suspects:
+        """In a panel of this `length`. The first `given` covariates are the user's."""
+        factors = np.ones(sample.values.shape) if sample.offset is None else np.exp(sample.offset)
+        counts = np.where(factors > 0, sample.values, np.nan)
+        jumps, found = np.zeros((3, length), int), []
+        rows = np.arange(len(counts))
+        for done in range(_MOST_ROUNDS):
+            own = counts[rows], factors[rows]
+            means = _discounted_means(*own)
+            above, below = (_excess(*own, means, sign) for sign in (1, -1))
+            if not done:
+                kinds = above > _JUMP, below > _JUMP, counts >= 0
+                jumps[:, : counts.shape[1]] = [each.sum(0) for each in kinds]
+            too_high = _is_wild(*own, means, above, 1)
+            some = np.flatnonzero(too_high | _is_wild(*own, means, below, -1))
+            periods = np.where(too_high, above.argmax(1), below.argmax(1))[some]
+            rows = rows[some]
+            before, after = means[:, some, periods]
+            usual = np.round(np.where(np.isnan(before), after, before) * factors[rows, periods])
+            kept = ~_has_a_cause(sample.take(rows), given, periods)
+            found.append([each[kept] for each in (rows, periods, usual, 1 - too_high[some])])
+            rows, periods = rows[kept], periods[kept]
+            counts[rows, periods] = np.nan
+            if not len(rows):
+                break
+        return cls(*map(np.concatenate, zip(*found, strict=True)), jumps)  # type: ignore[call-arg]
+
+    def stand_ins(self, jumps: Jumps, shape: tuple[int, ...]) -> Cells:
+        """For those that the whole panel's `jumps` do not support either; NaN elsewhere."""
+        others = jumps[:, self.periods] - 1
+        alone = others[self.sides, np.arange(len(self.rows))] <= _TOGETHER * others[2]
+        result = np.full(shape, np.nan, np.float32)
+        result[self.rows[alone], self.periods[alone]] = self.usual[alone]
+        return result
+
+
+def described(panel: Panel, row: int, stand_ins: Float[np.ndarray, " time"]) -> str:
+    """What a series' message says of its wild counts."""
+    named = [
+        f"{panel.values[row][period]:,.0f} {place_of(panel, period)}"
+        for period in np.flatnonzero(~np.isnan(stand_ins)).tolist()
+    ]
+    what, it = ("count", "it") if len(named) == 1 else ("counts", "them")
+    return (
+        f"the model leaves out the {what} {' and '.join(named)}, as no other count supports {it}: "
+        f"correct {it}, or give the cause as a covariate"
+    )

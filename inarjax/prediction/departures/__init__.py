@@ -1,0 +1,1 @@
+"""How far each series of a pooled fit leaves the panel's model, by its own evidence."""

@@ -1,0 +1,132 @@
+"""Each count beside the one-step forecast that the fitted model made of it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from inarjax.estimation.estimates import Estimates
+from inarjax.joint.factor_readings import survivors
+from inarjax.joint.starts import STARTING_COUNTS, volumes
+from inarjax.likelihood.sample import Sample, prepare
+from inarjax.models.innovations import Pgf
+from inarjax.models.model import Model
+from inarjax.numerics.linalg import Vectors
+from inarjax.prediction.history import stand_ins
+from inarjax.runtime.schedule import Rows
+
+Cells = Float[np.ndarray, "n time"]
+Each = Float[np.ndarray, " n"]
+
+TINY_MEAN = 1e-9  # keeps logarithms and ratios finite
+
+
+def learnt_sample(estimates: Estimates, model: Model, rows: Rows) -> Sample:
+    """Without the counts that the model leaves out."""
+    sample = prepare(estimates.panel, rows, model)[0]
+    usual = stand_ins(estimates.panel, rows, sample.values.shape[1])
+    return sample if usual is None else sample.without(usual)
+
+
+class Innovations(NamedTuple):
+    """Their mean is taken as proportional to the law's first parameter.
+
+    Attributes:
+        mean: In each period.
+        level: After the last period, per unit of `factors`.
+        excess: The variance over the mean, less 1, at the series' mean count.
+        gain: The mean over the first parameter, there.
+        factors: s, from the covariates, the exposure and the common factor.
+    """
+
+    mean: Cells
+    level: Each
+    excess: Each
+    gain: Each
+    factors: Cells
+
+    @classmethod
+    def of(cls, model: Model, sample: Sample, params: Vectors) -> Innovations:
+        own = model.split(params)[1].copy()
+        logs = sample.log_factors(model, params)
+        shift = np.zeros((len(sample), sample.values.shape[1] + 1))
+        if logs is not None:
+            one_more = (0, 0), (0, 1)
+            counts = np.pad(sample.values, one_more, constant_values=np.nan)
+            typical = np.log(volumes(sample))
+            moved = model.shift(params, counts, np.pad(logs, one_more))[0]
+            shift = moved + (own[0] - typical)[:, None]
+            own[0] = typical
+        law = Pgf(model.law, own)
+        means = np.maximum(law.mean[:, None] * np.exp(shift), TINY_MEAN)
+        factors = np.ones(sample.values.shape) if logs is None else np.exp(logs)
+        gain = law.mean / (own[0] if logs is None else np.exp(own[0]))
+        return cls(means[:, :-1], means[:, -1], law.variance / law.mean - 1, gain, factors)
+
+
+class TrackRecord(NamedTuple):
+    """Each series is moved so that its last count is in the last column.
+
+    Attributes:
+        counts, factors: Both are 0 in a period without a count.
+        scored: The periods in which the model made a forecast.
+        mean, variance: Of those.
+        swell: The common factor's effect on the excess dispersion.
+        level: The mean that the model now expects, per unit of the factors.
+        excess: The innovations' variance over their mean, less 1.
+        gap: The periods after the last count.
+    """
+
+    counts: Cells
+    factors: Cells
+    scored: Bool[np.ndarray, "n time"]
+    mean: Cells
+    variance: Cells
+    swell: Cells
+    level: Each
+    excess: Each
+    gap: Int[np.ndarray, " n"]
+
+    @classmethod
+    def of(
+        cls, estimates: Estimates, model: Model, rows: Rows, sample: Sample, params: Vectors
+    ) -> TrackRecord:
+        length = sample.values.shape[1]
+        arrivals = Innovations.of(model, sample, params)
+        kept, thinned = survivors(model, sample, params)
+        swell = np.ones(length)
+        if estimates.factor is not None:
+            swell = estimates.factor.dispersion(estimates.factor.logs[:length])
+        mean = arrivals.mean + kept
+        variance = arrivals.mean * (1 + arrivals.excess[:, None] * swell) + thinned
+        seen = (sample.values >= 0) & (arrivals.factors > 0)
+        scored = sample.usable & seen & np.isfinite(variance)
+        scored[:, : max(model.lags)] = False
+        if model.predictor.levels:
+            scored &= seen.cumsum(1) > STARTING_COUNTS
+        cells = [
+            np.where(seen, sample.values, 0.0).astype(float),
+            np.where(seen, arrivals.factors, 0),
+            scored,
+            np.where(scored, mean, 1),
+            np.where(scored, variance, 1),
+            np.broadcast_to(swell, seen.shape).copy(),
+        ]
+        # What follows the last count is empty, so it can go to the front.
+        empty = seen[:, ::-1].argmax(1)
+        moved = np.flatnonzero(empty)
+        source = (np.arange(length) - empty[moved, None]) % length
+        for each in cells:
+            each[moved] = np.take_along_axis(each[moved], source, 1)
+        level = arrivals.level / (1 - model.alphas(params).sum(0))
+        lengths = estimates.panel.lengths[rows]
+        gap = empty - (lengths.max() - lengths)
+        return cls(*cells, level, arrivals.excess, gap)  # type: ignore[call-arg]
+
+    def take(self, rows: Rows) -> TrackRecord:
+        return TrackRecord(*(each[rows] for each in self))
+
+    def last(self, periods: int) -> TrackRecord:
+        return TrackRecord(*(each[:, -periods:] if each.ndim == 2 else each for each in self))
