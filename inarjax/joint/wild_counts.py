@@ -37,9 +37,9 @@ _TAIL = 20  # k, where a series has so many: the scale of the tail is then known
 _BEYOND_ANY = np.log(2)  # a count is supported by any other whose ratio is half as large
 _LEAST = np.log(4)  # a smaller excess does little harm, and is often real
 _LEAST_LAST = np.log(8)  # nothing follows the last count, and a smaller jump may start a real rise
-_LEAST_DEVIANCE = 30.0  # Poisson's own noise gives so much once in ten million counts
+_LEAST_DEVIANCE = 100.0  # ten of Poisson's standard deviations. Less does little harm.
 _DISCOUNT = 0.9  # a memory so long that the counts of a short peak do not hide each other
-_LUMPY_SCALE = 0.5  # of the tail, added for lumpy demand: about that of lognormal orders
+_LUMPY_SCALE = 2.0  # added to the tail's, times the share of zeros cubed: about 1 at 80% zeros
 _UNUSUAL = 2.0  # standard deviations of a covariate, from which it may be the cause of a count
 _JUMP = np.log(2)
 _TOGETHER = 0.25  # the share of the other series whose jumps show an event, such as a holiday
@@ -96,7 +96,7 @@ def _is_wild(
     size = np.count_nonzero(tail, axis=1)
     # A few orders among many zeros say little of how large an order can be.
     zeros, orders = (counts[rows] == 0).sum(1), (counts[rows] > 0).sum(1)
-    lumpy = zeros / (zeros + orders) * size / orders
+    lumpy = (zeros / (zeros + orders)) ** 3 * size / orders
     scale = tail.sum(1) + size * _LUMPY_SCALE * lumpy
     chance = (1 + np.fmax(own - threshold, 0) / scale) ** -size
     # Counts that are all alike, and many, have no tail at all.

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.joint.factor_readings import survivors
-from inarjax.joint.starts import STARTING_COUNTS, volumes
+from inarjax.joint.starts import STARTING_COUNTS
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.innovations import Pgf
 from inarjax.models.model import Model
@@ -21,6 +21,9 @@ Cells = Float[np.ndarray, "n time"]
 Each = Float[np.ndarray, " n"]
 
 TINY_MEAN = 1e-9  # keeps logarithms and ratios finite
+# A huge dispersion makes zeros probable at any mean, and so hides a mean that is far too high. It
+# counts for no more than so many times both the panel's and what the series' own errors show.
+_UNWARRANTED = 3
 
 
 def learnt_sample(estimates: Estimates, model: Model, rows: Rows) -> Sample:
@@ -36,7 +39,7 @@ class Innovations(NamedTuple):
     Attributes:
         mean: In each period.
         level: After the last period, per unit of `factors`.
-        excess: The variance over the mean, less 1, at the series' mean count.
+        excess: The variance over the mean, less 1, in an average period.
         gain: The mean over the first parameter, there.
         factors: s, from the covariates, the exposure and the common factor.
     """
@@ -51,19 +54,28 @@ class Innovations(NamedTuple):
     def of(cls, model: Model, sample: Sample, params: Vectors) -> Innovations:
         own = model.split(params)[1].copy()
         logs = sample.log_factors(model, params)
-        shift = np.zeros((len(sample), sample.values.shape[1] + 1))
+        relative = np.ones((len(sample), sample.values.shape[1] + 1))
         if logs is not None:
             one_more = (0, 0), (0, 1)
             counts = np.pad(sample.values, one_more, constant_values=np.nan)
-            typical = np.log(volumes(sample))
-            moved = model.shift(params, counts, np.pad(logs, one_more))[0]
-            shift = moved + (own[0] - typical)[:, None]
-            own[0] = typical
+            relative = np.exp(model.shift(params, counts, np.pad(logs, one_more))[0])
+            known = np.isfinite(relative)  # as the last always is
+            typical = relative.mean(1, where=known)
+            relative /= typical[:, None]
+            own[0] += np.log(typical)
         law = Pgf(model.law, own)
-        means = np.maximum(law.mean[:, None] * np.exp(shift), TINY_MEAN)
+        means = np.maximum(law.mean[:, None] * relative, TINY_MEAN)
         factors = np.ones(sample.values.shape) if logs is None else np.exp(logs)
         gain = law.mean / (own[0] if logs is None else np.exp(own[0]))
         return cls(means[:, :-1], means[:, -1], law.variance / law.mean - 1, gain, factors)
+
+
+def _panels_dispersion(estimates: Estimates, model: Model, params: Vectors) -> Each:
+    """The variance over the mean, with these series' constants and the panel's other parameters."""
+    first, *_ = model.split(params)[1]
+    others = (estimates.common[name][0] + 0 * first for name in model.split(model.names)[1][1:])
+    law = Pgf(model.law, np.stack([first, *others]))
+    return law.variance / law.mean
 
 
 class TrackRecord(NamedTuple):
@@ -76,6 +88,7 @@ class TrackRecord(NamedTuple):
         swell: The common factor's effect on the excess dispersion.
         level: The mean that the model now expects, per unit of the factors.
         excess: The innovations' variance over their mean, less 1.
+        usual_excess: The panel's, where that is lower.
         gap: The periods after the last count.
     """
 
@@ -87,6 +100,7 @@ class TrackRecord(NamedTuple):
     swell: Cells
     level: Each
     excess: Each
+    usual_excess: Each
     gap: Int[np.ndarray, " n"]
 
     @classmethod
@@ -100,12 +114,18 @@ class TrackRecord(NamedTuple):
         if estimates.factor is not None:
             swell = estimates.factor.dispersion(estimates.factor.logs[:length])
         mean = arrivals.mean + kept
-        variance = arrivals.mean * (1 + arrivals.excess[:, None] * swell) + thinned
         seen = (sample.values >= 0) & (arrivals.factors > 0)
-        scored = sample.usable & seen & np.isfinite(variance)
+        scored = sample.usable & seen & np.isfinite(mean)
         scored[:, : max(model.lags)] = False
         if model.predictor.levels:
             scored &= seen.cumsum(1) > STARTING_COUNTS
+        excess = usual = arrivals.excess
+        if estimates.spec.departures:
+            panels = _panels_dispersion(estimates, model, params)
+            shown = np.sum((sample.values - mean) ** 2, 1, where=scored) / mean.sum(1, where=scored)
+            excess = np.minimum(excess, _UNWARRANTED * np.fmax(shown, panels) - 1)
+            usual = np.minimum(excess, panels - 1)
+        variance = arrivals.mean * (1 + excess[:, None] * swell) + thinned
         cells = [
             np.where(seen, sample.values, 0.0).astype(float),
             np.where(seen, arrivals.factors, 0),
@@ -123,7 +143,7 @@ class TrackRecord(NamedTuple):
         level = arrivals.level / (1 - model.alphas(params).sum(0))
         lengths = estimates.panel.lengths[rows]
         gap = empty - (lengths.max() - lengths)
-        return cls(*cells, level, arrivals.excess, gap)  # type: ignore[call-arg]
+        return cls(*cells, level, excess, usual, gap)  # type: ignore[call-arg]
 
     def take(self, rows: Rows) -> TrackRecord:
         return TrackRecord(*(each[rows] for each in self))

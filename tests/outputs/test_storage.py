@@ -148,8 +148,8 @@ def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
     with zipfile.ZipFile(tmp_path / "fit.inar", "w") as archive:
-        archive.writestr("fit.json", json.dumps({"format": "inarjax-fit", "version": 4}))
-    with pytest.raises(ij.InputError, match=r"format version 4.*upgrade inarjax"):
+        archive.writestr("fit.json", json.dumps({"format": "inarjax-fit", "version": 5}))
+    with pytest.raises(ij.InputError, match=r"format version 5.*upgrade inarjax"):
         ij.load(tmp_path / "fit.inar")
 
 

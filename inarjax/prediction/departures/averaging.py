@@ -42,6 +42,7 @@ class Average(NamedTuple):
         excess: The next count's variance over its mean, less 1.
         discount: The own levels' mean one.
         best: The place of the most probable own model.
+        factor: The last period's, which stands for the next one's.
     """
 
     rows: Rows
@@ -51,12 +52,14 @@ class Average(NamedTuple):
     excess: Each
     discount: Each
     best: Int[np.ndarray, " n"]
+    factor: Each
 
     @classmethod
     def of(cls, record: TrackRecord, models: Sequence[OwnModel], steps: int) -> Average:
         log_odds = np.full((len(models), len(record.counts)), -np.inf)
         for odds, model in zip(log_odds, models, strict=True):
             sound = np.isfinite(model.excess + (0 if model.level is None else model.level))
+            sound &= record.scored[model.rows, -model.periods :].any(1)
             odds[model.rows] = np.where(sound, np.fmax(model.log_odds, -np.inf), -np.inf)
         weight = scipy.special.expit(scipy.special.logsumexp(log_odds, 0))
         rows = np.flatnonzero(weight > _DISREGARDED)
@@ -87,7 +90,7 @@ class Average(NamedTuple):
         mean = levels[:, 0] * factor
         excess = (variance + np.maximum(squares - mean**2, 0)) / mean - 1
         discount /= np.maximum(own_mean, TINY_MEAN)
-        return cls(rows, weight, own_mean, levels, excess, discount, shares.argmax(0))
+        return cls(rows, weight, own_mean, levels, excess, discount, shares.argmax(0), factor)
 
 
 def has_a_free_dispersion(model: Model, given: Collection[str]) -> bool:
@@ -125,8 +128,7 @@ def collapsed(
     alphas[~model.alphas(held)] *= 1 - average.own_mean
     arriving = 1 - alphas.sum(0)  # the innovations' share of the mean
     if has_a_free_dispersion(model, given):
-        factors = Innovations.of(model, sample, params).factors
-        mean = average.levels[:, 0] * arriving * np.nanmean(factors, 1)
+        mean = average.levels[:, 0] * arriving * average.factor
         law = inside(model, list(model.law.start(mean, mean * (1 + average.excess))))
         params[model.intercept + 1] = law[1]
     coefficients = model.split(held)[2]

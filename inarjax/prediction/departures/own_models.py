@@ -33,20 +33,21 @@ Memory = Sequence[tuple[float, float]]  # of a level: weights that add up to 1, 
 
 # These change a result. The priors were set on the panels of docs/validation.md, as the highest
 # round figures at which none of them lost.
-_CHANGE = 1e-4  # the chance, in a period, of a change of the level, and of the dispersion
+_CHANGE = 3e-4  # the chance, in a period, of a change of the level, and of the dispersion
 _NEW_SEASON = 1e-5  # and of the seasonal pattern
 _OWN_SEASON = 1e-3  # the chance that a series has always had a season of its own
 _RETURN = 0.05  # minus the log of the chance that a change lasts one more period
 _SEASON_FADES = 0.01  # the same for such a season. Over years a slight gain is not worth the risk.
-_HEAVY_TAIL = 1e-3  # the share of each forecast that has one
+# The heavy tail has the share of the series' errors that are so many standard deviations out. So a
+# burst is no news where there were others. It stays within limits, as a change adds to that share.
+_OUTLYING = 3.0
+_HEAVY_TAIL = 1e-3, 0.05
 _PRIOR_COUNTS = 4  # the weight of the earlier dispersion, against the positive counts since
 _LONGEST = 128  # periods since a change. So many also show the level after an older one.
 _CYCLES = 2  # that a new pattern needs, as each is forecast from the others
 _LEAST_CYCLES = 1.5  # of a whole history. Half of the phases have then come round.
 _WINDOWS_IN_AN_OCTAVE = 2  # so the longest that lies after a change has over 70% of its counts
 _SLOW = 0.95  # the discount of an own level that drifts slowly
-_FAST = 0.6  # and of one that keeps rising or falling
-_LEAST_TO_DRIFT = 8  # periods
 _LEAST_EXCESS = 1e-4  # below, the log-gammas of the negative binomial lose their digits
 
 
@@ -109,21 +110,27 @@ class _Contest(NamedTuple):
 
     rows: Rows
     record: TrackRecord
+    heavy_share: Float[np.ndarray, "n 1"]
     log_factorials: Cells
     heavy: Cells
     panels: Cells
     before: Each
 
     @classmethod
-    def of(cls, rows: Rows, record: TrackRecord) -> _Contest:
+    def of(cls, rows: Rows, record: TrackRecord, periods: int) -> _Contest:
+        """Over the last so many `periods`."""
+        outlying = (record.counts - record.mean) ** 2 > _OUTLYING**2 * record.variance
+        share = (outlying & record.scored).sum(1) / record.scored.sum(1).clip(1)
+        share = np.clip(share, *_HEAVY_TAIL)[:, None]
+        record = record.last(periods)
         heavy = _log_heavy_tail(record.counts, record.mean)
         factorials = scipy.special.gammaln(record.counts + 1)
-        contest = cls(rows, record, factorials, heavy, heavy, np.maximum(record.excess, 0))
+        contest = cls(rows, record, share, factorials, heavy, heavy, np.maximum(record.excess, 0))
         return contest._replace(panels=contest._log_chances(record.mean, record.variance))
 
     def last(self, periods: int, before: Each) -> _Contest:
         cells = (each[:, -periods:] for each in (self.log_factorials, self.heavy, self.panels))
-        return _Contest(self.rows, self.record.last(periods), *cells, before)  # type: ignore[call-arg]
+        return _Contest(self.rows, self.record.last(periods), self.heavy_share, *cells, before)  # type: ignore[call-arg]
 
     @property
     def periods(self) -> int:
@@ -131,7 +138,9 @@ class _Contest(NamedTuple):
 
     def _log_chances(self, mean: Cells, variance: Cells) -> Cells:
         usual = _log_negative_binomial(self.record.counts, mean, variance) - self.log_factorials
-        return np.logaddexp(usual, np.log(_HEAVY_TAIL) + self.heavy)
+        return np.logaddexp(
+            np.log1p(-self.heavy_share) + usual, np.log(self.heavy_share) + self.heavy
+        )
 
     def _gain(self, log_chances: Cells) -> Each:
         return np.sum(log_chances - self.panels, axis=1, where=self.record.scored)
@@ -169,6 +178,8 @@ class _Contest(NamedTuple):
         variance = mean * (1 + excess[:, None] * record.swell) * widening
         gain = self._gain(np.where(started, self._log_chances(mean, variance), self.heavy))
 
+        if season is not None:  # one dispersion has to serve the peaks too, which that one weighs
+            excess = np.maximum(excess, np.sqrt((1 + excess) * (1 + season.excess)) - 1)
         # The mean of k counts is about as uncertain as a level with the discount k / (k + 2).
         discount = min(sum(w * d for w, d in memory), self.periods / (self.periods + 2))
         excess = (1 + excess) * (1 + (1 - discount) / 2) - 1
@@ -182,7 +193,7 @@ def _windows(longest: int) -> Int[np.ndarray, " windows"]:
 
 
 def _excess_before(record: TrackRecord, windows: Int[np.ndarray, " windows"]) -> Cells:
-    """The fitted one includes any change. So it is moved to what the earlier errors show."""
+    """The fitted one includes any change. So this is what the earlier errors show."""
 
     def earlier(cells: Cells) -> Cells:
         cells = np.where(record.scored, cells, 0)
@@ -191,15 +202,17 @@ def _excess_before(record: TrackRecord, windows: Int[np.ndarray, " windows"]) ->
 
     surplus = earlier((record.counts - record.mean) ** 2 - record.variance)
     known = earlier(np.ones(1))
-    shown = np.where(known > 0, surplus / earlier(record.mean * record.swell), 0)
-    return np.fmax(record.excess[:, None] + shown * known / (known + _PRIOR_COUNTS), 0)
+    shown = record.excess[:, None] + surplus / earlier(record.mean * record.swell)
+    share = known / (known + _PRIOR_COUNTS)
+    usual = record.usual_excess[:, None]
+    return np.fmax(np.where(known > 0, usual + share * (shown - usual), usual), 0)
 
 
 def _since_a_change(
     record: TrackRecord, cycles: Sequence[float], memory: Memory
 ) -> Iterator[OwnModel]:
     windows = _windows(min(record.counts.shape[1], _LONGEST))
-    recent = _Contest.of(np.arange(len(record.counts)), record.last(windows[-1]))
+    recent = _Contest.of(np.arange(len(record.counts)), record, windows[-1])
     # Where the panel's levels move, they follow a change by themselves, and what they miss in one
     # step is often a burst that passes. So the evidence counts for less, down to half.
     temper = 1 + sum(weight * (1 - discount ** (1 / _RETURN)) for weight, discount in memory)
@@ -210,8 +223,6 @@ def _since_a_change(
         change = lasted + np.log(_CHANGE)
         yield contest.own_dispersion(change, temper)
         yield contest.own_mean(change, temper, [(1, 1)])
-        if len(memory) > 1 and periods >= _LEAST_TO_DRIFT and periods.bit_count() == 1:
-            yield contest.own_mean(change, temper, [(1, _FAST)])
         for cycle in cycles:
             if periods >= _CYCLES * cycle:
                 season = own_season(contest.record.counts, contest.record.factors, cycle, 0)
@@ -224,16 +235,16 @@ def _always_seasonal(record: TrackRecord, cycle: float, memory: Memory) -> Itera
         return
     if not len(rows := np.flatnonzero(may_repeat(record.counts, record.factors, cycle))):
         return
-    contest = _Contest.of(rows, record.take(rows))
+    contest = _Contest.of(rows, record.take(rows), length)
     log_prior = np.log(_OWN_SEASON) - _SEASON_FADES * length
-    memories: list[Memory] = [[(1, 1)], *([[(1, _SLOW)], memory] if len(memory) > 1 else [])]
+    memories: list[Memory] = [[(1, 1)], [(1, _SLOW)], *[memory] * (len(memory) > 1)]
     for reach in reaches(cycle):
         season = own_season(contest.record.counts, contest.record.factors, cycle, reach)
         yield from (contest.own_mean(log_prior, 1, each, season) for each in memories)
 
 
 def own_models(record: TrackRecord, cycles: Sequence[float], memory: Memory) -> Iterator[OwnModel]:
-    """`memory` is that of the panel's levels. If it has none, no own level drifts either."""
+    """`memory` is that of the panel's levels."""
     yield from _since_a_change(record, cycles, memory)
     for cycle in cycles:
         yield from _always_seasonal(record, cycle, memory)

@@ -30,7 +30,9 @@ _WIDTHS = 0, 1 / 50, 1 / 17
 # A season is worth trying where the counts are correlated a cycle apart, by this many standard
 # errors and by at least this much. One that could win shows far more.
 _LEAST_Z = 1.5
-_LEAST_CORRELATION = 0.05
+_LEAST_CORRELATION = 0.1
+_SHARP = 6  # that is about a moving average over a third of the cycle, which takes out slow drift
+_LEAST_REACH = 12  # but over 25 periods or more, so that it adds little noise of its own
 
 
 class OwnSeason(NamedTuple):
@@ -91,9 +93,11 @@ def reaches(cycle: float) -> list[int]:
 def may_repeat(counts: Cells, factors: Cells, cycle: float) -> Bool[np.ndarray, " n"]:
     """By the autocorrelation about a moving average, on a scale of square roots."""
     lag = round(cycle)
-    errors = np.sqrt(counts) - np.sqrt(factors * _moving_average(counts, factors, lag))
+    errors = np.sqrt(counts) - np.sqrt(
+        factors * _moving_average(counts, factors, max(lag // _SHARP, _LEAST_REACH))
+    )
     seen = factors > 0
-    errors = np.where(seen, errors - errors.mean(1, keepdims=True, where=seen), 0)
+    errors = np.where(seen, errors - (errors.sum(1) / seen.sum(1))[:, None], 0)
     correlation = np.vecdot(errors[:, lag:], errors[:, :-lag]) / np.vecdot(errors, errors)
     return correlation > np.maximum(_LEAST_Z / np.sqrt(seen.sum(1)), _LEAST_CORRELATION)
 

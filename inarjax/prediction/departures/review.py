@@ -32,6 +32,7 @@ from inarjax.runtime.schedule import Rows, check_for_interrupt, map_blocks
 _PROBABLE = 0.5
 _NOTABLE = 1.25
 _NOTABLE_SPREAD = 2.0
+_NEGLIGIBLE = 0.01  # a level's weight, which the whole past then gets
 
 # This changes only speed.
 _CELLS_AT_ONCE = 1 << 17
@@ -58,8 +59,12 @@ def _panels_memory(estimates: Estimates, model: Model) -> Memory:
     if levels:  # survivors are much like a level without memory
         levels.append((sum(centres[name] for name in model.alphas(model.names)), 0.0))
     total = max(sum(weight for weight, _ in levels), 1)
-    levels = [(weight / total, discount) for weight, discount in levels]
-    return [(1 - sum(weight for weight, _ in levels), 1.0), *levels]
+    moving = [
+        (weight / total, discount)
+        for weight, discount in levels
+        if weight > _NEGLIGIBLE and discount < 1 - _NEGLIGIBLE**2
+    ]
+    return [(1 - sum(weight for weight, _ in moving), 1.0), *moving]
 
 
 def _departures(
