@@ -237,6 +237,8 @@ def _preset_note(spec: Specification) -> str:
     note = f"With the preset {spec.preset!r} the model has {listed}."
     if spec.discounts_outbreaks:
         note += " It is fitted again without past outbreaks."
+    if spec.drops_wild_counts:
+        note += " It leaves out single counts that nothing supports, and names them."
     if not seasons:
         note += " If the counts have a season that their periods do not show, give season=."
     return note

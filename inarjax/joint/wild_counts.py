@@ -79,8 +79,11 @@ def _is_wild(
     rows = np.flatnonzero(excess.max(1) > _LEAST)
     periods = excess[rows].argmax(1)
     count, factor = counts[rows, periods], factors[rows, periods]
-    largest = -np.sort(-np.pad(excess[rows], ((0, 0), (0, _TAIL + 2))), 1)[:, : _TAIL + 2]
-    own, runner_up, threshold = largest[:, 0], largest[:, 1], largest[:, -1]
+    without = counts[rows]
+    without[np.arange(len(rows)), periods] = np.nan  # it would raise the means of all the others
+    others = _excess(without, factors[rows], _discounted_means(without, factors[rows]), sign)
+    largest = -np.sort(-np.pad(others, ((0, 0), (0, _TAIL + 1))), 1)[:, : _TAIL + 1]
+    own, runner_up, threshold = excess[rows, periods], largest[:, 0], largest[:, -1]
 
     # The counts on either side support it too. A last one has only the rise that may have begun.
     sides = _neighbours(~np.isnan(counts[rows]), periods)
@@ -92,13 +95,13 @@ def _is_wild(
     begun = sign * np.log((near[0] + 1) / (means[0, rows, sides[0]] * factor + 1))
     own = own - np.where(last, np.fmax(begun, 0), 0)
 
-    tail = largest[:, 1:-1] - threshold[:, None]
+    tail = largest[:, :-1] - threshold[:, None]
     size = np.count_nonzero(tail, axis=1)
     # A few orders among many zeros say little of how large an order can be.
     zeros, orders = (counts[rows] == 0).sum(1), (counts[rows] > 0).sum(1)
     lumpy = (zeros / (zeros + orders)) ** 3 * size / orders
     scale = tail.sum(1) + size * _LUMPY_SCALE * lumpy
-    chance = (1 + np.fmax(own - threshold, 0) / scale) ** -size
+    chance = (1 + np.fmax(excess[rows, periods] - threshold, 0) / scale) ** -size
     # Counts that are all alike, and many, have no tail at all.
     chance = np.where((size == 0) & (orders > _TAIL), 0, chance)
 

@@ -33,6 +33,7 @@ _VAGUE_ALPHA = 0.1  # a standard error at which the likelihood may have a second
 LONG = 100  # transitions, from which a second maximum showed only with such doubts
 LARGE_MEAN = 10  # from which the restarts found all that a nested model's fit did
 _LARGE_ORDER = 10  # a variance over the mean, from which a few survivors make a peak of their own
+_FEW_SURVIVORS = 2, 0.4  # of a usual order, in two starts: above such a maximum, and below it
 _NESTED_RIVAL = 2  # a nested fit that is lower by more than this leads to no higher maximum
 _SOUND_BETA = 3  # a larger standardised effect is on its way to infinity, and no start
 
@@ -188,12 +189,21 @@ class Plan:
         return (self._doubtful(first) | (self._lumpy & (index == 0))) & which, start
 
     def _few_survivors(
-        self, _: LocalMaximum, first: LocalMaximum
+        self, from_first: bool, _: LocalMaximum, first: LocalMaximum
     ) -> tuple[Flags, Callable[[], Vectors]]:
-        """Large orders allow another maximum near alpha = 1 / order, where a few units survive."""
+        """Large orders allow another maximum near alpha = 1 / order, where a few units survive.
+
+        A search from the moments can step over it. So another starts from the first maximum.
+        """
+        model, xp = self.model, namespace(self.short)
         order = self.moments.variance / self.moments.mean
-        alpha = 2 / order / len(self.model.lags)
-        start = partial(self._from_moments, alpha, (1.0, np.inf))
+        alpha = _FEW_SURVIVORS[from_first] / order / len(model.lags)
+
+        def start() -> Vectors:
+            usual = self._from_moments(alpha, (1.0, np.inf))
+            kept = from_first & (np.arange(model.size) >= model.intercept)[:, None]
+            return xp.where(kept & (first.llf == first.llf)[None], first.params, usual)
+
         return self._lumpy & (order > _LARGE_ORDER), start
 
     def _other_thinning(
@@ -253,6 +263,6 @@ class Plan:
             return [[*nested, *own]]
         count = len(list(_restarts(model, LocalMaximum.empty(model.size, 1), self.moments)))
         stage: Stage = [partial(self._restart, index) for index in range(count)]
-        stage.append(self._few_survivors)
+        stage += [partial(self._few_survivors, from_first) for from_first in (False, True)]
         stage += [partial(self._other_thinning, n) for n in range(1, len(model.thinning._start()))]
         return [stage, *([each] for each in nested)]

@@ -18,6 +18,7 @@ from inarjax.prediction.history import lag_counts, learnt_counts, log_factors
 from inarjax.prediction.levels import Levels
 
 _REACH = 12.0  # a reading is sought within this of its forecast
+_MOST_REJECTED = 0.25  # of the series. If more are far out, they are a movement of the panel.
 
 
 class FactorFilter:
@@ -89,21 +90,28 @@ class FactorFilter:
         used = self._launched & np.isfinite(counts + kept + per_factor) & (per_factor > 0)
         arrived, unit, thinned = (each[used, None] for each in (counts - kept, per_factor, thinned))
 
-        def totals(log: float) -> np.ndarray:
+        def steps(log: float, counted: np.ndarray) -> OneStep:
             excess = self._excess[used] * self._fitted.dispersion(np.array(log))
-            return OneStep(used[used, None], arrived, unit * np.exp(log), thinned, excess).totals()[
-                :, 0
-            ]
+            return OneStep(
+                counted, arrived * counted, unit * np.exp(log) * counted, thinned, excess
+            )
 
-        def surplus(log: float) -> float:
-            observed, wanted = totals(log)
+        def surplus(log: float, counted: np.ndarray) -> float:
+            observed, wanted = steps(log, counted).totals()[:, 0]
             return observed + 0.5 - wanted
 
-        low, high = expected - _REACH, expected + _REACH
-        log = expected
-        if surplus(low) > 0 > surplus(high):
-            log = scipy.optimize.brentq(surplus, low, high, xtol=1e-10)
-        return totals(log)[:, None] / [[1], [np.exp(log)]]
+        def solved(counted: np.ndarray) -> tuple[float, OneStep]:
+            log, low, high = expected, expected - _REACH, expected + _REACH
+            if surplus(low, counted) > 0 > surplus(high, counted):
+                log = scipy.optimize.brentq(surplus, low, high, (counted,), xtol=1e-10)
+            return log, steps(log, counted)
+
+        log, found = solved(np.ones(arrived.shape, bool))
+        # Even winsorised, a series that has left the panel's model would move a small panel's g.
+        far = found.errors != found.arrived - found.mean
+        if self._estimates.spec.departures and 0 < far.sum() <= _MOST_REJECTED * len(far):
+            log, found = solved(~far)
+        return found.totals() / [[1], [np.exp(log)]]
 
     def read(self, stand_ins: Float[np.ndarray, " series"] | None = None) -> None:
         """The next period. A count that has a stand-in is not learnt from."""

@@ -21,9 +21,6 @@ Cells = Float[np.ndarray, "n time"]
 Each = Float[np.ndarray, " n"]
 
 TINY_MEAN = 1e-9  # keeps logarithms and ratios finite
-# A huge dispersion makes zeros probable at any mean, and so hides a mean that is far too high. It
-# counts for no more than so many times both the panel's and what the series' own errors show.
-_UNWARRANTED = 3
 
 
 def learnt_sample(estimates: Estimates, model: Model, rows: Rows) -> Sample:
@@ -58,7 +55,9 @@ class Innovations(NamedTuple):
         if logs is not None:
             one_more = (0, 0), (0, 1)
             counts = np.pad(sample.values, one_more, constant_values=np.nan)
-            relative = np.exp(model.shift(params, counts, np.pad(logs, one_more))[0])
+            shift = model.shift(params, counts, np.pad(logs, one_more))[0]
+            assert shift is not None
+            relative = np.exp(shift)
             known = np.isfinite(relative)  # as the last always is
             typical = relative.mean(1, where=known)
             relative /= typical[:, None]
@@ -87,6 +86,7 @@ class TrackRecord(NamedTuple):
         mean, variance: Of those.
         swell: The common factor's effect on the excess dispersion.
         level: The mean that the model now expects, per unit of the factors.
+        past_level: The mean of all the counts, likewise.
         excess: The innovations' variance over their mean, less 1.
         usual_excess: The panel's, where that is lower.
         gap: The periods after the last count.
@@ -99,6 +99,7 @@ class TrackRecord(NamedTuple):
     variance: Cells
     swell: Cells
     level: Each
+    past_level: Each
     excess: Each
     usual_excess: Each
     gap: Int[np.ndarray, " n"]
@@ -121,10 +122,7 @@ class TrackRecord(NamedTuple):
             scored &= seen.cumsum(1) > STARTING_COUNTS
         excess = usual = arrivals.excess
         if estimates.spec.departures:
-            panels = _panels_dispersion(estimates, model, params)
-            shown = np.sum((sample.values - mean) ** 2, 1, where=scored) / mean.sum(1, where=scored)
-            excess = np.minimum(excess, _UNWARRANTED * np.fmax(shown, panels) - 1)
-            usual = np.minimum(excess, panels - 1)
+            usual = np.minimum(excess, _panels_dispersion(estimates, model, params) - 1)
         variance = arrivals.mean * (1 + excess[:, None] * swell) + thinned
         cells = [
             np.where(seen, sample.values, 0.0).astype(float),
@@ -141,12 +139,18 @@ class TrackRecord(NamedTuple):
         for each in cells:
             each[moved] = np.take_along_axis(each[moved], source, 1)
         level = arrivals.level / (1 - model.alphas(params).sum(0))
+        past_level = cells[0].sum(1) / cells[1].sum(1)
         lengths = estimates.panel.lengths[rows]
         gap = empty - (lengths.max() - lengths)
-        return cls(*cells, level, excess, usual, gap)  # type: ignore[call-arg]
+        return cls(*cells, level, past_level, excess, usual, gap)  # type: ignore[call-arg]
 
     def take(self, rows: Rows) -> TrackRecord:
         return TrackRecord(*(each[rows] for each in self))
 
-    def last(self, periods: int) -> TrackRecord:
-        return TrackRecord(*(each[:, -periods:] if each.ndim == 2 else each for each in self))
+    def last(self, periods: int, but: int = 0) -> TrackRecord:
+        """The last so many periods, `but` for the very last ones."""
+        kept = np.s_[:, -periods : -but or None]
+        return TrackRecord(*(each[kept] if each.ndim == 2 else each for each in self))
+
+    def variance_with(self, excess: Each) -> Cells:
+        return self.variance + self.mean * self.swell * (excess - self.excess)[:, None]

@@ -86,6 +86,24 @@ def test_large_orders_allow_a_maximum_with_a_few_survivors():
     assert fit.params[0] == pytest.approx(0.00274, abs=1e-5)
 
 
+@pytest.mark.parametrize(("times", "llf"), [(5, -254.6368), (20, -1019.0329)])
+def test_so_do_they_in_a_long_series(times, llf):
+    fit = ij.fit(([0, 500, 3, 0, 500, 20, 0, 500] + [0] * 22) * times, "gp")
+    assert fit.llf == pytest.approx(llf, abs=1e-4)
+    assert fit.params[0] == pytest.approx(0.002752, abs=5e-6)
+
+
+@pytest.mark.parametrize("family", ["gp", "nb", "zip", "zinb"])
+def test_no_small_alpha_is_better_on_long_lumpy_series(family):
+    rng, shape = np.random.default_rng(0), (60, 400)
+    large = rng.random(shape) < 0.3
+    x = np.where(large, rng.integers(100, 1000, shape), rng.geometric(0.2, shape))
+    x *= rng.random(shape) < 0.1
+    x[:30, 1:] += rng.binomial(x[:30, :-1], 0.01 * (rng.random((30, 399)) < 0.5))
+    held = [ij.fit(x, family, fixed={"alpha": each}).llf for each in (0, 5e-4, 15e-4, 4e-3)]
+    assert (ij.fit(x, family).llf > np.max(held, 0) - 1e-4).all()
+
+
 @pytest.mark.parametrize("options", [{}, {"trend": True}, {"lags": 2}, {"method": "ml"}], ids=str)
 @pytest.mark.parametrize(("inflated", "plain"), [("zip", "poisson"), ("zinb", "nb")])
 def test_no_zero_inflation_is_the_plain_family_however_large_the_counts(inflated, plain, options):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from inarjax.joint.starts import inside
 from inarjax.likelihood.sample import Sample
@@ -30,6 +30,7 @@ Steps = Float[np.ndarray, "n steps"]
 # This much of the own models' weight is taken off, and the rest stretched to 1. So a series that
 # agrees with its panel keeps its forecast exactly, and there is no jump where it starts to leave.
 _DISREGARDED = 0.2
+_NOTABLE_SPREAD = 2.0  # times the standard deviation: a 90% interval would then cover under 60%
 _LEAST_CONSTANT = 1e-6  # a share of it stays, as it is kept in logs
 
 
@@ -79,7 +80,8 @@ class Average(NamedTuple):
             if model.level is not None:
                 level = model.level[at, None]
                 own_mean[some] += share
-                discount[some] += share * model.discount
+            if model.discount is not None:
+                discount[some] += share * model.discount[at]
             if model.season is not None:
                 ahead = record.gap[rows[some], None] + np.arange(1, steps + 1)
                 level = level * model.season.ahead(at, ahead)
@@ -91,6 +93,14 @@ class Average(NamedTuple):
         excess = (variance + np.maximum(squares - mean**2, 0)) / mean - 1
         discount /= np.maximum(own_mean, TINY_MEAN)
         return cls(rows, weight, own_mean, levels, excess, discount, shares.argmax(0), factor)
+
+    @property
+    def probable(self) -> Bool[np.ndarray, " n"]:
+        return self.weight > 0.5
+
+    def changes_spread(self, record: TrackRecord) -> Bool[np.ndarray, " n"]:
+        ratio = (1 + self.excess) / (1 + record.excess[self.rows])
+        return abs(np.log(ratio)) / 2 > np.log(_NOTABLE_SPREAD)
 
 
 def has_a_free_dispersion(model: Model, given: Collection[str]) -> bool:

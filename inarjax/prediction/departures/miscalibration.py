@@ -16,14 +16,16 @@ from inarjax.prediction.track_record import TrackRecord
 
 # These change a result.
 PERIODS = 192  # that are looked at: the longest window, and twice as many before it
-_WINDOWS = 8, 16, 32, 64
+_WINDOWS = 8, 12, 16, 24, 32, 48, 64
 _LEAST_EARLIER = 12  # errors, to show their usual spread
 _LEAST_SPREAD = 0.7  # a change inflates the fitted variance, so earlier errors can be below 1
 _FAR = 3.0  # standard deviations. By Chebyshev at most a ninth of any errors are so far out.
-_BIAS = 6.0  # standard errors of their mean: chance is ruled out even in a very large panel
+_BIAS = 5.0  # standard errors of their mean: chance is ruled out even in a very large panel
 _LEAST_BIAS = 1.0  # standard deviations. A 90% interval then misses a quarter of the counts.
 _FAR_SHARE = 0.25
 _LEAST_FAR = 6  # so many are no burst
+_JUMP = 2  # counts are enough, if each is far out, and so many times any earlier error
+_BEYOND = 2.0
 
 
 def _remedy(spec: Specification) -> str:
@@ -50,5 +52,11 @@ def findings(record: TrackRecord, spec: Specification) -> Iterator[tuple[int, st
             what = f"{side} their one-step forecasts" if biased[at] else "far from their forecasts"
             how = "steadily" if biased[at] else "often"
             found[at] = f"its last {count[at]} counts lay {how} {what}"
+    # Too few counts to tell a burst from a change, which the user may know.
+    earlier, known = errors[:, :-_JUMP], record.scored[:, :-_JUMP].sum(1)
+    limit = np.maximum(_BEYOND * abs(earlier).max(1, initial=0), _FAR)[:, None]
+    jumped = (errors[:, -_JUMP:] > limit).all(1) | (errors[:, -_JUMP:] < -limit).all(1)
+    for at in np.flatnonzero(jumped & (known >= _LEAST_EARLIER)).tolist():
+        found.setdefault(at, f"its last {_JUMP} counts lay far from their one-step forecasts")
     for at, text in found.items():
         yield at, f"{text}, and the model cannot follow: {_remedy(spec)}"

@@ -25,10 +25,16 @@ import scipy
 from jaxtyping import Float, Int
 
 from inarjax.numerics.filters import discounted
-from inarjax.prediction.departures.own_season import OwnSeason, may_repeat, own_season, reaches
+from inarjax.prediction.departures.own_season import (
+    OwnSeason,
+    kernel_reaches,
+    may_repeat,
+    own_season,
+)
 from inarjax.prediction.track_record import TINY_MEAN, Cells, Each, TrackRecord
 from inarjax.runtime.schedule import Rows
 
+Lengths = Int[np.ndarray, " lengths"]  # of windows
 Memory = Sequence[tuple[float, float]]  # of a level: weights that add up to 1, with their discounts
 
 # These change a result. The priors were set on the panels of docs/validation.md, as the highest
@@ -43,11 +49,17 @@ _SEASON_FADES = 0.01  # the same for such a season. Over years a slight gain is 
 _OUTLYING = 3.0
 _HEAVY_TAIL = 1e-3, 0.05
 _PRIOR_COUNTS = 4  # the weight of the earlier dispersion, against the positive counts since
+_UNWARRANTED = 3  # times a dispersion: more than the error of its estimate
+_ESTABLISHED = 12  # counts before a window, beyond its own length, that show a dispersion
 _LONGEST = 128  # periods since a change. So many also show the level after an older one.
 _CYCLES = 2  # that a new pattern needs, as each is forecast from the others
 _LEAST_CYCLES = 1.5  # of a whole history. Half of the phases have then come round.
 _WINDOWS_IN_AN_OCTAVE = 2  # so the longest that lies after a change has over 70% of its counts
 _SLOW = 0.95  # the discount of an own level that drifts slowly
+_FAST = 0.3  # and of one that keeps rising or falling, which is tried over these windows
+_RUNS = 3, 4, 6, 8, 16
+_RUN = 3e-5  # the chance that such a run begins in a period
+_LEAST_RATE = 0.5  # of forgetting, over those periods, so that a new level can still move
 _LEAST_EXCESS = 1e-4  # below, the log-gammas of the negative binomial lose their digits
 
 
@@ -58,7 +70,7 @@ class OwnModel(NamedTuple):
         periods: k.
         excess: The variance of the next count over its mean, less 1.
         level: N / D after the last period; None if the mean is the panel's.
-        discount: One that gives a level about as long a memory.
+        discount: One that makes a level over the whole history as uncertain as this one.
     """
 
     rows: Rows
@@ -67,7 +79,7 @@ class OwnModel(NamedTuple):
     excess: Each
     level: Each | None = None
     season: OwnSeason | None = None
-    discount: float = 1.0
+    discount: Each | None = None
 
 
 def _log_heavy_tail(counts: Cells, mean: Cells) -> Cells:
@@ -100,104 +112,134 @@ def _level(
     return level, per_total
 
 
-class _Contest(NamedTuple):
-    """The counts since a change, and what an own model has to beat there.
+def _discount_for(periods: int, fall: Each) -> Each:
+    """The d at which a discounted sum of all the counts is about the plain sum of the last k.
 
-    Attributes:
-        heavy, panels: Their log-probabilities under the heavy tail, and under the panel's model.
-        before: The excess dispersion before the change.
+    If the mean was `fall` times higher before, d = exp(-c / k) where c = 1 + (fall - 1) exp(-c).
     """
+    rate = 1 + scipy.special.lambertw((fall - 1) / np.e).real
+    return np.exp(-np.fmax(rate, _LEAST_RATE) / periods)
 
-    rows: Rows
+
+class _Panels(NamedTuple):
+    """Some periods, and their log-probabilities under the heavy tail and the panel's model."""
+
     record: TrackRecord
     heavy_share: Float[np.ndarray, "n 1"]
     log_factorials: Cells
     heavy: Cells
-    panels: Cells
-    before: Each
+    logs: Cells
 
     @classmethod
-    def of(cls, rows: Rows, record: TrackRecord, periods: int) -> _Contest:
-        """Over the last so many `periods`."""
+    def of(cls, record: TrackRecord, periods: int) -> _Panels:
+        """For the last so many `periods`."""
         outlying = (record.counts - record.mean) ** 2 > _OUTLYING**2 * record.variance
         share = (outlying & record.scored).sum(1) / record.scored.sum(1).clip(1)
-        share = np.clip(share, *_HEAVY_TAIL)[:, None]
         record = record.last(periods)
         heavy = _log_heavy_tail(record.counts, record.mean)
         factorials = scipy.special.gammaln(record.counts + 1)
-        contest = cls(rows, record, share, factorials, heavy, heavy, np.maximum(record.excess, 0))
-        return contest._replace(panels=contest._log_chances(record.mean, record.variance))
+        found = cls(record, np.clip(share, *_HEAVY_TAIL)[:, None], factorials, heavy, 0 * heavy)
+        return found._replace(logs=found.log_chances(record.mean, record.variance))
 
-    def last(self, periods: int, before: Each) -> _Contest:
-        cells = (each[:, -periods:] for each in (self.log_factorials, self.heavy, self.panels))
-        return _Contest(self.rows, self.record.last(periods), self.heavy_share, *cells, before)  # type: ignore[call-arg]
+    def last(self, periods: int, but: int = 0) -> _Panels:
+        kept = np.s_[:, -periods : -but or None]
+        record, factorials = self.record.last(periods, but), self.log_factorials[kept]
+        return _Panels(record, self.heavy_share, factorials, self.heavy[kept], self.logs[kept])
+
+    def log_chances(self, mean: Cells, variance: Cells) -> Cells:
+        usual = _log_negative_binomial(self.record.counts, mean, variance) - self.log_factorials
+        share = self.heavy_share
+        return np.logaddexp(np.log1p(-share) + usual, np.log(share) + self.heavy)
+
+    def gains(self, log_chances: Cells) -> Cells:
+        return np.where(self.record.scored, log_chances - self.logs, 0)
+
+
+def _excess(record: TrackRecord, mean: Cells, widening: Cells | float, before: Each) -> Each:
+    """By Pearson's statistic, drawn toward the one `before` on a log scale."""
+    used = record.scored & np.isfinite(widening)
+    weights = 1 / (mean + 1 + before[:, None])  # not 1 / mean, or one rare count would decide
+    squares = np.sum(weights * ((record.counts - mean) ** 2 / widening - mean), 1, where=used)
+    found = np.fmax(squares / np.sum(weights * mean * record.swell, 1, where=used), 0)
+    telling = (used & (record.counts > 0)).sum(1)
+    share = telling / (telling + _PRIOR_COUNTS)
+    return np.expm1(share * np.log1p(found) + (1 - share) * np.log1p(before))
+
+
+class _Window(NamedTuple):
+    """The last periods, from which own models are estimated for some `rows`.
+
+    Attributes:
+        earlier: Those back to the next window, in any of which the change may lie too.
+        before: The excess dispersion before them.
+        cost: Minus the log prior, for each period that an own model lasts.
+    """
+
+    rows: Rows
+    since: _Panels
+    earlier: _Panels
+    before: Each
+    cost: float
 
     @property
     def periods(self) -> int:
-        return self.panels.shape[1]
+        return self.since.logs.shape[1]
 
-    def _log_chances(self, mean: Cells, variance: Cells) -> Cells:
-        usual = _log_negative_binomial(self.record.counts, mean, variance) - self.log_factorials
-        return np.logaddexp(
-            np.log1p(-self.heavy_share) + usual, np.log(self.heavy_share) + self.heavy
+    def _log_odds(self, prior: float, temper: float, since: Cells, earlier: Cells) -> Each:
+        """From the log-probabilities in both parts, summed over the periods of the change."""
+        gain = self.since.gains(since).sum(1) / temper - self.cost * self.periods
+        further = (self.earlier.gains(earlier) / temper - self.cost)[:, ::-1].cumsum(1)
+        return np.log(prior) + gain + np.logaddexp.reduce(further, 1, initial=0)
+
+    def own_dispersion(self, prior: float, temper: float) -> OwnModel:
+        excess = _excess(self.since.record, self.since.record.mean, 1, self.before)
+        logs = (
+            part.log_chances(part.record.mean, part.record.variance_with(excess))
+            for part in (self.since, self.earlier)
         )
-
-    def _gain(self, log_chances: Cells) -> Each:
-        return np.sum(log_chances - self.panels, axis=1, where=self.record.scored)
-
-    def _excess(self, mean: Cells, widening: Cells | float, used: np.ndarray, before: Each) -> Each:
-        """By Pearson's statistic, drawn toward the one `before` on a log scale."""
-        counts = self.record.counts
-        weights = 1 / (mean + 1 + before[:, None])  # not 1 / mean, or one rare count would decide
-        squares = np.sum(weights * ((counts - mean) ** 2 / widening - mean), 1, where=used)
-        found = np.fmax(squares / np.sum(weights * mean * self.record.swell, 1, where=used), 0)
-        telling = (used & (counts > 0)).sum(1)
-        share = telling / (telling + _PRIOR_COUNTS)
-        return np.expm1(share * np.log1p(found) + (1 - share) * np.log1p(before))
-
-    def own_dispersion(self, log_prior: float, temper: float) -> OwnModel:
-        record = self.record
-        excess = self._excess(record.mean, 1, record.scored, self.before)
-        variance = record.variance + record.mean * record.swell * (excess - record.excess)[:, None]
-        gain = self._gain(self._log_chances(record.mean, variance))
-        return OwnModel(self.rows, log_prior + gain / temper, self.periods, excess)
+        return OwnModel(self.rows, self._log_odds(prior, temper, *logs), self.periods, excess)
 
     def own_mean(
-        self, log_prior: float, temper: float, memory: Memory, season: OwnSeason | None = None
+        self, prior: float, temper: float, memory: Memory, season: OwnSeason | None = None
     ) -> OwnModel:
-        record, factors, before = self.record, self.record.factors, self.before
+        record, earlier, before = self.since.record, self.earlier.record, self.before
+        factors, earlier_factors = record.factors, earlier.factors
         if season is not None:
-            factors = factors * season.past
-            before = np.minimum(before, season.excess)
+            steps = np.arange(-earlier.counts.shape[1], 0)[None] + 1 - self.periods
+            earlier_factors = earlier_factors * season.ahead(np.arange(len(before)), steps)
+            factors, before = factors * season.past, np.minimum(before, season.excess)
         # Half of a usual order is Jeffreys' estimate for a run of zeros.
         level, per_total = _level(record.counts, factors, memory, (1 + before) / 2)
-        started = record.scored & np.isfinite(per_total)
         mean = np.maximum(level[:, :-1] * factors, TINY_MEAN)
-        widening = 1 + factors * per_total  # by the level's own error
-        excess = self._excess(mean, widening, started, before)
+        widening = 1 + factors * per_total  # by the level's own error. The first count has none.
+        excess = _excess(record, mean, widening, before)
         variance = mean * (1 + excess[:, None] * record.swell) * widening
-        gain = self._gain(np.where(started, self._log_chances(mean, variance), self.heavy))
+        logs = np.where(widening < np.inf, self.since.log_chances(mean, variance), self.since.heavy)
+
+        # The counts before the window took no part in that level, so it forecasts them too.
+        fading = sum(weight * discount for weight, discount in memory)
+        excess = (1 + excess) * (1 + max(1 / self.periods, (1 - fading) / 2)) - 1
+        mean = np.maximum(level[:, -1:] * earlier_factors, TINY_MEAN)
+        earlier_logs = self.earlier.log_chances(mean, mean * (1 + excess[:, None] * earlier.swell))
+        log_odds = self._log_odds(prior, temper, logs, earlier_logs)
 
         if season is not None:  # one dispersion has to serve the peaks too, which that one weighs
             excess = np.maximum(excess, np.sqrt((1 + excess) * (1 + season.excess)) - 1)
-        # The mean of k counts is about as uncertain as a level with the discount k / (k + 2).
-        discount = min(sum(w * d for w, d in memory), self.periods / (self.periods + 2))
-        excess = (1 + excess) * (1 + (1 - discount) / 2) - 1
-        log_odds = log_prior + gain / temper
+        discount = np.minimum(fading, _discount_for(self.periods, record.past_level / level[:, -1]))
         return OwnModel(self.rows, log_odds, self.periods, excess, level[:, -1], season, discount)
 
 
-def _windows(longest: int) -> Int[np.ndarray, " windows"]:
+def _lengths(longest: int) -> Lengths:
     octaves = np.arange(0, np.log2(longest), 1 / _WINDOWS_IN_AN_OCTAVE)
     return np.unique(np.r_[np.round(2**octaves), longest].astype(int))
 
 
-def _excess_before(record: TrackRecord, windows: Int[np.ndarray, " windows"]) -> Cells:
-    """The fitted one includes any change. So this is what the earlier errors show."""
+def _excess_before(record: TrackRecord, lengths: Lengths) -> Float[np.ndarray, "n lengths"]:
+    """What the errors show before the last so many periods, drawn toward what is usual."""
 
     def earlier(cells: Cells) -> Cells:
         cells = np.where(record.scored, cells, 0)
-        since = cells[:, : -windows[-1] - 1 : -1].cumsum(1)[:, windows - 1]
+        since = cells[:, : -lengths[-1] - 1 : -1].cumsum(1)[:, lengths - 1]
         return cells.sum(1, keepdims=True) - since
 
     surplus = earlier((record.counts - record.mean) ** 2 - record.variance)
@@ -208,25 +250,47 @@ def _excess_before(record: TrackRecord, windows: Int[np.ndarray, " windows"]) ->
     return np.fmax(np.where(known > 0, usual + share * (shown - usual), usual), 0)
 
 
+def _to_beat(record: TrackRecord, lengths: Lengths, before: Cells) -> _Panels:
+    """The panel's model, with no more dispersion than a few times what the errors warrant.
+
+    A huge one makes zeros probable at any mean. And one that has grown to cover a change makes that
+    no surprise, so the one from before the change is taken if it does better.
+    """
+
+    def held_to(shown: Each) -> _Panels:
+        most = _UNWARRANTED * (1 + np.maximum(shown, record.usual_excess)) - 1
+        excess = np.minimum(record.excess, most)
+        held = record._replace(variance=record.variance_with(excess), excess=excess)
+        return _Panels.of(held, lengths[-1])
+
+    established = record.scored.sum(1, keepdims=True) >= 2 * lengths + _ESTABLISHED
+    whole = held_to(before[:, 0])
+    calm = held_to(np.minimum(before[:, 0], np.min(before, 1, where=established, initial=np.inf)))
+    better = whole.gains(calm.logs).sum(1, keepdims=True) > 0
+    return whole._replace(logs=np.where(better, calm.logs, whole.logs))
+
+
 def _since_a_change(
     record: TrackRecord, cycles: Sequence[float], memory: Memory
 ) -> Iterator[OwnModel]:
-    windows = _windows(min(record.counts.shape[1], _LONGEST))
-    recent = _Contest.of(np.arange(len(record.counts)), record, windows[-1])
+    lengths = _lengths(min(record.counts.shape[1], _LONGEST))
+    reaches = np.r_[lengths[1:] - 1, lengths[-1]]
+    excesses = _excess_before(record, reaches)
+    recent, rows = _to_beat(record, lengths, excesses), np.arange(len(record.counts))
     # Where the panel's levels move, they follow a change by themselves, and what they miss in one
     # step is often a burst that passes. So the evidence counts for less, down to half.
     temper = 1 + sum(weight * (1 - discount ** (1 / _RETURN)) for weight, discount in memory)
-    each = windows.tolist(), np.diff(windows, prepend=0), _excess_before(record, windows).T
-    for periods, starts, before in zip(*each, strict=True):
-        contest = recent.last(periods, before)
-        lasted = np.log(starts) - _RETURN * periods
-        change = lasted + np.log(_CHANGE)
-        yield contest.own_dispersion(change, temper)
-        yield contest.own_mean(change, temper, [(1, 1)])
+    for periods, reach, before in zip(lengths.tolist(), reaches, excesses.T, strict=True):
+        window = _Window(rows, recent.last(periods), recent.last(reach, periods), before, _RETURN)
+        yield window.own_dispersion(_CHANGE, temper)
+        yield window.own_mean(_CHANGE, temper, [(1, 1)])
+        if periods in _RUNS:
+            yield window.own_mean(_RUN, temper, [(1, _FAST)])
+        counts, factors = window.since.record.counts, window.since.record.factors
         for cycle in cycles:
             if periods >= _CYCLES * cycle:
-                season = own_season(contest.record.counts, contest.record.factors, cycle, 0)
-                yield contest.own_mean(lasted + np.log(_NEW_SEASON), 1, [(1, 1)], season)
+                season = own_season(counts, factors, cycle, 0)
+                yield window.own_mean(_NEW_SEASON, 1, [(1, 1)], season)
 
 
 def _always_seasonal(record: TrackRecord, cycle: float, memory: Memory) -> Iterator[OwnModel]:
@@ -235,12 +299,13 @@ def _always_seasonal(record: TrackRecord, cycle: float, memory: Memory) -> Itera
         return
     if not len(rows := np.flatnonzero(may_repeat(record.counts, record.factors, cycle))):
         return
-    contest = _Contest.of(rows, record.take(rows), length)
-    log_prior = np.log(_OWN_SEASON) - _SEASON_FADES * length
+    record = record.take(rows)
+    whole, fitted = _Panels.of(record, length), np.maximum(record.excess, 0)
+    window = _Window(rows, whole, whole.last(length, length), fitted, _SEASON_FADES)
     memories: list[Memory] = [[(1, 1)], [(1, _SLOW)], *[memory] * (len(memory) > 1)]
-    for reach in reaches(cycle):
-        season = own_season(contest.record.counts, contest.record.factors, cycle, reach)
-        yield from (contest.own_mean(log_prior, 1, each, season) for each in memories)
+    for reach in kernel_reaches(cycle):
+        season = own_season(record.counts, record.factors, cycle, reach)
+        yield from (window.own_mean(_OWN_SEASON, 1, each, season) for each in memories)
 
 
 def own_models(record: TrackRecord, cycles: Sequence[float], memory: Memory) -> Iterator[OwnModel]:

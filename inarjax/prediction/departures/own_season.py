@@ -85,7 +85,7 @@ def _indices(observed: np.ndarray, expected: np.ndarray, dispersion: np.ndarray)
     return 1 + (ratio - 1) * scipy.special.expit(evidence - _PRICE)
 
 
-def reaches(cycle: float) -> list[int]:
+def kernel_reaches(cycle: float) -> list[int]:
     """The kernels' half-widths, in periods."""
     return sorted({int(cycle * width) for width in _WIDTHS})
 
