@@ -50,8 +50,12 @@ def pinball(actual, quantiles, levels):
 
 
 def flusight():
-    if not (folder := DATA / "flusight").exists():
-        return
+    for folder in (DATA / "flusight", DATA / "flusight_2025"):
+        if folder.exists():
+            yield from flusight_seasons(folder)
+
+
+def flusight_seasons(folder):
     known, cells = (
         pd.read_csv(folder / f"{name}.csv.gz", dtype={"location": str}, parse_dates=dates)
         for name, dates in (("admissions", ["date", "as_of"]), ("scores", ["reference_date"]))

@@ -188,13 +188,13 @@ def test_the_presets_are_those_of_one_process(local_threads, shop):
     past, newer = (each[["unique_id", "ds", "y"]] for each in shop)
     past = past.assign(y=past.y * (1 + past.ds.dt.day % 9 // 3))
     past.loc[30, "y"] = 50_000
-    past.loc[(past.unique_id == 3) & (past.ds < "2023-12-12"), "y"] += 200
+    past.loc[(past.unique_id == 3) & (past.ds > "2023-12-15"), "y"] += 300
     tables = dd.from_pandas(past, npartitions=3), dd.from_pandas(newer, npartitions=2)
     with warnings.catch_warnings(action="ignore", category=ij.FitWarning):
         wanted = ij.fit(past, preset="forecast").forecast(3).to_frame()
     assert wanted.message.str.contains("common factor").all()
     assert "leaves out the count 50,000" in wanted.message[0]
-    assert wanted["mean"][9] < 10
+    assert "its own level" in wanted.message[9]
     assert_same_rows(ij.forecast_dask(tables[0], h=3, preset="forecast").compute(), wanted)
     wanted = ij.fit(past, preset="monitor").monitor(newer[newer.unique_id < 5]).to_frame()
     found = ij.monitor_dask(tables[0], tables[1][tables[1].unique_id < 5], preset="monitor")

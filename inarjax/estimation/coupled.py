@@ -75,10 +75,8 @@ def screened(spec: Specification, panel: Panel, rows: Rows) -> Part:
     block.status[:], block.message[:], block.nobs[:] = status, screening.message, screening.nobs
     good = np.flatnonzero(able & (status != Status.INVALID))
     empty = np.flatnonzero((screening.nobs == 0) & (status != Status.INVALID) & spec.pool)
-    sample, suspects = sample.take(good), None
-    if spec.drops_wild_counts:
-        with np.errstate(all="ignore"):
-            suspects = Suspects.of(sample, len(spec.regressors.given), panel.shape[1])
+    sample = sample.take(good)
+    suspects = spec.suspects(sample, panel) if spec.drops_wild_counts else None
     return Part(sample, Screened(block, good, empty, suspects))
 
 

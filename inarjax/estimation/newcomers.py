@@ -92,6 +92,9 @@ def admit(estimates: Estimates, rows: Rows, panel: Panel, pooled: Estimates) -> 
 
     with own_settings():
         sample = prepare(panel, rows, model)[0]
+        if pooled.spec.drops_wild_counts:
+            suspects = pooled.spec.suspects(sample, panel)
+            sample = sample.without(suspects.stand_ins(suspects.jumps, sample.values.shape))
         known = count_sums(model, sample, centre)[0] > 0
         if len(some := np.flatnonzero(known)):
             give(estimates, rows[some], model, _at_own_mean(model, centre, sample.take(some)), NEW)

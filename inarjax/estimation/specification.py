@@ -10,8 +10,12 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Int
 
+from inarjax.estimation.presets import own_cycles
 from inarjax.inputs.regressors import Regressors
+from inarjax.joint.wild_counts import Suspects
+from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
+from inarjax.panels.panel import Panel
 from inarjax.runtime.progress import Progress
 from inarjax.runtime.schedule import Devices
 from inarjax.theory.information import has_exact_information
@@ -68,6 +72,12 @@ class Specification:
     @property
     def drops_wild_counts(self) -> bool:
         return self.preset == "forecast" and self.departures
+
+    def suspects(self, sample: Sample, panel: Panel) -> Suspects:
+        """The counts of some of the panel's series that may be wild."""
+        cycles = own_cycles(self.preset, self.regressors, panel.time)
+        with np.errstate(all="ignore"):
+            return Suspects.of(sample, len(self.regressors.given), panel.shape[1], cycles)
 
     @property
     def by_moments(self) -> bool:

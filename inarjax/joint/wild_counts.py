@@ -16,6 +16,7 @@ that is far too low is found by the mirror image of this.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,13 +38,17 @@ _TAIL = 20  # k, where a series has so many: the scale of the tail is then known
 _BEYOND_ANY = np.log(2)  # a count is supported by any other whose ratio is half as large
 _LEAST = np.log(4)  # a smaller excess does little harm, and is often real
 _LEAST_LAST = np.log(8)  # nothing follows the last count, and a smaller jump may start a real rise
+_LEAST_PAIR = np.log(16)  # of two like counts, which are less often errors
+_NEAR = 3  # periods, within which two counts are one burst
+_FEW_CYCLES = 4  # in a longer history, a seasonal peak would have come more than twice
+_PHASE = 0.05  # of a cycle, by which such a peak may move
 _LEAST_DEVIANCE = 100.0  # ten of Poisson's standard deviations. Less does little harm.
 _DISCOUNT = 0.9  # a memory so long that the counts of a short peak do not hide each other
 _LUMPY_SCALE = 2.0  # added to the tail's, times the share of zeros cubed: about 1 at 80% zeros
 _UNUSUAL = 2.0  # standard deviations of a covariate, from which it may be the cause of a count
 _JUMP = np.log(2)
 _TOGETHER = 0.25  # the share of the other series whose jumps show an event, such as a holiday
-_MOST_ROUNDS = 3  # a wild count hides a smaller one, so its series is looked at again
+_MOST_ROUNDS = 4  # a wild count hides a smaller one, so its series is looked at again
 
 
 def _discounted_means(counts: Cells, factors: Cells) -> Means:
@@ -72,18 +77,32 @@ def _excess(counts: Cells, factors: Cells, means: Means, sign: int) -> Cells:
 
 
 def _is_wild(
-    counts: Cells, factors: Cells, means: Means, excess: Cells, sign: int
+    counts: Cells, factors: Cells, means: Means, excess: Cells, sign: int, cycles: Sequence[float]
 ) -> Bool[np.ndarray, " n"]:
     """Whether each series' count with the largest excess is."""
     wild = np.zeros(len(counts), bool)
     rows = np.flatnonzero(excess.max(1) > _LEAST)
     periods = excess[rows].argmax(1)
     count, factor = counts[rows, periods], factors[rows, periods]
-    without = counts[rows]
-    without[np.arange(len(rows)), periods] = np.nan  # it would raise the means of all the others
-    others = _excess(without, factors[rows], _discounted_means(without, factors[rows]), sign)
+    own, without = excess[rows, periods], counts[rows]
+
+    def besides(some: np.ndarray, places: Int[np.ndarray, " some"]) -> Cells:
+        """The excesses without these counts, which would raise the means of all the others."""
+        without[some, places] = np.nan
+        kept = without[some], factors[rows[some]]
+        return _excess(*kept, _discounted_means(*kept), sign)
+
+    # One like count is no support, as an error may be repeated, unless it is whole cycles away.
+    others = besides(np.arange(len(rows)), periods)
+    apart = abs(others.argmax(1) - periods)
+    paired = (others.max(1, initial=0) > np.maximum(own - _BEYOND_ANY, _LEAST_PAIR)) & (
+        apart > _NEAR
+    )
+    for cycle in (each for each in cycles if counts.shape[1] < _FEW_CYCLES * each):
+        paired &= abs(apart - cycle * np.round(apart / cycle)) > 1 + cycle * _PHASE
+    others[paired] = besides(np.flatnonzero(paired), others[paired].argmax(1))
     largest = -np.sort(-np.pad(others, ((0, 0), (0, _TAIL + 1))), 1)[:, : _TAIL + 1]
-    own, runner_up, threshold = excess[rows, periods], largest[:, 0], largest[:, -1]
+    runner_up, threshold = largest[:, 0], largest[:, -1]
 
     # The counts on either side support it too. A last one has only the rise that may have begun.
     sides = _neighbours(~np.isnan(counts[rows]), periods)
@@ -142,7 +161,7 @@ class Suspects(NamedTuple):
     jumps: Jumps
 
     @classmethod
-    def of(cls, sample: Sample, given: int, length: int) -> Suspects:
+    def of(cls, sample: Sample, given: int, length: int, cycles: Sequence[float]) -> Suspects:
         """In a panel of this `length`. The first `given` covariates are the user's."""
         factors = np.ones(sample.values.shape) if sample.offset is None else np.exp(sample.offset)
         counts = np.where(factors > 0, sample.values, np.nan)
@@ -155,8 +174,8 @@ class Suspects(NamedTuple):
             if not done:
                 kinds = above > _JUMP, below > _JUMP, counts >= 0
                 jumps[:, : counts.shape[1]] = [each.sum(0) for each in kinds]
-            too_high = _is_wild(*own, means, above, 1)
-            some = np.flatnonzero(too_high | _is_wild(*own, means, below, -1))
+            too_high = _is_wild(*own, means, above, 1, cycles)
+            some = np.flatnonzero(too_high | _is_wild(*own, means, below, -1, cycles))
             periods = np.where(too_high, above.argmax(1), below.argmax(1))[some]
             rows = rows[some]
             before, after = means[:, some, periods]
@@ -186,6 +205,6 @@ def described(panel: Panel, row: int, stand_ins: Float[np.ndarray, " time"]) -> 
     ]
     what, it = ("count", "it") if len(named) == 1 else ("counts", "them")
     return (
-        f"the model leaves out the {what} {' and '.join(named)}, as no other count supports {it}: "
+        f"the model leaves out the {what} {' and '.join(named)}, as little else supports {it}: "
         f"correct {it}, or give the cause as a covariate"
     )

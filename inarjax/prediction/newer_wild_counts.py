@@ -23,9 +23,7 @@ def with_wild_counts_marked(estimates: Estimates, fitted: Estimates) -> Estimate
     unexposed = replace(panel, covariates=covariates)
 
     def suspects(rows: Rows) -> Suspects:
-        with np.errstate(all="ignore"):
-            sample = prepare(unexposed, rows, spec.models[0])[0]
-            return Suspects.of(sample, len(spec.regressors.given), panel.shape[1])
+        return spec.suspects(prepare(unexposed, rows, spec.models[0])[0], panel)
 
     blocks = list(map_blocks(suspects, panel.lengths, estimates.device))
     jumps = np.sum([found.jumps for _, found in blocks], 0)

@@ -110,20 +110,23 @@ class TrackRecord(NamedTuple):
     ) -> TrackRecord:
         length = sample.values.shape[1]
         arrivals = Innovations.of(model, sample, params)
-        kept, thinned = survivors(model, sample, params)
         swell = np.ones(length)
         if estimates.factor is not None:
             swell = estimates.factor.dispersion(estimates.factor.logs[:length])
-        mean = arrivals.mean + kept
+        # A count whose lags are missing is held against the long-run mean.
+        lagged = sample.usable & (np.arange(length) >= max(model.lags))
+        arriving = 1 - model.alphas(params).sum(0)
+        arrived = np.where(lagged, arrivals.mean, arrivals.mean / arriving[:, None])
+        kept, thinned = np.where(lagged, survivors(model, sample, params), 0)
+        mean = arrived + kept
         seen = (sample.values >= 0) & (arrivals.factors > 0)
-        scored = sample.usable & seen & np.isfinite(mean)
-        scored[:, : max(model.lags)] = False
+        scored = seen & np.isfinite(mean)
         if model.predictor.levels:
             scored &= seen.cumsum(1) > STARTING_COUNTS
         excess = usual = arrivals.excess
         if estimates.spec.departures:
             usual = np.minimum(excess, _panels_dispersion(estimates, model, params) - 1)
-        variance = arrivals.mean * (1 + excess[:, None] * swell) + thinned
+        variance = arrived * (1 + excess[:, None] * swell) + thinned
         cells = [
             np.where(seen, sample.values, 0.0).astype(float),
             np.where(seen, arrivals.factors, 0),
@@ -138,7 +141,7 @@ class TrackRecord(NamedTuple):
         source = (np.arange(length) - empty[moved, None]) % length
         for each in cells:
             each[moved] = np.take_along_axis(each[moved], source, 1)
-        level = arrivals.level / (1 - model.alphas(params).sum(0))
+        level = arrivals.level / arriving
         past_level = cells[0].sum(1) / cells[1].sum(1)
         lengths = estimates.panel.lengths[rows]
         gap = empty - (lengths.max() - lengths)

@@ -56,8 +56,26 @@ def test_two_of_different_sizes():
     assert forecast.ppf(0.95)[0] <= 30
 
 
+@pytest.mark.parametrize("places", [(10, 103), (40, 70), (5, 98)], ids=str)
+def test_an_error_that_was_repeated(places):
+    table = steady()
+    table.iloc[list(places), 0] = 9999
+    forecast = ij.fit(table, **PRESET).forecast(1)
+    assert forecast.message[0].count("9,999") == 2
+    assert forecast.ppf(0.95)[0] <= 30
+
+
+def test_a_new_items_mean_is_without_its_wild_count():
+    table = steady()
+    newer = table[-14:].assign(new=[*table[0][:13], 2000])
+    forecast = ij.fit(table[:-14], **PRESET).forecast(1, data=newer)
+    assert_allclose(forecast.mean()[-1], table[0][:13].mean(), rtol=0.1)
+    assert left_out(forecast.message) == [10]
+    assert "own level" not in forecast.message[-1]
+
+
 @pytest.mark.parametrize(
-    "last", [(40, 80, 160, 320), (100, 500), (200, 2000), (400, 380), (70,)], ids=str
+    "last", [(40, 200), (40, 80, 160, 320), (100, 500), (200, 2000), (400, 380), (70,)], ids=str
 )
 def test_the_start_of_a_rise_is_kept(last):
     table = steady()

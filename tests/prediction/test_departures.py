@@ -126,6 +126,30 @@ def test_gaps_and_ragged_ends_do_not_hide_a_step():
         assert_allclose(forecast.mean()[0], 60, rtol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore::inarjax.InputWarning")
+def test_counts_after_gaps_are_evidence_too():
+    table = stepped(20, 60, 40).astype(float)
+    table.iloc[-40::2, 0] = np.nan
+    assert_allclose(ij.fit(table, **PRESET).forecast(3).mean()[0], 60, rtol=0.1)
+    assert "cannot follow" in ij.fit(table, "nb").forecast(3).message[0]
+
+
+@pytest.mark.parametrize(("during", "periods", "since"), [(0, 7, 4), (0, 20, 2), (100, 10, 2)])
+def test_a_change_that_has_ended_is_not_followed(during, periods, since):
+    table = stepped(20, 20, 1, series=30, length=140)
+    table.iloc[-periods - since : -since, 0] = np.random.default_rng(1).poisson(during, periods)
+    fit = ij.fit(table[: -periods - since], **PRESET)
+    assert_allclose(fit.forecast(4, data=table).mean()[0], 20, rtol=0.2)
+
+
+def test_a_lumpy_series_in_a_steady_panel_is_not_told_that_it_changed():
+    table = stepped(20, 20, 1, series=30, length=140)
+    table["s0"] = 100 * np.isin(np.arange(140), [30, 70, 110])
+    forecast = ij.fit(table, **PRESET).forecast(4)
+    assert (forecast.mean()[0] < 6).all()
+    assert "left the panel's model" not in forecast.message[0]
+
+
 @pytest.mark.parametrize("variance", [300, 20])
 def test_a_change_of_dispersion_is_followed(variance):
     """From a variance of 20 to one of 300, and the reverse."""

@@ -1,7 +1,7 @@
 """Bayesian averaging of the panel's model and a series' own, collapsed to one model by its moments.
 
 The result is the fitted model with other parameters, and an exposure in the periods ahead. So every
-kind of forecast can be made from it. With p the weight of the own means, the alphas, the levels'
+kind of forecast can be made from it. With p the own levels' share of the mean, the alphas, the levels'
 weights and the constant shrink by 1 - p, and one level gets the weight p and their discount. That
 level carries the uncertainty of a new mean into later steps and totals. The exposure then makes
 the mean that of the average.
@@ -27,9 +27,10 @@ from inarjax.runtime.schedule import Rows
 Steps = Float[np.ndarray, "n steps"]
 
 # These change a result.
-# This much of the own models' weight is taken off, and the rest stretched to 1. So a series that
-# agrees with its panel keeps its forecast exactly, and there is no jump where it starts to leave.
-_DISREGARDED = 0.2
+# The own models' weight is stretched so that these become 0 and 1. A series that agrees with its
+# panel then keeps its forecast exactly, and there is no jump where it starts to leave. And one that
+# has clearly left is not widened by a remote chance, which two moments would overstate.
+_DISREGARDED = 0.2, 0.95
 _NOTABLE_SPREAD = 2.0  # times the standard deviation: a 90% interval would then cover under 60%
 _LEAST_CONSTANT = 1e-6  # a share of it stays, as it is kept in logs
 
@@ -38,7 +39,8 @@ class Average(NamedTuple):
     """For the `rows` of a track record that leave the panel's model at all.
 
     Attributes:
-        weight, own_mean: That of all the own models, and of those with a mean of their own.
+        weight: That of all the own models.
+        own_mean: The share of the average level that comes from own levels.
         levels: The mean in each step, per unit of the factors.
         excess: The next count's variance over its mean, less 1.
         discount: The own levels' mean one.
@@ -63,8 +65,8 @@ class Average(NamedTuple):
             sound &= record.scored[model.rows, -model.periods :].any(1)
             odds[model.rows] = np.where(sound, np.fmax(model.log_odds, -np.inf), -np.inf)
         weight = scipy.special.expit(scipy.special.logsumexp(log_odds, 0))
-        rows = np.flatnonzero(weight > _DISREGARDED)
-        weight = (weight[rows] - _DISREGARDED) / (1 - _DISREGARDED)
+        rows = np.flatnonzero(weight > _DISREGARDED[0])
+        weight = np.interp(weight[rows], _DISREGARDED, (0, 1))
         shares = weight * scipy.special.softmax(log_odds[:, rows], 0)
 
         levels = np.repeat(((1 - weight) * record.level[rows])[:, None], steps, 1)
@@ -72,16 +74,19 @@ class Average(NamedTuple):
         factor = record.factors[rows, -1]
         variance = levels[:, 0] * factor * (1 + record.excess[rows])
         squares = (1 - weight) * (record.level[rows] * factor) ** 2
-        own_mean, discount = np.zeros((2, len(rows)))
+        own_mean, panels, discount = np.zeros((3, len(rows)))
+        panels += levels[:, 0]
         for share, model in zip(shares, models, strict=True):
             some = np.flatnonzero(share)
             share, at = share[some], np.searchsorted(model.rows, rows[some])
             level = record.level[rows[some], None]
             if model.level is not None:
                 level = model.level[at, None]
-                own_mean[some] += share
+                own_mean[some] += share * level[:, 0]
+            else:
+                panels[some] += share * level[:, 0]
             if model.discount is not None:
-                discount[some] += share * model.discount[at]
+                discount[some] += share * level[:, 0] * model.discount[at]
             if model.season is not None:
                 ahead = record.gap[rows[some], None] + np.arange(1, steps + 1)
                 level = level * model.season.ahead(at, ahead)
@@ -92,6 +97,7 @@ class Average(NamedTuple):
         mean = levels[:, 0] * factor
         excess = (variance + np.maximum(squares - mean**2, 0)) / mean - 1
         discount /= np.maximum(own_mean, TINY_MEAN)
+        own_mean /= own_mean + panels
         return cls(rows, weight, own_mean, levels, excess, discount, shares.argmax(0), factor)
 
     @property

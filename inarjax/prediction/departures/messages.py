@@ -23,7 +23,11 @@ def of_departures(
     record: TrackRecord, models: Sequence[OwnModel], average: Average, free_dispersion: bool
 ) -> Iterator[tuple[int, str]]:
     """A place in the record, and what to say of that series."""
-    moved = abs(np.log(average.levels[:, 0] / record.level[average.rows])) > np.log(_NOTABLE_LEVEL)
+    moved, changed = (
+        abs(np.log(average.levels[:, 0] / each[average.rows])) > np.log(_NOTABLE_LEVEL)
+        for each in (record.level, record.past_level)
+    )
+    changed &= record.past_level[average.rows] > 0
     spread = free_dispersion & average.changes_spread(record)
     for at in np.flatnonzero(average.probable).tolist():
         row, best = int(average.rows[at]), models[average.best[at]]
@@ -34,6 +38,8 @@ def of_departures(
         if indices.max() > _NOTABLE_SEASON * indices.min():
             since = "it has" if best.periods == record.counts.shape[1] else f"{lately} had"
             yield row, f"{since} a season of its own, which the forecast follows"
+        elif best.level is not None and moved[at] and not changed[at]:
+            yield row, "it has a level of its own, far from the panel's, which the forecast follows"
         elif best.level is not None and moved[at]:
             text = f"{lately} left the panel's model, so the forecast goes on from its own level"
             remedy = "make those periods missing, or give the cause as a covariate"

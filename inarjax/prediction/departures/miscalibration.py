@@ -24,8 +24,7 @@ _BIAS = 5.0  # standard errors of their mean: chance is ruled out even in a very
 _LEAST_BIAS = 1.0  # standard deviations. A 90% interval then misses a quarter of the counts.
 _FAR_SHARE = 0.25
 _LEAST_FAR = 6  # so many are no burst
-_JUMP = 2  # counts are enough, if each is far out, and so many times any earlier error
-_BEYOND = 2.0
+_JUMPS = (2, 2.0), (1, 4.0)  # so many last counts, each far out and so many times any earlier error
 
 
 def _remedy(spec: Specification) -> str:
@@ -52,11 +51,16 @@ def findings(record: TrackRecord, spec: Specification) -> Iterator[tuple[int, st
             what = f"{side} their one-step forecasts" if biased[at] else "far from their forecasts"
             how = "steadily" if biased[at] else "often"
             found[at] = f"its last {count[at]} counts lay {how} {what}"
-    # Too few counts to tell a burst from a change, which the user may know.
-    earlier, known = errors[:, :-_JUMP], record.scored[:, :-_JUMP].sum(1)
-    limit = np.maximum(_BEYOND * abs(earlier).max(1, initial=0), _FAR)[:, None]
-    jumped = (errors[:, -_JUMP:] > limit).all(1) | (errors[:, -_JUMP:] < -limit).all(1)
-    for at in np.flatnonzero(jumped & (known >= _LEAST_EARLIER)).tolist():
-        found.setdefault(at, f"its last {_JUMP} counts lay far from their one-step forecasts")
     for at, text in found.items():
         yield at, f"{text}, and the model cannot follow: {_remedy(spec)}"
+
+    # Too few counts to tell a burst from a change, which the user may know.
+    for periods, times in _JUMPS:
+        earlier, recent = errors[:, :-periods], errors[:, -periods:]
+        limit = np.maximum(times * abs(earlier).max(1, initial=0), _FAR)[:, None]
+        jumped = (recent > limit).all(1) | (recent < -limit).all(1)
+        jumped &= record.scored[:, :-periods].sum(1) >= _LEAST_EARLIER
+        for at in sorted(set(np.flatnonzero(jumped).tolist()) - set(found)):
+            what = "count lay" if periods == 1 else f"{periods} counts lay"
+            found[at] = f"its last {what} far out, and the model cannot follow so soon"
+            yield at, f"{found[at]}: if that is a real change, forecast again with the next counts"

@@ -43,6 +43,7 @@ _CHANGE = 3e-4  # the chance, in a period, of a change of the level, and of the 
 _NEW_SEASON = 1e-5  # and of the seasonal pattern
 _OWN_SEASON = 1e-3  # the chance that a series has always had a season of its own
 _RETURN = 0.05  # minus the log of the chance that a change lasts one more period
+_END = 0.01  # the chance that it then ends in the panel's model, or in another change
 _SEASON_FADES = 0.01  # the same for such a season. Over years a slight gain is not worth the risk.
 # The heavy tail has the share of the series' errors that are so many standard deviations out. So a
 # burst is no news where there were others. It stays within limits, as a change adds to that share.
@@ -80,6 +81,9 @@ class OwnModel(NamedTuple):
     level: Each | None = None
     season: OwnSeason | None = None
     discount: Each | None = None
+
+
+_Scored = tuple[OwnModel, Cells]  # with its log odds after each of its periods
 
 
 def _log_heavy_tail(counts: Cells, mean: Cells) -> Cells:
@@ -185,23 +189,24 @@ class _Window(NamedTuple):
     def periods(self) -> int:
         return self.since.logs.shape[1]
 
-    def _log_odds(self, prior: float, temper: float, since: Cells, earlier: Cells) -> Each:
+    def _log_odds(self, prior: float, temper: float, since: Cells, earlier: Cells) -> Cells:
         """From the log-probabilities in both parts, summed over the periods of the change."""
-        gain = self.since.gains(since).sum(1) / temper - self.cost * self.periods
         further = (self.earlier.gains(earlier) / temper - self.cost)[:, ::-1].cumsum(1)
-        return np.log(prior) + gain + np.logaddexp.reduce(further, 1, initial=0)
+        begun = np.log(prior) + np.logaddexp.reduce(further, 1, initial=0, keepdims=True)
+        return begun + (self.since.gains(since) / temper - self.cost).cumsum(1)
 
-    def own_dispersion(self, prior: float, temper: float) -> OwnModel:
+    def own_dispersion(self, prior: float, temper: float) -> _Scored:
         excess = _excess(self.since.record, self.since.record.mean, 1, self.before)
         logs = (
             part.log_chances(part.record.mean, part.record.variance_with(excess))
             for part in (self.since, self.earlier)
         )
-        return OwnModel(self.rows, self._log_odds(prior, temper, *logs), self.periods, excess)
+        log_odds = self._log_odds(prior, temper, *logs)
+        return OwnModel(self.rows, log_odds[:, -1].copy(), self.periods, excess), log_odds
 
     def own_mean(
         self, prior: float, temper: float, memory: Memory, season: OwnSeason | None = None
-    ) -> OwnModel:
+    ) -> _Scored:
         record, earlier, before = self.since.record, self.earlier.record, self.before
         factors, earlier_factors = record.factors, earlier.factors
         if season is not None:
@@ -226,12 +231,18 @@ class _Window(NamedTuple):
         if season is not None:  # one dispersion has to serve the peaks too, which that one weighs
             excess = np.maximum(excess, np.sqrt((1 + excess) * (1 + season.excess)) - 1)
         discount = np.minimum(fading, _discount_for(self.periods, record.past_level / level[:, -1]))
-        return OwnModel(self.rows, log_odds, self.periods, excess, level[:, -1], season, discount)
+        now = log_odds[:, -1].copy(), self.periods, excess, level[:, -1].copy()
+        return OwnModel(self.rows, *now, season, discount), log_odds
 
 
 def _lengths(longest: int) -> Lengths:
     octaves = np.arange(0, np.log2(longest), 1 / _WINDOWS_IN_AN_OCTAVE)
     return np.unique(np.r_[np.round(2**octaves), longest].astype(int))
+
+
+def _reaches(lengths: Lengths) -> Lengths:
+    """Of each window with the periods back to the next."""
+    return np.r_[lengths[1:] - 1, lengths[-1]]
 
 
 def _excess_before(record: TrackRecord, lengths: Lengths) -> Float[np.ndarray, "n lengths"]:
@@ -271,15 +282,15 @@ def _to_beat(record: TrackRecord, lengths: Lengths, before: Cells) -> _Panels:
 
 
 def _since_a_change(
-    record: TrackRecord, cycles: Sequence[float], memory: Memory
-) -> Iterator[OwnModel]:
-    lengths = _lengths(min(record.counts.shape[1], _LONGEST))
-    reaches = np.r_[lengths[1:] - 1, lengths[-1]]
+    record: TrackRecord, lengths: Lengths, cycles: Sequence[float], memory: Memory
+) -> Iterator[_Scored]:
+    reaches = _reaches(lengths)
     excesses = _excess_before(record, reaches)
     recent, rows = _to_beat(record, lengths, excesses), np.arange(len(record.counts))
     # Where the panel's levels move, they follow a change by themselves, and what they miss in one
     # step is often a burst that passes. So the evidence counts for less, down to half.
-    temper = 1 + sum(weight * (1 - discount ** (1 / _RETURN)) for weight, discount in memory)
+    moving = sum(weight * (1 - discount ** (1 / _RETURN)) for weight, discount in memory)
+    temper = 1 + moving
     for periods, reach, before in zip(lengths.tolist(), reaches, excesses.T, strict=True):
         window = _Window(rows, recent.last(periods), recent.last(reach, periods), before, _RETURN)
         yield window.own_dispersion(_CHANGE, temper)
@@ -293,7 +304,7 @@ def _since_a_change(
                 yield window.own_mean(_NEW_SEASON, 1, [(1, 1)], season)
 
 
-def _always_seasonal(record: TrackRecord, cycle: float, memory: Memory) -> Iterator[OwnModel]:
+def _always_seasonal(record: TrackRecord, cycle: float, memory: Memory) -> Iterator[_Scored]:
     length = record.counts.shape[1]
     if length < _LEAST_CYCLES * cycle:
         return
@@ -308,8 +319,22 @@ def _always_seasonal(record: TrackRecord, cycle: float, memory: Memory) -> Itera
         yield from (window.own_mean(_OWN_SEASON, 1, each, season) for each in memories)
 
 
-def own_models(record: TrackRecord, cycles: Sequence[float], memory: Memory) -> Iterator[OwnModel]:
-    """`memory` is that of the panel's levels."""
-    yield from _since_a_change(record, cycles, memory)
-    for cycle in cycles:
-        yield from _always_seasonal(record, cycle, memory)
+def own_models(record: TrackRecord, cycles: Sequence[float], memory: Memory) -> list[OwnModel]:
+    """With their log odds now. `memory` is that of the panel's levels.
+
+    The series may also have had a change that has ended. That can come before the panel's model, as
+    when a stock-out is over, or before a later change.
+    """
+    lengths = _lengths(min(record.counts.shape[1], _LONGEST))
+    ended = np.full((len(record.counts), lengths[-1] + 1), -np.inf)  # by the periods since
+    changes = []
+    for model, log_odds in _since_a_change(record, lengths, cycles, memory):
+        since = ended[:, 1 : model.periods]
+        np.logaddexp(since, np.fmax(log_odds[:, -2::-1], -np.inf) + np.log(_END), out=since)
+        changes.append(model)
+    # The log odds of the histories that were back with the panel's model so many periods ago.
+    back = np.logaddexp(0, np.logaddexp.accumulate(ended[:, ::-1], 1)[:, ::-1])
+    reaches = dict(zip(lengths.tolist(), _reaches(lengths), strict=True))
+    models = [m._replace(log_odds=m.log_odds + back[:, reaches[m.periods]]) for m in changes]
+    models += [model for cycle in cycles for model, _ in _always_seasonal(record, cycle, memory)]
+    return [m._replace(log_odds=m.log_odds - back[m.rows, 0]) for m in models]

@@ -84,7 +84,7 @@ def _batch(estimates: Estimates, steps: int, model: Model, rows: Rows, fitted: V
     followed = np.zeros(len(rows), bool)
     if may_leave:
         cycles = own_cycles(spec.preset, spec.regressors, estimates.panel.time)
-        models = list(own_models(record, cycles, _panels_memory(estimates, model)))
+        models = own_models(record, cycles, _panels_memory(estimates, model))
         average = Average.of(record, models, steps)
         if len(some := average.rows):
             free = has_a_free_dispersion(model, given)

@@ -183,7 +183,7 @@ def _short_histories(estimates: Estimates, block: Rows) -> Findings:
 def _short_panel(estimates: Estimates, block: Rows) -> Findings:
     if (longest := estimates.nobs.max()) < _SHORT_PANEL:
         for _, rows, _ in estimates.groups(block):
-            text = f"no series has more than {longest} counts fitted, too few to show a drift"
+            text = f"no series has more than {longest} counts fitted, so the intervals are rough"
             yield from ((row, f"{text}: fit again as counts come in") for row in rows.tolist())
 
 

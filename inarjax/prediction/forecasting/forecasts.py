@@ -374,8 +374,8 @@ def horizon(h: Any) -> int:
 def forecast_from(estimates: Estimates, steps: int, future: Future, **options: Any) -> Forecast:
     """After each series of the panel, as its own counts warrant. `options` are for the laws."""
     review = reviewed(estimates, steps)
-    future = review.exposed(future)
-    forecast = Forecast(PredictiveLaws(review.estimates, steps, future=future, **options))
+    options |= {"future": review.exposed(future), "fitted": estimates}
+    forecast = Forecast(PredictiveLaws(review.estimates, steps, **options))
     forecast._remarks[:0] = review.remarks
     return forecast
 

@@ -76,6 +76,7 @@ class PredictiveLaws:
         seed: For the paths of a common factor.
         leads: The steps in each series' total, if not all of them.
         horizon: That of the forecast whose first steps these are, if it was longer.
+        fitted: The estimates before their review, by which the caveats judge the last counts.
     """
 
     estimates: Estimates
@@ -86,6 +87,7 @@ class PredictiveLaws:
     seed: int = 0
     leads: Int[np.ndarray, " series"] | None = None
     horizon: int = 0
+    fitted: Estimates | None = None
     # By block of series, so that no history is filtered, and no path drawn, a second time.
     _kept: Memo[list[ForecastMethod]] = field(default_factory=Memo, init=False, repr=False)
 
@@ -101,6 +103,7 @@ class PredictiveLaws:
         return replace(
             self,
             estimates=self.estimates.take(rows),
+            fitted=None if self.fitted is None else self.fitted.take(rows),
             future={name: take_rows(ahead, rows) for name, ahead in self.future.items()},
             draws=None if self.draws is None else self.draws[rows],
             leads=None if self.leads is None else self.leads[rows],
@@ -228,7 +231,8 @@ class PredictiveLaws:
 
     def _caveats(self, block: Rows, mean: np.ndarray, variance: np.ndarray) -> list[Remark]:
         known = self.draws is None
-        return list(caveats.about(self.estimates, block, (mean, variance), self._ahead, known))
+        fitted = self.estimates if self.fitted is None else self.fitted
+        return list(caveats.about(fitted, block, (mean, variance), self._ahead, known))
 
     def moments(self, total: bool, with_caveats: bool = False) -> ForecastMoments:
         """The moments of each step, or of the total over the steps, and what to say of them."""
