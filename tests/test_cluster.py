@@ -194,7 +194,7 @@ def test_the_presets_are_those_of_one_process(local_threads, shop):
         wanted = ij.fit(past, preset="forecast").forecast(3).to_frame()
     assert wanted.message.str.contains("common factor").all()
     assert "leaves out the count 50,000" in wanted.message[0]
-    assert "its own level" in wanted.message[9]
+    assert wanted["mean"][9] > 200
     assert_same_rows(ij.forecast_dask(tables[0], h=3, preset="forecast").compute(), wanted)
     wanted = ij.fit(past, preset="monitor").monitor(newer[newer.unique_id < 5]).to_frame()
     found = ij.monitor_dask(tables[0], tables[1][tables[1].unique_id < 5], preset="monitor")

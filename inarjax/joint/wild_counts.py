@@ -28,12 +28,13 @@ from inarjax.numerics.filters import discounted
 from inarjax.panels.panel import Panel
 
 Cells = Float[np.ndarray, "n time"]
+Each = Float[np.ndarray, " n"]
 Means = Float[np.ndarray, "2 n time"]
 # In each period, the series that jump up, those that jump down, and all that have a count.
 Jumps = Int[np.ndarray, "3 time"]
 
 # These change a result.
-_IMPROBABLE = 3e-3  # under the series' own tail
+_IMPROBABLE = 3e-3  # under the series' own tail. Under 1% of real series have such a count.
 _TAIL = 20  # k, where a series has so many: the scale of the tail is then known to about a fifth
 _BEYOND_ANY = np.log(2)  # a count is supported by any other whose ratio is half as large
 _LEAST = np.log(4)  # a smaller excess does little harm, and is often real
@@ -46,7 +47,7 @@ _LEAST_DEVIANCE = 100.0  # ten of Poisson's standard deviations. Less does littl
 _DISCOUNT = 0.9  # a memory so long that the counts of a short peak do not hide each other
 _LUMPY_SCALE = 2.0  # added to the tail's, times the share of zeros cubed: about 1 at 80% zeros
 _UNUSUAL = 2.0  # standard deviations of a covariate, from which it may be the cause of a count
-_JUMP = np.log(2)
+_JUMP = np.log(2)  # an excess that shows in few series at once by chance
 _TOGETHER = 0.25  # the share of the other series whose jumps show an event, such as a holiday
 _MOST_ROUNDS = 4  # a wild count hides a smaller one, so its series is looked at again
 
@@ -76,60 +77,83 @@ def _excess(counts: Cells, factors: Cells, means: Means, sign: int) -> Cells:
     return np.fmax(sign * np.log((counts + 1) / (mean + 1)), 0)
 
 
+def _other_excesses(
+    counts: Cells, factors: Cells, excess: Cells, sign: int, cycles: Sequence[float]
+) -> Float[np.ndarray, "n tail+1"]:
+    """The largest, in order, without the count in doubt. It would raise the means of the others.
+
+    One like count is no support, as an error may be repeated, unless it is whole cycles away.
+    """
+    counts = counts.copy()
+
+    def without(rows: np.ndarray, periods: np.ndarray) -> Cells:
+        counts[rows, periods] = np.nan
+        kept = counts[rows], factors[rows]
+        return _excess(*kept, _discounted_means(*kept), sign)
+
+    others = without(np.arange(len(counts)), excess.argmax(1))
+    apart = abs(others.argmax(1) - excess.argmax(1))
+    alike = others.max(1) > np.maximum(excess.max(1) - _BEYOND_ANY, _LEAST_PAIR)
+    paired = alike & (apart > _NEAR)
+    for cycle in cycles:
+        if counts.shape[1] < _FEW_CYCLES * cycle:
+            paired &= abs(apart - cycle * np.round(apart / cycle)) > 1 + cycle * _PHASE
+    others[paired] = without(np.flatnonzero(paired), others[paired].argmax(1))
+    return -np.sort(-np.pad(others, ((0, 0), (0, _TAIL + 1))), 1)[:, : _TAIL + 1]
+
+
+def _tail_chance(counts: Cells, own: Each, others: Float[np.ndarray, "n tail+1"]) -> Each:
+    """Of an excess as large as this one."""
+    threshold = others[:, -1]
+    tail = others[:, :-1] - threshold[:, None]
+    size = np.count_nonzero(tail, axis=1)
+    # A few orders among many zeros say little of how large an order can be.
+    zeros, orders = (counts == 0).sum(1), (counts > 0).sum(1)
+    lumpy = (zeros / (zeros + orders)) ** 3 * size / orders
+    scale = tail.sum(1) + size * _LUMPY_SCALE * lumpy
+    chance = (1 + np.fmax(own - threshold, 0) / scale) ** -size
+    # Counts that are all alike, and many, have no tail at all.
+    return np.where((size == 0) & (orders > _TAIL), 0, chance)
+
+
+def _stands_out(
+    counts: Cells, factors: Cells, before: Cells, excess: Cells, runner_up: Each, sign: int
+) -> Bool[np.ndarray, " n"]:
+    """Also from the counts on either side. A last one has only the rise that may have begun."""
+    rows, periods = np.arange(len(counts)), excess.argmax(1)
+    count, factor = counts[rows, periods], factors[rows, periods]
+    earlier, later = _neighbours(~np.isnan(counts), periods)
+
+    def beside(others: Int[np.ndarray, " n"]) -> Each:
+        return np.where(others >= 0, counts[rows, others] / factors[rows, others] * factor, np.nan)
+
+    def log_ratio(one: Each, other: Each) -> Each:
+        return sign * np.log((one + 1) / (other + 1))
+
+    own = np.fmin.reduce(
+        [excess.max(1), *(log_ratio(count, beside(at)) for at in (earlier, later))]
+    )
+    begun = np.fmax(log_ratio(beside(earlier), before[rows, earlier] * factor), 0)
+    least = np.maximum(runner_up + _BEYOND_ANY, np.where(later < 0, _LEAST_LAST, _LEAST))
+    return own - np.where(later < 0, begun, 0) > least
+
+
 def _is_wild(
     counts: Cells, factors: Cells, means: Means, excess: Cells, sign: int, cycles: Sequence[float]
 ) -> Bool[np.ndarray, " n"]:
     """Whether each series' count with the largest excess is."""
-    wild = np.zeros(len(counts), bool)
-    rows = np.flatnonzero(excess.max(1) > _LEAST)
-    periods = excess[rows].argmax(1)
-    count, factor = counts[rows, periods], factors[rows, periods]
-    own, without = excess[rows, periods], counts[rows]
-
-    def besides(some: np.ndarray, places: Int[np.ndarray, " some"]) -> Cells:
-        """The excesses without these counts, which would raise the means of all the others."""
-        without[some, places] = np.nan
-        kept = without[some], factors[rows[some]]
-        return _excess(*kept, _discounted_means(*kept), sign)
-
-    # One like count is no support, as an error may be repeated, unless it is whole cycles away.
-    others = besides(np.arange(len(rows)), periods)
-    apart = abs(others.argmax(1) - periods)
-    paired = (others.max(1, initial=0) > np.maximum(own - _BEYOND_ANY, _LEAST_PAIR)) & (
-        apart > _NEAR
-    )
-    for cycle in (each for each in cycles if counts.shape[1] < _FEW_CYCLES * each):
-        paired &= abs(apart - cycle * np.round(apart / cycle)) > 1 + cycle * _PHASE
-    others[paired] = besides(np.flatnonzero(paired), others[paired].argmax(1))
-    largest = -np.sort(-np.pad(others, ((0, 0), (0, _TAIL + 1))), 1)[:, : _TAIL + 1]
-    runner_up, threshold = largest[:, 0], largest[:, -1]
-
-    # The counts on either side support it too. A last one has only the rise that may have begun.
-    sides = _neighbours(~np.isnan(counts[rows]), periods)
-    near = [
-        np.where(at >= 0, counts[rows, at] / factors[rows, at] * factor, np.nan) for at in sides
-    ]
-    own = np.minimum(own, np.fmin(*(sign * np.log((count + 1) / (each + 1)) for each in near)))
-    last = sides[1] < 0
-    begun = sign * np.log((near[0] + 1) / (means[0, rows, sides[0]] * factor + 1))
-    own = own - np.where(last, np.fmax(begun, 0), 0)
-
-    tail = largest[:, :-1] - threshold[:, None]
-    size = np.count_nonzero(tail, axis=1)
-    # A few orders among many zeros say little of how large an order can be.
-    zeros, orders = (counts[rows] == 0).sum(1), (counts[rows] > 0).sum(1)
-    lumpy = (zeros / (zeros + orders)) ** 3 * size / orders
-    scale = tail.sum(1) + size * _LUMPY_SCALE * lumpy
-    chance = (1 + np.fmax(excess[rows, periods] - threshold, 0) / scale) ** -size
-    # Counts that are all alike, and many, have no tail at all.
-    chance = np.where((size == 0) & (orders > _TAIL), 0, chance)
-
-    mean = np.fmax.reduce(sign * means[:, rows, periods]) * sign * factor
-    found = (chance < _IMPROBABLE) & (2 * scipy.special.kl_div(count, mean) > _LEAST_DEVIANCE)
-    found &= own > np.maximum(runner_up + _BEYOND_ANY, np.where(last, _LEAST_LAST, _LEAST))
+    at = np.arange(len(counts)), excess.argmax(1)
+    mean = (np.fmax if sign > 0 else np.fmin)(means[0][at], means[1][at]) * factors[at]
+    wild = (excess[at] > _LEAST) & (2 * scipy.special.kl_div(counts[at], mean) > _LEAST_DEVIANCE)
     if sign < 0:  # a low count has a precedent in any other that is as low
-        found &= (counts[rows] <= count[:, None]).sum(1) == 1
-    wild[rows] = found
+        wild &= (counts <= counts[at][:, None]).sum(1) == 1
+    rows = np.flatnonzero(wild)
+    counts, factors, excess = counts[rows], factors[rows], excess[rows]
+    others = _other_excesses(counts, factors, excess, sign, cycles)
+    improbable = _tail_chance(counts, excess.max(1), others) < _IMPROBABLE
+    wild[rows] = improbable & _stands_out(
+        counts, factors, means[0, rows], excess, others[:, 0], sign
+    )
     return wild
 
 

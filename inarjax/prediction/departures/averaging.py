@@ -1,10 +1,10 @@
 """Bayesian averaging of the panel's model and a series' own, collapsed to one model by its moments.
 
 The result is the fitted model with other parameters, and an exposure in the periods ahead. So every
-kind of forecast can be made from it. With p the own levels' share of the mean, the alphas, the levels'
-weights and the constant shrink by 1 - p, and one level gets the weight p and their discount. That
-level carries the uncertainty of a new mean into later steps and totals. The exposure then makes
-the mean that of the average.
+kind of forecast can be made from it. With p the own levels' share of the mean, the alphas, the
+levels' weights and the constant shrink by 1 - p, and one level gets the weight p and their
+discount. That level carries the uncertainty of a new mean into later steps and totals. The exposure
+then makes the mean that of the average.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from inarjax.joint.starts import inside
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
-from inarjax.prediction.departures.own_models import OwnModel
+from inarjax.prediction.departures.windows import OwnModel
 from inarjax.prediction.track_record import TINY_MEAN, Each, Innovations, TrackRecord
 from inarjax.runtime.schedule import Rows
 

@@ -10,7 +10,7 @@ from inarjax.estimation.estimates import Estimates
 from inarjax.joint.wild_counts import described
 from inarjax.panels.panel import UNLEARNED
 from inarjax.prediction.departures.averaging import Average
-from inarjax.prediction.departures.own_models import OwnModel
+from inarjax.prediction.departures.windows import OwnModel
 from inarjax.prediction.remarks import WILD_COUNT, Remark
 from inarjax.prediction.track_record import TrackRecord
 

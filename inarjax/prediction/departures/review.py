@@ -21,7 +21,8 @@ from inarjax.panels.panel import EXPOSURE
 from inarjax.prediction.batching import batches
 from inarjax.prediction.departures import messages, miscalibration
 from inarjax.prediction.departures.averaging import Average, collapsed, has_a_free_dispersion
-from inarjax.prediction.departures.own_models import Memory, own_models
+from inarjax.prediction.departures.own_models import own_models
+from inarjax.prediction.departures.windows import Memory
 from inarjax.prediction.remarks import MISCALIBRATED, OWN_MODEL, Remark
 from inarjax.prediction.track_record import TrackRecord, learnt_sample
 from inarjax.runtime.schedule import Rows, check_for_interrupt, map_blocks
