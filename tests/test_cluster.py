@@ -194,7 +194,10 @@ def test_the_presets_are_those_of_one_process(local_threads, shop):
         wanted = ij.fit(past, preset="forecast").forecast(3).to_frame()
     assert wanted.message.str.contains("common factor").all()
     assert "leaves out the count 50,000" in wanted.message[0]
-    assert wanted["mean"][9] > 200
+    with warnings.catch_warnings(action="ignore", category=ij.FitWarning):
+        followed = ij.fit(past, "nb", pool=True).forecast(3).to_frame()
+    assert followed["mean"][11] == pytest.approx(305, rel=0.05)
+    assert_same_rows(ij.forecast_dask(tables[0], "nb", h=3, pool=True).compute(), followed)
     assert_same_rows(ij.forecast_dask(tables[0], h=3, preset="forecast").compute(), wanted)
     wanted = ij.fit(past, preset="monitor").monitor(newer[newer.unique_id < 5]).to_frame()
     found = ij.monitor_dask(tables[0], tables[1][tables[1].unique_id < 5], preset="monitor")

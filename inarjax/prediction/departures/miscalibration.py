@@ -18,7 +18,7 @@ from inarjax.prediction.track_record import TrackRecord
 PERIODS = 192  # that are looked at: the longest window, and twice as many before it
 _WINDOWS = 8, 12, 16, 24, 32, 48, 64
 _LEAST_EARLIER = 12  # errors, to show their usual spread
-_LEAST_SPREAD = 0.7  # a change inflates the fitted variance, so earlier errors can be below 1
+_LEAST_SPREAD = 0.7  # of the earlier errors. Less is luck, as in a run of zeros.
 _FAR = 3.0  # standard deviations. By Chebyshev at most a ninth of any errors are so far out.
 _BIAS = 5.0  # standard errors of their mean: chance is ruled out even in a very large panel
 _LEAST_BIAS = 1.0  # standard deviations. A 90% interval then misses a quarter of the counts.
@@ -36,11 +36,13 @@ def findings(record: TrackRecord, spec: Specification) -> Iterator[tuple[int, st
     """A place in the record, and what to say of that series."""
     record = record.last(PERIODS)
     errors = np.where(record.scored, (record.counts - record.mean) / np.sqrt(record.variance), 0)
+    # A change inflates the fitted dispersion, and so makes the earlier errors look small.
+    least = _LEAST_SPREAD * np.sqrt((1 + record.usual_excess) / (1 + record.excess))
     found: dict[int, str] = {}
     for periods in _WINDOWS:
         earlier, recent = errors[:, :-periods], errors[:, -periods:]
         known, count = record.scored[:, :-periods].sum(1), record.scored[:, -periods:].sum(1)
-        spread = np.fmax(np.sqrt(np.vecdot(earlier, earlier) / known), _LEAST_SPREAD)
+        spread = np.fmax(np.sqrt(np.vecdot(earlier, earlier) / known), least)
         recent = recent / spread[:, None]
         bias = np.clip(recent, -_FAR, _FAR).sum(1) / count
         biased = abs(bias) > np.maximum(_BIAS / np.sqrt(count), _LEAST_BIAS)
