@@ -15,8 +15,8 @@ from inarjax.prediction.remarks import WILD_COUNT, Remark
 from inarjax.prediction.track_record import TrackRecord
 
 # A departure is worth a message if it changes a planner's figures by so many times.
-_NOTABLE_LEVEL = 1.4
-_NOTABLE_SEASON = 2.0  # from its trough to its peak
+_NOTABLE_LEVEL = 1.5
+_NOTABLE_SEASON = 3.0  # from its trough to its peak
 
 
 def of_departures(

@@ -31,7 +31,7 @@ from inarjax.runtime.schedule import Rows, check_for_interrupt, map_blocks
 _NEGLIGIBLE = 0.01  # a level's weight, which the whole past then gets
 
 # This changes only speed.
-_CELLS_AT_ONCE = 1 << 17
+_CELLS_AT_ONCE = 1 << 19
 
 
 class Review(NamedTuple):
