@@ -314,6 +314,6 @@ def completed(
         marks[rows, : usual.shape[1]] = usual
     panel = replace(estimates.panel, covariates={**estimates.panel.covariates, UNLEARNED: marks})
     messages = estimates.message.copy()
-    for row in np.flatnonzero(~np.isnan(marks).all(1)).tolist() if spec.drops_wild_counts else ():
-        messages[row] = messages[row] or described(panel, row, marks[row])
+    for row, text in described(panel) if spec.drops_wild_counts else ():
+        messages[row] = messages[row] or text
     return replace(estimates, panel=panel, message=messages)

@@ -16,7 +16,7 @@ that is far too low is found by the mirror image of this.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ from jaxtyping import Bool, Float, Int
 
 from inarjax.likelihood.sample import Sample, place_of
 from inarjax.numerics.filters import discounted
-from inarjax.panels.panel import Panel
+from inarjax.panels.panel import UNLEARNED, Panel
 
 Cells = Float[np.ndarray, "n time"]
 Each = Float[np.ndarray, " n"]
@@ -221,14 +221,15 @@ class Suspects(NamedTuple):
         return result
 
 
-def described(panel: Panel, row: int, stand_ins: Float[np.ndarray, " time"]) -> str:
-    """What a series' message says of its wild counts."""
-    named = [
-        f"{panel.values[row][period]:,.0f} {place_of(panel, period)}"
-        for period in np.flatnonzero(~np.isnan(stand_ins)).tolist()
-    ]
-    what, it = ("count", "it") if len(named) == 1 else ("counts", "them")
-    return (
-        f"the model leaves out the {what} {' and '.join(named)}, as little else supports {it}: "
-        f"correct {it}, or give the cause as a covariate"
-    )
+def described(panel: Panel) -> Iterator[tuple[int, str]]:
+    """Each series that has stand-ins, and what its message says of them."""
+    if (stand_ins := panel.covariates.get(UNLEARNED)) is None:
+        return
+    wild = ~np.isnan(stand_ins)
+    for row in np.flatnonzero(wild.any(1)).tolist():
+        periods = np.flatnonzero(wild[row]).tolist()
+        named = [f"{panel.values[row][at]:,.0f} {place_of(panel, at)}" for at in periods]
+        what, it = ("count", "it") if len(named) == 1 else ("counts", "them")
+        text = f"the model leaves out the {what} {' and '.join(named)}"
+        remedy = f"correct {it}, or give the cause as a covariate"
+        yield row, f"{text}, as little else supports {it}: {remedy}"

@@ -33,7 +33,7 @@ _VAGUE_ALPHA = 0.1  # a standard error at which the likelihood may have a second
 LONG = 100  # transitions, from which a second maximum showed only with such doubts
 LARGE_MEAN = 10  # from which the restarts found all that a nested model's fit did
 _LARGE_ORDER = 10  # a variance over the mean, from which a few survivors make a peak of their own
-_FEW_SURVIVORS = 2, 0.4  # of a usual order, in two starts: above such a maximum, and below it
+_SURVIVORS_ABOVE, _SURVIVORS_BELOW = 2, 0.4  # of a usual order, in starts on each side of that peak
 _NESTED_RIVAL = 2  # a nested fit that is lower by more than this leads to no higher maximum
 _SOUND_BETA = 3  # a larger standardised effect is on its way to infinity, and no start
 
@@ -197,7 +197,8 @@ class Plan:
         """
         model, xp = self.model, namespace(self.short)
         order = self.moments.variance / self.moments.mean
-        alpha = _FEW_SURVIVORS[from_first] / order / len(model.lags)
+        survivors = _SURVIVORS_BELOW if from_first else _SURVIVORS_ABOVE
+        alpha = survivors / order / len(model.lags)
 
         def start() -> Vectors:
             usual = self._from_moments(alpha, (1.0, np.inf))

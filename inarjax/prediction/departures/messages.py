@@ -8,7 +8,6 @@ import numpy as np
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.joint.wild_counts import described
-from inarjax.panels.panel import UNLEARNED
 from inarjax.prediction.departures.averaging import Average
 from inarjax.prediction.departures.windows import OwnModel
 from inarjax.prediction.remarks import WILD_COUNT, Remark
@@ -49,7 +48,5 @@ def of_departures(
 
 
 def of_wild_counts(estimates: Estimates) -> Iterator[Remark]:
-    marks = estimates.panel.covariates.get(UNLEARNED)
-    if marks is not None and estimates.spec.drops_wild_counts:
-        for row in np.flatnonzero(~np.isnan(marks).all(1)).tolist():
-            yield Remark(row, WILD_COUNT, described(estimates.panel, row, marks[row]))
+    if estimates.spec.drops_wild_counts:
+        yield from (Remark(row, WILD_COUNT, text) for row, text in described(estimates.panel))
