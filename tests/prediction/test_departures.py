@@ -1,5 +1,8 @@
 """One series among many follows its own evidence. The truth is that of the made-up means."""
 
+import json
+from zipfile import ZipFile
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -258,6 +261,22 @@ def test_saved_fits_backtests_and_the_command_agree(tmp_path):
     for found in (tested, pd.read_csv(tmp_path / "out.csv", keep_default_na=False)):
         assert_allclose(found["mean"], wanted["mean"], rtol=1e-6)
         assert_array_equal(found["message"], wanted["message"])
+
+
+def test_a_fit_saved_in_format_3_keeps_its_forecast(tmp_path):
+    fit = ij.fit(stepped(20, 60, 8), "poisson", pool=True)
+    assert fit.forecast(1).mean()[0, 0] > 50
+    fit.save(tmp_path / "new.inar")
+    with ZipFile(tmp_path / "new.inar") as new, ZipFile(tmp_path / "old.inar", "w") as old:
+        header = json.loads(new.read("fit.json")) | {"version": 3}
+        del header["departures"]
+        old.writestr("fit.json", json.dumps(header))
+        for name in new.namelist()[1:]:
+            old.writestr(name, new.read(name))
+    alpha, mu = fit.params[0]
+    wanted = alpha * stepped(20, 60, 8).iloc[-1, 0] + mu
+    assert wanted < 45
+    assert_allclose(ij.load(tmp_path / "old.inar").forecast(1).mean()[0, 0], wanted)
 
 
 def test_a_baseline_for_alarms_follows_a_fitted_step_but_no_newer_one():
