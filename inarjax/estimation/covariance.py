@@ -11,7 +11,6 @@ from inarjax.estimation.resampling import resample
 from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import MAX_COUNT, Sample
 from inarjax.likelihood.several_lags import LAG_WIDTHS
-from inarjax.likelihood.transitions import lagged
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics import linalg
@@ -67,7 +66,7 @@ def _exact_varying(model: Model, sample: Sample, params: Vectors) -> Matrices:
 
 def within_limits(model: Model, drawn: Sample) -> Bool[np.ndarray, " n"]:
     """Which simulated series have only counts that the likelihood takes."""
-    after, *before = lagged(drawn.values, model.lags)
+    after, *before = drawn.lagged(model.lags)
     too_wide = (model.most_survivors(before, after) >= LAG_WIDTHS[-1]) & (len(before) > 1)
     return ~(too_wide | (after > MAX_COUNT)).any(1)
 

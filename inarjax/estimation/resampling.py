@@ -29,7 +29,7 @@ def resample(
         usual, seen = shift.mean(1, where=sample.usable, keepdims=True), seen & np.isfinite(shift)
         shift = np.where(np.isfinite(shift), shift, usual)
     paused = np.isnan(sample.values) & ~np.isnan(sample.lag_counts)
-    paths = paths_after(model, params, history, length, rng, shift, seen, paused)
+    paths = paths_after(model, params, history, length, rng, shift, seen, paused, sample.skipped)
     repeated = sample.take(np.repeat(np.arange(count), copies))
     drawn = np.concatenate([history, paths], 2).reshape(-1, length).astype(np.float32)
 

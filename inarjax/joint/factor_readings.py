@@ -54,9 +54,10 @@ def readings_of(observed: Periods, expected: Periods, logs: Periods | None = Non
 def survivors(model: Model, sample: Sample, params: Vectors) -> Float[np.ndarray, "2 n time"]:
     """The mean and variance of those in each period."""
     result = np.zeros((2, *sample.values.shape))
-    for lag, own in zip(model.lags, model.by_lag(params[..., None]), strict=True):
+    thinned = sample.thinned(model.lags)
+    for counts, own in zip(thinned, model.by_lag(params[..., None]), strict=True):
         if own[0].any():
-            units = np.roll(sample.lag_counts, lag, 1).astype(float)
+            units = counts.astype(float)
             result += own[0] * units, model.thinning.variance(units, *own)
     return result
 

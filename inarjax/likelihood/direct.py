@@ -93,15 +93,17 @@ def log_transitions(
     covariates: Float[Array, "time covariates"],
     offset: Float[Array, " time"],
     explained: Bool[Array, " time"] | None = None,
+    skipped: Int[Array, "p-1 time"] | None = None,
 ) -> Float[Array, " steps"]:
     """The log-probability of each count after the first max(lags); NaN if `size` is too small.
 
     It is 0 in a period that lacks its count, a lag's count, a covariate or the offset, or that is
-    not `explained`.
+    not `explained`. Consecutive lags pass over the `skipped` periods, which are closed.
     """
     first = max(model.lags)
     known = ~jnp.isnan(offset + covariates.sum(1))
-    lags = lagged(counts, model.lags)[1:]
+    skipped = None if skipped is None else skipped[None]
+    lags = [each[0] for each in lagged(counts[None], model.lags, skipped)[1:]]
     counts = jnp.where(known, counts, np.nan)
     after = counts[first:]
     if not len(after):

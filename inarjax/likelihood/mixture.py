@@ -107,7 +107,8 @@ def mixtures(model: Model, sample: Sample) -> Iterator[tuple[Rows, Mixture]]:
     """The series in groups with about as many points, each with a `Mixture` that serves it."""
     top = int(np.nanmax(sample.values))
     lags = model.lags
-    each = distinct_transitions(sample.lag_counts, sample.usable[:, max(lags) :], lags, top + 2)
+    usable = sample.usable[:, max(lags) :]
+    each = distinct_transitions(sample.lag_counts, usable, lags, top + 2, sample.skipped)
     possible = _possible_points(model.thinning, each, top)
     sizes = table_sizes(possible.sum(1))
     points = np.sort(np.where(possible, np.arange(top + 1), _NONE), axis=1)

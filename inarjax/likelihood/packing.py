@@ -17,7 +17,6 @@ from inarjax.likelihood.transitions import (
     Transitions,
     code_bound,
     distinct_transitions,
-    lagged,
     level_of,
 )
 from inarjax.models.model import Model
@@ -260,7 +259,7 @@ def _largest(model: Model, sample: Sample) -> Float[Array, " 2"]:
     xp = namespace(sample.values)
     count = survivors = xp.nanmax(sample.values)
     if len(model.lags) > 1:
-        after, *before = lagged(sample.lag_counts, model.lags)
+        after, *before = sample.lagged(model.lags)
         usable = sample.usable[:, max(model.lags) :]
         survivors = xp.where(usable, model.most_survivors(before, after), 0).max()
     return xp.stack([count, survivors])
@@ -274,7 +273,8 @@ def largest(model: Model, sample: Sample) -> list[int]:
 def _surveyed(model: Model, bound: int, sample: Sample) -> tuple[Transitions, Survey | None, Array]:
     """Also the terms of the average series."""
     lags = model.lags
-    found = distinct_transitions(sample.lag_counts, sample.usable[:, max(lags) :], lags, bound)
+    usable = sample.usable[:, max(lags) :]
+    found = distinct_transitions(sample.lag_counts, usable, lags, bound, sample.skipped)
     terms = term_counts(model, found.before, found.after)
     terms = terms.clip(0, _BAND_TERMS) if len(lags) == 1 else terms.clip(0, LAG_WIDTHS[-1]) ** 2
     each = terms.sum(dtype=float) / len(found.sizes)

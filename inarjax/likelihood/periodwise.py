@@ -76,8 +76,8 @@ def _history(sample: Sample) -> History:
 def _period_counts(model: Model, sample: Sample, wanted: Bool[Array, " n"]) -> PeriodCounts:
     xp = namespace(sample.values)
     used = _time_first(sample.usable) & wanted[None]
-    states = _time_first(sample.lag_counts)
-    before = xp.stack([xp.where(used, xp.roll(states, lag, 0), 0) for lag in model.lags], 1)
+    thinned = map(_time_first, sample.thinned(model.lags))
+    before = xp.stack([xp.where(used, each, 0) for each in thinned], 1)
     after = xp.where(used, _time_first(sample.values), 0)
     weights = used if sample.weights is None else xp.where(used, sample.weights.T, 0.0)
     return PeriodCounts(before, after, weights)

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, Real
 from inarjax.likelihood.several_lags import LAG_WIDTHS
 from inarjax.likelihood.transitions import complete, lagged
 from inarjax.models.model import Model
+from inarjax.models.open_periods import Skipped, distances, max_distance, shifted, skipped_periods
 from inarjax.models.status import Status
 from inarjax.numerics.lanes import Array, namespace
 from inarjax.panels.panel import EXPOSURE, FACTOR, Panel
@@ -39,6 +40,7 @@ class Sample:
         common: Covariates that are the same for every series, stored once.
         states: The counts with each closed period passing on the one before it, if there is any.
         weights: A factor on each period's log-probability.
+        skipped: The closed periods that consecutive lags pass over, if any.
     """
 
     values: Float[Array, "n time"]
@@ -48,6 +50,7 @@ class Sample:
     common: Float[Array, "common time"] | None = None
     states: Float[Array, "n time"] | None = None
     weights: Float[Array, "n time"] | None = None
+    skipped: Skipped | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -56,6 +59,14 @@ class Sample:
     def lag_counts(self) -> Float[Array, "n time"]:
         """The counts as later periods' thinning sees them."""
         return self.values if self.states is None else self.states
+
+    def lagged(self, lags: tuple[int, ...]) -> list[Float[Array, "n steps"]]:
+        """Each count from max(lags) on, then the counts that its lags thin."""
+        return lagged(self.lag_counts, lags, self.skipped)
+
+    def thinned(self, lags: tuple[int, ...]) -> list[Float[Array, "n time"]]:
+        """The count that each lag thins in each period. The first max(lags) are arbitrary."""
+        return [shifted(self.lag_counts, each) for each in distances(lags, self.skipped)]
 
     @property
     def columns(self) -> list[Float[Array, "#n time"]]:
@@ -191,7 +202,7 @@ def _screen_regressors(
 
 
 def _screen_size(panel: Panel, sample: Sample, model: Model, found: Screening) -> None:
-    after, *before = lagged(sample.lag_counts, lags := model.lags)
+    after, *before = sample.lagged(lags := model.lags)
     survivors = model.most_survivors(before, after)
     too_large = (survivors >= LAG_WIDTHS[-1]) & sample.usable[:, max(lags) :]
     for row in np.flatnonzero(too_large.any(1)):
@@ -235,12 +246,16 @@ def prepare(
     values, found = screen_counts(panel, rows)
     length = values.shape[1]
     needed = tuple({*model.lags, *given})
-    states = offset = None
+    states = offset = skipped = None
     if model.pauses and panel._closed is not None:
-        states = carried_over(values, panel._closed[rows, :length])
+        closed = panel._closed[rows, :length]
+        states = carried_over(values, closed)
+        skipped = skipped_periods(needed, closed) if model.skips else None
     usable = values == values
     usable[:, : max(needed)] = False
-    usable[:, max(needed) :] &= complete(values if states is None else states, needed)
+    usable[:, max(needed) :] &= complete(values if states is None else states, needed, skipped)
+    if skipped is not None:
+        usable &= max_distance(needed, skipped) <= np.arange(length)
     if model.predictor.varies and EXPOSURE in panel.covariates:
         offset = np.log(np.maximum(panel.covariates[EXPOSURE][rows, :length], 0))
         usable &= ~np.isnan(offset)
@@ -248,7 +263,7 @@ def prepare(
         common = np.log(panel.covariates[FACTOR][:1, :length])
         offset = common + (np.zeros(values.shape) if offset is None else offset)
     regressors = _covariates(panel, rows, model.covariates, length)
-    sample = Sample(values, usable, offset=offset, states=states, **regressors)
+    sample = Sample(values, usable, offset=offset, states=states, skipped=skipped, **regressors)
     for column in sample.columns:
         usable &= ~np.isnan(column)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from inarjax.models.open_periods import Skipped, distances, shifted
 from inarjax.numerics.lanes import Array, namespace, take
 from inarjax.numerics.ragged import positions, starts_of
 
@@ -27,16 +28,25 @@ class Transitions(NamedTuple):
     steps: Int[Array, " series"]  # the sum of `times`
 
 
-def lagged(values: Shaped[Array, "*batch time"], lags: tuple[int, ...]) -> list[Array]:
-    """Views of X[t], then of X[t - lag] for each lag, for every t that has them all."""
+def lagged(
+    values: Shaped[Array, "*batch time"], lags: tuple[int, ...], skipped: Skipped | None = None
+) -> list[Array]:
+    """X[t], then the count that each lag thins, for every t from max(lags) on."""
     first = max(lags)
-    length = values.shape[-1]
-    return [values[..., first - lag : max(length, first) - lag] for lag in (0, *lags)]
+    length = max(values.shape[-1], first)
+    return [
+        values[..., first - distance : length - distance]
+        if isinstance(distance, int)
+        else shifted(values, distance)[:, first:]
+        for distance in (0, *distances(lags, skipped))
+    ]
 
 
-def complete(values: Float[Array, "series time"], lags: tuple[int, ...]) -> Array:
+def complete(
+    values: Float[Array, "series time"], lags: tuple[int, ...], skipped: Skipped | None = None
+) -> Array:
     """Which of the `lagged` steps touch no missing value."""
-    return reduce(lambda a, b: a & b, lagged(values == values, lags))
+    return reduce(lambda a, b: a & b, lagged(values == values, lags, skipped))
 
 
 def level_of(counts: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
@@ -51,6 +61,7 @@ def every_transition(
     values: Float[Array, "series time"],
     usable: Bool[Array, "series steps"],
     lags: tuple[int, ...],
+    skipped: Skipped | None = None,
 ) -> Transitions:
     """Each series' transitions in the order of time."""
     xp = namespace(values, usable)
@@ -60,7 +71,7 @@ def every_transition(
     def listed(array: Array) -> Array:
         return take(array.reshape(*array.shape[:-2], -1), kept)
 
-    after, *before = map(listed, lagged(xp.fmax(values, 0).astype(np.int32), lags))
+    after, *before = map(listed, lagged(xp.fmax(values, 0).astype(np.int32), lags, skipped))
     return Transitions(xp.stack(before), after, xp.ones_like(after), starts_of(sizes), sizes, sizes)
 
 
@@ -80,16 +91,17 @@ def distinct_transitions(
     usable: Bool[Array, "series steps"],
     lags: tuple[int, ...],
     bound: int,
+    skipped: Skipped | None = None,
 ) -> Transitions:
     """Each series' transitions once, by level and count before. Counts are below `bound`."""
     xp = namespace(values, usable)
     bits = (bound - 1).bit_length()
     if (needed := bits * (len(lags) + 1) + 3) > 62:
-        return every_transition(values, usable, lags)
+        return every_transition(values, usable, lags, skipped)
     gaps = xp is not np or not usable.all()
     kind = np.int32 if needed < 31 else np.int64
     counts = (xp.fmax(values, 0) if gaps else values).astype(kind)
-    after, *before = lagged(counts, lags)
+    after, *before = lagged(counts, lags, skipped)
     codes = before[0] << bits
     codes |= after
     for place, view in enumerate(before[1:], start=2):

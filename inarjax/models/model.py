@@ -19,6 +19,7 @@ from jaxtyping import Bool, Float
 from inarjax.errors import InputError, whole_number
 from inarjax.families import Family, is_built_in
 from inarjax.families.parameter import Parameter, Values
+from inarjax.models.open_periods import Skipped, skipped_periods
 from inarjax.numerics.lanes import namespace
 from inarjax.panels.panel import EXPOSURE, FACTOR
 from inarjax.predictors import Constant, Feedback, Predictor
@@ -38,6 +39,7 @@ class Model:
     Attributes:
         pauses: The process stands still in a closed period, which passes on the count before it.
             In fits saved before format 3 it runs on unseen, as in any other gap.
+        skips: Consecutive lags count open periods. In fits saved before format 4 they count all.
     """
 
     family: Family
@@ -45,6 +47,7 @@ class Model:
     predictor: Predictor = field(default_factory=Constant)
     thinning: Thinning = field(default_factory=Binomial)
     pauses: bool = True
+    skips: bool = True
 
     @cached_property
     def law(self) -> Family:
@@ -99,6 +102,10 @@ class Model:
     def by_lag(self, params: Values) -> list[tuple[Values, ...]]:
         """Each lag's arguments for the thinning: its alpha, then the parameters that all share."""
         return [(alpha, *params[len(self.lags) : self.intercept]) for alpha in self.alphas(params)]
+
+    def skipped(self, closed: Bool[np.ndarray, "n time"]) -> Skipped | None:
+        """The closed periods that consecutive lags pass over, if any."""
+        return skipped_periods(self.lags, closed) if self.skips else None
 
     def most_survivors(self, before: Values, after: Values) -> Values:
         """In transitions from the counts `before`, which has the lags first."""

@@ -9,6 +9,7 @@ from inarjax.errors import InputError
 from inarjax.families.base import Family
 from inarjax.models import innovations
 from inarjax.models.model import Model
+from inarjax.models.open_periods import Skipped, by_distance
 from inarjax.predictors import Feedback
 
 MAX_SPREAD = 1 << 24  # counts that are added up one by one
@@ -130,14 +131,16 @@ def continue_paths(
     known: Float[np.ndarray, "n steps"] | None = None,
     feedback: Feedback | None = None,
     paused: Bool[np.ndarray, "n steps"] | None = None,
+    skipped: Skipped | None = None,
     own_sampler: bool = False,
 ) -> Int[np.ndarray, "n paths steps"]:
     """The next counts after `history`, whose last entry is the latest.
 
     `shift` is what covariates and exposure add to the intercept at each step. Steps at which
-    `known` is not NaN take that count, and `paused` ones that of the step before. A moving level
-    needs its `feedback`. With `own_sampler`, any family that has a sampler then uses it. That is
-    far quicker than inversion, but would change the counts that a user's seed gives.
+    `known` is not NaN take that count, and `paused` ones that of the step before. Consecutive
+    lags pass over the `skipped` periods. A moving level needs its `feedback`. With `own_sampler`,
+    any family that has a sampler then uses it. That is far quicker than inversion, but would change
+    the counts that a user's seed gives.
     """
     own = model.split(params)[1]
     series, paths, depth = history.shape
@@ -156,13 +159,15 @@ def continue_paths(
     counts = np.concatenate(
         [np.moveaxis(history, 2, 0), arrivals.reshape(series, steps, paths).swapaxes(0, 1)]
     )
+    thinnings = list(zip(model.lags, model.by_lag(params[..., None]), strict=True))
     for now in range(depth, depth + steps):
         if feedback is not None:
             feed, gains, discounts = feedback.take(slice(None), slice(now - depth, now - depth + 1))
             mean = means[:, now - depth, None] + (gains * sums).sum(0)
             counts[now] = _draw_at_means(model.law, own, mean, rng, own_sampler)
-        for lag, each in zip(model.lags, model.by_lag(params[..., None]), strict=True):
-            counts[now] += model.thinning.draw(rng, counts[now - lag], *each)
+        passed = None if skipped is None else skipped[..., now - depth]
+        for distance, each in by_distance(model.lags, thinnings, passed):
+            counts[now] += model.thinning.draw(rng, counts[max(now - distance, 0)], *each)
         if paused is not None:
             counts[now] = np.where(paused[:, now - depth, None], counts[now - 1], counts[now])
         if known is not None:
@@ -182,6 +187,7 @@ def paths_after(
     log_factors: Float[np.ndarray, "n length"] | None,
     seen: Bool[np.ndarray, "n length"] | bool = True,
     paused: Bool[np.ndarray, "n length"] | None = None,
+    skipped: Skipped | None = None,
 ) -> Int[np.ndarray, "n paths steps"]:
     """The rest of series that all begin with `history`. A level learns from the periods `seen`."""
     depth = history.shape[2]
@@ -192,6 +198,7 @@ def paths_after(
         feedback = feedback.take(slice(None), slice(depth, None))
     later = None if shift is None else shift[:, depth:]
     paused = None if paused is None else paused[:, depth:]
+    skipped = None if skipped is None else skipped[..., depth:]
     return continue_paths(
-        model, params, history, length - depth, rng, later, None, feedback, paused
+        model, params, history, length - depth, rng, later, None, feedback, paused, skipped
     )

@@ -188,6 +188,6 @@ def regressions(lags: tuple[int, ...], sample: Sample) -> Float[Array, "1+lags c
     first = max(lags)
     covariates = xp.where(sample.usable[:, None], sample.design(), 0)[..., first:]
     inverse, definite = linalg.invert(xp.moveaxis(covariates @ covariates.swapaxes(1, 2), 0, -1))
-    counts = xp.where(sample.usable[:, first:], xp.stack(lagged(sample.lag_counts, lags)), 0)
+    counts = xp.where(sample.usable[:, first:], xp.stack(sample.lagged(lags)), 0)
     products = xp.moveaxis(counts.swapaxes(0, 1).astype(float) @ covariates.swapaxes(1, 2), 0, -1)
     return xp.where(definite, linalg.products(products, inverse), 0)

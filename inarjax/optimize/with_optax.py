@@ -16,8 +16,8 @@ from scipy.special import logit
 from inarjax.families.parameter import Parameter
 from inarjax.likelihood.direct import log_transitions
 from inarjax.likelihood.sample import Sample
-from inarjax.likelihood.transitions import lagged
 from inarjax.models.model import Model
+from inarjax.models.open_periods import Skipped
 from inarjax.numerics.lanes import choose
 from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.local_maximum import Ending, LocalMaximum
@@ -66,19 +66,20 @@ def optax_kernel(
     values: Float[Array, "rows time"],
     usable: Bool[Array, "rows time"],
     regressors: Float[Array, "rows covariates+1 time"],
+    skipped: Skipped | None = None,
 ) -> Float[Array, "rows k"]:
     """The best parameters met. `starts` holds the start unconstrained, and as it is."""
     optimizer = optax.with_extra_args_support(optimizer)
     held = np.isin(np.arange(model.size), fixed)
 
-    def solve(start: Array, values: Array, usable: Array, regressors: Array) -> Array:
+    def solve(start: Array, values: Array, usable: Array, regressors: Array, skipped: Any) -> Array:
         def to_params(free: Array) -> Array:
             bounded = jnp.stack(list(map(_bounded, model.parameters, free)))
             return jnp.where(held, start[1], bounded)
 
         def loss(free: Array) -> Array:
             params = to_params(free)
-            given = (values, regressors[:-1].T, regressors[-1], usable)
+            given = (values, regressors[:-1].T, regressors[-1], usable, skipped)
             mean = log_transitions(model, size, params, *given).sum() / usable.sum()
             return jnp.where(model.admits(params) & (mean == mean), -mean, jnp.inf)
 
@@ -98,7 +99,7 @@ def optax_kernel(
         state = (start[0], optimizer.init(start[0]), start[0], jnp.inf, 0, 0, True)
         return to_params(lax.while_loop(lambda state: state[-1], advance, state)[2])
 
-    return jax.vmap(solve)(starts, values, usable, regressors)
+    return jax.vmap(solve)(starts, values, usable, regressors, skipped)
 
 
 def _descend(optimizer: Any, search: Search, sample: Sample, start: Vectors) -> Vectors:
@@ -108,9 +109,10 @@ def _descend(optimizer: Any, search: Search, sample: Sample, start: Vectors) -> 
     regressors = np.where(sample.usable[:, None], regressors, 0)
     free = np.stack(list(map(_unbounded, model.parameters, start)))
     length = padded_size(sample.values.shape[1])
-    by_period = sample.lag_counts.astype(float), sample.usable, regressors
+    by_period = [sample.lag_counts.astype(float), sample.usable, regressors]
+    by_period += [] if sample.skipped is None else [sample.skipped]
     inputs = np.stack([free.T, start.T], 1), *(padded(each, {-1: length}) for each in by_period)
-    after, *before = lagged(sample.lag_counts, model.lags)
+    after, *before = sample.lagged(model.lags)
     survivors = np.fmax.reduce(model.most_survivors(before, after), axis=1, initial=0)
     sizes = 4 ** np.ceil(np.log2(np.maximum(survivors + 1, 16)) / 2).astype(int)
     found = np.empty_like(start)

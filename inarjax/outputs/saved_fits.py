@@ -49,7 +49,7 @@ _SINCE_VERSION_2 = {
     "closed": False,
     "thinning": {"name": "binomial", "built_in": True, "settings": {}, "parameters": []},
 }
-_OPTIONAL = {"preset": None, "factor": None, "departures": False}
+_OPTIONAL = {"preset": None, "factor": None, "departures": False, "skips": False}
 _NUMBERS = ("choice", "params", "cov", "llf", "nobs")
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -145,6 +145,7 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
         "given": spec.given,
         "levels": spec.models[0].predictor.levels,
         "pauses": spec.models[0].pauses,
+        "skips": spec.models[0].skips,
         "closed": "closed" in arrays,
         "shared": spec.shared,
         "pool": spec.pool,
@@ -212,6 +213,7 @@ _SOUND: dict[str, Callable[[Any], bool]] = {
     "factor": _is(dict | None),
     "departures": _is(bool),
     "pauses": _is(bool),
+    "skips": _is(bool),
     "closed": _is(bool),
     "bias_correction": _is(bool),
     "common": _holds(dict, lambda row: _holds(list, _is(float | None))(row) and len(row) == 3),
@@ -251,7 +253,8 @@ def _specification(header: dict[str, Any], own: Own) -> Specification:
     thinning = _restored(header["thinning"], OPERATORS, own[1], "thinning", "thinning=...")
     lags = as_lags(header["lags"])
     predictor = predictor_for(regressors.names, bool(regressors), int(header["levels"]))
-    models = tuple(Model(each, lags, predictor, thinning, header["pauses"]) for each in families)
+    parts = lags, predictor, thinning, header["pauses"], header["skips"]
+    models = tuple(Model(each, *parts) for each in families)
     keys = "method", "cov_type", "criterion", "fixed", "pool", "bias_correction", "preset"
     settings = {key: header[key] for key in (*keys, "departures")}
     settings |= {"shared": tuple(header["shared"]), "common": header["factor"] is not None}

@@ -14,7 +14,7 @@ from inarjax.joint.factor import LEAST_PERIODS, season_of
 from inarjax.joint.factor_readings import OneStep, excess_dispersion, readings_of
 from inarjax.likelihood.sample import screen_counts
 from inarjax.panels.panel import FACTOR, Panel
-from inarjax.prediction.history import lag_counts, learnt_counts, log_factors
+from inarjax.prediction.history import lag_counts, lag_sources, learnt_counts, log_factors
 from inarjax.prediction.levels import Levels
 
 _REACH = 12.0  # a reading is sought within this of its forecast
@@ -49,6 +49,7 @@ class FactorFilter:
             learnt_counts(panel, rows, values),
             lag_counts(model, panel, rows, values).copy(),
         )
+        self._sources = lag_sources(model, panel, rows)
         own = {name: each for name, each in panel.covariates.items() if name != FACTOR}
         self._log_factors = log_factors(model, params, own, rows, length)
         past = self._log_factors[:, :start] + self._fitted.logs[:start]
@@ -79,9 +80,11 @@ class FactorFilter:
     def _totals(self, t: int, expected: float, counts: Float[np.ndarray, " n"]) -> np.ndarray:
         """Those of a reading. It is Huber's M-estimate, as the errors are winsorised about it."""
         model, (kept, thinned) = self._model, np.zeros((2, len(counts)))
-        for lag, own in zip(model.lags, model.by_lag(self._params), strict=True):
+        for sources, own in zip(self._sources, model.by_lag(self._params), strict=True):
             if own[0].any():
-                units = self._states[:, t - lag] if lag <= t else np.nan
+                earlier = sources[:, t]
+                units = self._states[np.arange(len(counts)), earlier.clip(0)]
+                units = np.where(earlier < 0, np.nan, units)
                 kept, thinned = (
                     kept + own[0] * units,
                     thinned + model.thinning.variance(units, *own),

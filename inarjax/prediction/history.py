@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from inarjax.likelihood.sample import carried_over
 from inarjax.models.model import Model
+from inarjax.models.open_periods import distances
 from inarjax.panels.panel import EXPOSURE, FACTOR, UNLEARNED, Panel, compact, take_rows
 from inarjax.runtime.schedule import Rows
 
@@ -67,3 +68,11 @@ def lag_counts(model: Model, panel: Panel, rows: Rows, values: Cells) -> Cells:
     if model.pauses and panel._closed is not None:
         return carried_over(values, closed_cells(panel, rows, values.shape[1]))
     return values
+
+
+def lag_sources(model: Model, panel: Panel, rows: Rows) -> list[Int[np.ndarray, "rows time"]]:
+    """For each lag, the period whose count it thins in each period; negative if there is none."""
+    periods = np.arange(panel.shape[1])
+    skipped = model.skipped(closed_cells(panel, rows, len(periods)))
+    shape = len(rows), len(periods)
+    return [np.broadcast_to(periods - each, shape) for each in distances(model.lags, skipped)]

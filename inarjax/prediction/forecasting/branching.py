@@ -25,6 +25,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
+from inarjax.models.open_periods import Thinnings
 from inarjax.numerics import complex_logs
 from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting.timeline import NEGLIGIBLE, Timeline
@@ -43,7 +44,7 @@ def _product(one: Values | None, other: Values) -> Values:
     return other if one is None else one + other + one * other
 
 
-def _thinnings(line: Timeline, place: Any) -> list[tuple[int, tuple[np.ndarray, ...]]]:
+def _thinnings(line: Timeline, place: Any) -> Thinnings:
     """Each lag that has survivors, with the thinning's parameters of the series at `place`."""
     pairs = zip(line.model.lags, line.model.by_lag(line.params[(slice(None), *place)]), strict=True)
     return [(lag, own) for lag, own in pairs if own[0].any()]
@@ -249,10 +250,11 @@ class _PeriodRecursion:
             if random.any():
                 unit = unit if random.all() else unit * random
                 self._add_innovations(t, sums, unit)
-                for lag, own in self.thinnings:
-                    if t - lag >= first:
-                        survivors = line.model.thinning.unit_pgf(unit, *(p[sums] for p in own))
-                        self._pass_back(t - lag, sums, survivors)
+                thinnings = [(lag, tuple(p[sums] for p in own)) for lag, own in self.thinnings]
+                for distance, own in line.reaching(thinnings, series, t):
+                    if t - distance >= first:
+                        survivors = line.model.thinning.unit_pgf(unit, *own)
+                        self._pass_back(t - distance, sums, survivors)
         return self.result.T
 
 

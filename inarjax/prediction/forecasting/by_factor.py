@@ -103,7 +103,7 @@ class ByFactor:
             elif random.any():
                 mean = np.nan_to_num(line.arrivals.mean[line.law[rows, t, None]])
                 value = arrive(mean, np.full(paths.shape[1], self.factor.typical))
-            for lag, own in lags if random.any() else ():
+            for lag, own in line.reaching(lags, rows, t) if random.any() else ():
                 value = value + (survive(values[t - lag], *own) if lag <= t else 0)
             if not random.all():
                 still = np.where(np.isnan(known), values[-1] if t else 0, known)

@@ -52,7 +52,7 @@ def draw_paths(
     if shift is not None:  # what is drawn after a fault is dropped, so any law will do
         shift = np.where(sound[able, -periods:].repeat(copies, 0), shift, shift[:, :1])
     start = np.zeros((len(line.counts), each, max(model.lags)), np.int64)
-    given = shift, line.counts, line.feedback, line.paused
+    given = shift, line.counts, line.feedback, line.paused, line.skipped
     drawn = continue_paths(model, line.params, start, periods, rng, *given, own_sampler)
     drawn = (drawn * ~line.closed[:, None])[..., -steps:].reshape(len(able), copies, each, steps)
     drawn = drawn.swapaxes(1, 2).reshape(len(able), -1, steps)[:, :count]

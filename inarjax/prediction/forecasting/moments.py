@@ -53,7 +53,7 @@ def _recursion(
             added = (gains[:, t] * sums[: len(gains)]).sum(0)
             mean, variance = mean + added, variance + added * (variance / mean)
             terms += zip(range(levels.start, levels.stop), gains[:, t], strict=True)
-        for lag, own in thinnings:
+        for lag, own in line.reaching(thinnings, rows, t):
             if lag <= t:
                 mean = mean + own[0] * means[t - lag]
                 variance = variance + model.thinning.variance(means[t - lag], *own)
@@ -91,6 +91,7 @@ def moments(
     # A lag longer than the unknown stretch reaches only known counts, which have no covariance.
     unknown = stop - int(np.isnan(line.counts).any(0).argmax())
     slots = max([1, *(lag for lag in line.model.lags if lag < unknown)])
+    slots += min(int(line.most_skipped.max(initial=0)), unknown)
     weights = np.full(len(line.counts), (slots + 4) ** 2)
     parts = [_recursion(line, r, slots, stop, total_from) for r in batches(weights, _CELLS_AT_ONCE)]
     return np.concatenate(parts, 2).swapaxes(1, 2)

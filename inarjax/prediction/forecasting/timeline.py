@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from inarjax.likelihood.sample import screen_counts
 from inarjax.models import innovations
 from inarjax.models.model import Model
+from inarjax.models.open_periods import Skipped, Thinnings, by_distance, max_distance
 from inarjax.panels.panel import CLOSED, Panel
 from inarjax.prediction.batching import batches
 from inarjax.prediction.history import closed_cells, lag_counts, learnt_counts, log_factors
@@ -97,6 +98,22 @@ class Timeline:
         return np.isnan(self.counts) & self.closed & self.model.pauses
 
     @cached_property
+    def skipped(self) -> Skipped | None:
+        return self.model.skipped(self.closed)
+
+    def reaching(self, thinnings: Thinnings, rows: Rows | slice, t: int) -> Thinnings:
+        """These series' thinnings in period t, each with the distance of the count it thins."""
+        skipped = None if self.skipped is None else self.skipped[rows, :, t]
+        return list(by_distance(self.model.lags, thinnings, skipped))
+
+    @cached_property
+    def most_skipped(self) -> Int[np.ndarray, " n"]:
+        """The most closed periods that a lag of an unknown count passes over."""
+        if self.skipped is None:
+            return np.zeros(len(self.counts), int)
+        return (self.skipped[:, -1] * self.random).max(1)
+
+    @cached_property
     def random(self) -> Flags:
         """The unknown counts that are survivors plus innovations."""
         return np.isnan(self.counts) & ~self.paused
@@ -134,7 +151,7 @@ class Timeline:
     @cached_property
     def homogeneous(self) -> Bool[np.ndarray, " n"]:
         """Where a unit's descendants have the same law whichever period it is counted in."""
-        return ~(self.feeds_back | self.paused.any(1) | self.by_period)
+        return ~(self.feeds_back | self.paused.any(1) | (self.most_skipped > 0) | self.by_period)
 
     @property
     def branches(self) -> Bool[np.ndarray, " n"]:
@@ -170,22 +187,26 @@ class Timeline:
         survival = np.clip(self.alphas.sum(0), 1e-300, 1 - 1e-12)
         generations = np.ceil(np.log(NEGLIGIBLE / self.load[:, -1]) / np.log(survival))
         generations = np.where(self.feeds_back, np.inf, generations).clip(max=1 << 30)
-        return max(self.model.lags) * generations.astype(np.int64) + self.paused.sum(1)
+        standing = self.paused if self.skipped is None else self.closed
+        return max(self.model.lags) * generations.astype(np.int64) + standing.sum(1)
 
 
 def _first_needed(
-    model: Model, params: np.ndarray, counts: np.ndarray, stands_still: Flags
+    model: Model, params: np.ndarray, counts: np.ndarray, closed: Flags, after_the_end: Flags
 ) -> Int[np.ndarray, " n"]:
     """The start of the last full set of lags, unless the process has forgotten it since."""
     depth = max(model.lags)
-    runs = np.pad(counts == counts, ((0, 0), (depth, 0)), constant_values=True)
-    runs = np.pad(runs.cumsum(1, dtype=np.int32), ((0, 0), (1, 0)))
-    whole = runs[:, depth:] - runs[:, :-depth] == depth
-    first = whole.shape[1] - 1 - whole[:, ::-1].argmax(1) - depth
+    periods = np.arange(counts.shape[1] + 1)  # the one after the last needs its lags too
+    starts = np.broadcast_to(periods - depth, (len(counts), len(periods)))
+    if (skipped := model.skipped(np.pad(closed, ((0, 0), (0, 1))))) is not None:
+        starts = periods - max_distance(model.lags, skipped)
+    gaps_before = np.pad(np.isnan(counts), ((0, 0), (1, 0))).cumsum(1, dtype=np.int32)
+    whole = gaps_before == np.take_along_axis(gaps_before, starts.clip(0), 1)
+    first = starts[np.arange(len(counts)), -1 - whole[:, ::-1].argmax(1)]
     survival = np.fmax(model.alphas(params).sum(0), 1e-9).reshape(len(counts), -1).max(1)
     scale = depth * (np.fmax.reduce(counts, axis=1, initial=1) + 1e3)
     memory = depth * np.ceil(1 + np.log(_FORGOTTEN / scale) / np.log(survival))
-    moves_since = (~stands_still[:, ::-1]).cumsum(1, dtype=np.int32)
+    moves_since = (~(closed | after_the_end)[:, ::-1]).cumsum(1, dtype=np.int32)
     return np.maximum(first, np.count_nonzero(moves_since > memory[:, None], axis=1))
 
 
@@ -233,7 +254,7 @@ def timeline_of(
     states = lag_counts(model, panel, rows, values)
     closed = closed_cells(panel, rows, values.shape[1]) & model.pauses
     after_the_end = np.arange(values.shape[1]) >= lengths
-    first = _first_needed(model, params, states, closed | after_the_end)[:, None]
+    first = _first_needed(model, params, states, closed, after_the_end)[:, None]
     periods = lengths + np.arange(-(lengths - first).max(), steps)
 
     past = periods[:, :-steps].clip(0)

@@ -210,7 +210,8 @@ def transitions_in(
         wanted = sample.usable if choose is None else sample.usable & choose(rows, sample, shift)
         if not wanted.any():
             continue
-        seen = every_transition(sample.lag_counts, wanted[:, max(model.lags) :], model.lags)
+        steps = wanted[:, max(model.lags) :]
+        seen = every_transition(sample.lag_counts, steps, model.lags, sample.skipped)
         thinning, own, _ = model.split(np.repeat(params, seen.sizes, axis=1))
         if shift is not None:
             own[0] += shift[wanted]

@@ -13,7 +13,7 @@ from inarjax.likelihood.sample import Sample, screen_counts
 from inarjax.panels.panel import UNLEARNED, Panel
 from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting.predictive import PredictiveLaws
-from inarjax.prediction.history import lag_counts
+from inarjax.prediction.history import lag_counts, lag_sources
 from inarjax.prediction.laws.inversion import TOL
 from inarjax.prediction.laws.one_step import (
     ObservedTransitions,
@@ -94,7 +94,8 @@ def _without_alarms(
         return transitions
     rows, row = np.unique(series, return_inverse=True)
     states = lag_counts(transitions.model, panel, rows, screen_counts(panel, rows)[0])
-    before = states[row[:, None], period[:, None] - transitions.model.lags]
+    sources = lag_sources(transitions.model, panel, rows)
+    before = np.stack([states[row, each[row, period]] for each in sources], 1)
     return replace(transitions, before=before.astype(transitions.before.dtype))
 
 
