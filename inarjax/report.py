@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 
 from inarjax import __version__, plot
-from inarjax.errors import FitWarning
+from inarjax.errors import FitWarning, InputError
 from inarjax.estimation.estimates import Estimates
 from inarjax.inference.properties import sample_properties
 from inarjax.inference.summary import TextTable, model_notes, panel_tables
-from inarjax.inputs.regressors.later import Later
 from inarjax.models.status import Status, tally
 from inarjax.outputs.writing import printable
 from inarjax.prediction.checking.checks import Diagnostics
@@ -62,9 +61,10 @@ def _image(draw: Callable[..., Any], description: str) -> str:
 
 def _forecast(estimates: Estimates, h: int) -> Forecast | None:
     """Without a warning, as the page says it all; None if it would need future covariates."""
-    if Later.of(estimates.spec.regressors).wanted():
+    try:
+        future = forecast_inputs(estimates, h, {})[1]
+    except InputError:
         return None
-    future = forecast_inputs(estimates, h, None, None, None, None, {})[1]
     return forecast_from(estimates, h, future)
 
 

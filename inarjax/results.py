@@ -197,6 +197,7 @@ class Fit:
         exog: Any = None,
         exposure: Any = None,
         closed: Any = None,
+        available: Any = None,
         replications: int = 0,
         seed: int | None = 0,
         tol: float = 1e-12,
@@ -208,8 +209,10 @@ class Fit:
             h: The number of periods ahead.
             data: Newer observations to forecast from, without refitting.
             exog: The covariates' values in those `h` periods, in any form that `fit` takes.
+                A table that was given to `fit` serves as far as it reaches.
             exposure: The exposure in those periods.
-            closed: Those of them that are closed, as in `fit`. The fit's own dates still hold.
+            closed: Those of them that are closed, as in `fit`. The fit's own closures still hold.
+            available: Where the newer observations were available, as in `fit`.
             replications: Average over this many bootstrap draws of the parameters, to add their
                 uncertainty. With 0 the estimates are taken as known.
             seed: For those draws, and for the paths of a common factor.
@@ -226,6 +229,7 @@ class Fit:
             exog=exog,
             exposure=exposure,
             closed=closed,
+            available=available,
             replications=replications,
             seed=seed,
             tol=tol,
@@ -242,6 +246,7 @@ class Fit:
         exog: Any = None,
         exposure: Any = None,
         closed: Any = None,
+        available: Any = None,
         **layout: Unpack[FileOptions],
     ) -> Monitor:
         """Score each count after the fitted periods against its one-step forecast, with no refit.
@@ -253,14 +258,16 @@ class Fit:
             rise: The factor on mu that the CUSUM is quickest to find.
             exog: The covariates in the later periods, unless they are columns of `newer`.
             exposure: Likewise.
-            closed: Those periods that are closed, as in `fit`. The fit's own dates still hold.
+            closed: Those periods that are closed, as in `fit`. The fit's own closures still hold.
+            available: Where the newer counts were available, as in `fit`. Others are not scored.
             **layout: How to read `newer`.
 
         Warns:
             FitWarning: Once, with counts, if any series is not scored or has a doubtful fit.
         """
         sensitivity = Sensitivity(false_alarm_rate, run_length, rise)
-        return make_monitor(self._estimates, newer, sensitivity, exog, exposure, closed, **layout)
+        later = exog, exposure, closed, available
+        return make_monitor(self._estimates, newer, sensitivity, *later, **layout)
 
     def diagnostics(self) -> Diagnostics:
         """Fitted values, residuals, and checks of the one-step distributions."""

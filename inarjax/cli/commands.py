@@ -69,6 +69,7 @@ def _later(model: Mapping[str, Any], future: str | None) -> dict[str, Any]:
         "exog": future or files or None,
         "exposure": exposure if is_path(exposure) and not future else None,
         "closed": model.get("closed"),
+        "available": model.get("available"),
     }
 
 
@@ -277,15 +278,15 @@ def forecast(
 
         horizon(h)
         quantile_columns(asked, intervals)
-        fitted = job.fit(file, reading, family, model, "closed")
+        fitted = job.fit(file, reading, family, model, "closed", "available")
         later = _later(model, future)
         result = fitted.forecast(
             h,
-            data=None if data is None else job.newer(fitted, data, reading, later["closed"]),
+            data=None if data is None else job.newer(fitted, data, reading, later),
             replications=replications,
             seed=seed,
             **later,
-            **(reading.arguments() if later["exog"] else {}),
+            **reading.arguments(),
         )
         result = result.sum(sum_by or None) if summed or sum_by else result
         result = result.total() if total else result
@@ -331,7 +332,7 @@ def monitor(
         run_on_cluster(session, output, scheduler, plan, file, newer)
         return
     with start(session, output, file, newer, future) as job:
-        fitted = job.fit(file, reading, family, model, "closed")
+        fitted = job.fit(file, reading, family, model, "closed", "available")
         result = job.monitor(fitted, newer, reading, sensitivity, _later(model, future))
         job.write(result._table(alarms))
 

@@ -74,11 +74,11 @@ class Job:
             self.note(f"Fitted {tally(fit._estimates.status)}.")
         return fit
 
-    def newer(self, fit: Fit, file: str, reading: Reading, closed: Any) -> Panel:
+    def newer(self, fit: Fit, file: str, reading: Reading, given: Mapping[str, Any]) -> Panel:
         from inarjax.inputs.regressors.later import Later
         from inarjax.prediction.continuation import read_newer
 
-        later = Later.of(fit._estimates.spec.regressors, closed)
+        later = Later.of(fit._estimates.spec.regressors, given["closed"], given["available"])
         panel = read_newer(file, fit._estimates.panel, later, reading.arguments())
         self.note(*panel.notes)
         return panel
@@ -86,7 +86,7 @@ class Job:
     def monitor(
         self, fit: Fit, file: str, reading: Reading, alarms: Alarms, later: dict[str, Any]
     ) -> Monitor:
-        newer, layout = self.newer(fit, file, reading, later["closed"]), reading.arguments()
+        newer, layout = self.newer(fit, file, reading, later), reading.arguments()
         result = fit.monitor(newer, **later, **alarms.arguments(), **layout)
         self.note(f"{result._tally()}.")
         return result

@@ -16,7 +16,7 @@ from inarjax.estimation.request import Request
 from inarjax.families import FamilyLike
 from inarjax.inputs.regressors.later import Later
 from inarjax.inputs.regressors.supplied import Supplied
-from inarjax.panels.panel import CLOSED, EXPOSURE
+from inarjax.panels.panel import EXPOSURE
 from inarjax.prediction.forecasting.forecasts import horizon, quantile_columns
 from inarjax.prediction.monitoring.monitor import Sensitivity
 from inarjax.runtime.extras import require
@@ -27,7 +27,7 @@ def _planned(data: Any, family: FamilyLike, request: Request) -> tuple[Source, F
     require("dask")
     if request.execution.progress:
         raise InputError("progress is not supported with Dask, which shows its own")
-    for name in ("exog", "exposure", "closed"):
+    for name in ("exog", "exposure", "closed", "available"):
         parts = value if isinstance(value := request.options[name], list | tuple) else [value]
         if any(hasattr(type(part), "npartitions") for part in parts):
             raise InputError(f"{name} cannot be a Dask data frame: merge it into the data")
@@ -35,8 +35,8 @@ def _planned(data: Any, family: FamilyLike, request: Request) -> tuple[Source, F
     supplied = request.supplied(source.outline)
     if supplied.in_order or any(table.time is None for table in supplied.tables):
         raise InputError(
-            "with Dask, exog, exposure and closed take columns, or tables with periods; arrays "
-            "are not supported"
+            "with Dask, exog, exposure, closed and available take columns, or tables with periods; "
+            "arrays are not supported"
         )
     spec = request.specify(source.regressors(request, supplied), family)
     if any(model.family._free_pmf for model in spec.models):
@@ -126,12 +126,10 @@ def forecast_dask(
     elif not wanted:
         raise InputError("the model has no covariates, so future has no use")
     else:
-        closures = tuple(table for table in supplied.tables if CLOSED in table.covariates)
         if is_partitioned(future):
             tables.append(source.of_covariates(partitioned(future), wanted).by_series())
             future = None
         supplied = Supplied.of(source.outline, source.layout, future, wanted=wanted)
-        supplied = replace(supplied, tables=(*supplied.tables, *closures))
     job = Forecasting(fitting, steps, bool(total), quantiles, levels, supplied, source.layout)
     return _results(fitting, job, *tables)
 

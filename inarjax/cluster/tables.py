@@ -19,8 +19,11 @@ from inarjax.inputs.regressors import Regressors, column_names
 from inarjax.inputs.regressors.attaching import categories_in, covariate_names
 from inarjax.inputs.regressors.categories import indicator_names
 from inarjax.inputs.regressors.closures import NO_ROWS, on_dates, with_weekdays
+from inarjax.inputs.regressors.effects import check_periods, unmatched_series
+from inarjax.inputs.regressors.events import flags_among
 from inarjax.inputs.regressors.given import carried
 from inarjax.inputs.regressors.supplied import Supplied, has_tables, merged
+from inarjax.panels.matching import rows_in
 from inarjax.panels.panel import EXPOSURE, Panel
 
 if TYPE_CHECKING:
@@ -84,6 +87,11 @@ def _as_it_stood(table: Any, columns: Options) -> Any:
         meta = table._meta.assign(**{name: np.zeros(0, int)})
         table = table.map_partitions(partial(_ranked, name=name, **order), meta=meta)
     return table
+
+
+def _matches(rows: Any, calendar: Calendar, table: Panel) -> bool:
+    outline = calendar.outline(rows)
+    return bool((rows_in(outline, table) >= 0).any())
 
 
 @dataclass(frozen=True)
@@ -173,6 +181,27 @@ class Source:
         own = Panel(values, table.names, table.ids, time)
         return replace(Supplied((table,)).on(own, 0, length), values=values)
 
+    def _has_any_of(self, table: Panel) -> bool:
+        """Whether any series is in this side table. The first rows nearly always show it."""
+        if _matches(self._first, self.calendar, table):
+            return True
+        ids = self.table[list(self.columns.id_col)]
+        found = partial(_matches, calendar=self.calendar, table=table)
+        return bool(ids.map_partitions(found, meta=(None, bool)).compute().any())
+
+    def _holds_flags(self, name: str) -> bool:
+        """Whether it is a column of the table, with only 0, 1 and blanks."""
+        if name not in self.columns.exog:
+            return False
+        column = self.table[name]
+        if column.dtype.kind not in "biuf":
+            return bool(flags_among(self._distinct(name), [name]))
+        return bool(
+            (
+                (column.isna() | (column == 0) | (column == 1)).all() & column.notnull().any()
+            ).compute()
+        )
+
     def regressors(self, request: Request, supplied: Supplied) -> Regressors:
         model, notes, outline = request.built_in(self.outline.time), Notes(), self.outline
         tables = [self._over_the_periods(table, model) for table in supplied.tables]
@@ -192,7 +221,13 @@ class Source:
                 continue
             own = {name: ()} if name in declared else {}
             categories |= categories_in(holder, carried(holder, [name]), own, notes)
+        check_periods(supplied, outline, 0, notes)
+        for table in supplied.tables:
+            if table.names and not self._has_any_of(table):
+                unmatched_series(table, outline, notes)
         notes.warn()
+        numeric = [name for name in names if name not in categories]
+        flags = [*flags_among(apart, numeric), *filter(self._holds_flags, numeric)]
         given = [
             each
             for name in names
@@ -202,6 +237,7 @@ class Source:
         return replace(
             model,
             given=tuple(given),
+            flags=tuple(flags),
             categories=tuple(categories.items()),
             exposure="exposure" if EXPOSURE in apart.covariates else model.exposure,
             closed=with_weekdays(model.closed, outline.time, unlisted),

@@ -121,13 +121,24 @@ class ModelOptions(FileOptions, total=False):
         Option(
             None,
             'Periods whose counts are left out, and forecast as 0: dates such as "2024-12-25", '
-            '"12-25" or "Sunday", "no rows" for those that the table lacks, a column\'s name, or '
-            "booleans (time,) or (series, time).",
+            '"12-25" or "Sunday", ranges such as "2024-08-05..2024-08-16", "no rows" for those '
+            "that the table lacks, a column's name, a table, or booleans (time,) or "
+            "(series, time).",
             Flag(
                 list[str],
                 "WHEN",
-                "2024-12-25, 12-25, Sunday, 'no rows' or a 0/1 column. Repeatable.",
+                "2024-12-25, 12-25, Sunday, FIRST..LAST, 'no rows', a column or file. Repeatable.",
             ),
+        ),
+    ]
+    available: Annotated[
+        Any,
+        Option(
+            None,
+            "Where a count could be seen, as when an item was in stock: a column's name, a table, "
+            "or booleans (time,) or (series, time). The other counts are missing, and the forecast "
+            "is of a series that is available.",
+            Flag(str, "FLAGS", "A column or a file that says where each series was in stock."),
         ),
     ]
     leading_zeros: Annotated[

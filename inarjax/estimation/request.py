@@ -24,8 +24,9 @@ from inarjax.inputs.notes import Notes
 from inarjax.inputs.reading import read_counts
 from inarjax.inputs.regressors import Regressors, attach, column_names
 from inarjax.inputs.regressors.closures import Closures, excuse_absent_rows
+from inarjax.inputs.regressors.effects import check_periods, check_series, oriented
 from inarjax.inputs.regressors.launches import doubt_launches
-from inarjax.inputs.regressors.supplied import Supplied, check_series, doubt_order, has_tables
+from inarjax.inputs.regressors.supplied import Supplied, doubt_order, has_tables
 from inarjax.inputs.regressors.terms import season_fields
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.optimize.moments import METHODS
@@ -68,8 +69,13 @@ class Request:
     def changed(self, **options: Any) -> Request:
         return replace(self, options=self.options | options)
 
+    @property
+    def _marks(self) -> tuple[Closures, Closures]:
+        return Closures.with_available(self.options["closed"], self.options["available"])
+
     def built_in(self, time: TimeAxis | None) -> Regressors:
-        options, closures = self.on(time).options, Closures.of(self.options["closed"])
+        options = self.on(time).options
+        closures, available = self._marks
         zeros = one_of(options["leading_zeros"] or "keep", "leading_zeros", ("keep", "missing"))
         if (coded := options["categorical"]) and not column_names(coded):
             raise InputError(f"categorical must name covariates, not {coded!r}")
@@ -81,14 +87,14 @@ class Request:
             closed=closures.dates,
             closed_by=closures.column,
             launches=zeros == "missing",
+            available_by=available.column,
         )
         return regressors.in_full_detail() if options["pool"] else regressors
 
     @property
     def named_columns(self) -> tuple[str, ...]:
         """The columns of the data that the model needs besides the counts."""
-        closed = Closures.of(self.options["closed"]).column
-        named = self.options["exog"], self.options["exposure"], closed
+        named = self.options["exog"], self.options["exposure"], *(m.column for m in self._marks)
         return tuple(name for each in named for name in column_names(each))
 
     @property
@@ -98,9 +104,11 @@ class Request:
     def supplied(self, panel: Panel) -> Supplied:
         """What the options hold or point to, apart from the data's own columns."""
         exog, exposure = self.options["exog"], self.options["exposure"]
-        marks = Closures.of(self.options["closed"]).marks
+        marks = (each.marks for each in self._marks)
         exposure = None if column_names(exposure) else exposure
-        return Supplied.of(panel, self.layout, exog, exposure, marks).spelled_as(self.named_columns)
+        return Supplied.of(panel, self.layout, exog, exposure, *marks).spelled_as(
+            self.named_columns
+        )
 
     def load(self, data: Any) -> tuple[Panel, Regressors]:
         """The data as a panel that carries the model's covariates."""
@@ -111,7 +119,9 @@ class Request:
         panel = excuse_absent_rows(panel, built_in.closed, notes)
         if not len(panel):
             raise InputError("the data hold no series")
-        check_series(supplied := self.supplied(panel), panel)
+        supplied = oriented(self.supplied(panel), panel, notes)
+        check_series(supplied, panel, notes)
+        check_periods(supplied, panel, 0, notes)
         doubt_order(supplied, panel, notes)
         panel, regressors = attach(panel, column_names(exog), supplied, built_in, notes)
         _check_room(panel, regressors)

@@ -9,9 +9,8 @@ from copy import deepcopy
 from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Any, Unpack, cast
 
-import numpy as np
-
 from inarjax.errors import InputError
+from inarjax.inputs.cells.flags import are_flags
 from inarjax.inputs.cells.objects import is_sequence, library_of
 from inarjax.inputs.layouts.arrays import array_panel
 from inarjax.inputs.notes import Notes
@@ -139,8 +138,7 @@ def read_covariates(
 
 
 def _marks_events(found: Panel, name: str) -> bool:
-    values = found.covariates[name]
-    return name in found._labels or bool((np.isnan(values) | (values == 1)).all())
+    return name in found._labels or are_flags(found.covariates[name])
 
 
 def _file_beside(source: Any, options: Options) -> Table:

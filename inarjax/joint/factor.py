@@ -56,7 +56,7 @@ def _working_days(time: TimeAxis, length: int) -> Periods:
 
 def season_of(regressors: Regressors, time: TimeAxis | None, length: int) -> Season:
     """With months it includes their working days, as does a trading-day adjustment."""
-    terms = regressors.built_in(np.arange(length))
+    terms = regressors.built_in(np.arange(length), time)
     columns = [terms[name] for name in regressors.seasonal_bands]
     bands = list(regressors.seasonal_bands.values())
     if bands and time is not None and time.unit == "month":

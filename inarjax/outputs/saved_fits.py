@@ -29,7 +29,7 @@ from inarjax.models.status import STATUS_NAMES, Status
 from inarjax.optimize.moments import METHODS
 from inarjax.outputs.archive import read_array, read_bytes
 from inarjax.outputs.writing import atomic_path, check_destination
-from inarjax.panels.panel import EXPOSURE, FACTOR, UNLEARNED, FrameKind, Panel
+from inarjax.panels.panel import EXPOSURE, FACTOR, UNLEARNED, FrameKind, Kept, Panel, compact
 from inarjax.panels.timeaxis import TimeAxis
 from inarjax.predictors import MOST_LEVELS, predictor_for
 from inarjax.thinnings import BUILT_IN as OPERATORS
@@ -49,7 +49,15 @@ _SINCE_VERSION_2 = {
     "closed": False,
     "thinning": {"name": "binomial", "built_in": True, "settings": {}, "parameters": []},
 }
-_OPTIONAL = {"preset": None, "factor": None, "departures": False, "skips": False}
+_OPTIONAL: dict[str, Any] = {
+    "preset": None,
+    "factor": None,
+    "departures": False,
+    "skips": False,
+    "unavailable": False,
+    "kept": {},
+    "time_columns": [],
+}
 _NUMBERS = ("choice", "params", "cov", "llf", "nobs")
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -122,9 +130,12 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
     arrays["values"] = np.concatenate(panel.values) if ragged else np.asarray(panel.values)
     arrays["lengths"] = panel.lengths
     for index, matrix in enumerate(panel.covariates.values()):
-        arrays[f"covariate_{index}"] = matrix[:1] if matrix.strides[0] == 0 else matrix
-    if (closed := panel._closed) is not None:
-        arrays["closed"] = closed[:1] if closed.strides[0] == 0 else closed
+        arrays[f"covariate_{index}"] = compact(matrix)
+    for index, each in enumerate(panel._kept.values()):
+        arrays[f"kept_{index}"] = compact(each.values)
+    for name, marks in (("closed", panel._closed), ("unavailable", panel._unavailable)):
+        if marks is not None:
+            arrays[name] = compact(marks)
     ids: dict[str, Any] = {}
     for index, (name, column) in enumerate(panel.ids.items()):
         ids[name] = column.tolist() if column.dtype == object else None
@@ -147,6 +158,8 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
         "pauses": spec.models[0].pauses,
         "skips": spec.models[0].skips,
         "closed": "closed" in arrays,
+        "unavailable": "unavailable" in arrays,
+        "kept": {n: {"labels": k.labels, "listing": k.listing} for n, k in panel._kept.items()},
         "shared": spec.shared,
         "pool": spec.pool,
         "common": {
@@ -163,6 +176,7 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
         "names": panel.names,
         "ids": ids,
         "time": None if panel.time is None else panel.time.to_dict(),
+        "time_columns": panel._time_columns,
         "covariates": list(panel.covariates),
         "problems": panel.problems,
         "single": panel.single,
@@ -215,6 +229,9 @@ _SOUND: dict[str, Callable[[Any], bool]] = {
     "pauses": _is(bool),
     "skips": _is(bool),
     "closed": _is(bool),
+    "unavailable": _is(bool),
+    "kept": _holds(dict, lambda each: _texts(each["labels"]) and _is(bool)(each["listing"])),
+    "time_columns": _texts,
     "bias_correction": _is(bool),
     "common": _holds(dict, lambda row: _holds(list, _is(float | None))(row) and len(row) == 3),
     "status": _texts,
@@ -268,15 +285,21 @@ def _panel(header: dict[str, Any], archive: zipfile.ZipFile) -> Panel:
     values = read_array(archive, "values", "fiub", (count, None), (total,))
     if values.size != total or (lengths < 0).any() or values.shape[-1] < longest:
         raise ValueError("the counts do not match their lengths")
-    stored = (
-        read_array(archive, f"covariate_{index}", "fiub", (count, None), (1, None))
-        for index in range(len(header["covariates"]))
-    )
-    covariates = (np.broadcast_to(matrix, (count, matrix.shape[1])) for matrix in stored)
-    closed = None
-    if header["closed"]:
-        closed = read_array(archive, "closed", "b", (count, longest), (1, longest))
-        closed = np.broadcast_to(closed, (count, longest))
+
+    def matrix(name: str, kinds: str, periods: int | None = None) -> np.ndarray:
+        stored = read_array(archive, name, kinds, (count, periods), (1, periods))
+        return np.broadcast_to(stored, (count, stored.shape[1]))
+
+    covariates = (matrix(f"covariate_{i}", "fiub") for i in range(len(header["covariates"])))
+    kept = {
+        name: Kept(longest, matrix(f"kept_{i}", "fb"), tuple(each["labels"]), each["listing"])
+        for i, (name, each) in enumerate(header["kept"].items())
+    }
+    for each in kept.values():
+        codes = compact(each.values)
+        known = np.isin(codes, range(len(each.labels))) | np.isnan(codes)
+        if not each.values.shape[1] or (each.labels and not known.all()):
+            raise ValueError("its later covariates do not agree with their categories")
     return Panel(
         values=values if values.ndim == 2 else tuple(np.split(values, np.cumsum(lengths)[:-1])),
         names=None if header["names"] is None else tuple(header["names"]),
@@ -291,7 +314,10 @@ def _panel(header: dict[str, Any], archive: zipfile.ZipFile) -> Panel:
         problems={int(row): text for row, text in header["problems"].items()},
         single=header["single"],
         frame_kind=header["frame_kind"],
-        _closed=closed,
+        _closed=matrix("closed", "b", longest) if header["closed"] else None,
+        _unavailable=matrix("unavailable", "b") if header["unavailable"] else None,
+        _kept=kept,
+        _time_columns=tuple(header["time_columns"]),
     )
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,8 @@ EXPOSURE = "(exposure)"
 UNLEARNED = "(unlearned)"
 FACTOR = "(factor)"  # likewise, for the factor common to the panel, which acts as an exposure
 CLOSED = "(closed)"  # likewise, among the future values of the covariates
+UNAVAILABLE = "(unavailable)"  # likewise, in a side table: where a count is to be made missing
+MARKS = CLOSED, UNAVAILABLE
 
 
 def compact(matrix: Shaped[np.ndarray, "series time"]) -> Shaped[np.ndarray, "#series time"]:
@@ -45,6 +47,21 @@ def take_rows(
     if matrix.strides[0] == 0 and len(matrix):
         return np.broadcast_to(matrix[:1], (len(rows), *matrix.shape[1:]))
     return matrix[rows]
+
+
+class Kept(NamedTuple):
+    """A covariate's values after the fitted counts, as far as its table reached.
+
+    Attributes:
+        first: The position of the first.
+        labels: Its categories if it is text, among which the values are positions.
+        listing: Its table lists only events, so that all later periods are ordinary.
+    """
+
+    first: int
+    values: Shaped[np.ndarray, "series later"]
+    labels: tuple[str, ...]
+    listing: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,8 +91,11 @@ class Panel:
     frame_kind: FrameKind = "pandas"
     # The categories of each covariate that was text, which holds positions among them.
     _labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    # Which of the missing periods were closed. A saved fit does not keep this.
+    # Which of the missing periods were closed.
     _closed: Bool[np.ndarray, "series time"] | None = None
+    # Where a series was not available, and its count is missing. It may reach beyond the counts.
+    _unavailable: Bool[np.ndarray, "series _"] | None = None
+    _kept: Mapping[str, Kept] = field(default_factory=dict)
     # For each covariate that was read, the cells for which its table had no row.
     _no_row: Mapping[str, Bool[np.ndarray, "series time"]] = field(default_factory=dict)
     # The periods in which no series had a row.
@@ -141,19 +161,33 @@ class Panel:
         pairs = zip(cells, self.values, strict=True)
         return replace(self, values=tuple(np.where(c[: len(v)], np.nan, v) for c, v in pairs))
 
+    def _with_each_matrix(self, change: Callable[[np.ndarray, Any], np.ndarray]) -> Panel:
+        """With `change(matrix, its blank)` for those beside the counts that have a row a series."""
+
+        def changed(matrix: Any) -> Any:
+            if matrix is None:
+                return None
+            return change(matrix, False if matrix.dtype == bool else np.nan)
+
+        return replace(
+            self,
+            covariates={name: changed(matrix) for name, matrix in self.covariates.items()},
+            _closed=changed(self._closed),
+            _unavailable=changed(self._unavailable),
+            _kept={n: each._replace(values=changed(each.values)) for n, each in self._kept.items()},
+            _no_row={name: changed(cells) for name, cells in self._no_row.items()},
+        )
+
     def take(self, rows: Int[np.ndarray, " n"]) -> Panel:
         """The given series as a panel of their own, with their names."""
         ragged = isinstance(self.values, tuple)
         listed = rows.tolist()
         return replace(
-            self,
+            self._with_each_matrix(lambda matrix, _: take_rows(matrix, rows)),
             values=tuple(self.values[row] for row in listed) if ragged else self.block(rows),
             names=tuple(self.name(row) for row in listed),
             ids={name: column[rows] for name, column in self.ids.items()},
-            covariates={name: take_rows(matrix, rows) for name, matrix in self.covariates.items()},
             problems={
                 new: self.problems[old] for new, old in enumerate(listed) if old in self.problems
             },
-            _closed=None if self._closed is None else take_rows(self._closed, rows),
-            _no_row={name: take_rows(cells, rows) for name, cells in self._no_row.items()},
         )

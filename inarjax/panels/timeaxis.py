@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
 from inarjax.errors import InputError
+from inarjax.panels.clocks import is_fixed, local_times, zone_of
 
 if TYPE_CHECKING:
-    from jaxtyping import Int, Shaped
+    from jaxtyping import Int, Real, Shaped
 
 Unit = Literal["integer", "year", "microsecond", "day", "business_day", "month"]
 Weeks = Literal["iso", "epi"]
@@ -47,6 +48,7 @@ class TimeAxis:
             "epi" (US epidemiological) week by its Saturday.
         zone: The time zone of sub-daily data. Their grid and labels are in UTC, which has no
             repeated or skipped hours.
+        clock: The zone or offset of their local clock, which seasons and dates follow.
     """
 
     unit: Unit
@@ -56,6 +58,7 @@ class TimeAxis:
     day: int = 1
     weeks: Weeks | None = None
     zone: str | None = None
+    clock: str | None = None
 
     def __post_init__(self) -> None:
         if self.unit not in get_args(Unit):
@@ -69,8 +72,9 @@ class TimeAxis:
             object.__setattr__(self, name, int(value))
         if self.weeks is not None and (self.weeks not in get_args(Weeks) or self.unit != "day"):
             raise InputError(f"A time axis of {self.unit}s cannot have {self.weeks!r} weeks.")
-        if not isinstance(self.zone, str | None):
-            raise InputError(f"A time axis cannot have the zone {self.zone!r}.")
+        for zone in (self.zone, self.clock):
+            if not isinstance(zone, str | None):
+                raise InputError(f"A time axis cannot have the zone {zone!r}.")
 
     def __len__(self) -> int:
         return self.length
@@ -116,6 +120,28 @@ class TimeAxis:
             day = np.timedelta64(1, "D")
             return np.asarray(np.minimum(first + (self.day - 1) * day, following - day))
         return units
+
+    def _local(self, positions: Int[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
+        """As `at`, on the local clock."""
+        zone = self.clock or self.zone
+        return local_times(self.at(positions), zone) if zone else self.at(positions)
+
+    def _on_the_clock(self, positions: Int[np.ndarray, "*shape"]) -> Real[np.ndarray, "*shape"]:
+        """The periods since the first by the local clock, which may jump by an hour."""
+        if self.clock is None:
+            return positions
+        elapsed = self._local(positions) - self._local(np.zeros(1, int))[0]
+        return elapsed.astype(np.int64) / self.step
+
+    def _continued_by(self, newer: TimeAxis | None) -> TimeAxis:
+        """With the zone that newer times show, if these had only one offset from UTC."""
+        clocks = self.clock or "+00:00", newer and (newer.clock or "+00:00")
+        if newer is None or self.zone != "UTC" or not is_fixed(clocks[0]) or len(set(clocks)) == 1:
+            return self
+        axes = [(each, np.arange(len(each))) for each in (self, newer)]
+        utc = np.concatenate([each.at(positions) for each, positions in axes])
+        local = np.concatenate([each._local(positions) for each, positions in axes])
+        return replace(self, clock=zone_of(utc, local) or self.clock)
 
     def label(self, position: int) -> str:
         """One period as a person would write it."""

@@ -72,12 +72,15 @@ def _joined(old: Panel, new: Panel, offsets: Int[np.ndarray, " series"]) -> Pane
         values = values if len(set(map(len, values))) > 1 else np.array(values)
     else:
         values = join(old.values, new.values, int(offsets[0]))
-    panel = replace(new, values=values, time=old.time or new.time, _labels={}, _no_row={})
+    time = old.time._continued_by(new.time) if old.time else new.time
+    panel = replace(new, values=values, time=time, _labels={}, _no_row={})
     length = panel.shape[1]
     return replace(
         panel,
         covariates={n: lengthened(each, length, np.nan) for n, each in old.covariates.items()},
         _closed=None if old._closed is None else lengthened(old._closed, length, False),
+        _unavailable=old._unavailable,
+        _kept=old._kept,
         _unlisted=None,
         _time_columns=new._time_columns or old._time_columns,
     )
@@ -90,11 +93,7 @@ def _without_history(panel: Panel, unseen: Bool[np.ndarray, " series"]) -> Panel
         shared = matrix.strides[0] == 0
         return matrix if shared else np.where(unseen[:, None], nothing, matrix)
 
-    return replace(
-        panel._without(np.broadcast_to(unseen[:, None], panel.shape)),
-        covariates={name: own(matrix, np.nan) for name, matrix in panel.covariates.items()},
-        _closed=None if panel._closed is None else own(panel._closed, False),
-    )
+    return panel._without(np.broadcast_to(unseen[:, None], panel.shape))._with_each_matrix(own)
 
 
 class Continued(NamedTuple):
@@ -173,7 +172,10 @@ def continued(estimates: Estimates, new: Panel, later: Later, *, strict: bool = 
     if new.names is None:
         panel = replace(panel, names=estimates.panel.names, ids=estimates.panel.ids)
     positions = np.arange(panel.shape[1])
-    terms = {n: np.broadcast_to(t, panel.shape) for n, t in regressors.built_in(positions).items()}
+    terms = {
+        n: np.broadcast_to(t, panel.shape)
+        for n, t in regressors.built_in(positions, panel.time).items()
+    }
     panel = replace(panel, covariates={**panel.covariates, **terms})
     if later.closures.dates:
         closed = on_dates(later.closures.dates, panel.time, positions)

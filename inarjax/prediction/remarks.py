@@ -9,7 +9,8 @@ MISSING, PARTIAL = "with none", "with values missing"
 OUT_OF_RANGE, DOUBTFUL_FIT = "far outside their own range", "from a doubtful fit"
 DOUBTFUL_END, SHORT_HISTORY = "after doubtful last periods", "from a short history"
 MISCALIBRATED = "after miscalibrated forecasts"
-CAVEATS = OUT_OF_RANGE, DOUBTFUL_FIT, DOUBTFUL_END, SHORT_HISTORY, MISCALIBRATED
+COUNTED_TWICE = "with series counted twice"
+CAVEATS = OUT_OF_RANGE, DOUBTFUL_FIT, DOUBTFUL_END, SHORT_HISTORY, MISCALIBRATED, COUNTED_TWICE
 # These say how a series' counts were taken. They need no warning, and hold for its total too.
 OWN_MODEL, WILD_COUNT = "with a model of their own", "with a count left out"
 READINGS = OWN_MODEL, WILD_COUNT

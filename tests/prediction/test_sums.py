@@ -162,3 +162,31 @@ def test_sums_are_backtested_without_the_series_that_lack_a_count(sales):
     wanted = each.groupby(["store", "ds"])[["y", "mean", "var"]].sum()
     assert_allclose(table.loc[wanted.index, wanted.columns], wanted, rtol=1e-6)
     assert found.scores(baseline=True).n.tolist() == [8, 8]
+
+
+def regions(mean=100, parts=3, seed=0):
+    counts = np.random.default_rng(seed).poisson(mean, (60, parts))
+    return pd.DataFrame(counts).add_prefix("region ")
+
+
+@pytest.mark.parametrize(("mean", "parts"), [(100, 3), (0.5, 2), (5000, 50)])
+@pytest.mark.parametrize("kind", ["exact", "with some unassigned", "with subtotals"])
+def test_a_total_among_the_series_is_named(mean, parts, kind):
+    table = regions(mean, parts)
+    whole = table.sum(axis=1)
+    if kind == "with some unassigned":
+        whole += np.random.default_rng(1).poisson(mean / 100, len(whole))
+    if kind == "with subtotals":
+        table = table.assign(east=table.iloc[:, 0], west=table.iloc[:, 1:].sum(axis=1))
+    forecast = ij.fit(table.assign(US=whole), fixed={"alpha": 0}).forecast(2)
+    with pytest.warns(ij.FitWarning, match="'US' is the sum of other series"):
+        summed = forecast.sum()
+    assert "counts them again" in summed.total().message
+    apart = forecast.sum(by=["parts"] * table.shape[1] + ["whole"])
+    assert "'US'" not in " ".join(apart.message)
+
+
+@pytest.mark.parametrize("mean", [0.3, 10, 100_000])
+def test_a_series_that_is_merely_as_large_as_the_others_is_no_total(mean):
+    table = regions(mean, 2).assign(capital=regions(2 * mean, 1, seed=1).iloc[:, 0])
+    assert "sum of other" not in ij.fit(table, fixed={"alpha": 0}).forecast(2).sum().message

@@ -63,7 +63,10 @@ _NUMBERED = (
 _MARKS = {"": "part", "w": "week", "cw": "week", "m": "month", "q": "quarter", "d": "day"}
 _MARKS |= {"p": "time", "x": "time", "fy": "year"}
 # As pandas writes a week, and as people write any stretch of days.
-_RANGE = re.compile(r"(.{8,10}?)(?:/(?=\d{4}-)| - | to | ?\N{EN DASH} ?)(.{8,10})")
+_RANGE = re.compile(
+    r"(.{7,25}?)(?:/(?=\d{4}-)| (?:-|to|until|bis|au|al) | ?(?:\N{EN DASH}|\.\.) ?|(?<=\.\d{4})-)"
+    r"(.{7,25})"
+)
 SEASON = re.compile(r"(?:fy ?)?(\d{4}|\d\d) ?[-/\N{EN DASH}] ?(\d{4}|\d\d)", re.IGNORECASE)
 # Also a number, but seldom meant as one.
 MONTH_DOT_YEAR = re.compile(r"(0{0,2}[1-9]|0?[1-4]\d|0?5[0-3])\.((?:19|20)\d\d)")
@@ -129,10 +132,8 @@ def parse_time(text: str) -> Time | None:
             year, part = full_year(found["year"]), int(found["part"])
             most = {"quarter": 4, "month": 12, "week": 53, "part": 53, "period": 53}.get(form, 0)
             return Time(form, (year, part)) if 1 <= part <= most and 1 < year < 9999 else None
-    if found := _RANGE.fullmatch(text):
-        first, last = map(parse_time, found.groups())
-        if first and last and first.form == last.form == "date":
-            return first
+    if ends := range_ends(text):
+        return parse_time(ends[0])
     if (word := _WORDS.match(text)) and word[0].isalpha() and word[0] not in MONTHS:
         # Only a weekday may precede a date, which rules out most ids at little cost.
         text = _WEEKDAY.sub("", text) if _WEEKDAY.match(text) else ""
@@ -140,6 +141,15 @@ def parse_time(text: str) -> Time | None:
         return _date(text) if text else None
     except (ValueError, OverflowError):
         return None
+
+
+def range_ends(text: str) -> tuple[str, str] | None:
+    """The first and the last of a text such as "2024-03-01 to 2024-03-05"."""
+    if found := _RANGE.fullmatch(text.strip()):
+        first, last = map(parse_time, found.groups())
+        if first and last and first.form == last.form and first.form not in UNDATED_FORMS:
+            return found[1], found[2]
+    return None
 
 
 def season_end(text: str) -> int | None:

@@ -227,6 +227,7 @@ def _part_of(name: str, texts: Sequence[str]) -> str:
         return str(min(units, key=str))
     highest = max((time.value for time in times if time.form in ("number", "numbered")), default=0)
     usual = {4: "quarter", 12: "month", 52: "week", 53: "week"}
+    usual |= dict.fromkeys(range(28, 32), "day") if part != "time" else {}
     return "year" if highest > 1000 else usual.get(highest, "period" if part else "")
 
 

@@ -14,6 +14,7 @@ from inarjax.inputs.cells.frequency import find_axis
 from inarjax.inputs.cells.periods import PARTS_OF_YEAR, Labels, Where, as_stamps
 from inarjax.inputs.notes import REORDERED, Notes
 from inarjax.inputs.options import Options
+from inarjax.panels.clocks import zone_of
 from inarjax.panels.timeaxis import TimeAxis
 
 
@@ -61,6 +62,9 @@ def place(
     else:
         stamps = as_stamps(labels, where, options, notes)
         axis, found = find_axis(stamps, options.freq, zone, where, notes)
+    if axis and axis.zone and stamps.utc is not None:
+        clock = axis.zone if axis.zone != "UTC" else zone_of(stamps.utc, stamps.values)
+        axis = replace(axis, clock=clock)
     if not options.aggregate and (direction := steps.direction(found)) < 1:
         notes.add(REORDERED[direction], doubtful=bool(direction) and labels.form == "integer")
     length = len(axis) if axis else int(found.max()) + 1

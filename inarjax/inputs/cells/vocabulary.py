@@ -62,6 +62,22 @@ _QUANTITIES = _words(
     "qty quantity units count cases sales sold demand menge anzahl stück quantité quantite qté qte",
     "cantidad unidades quantidade qtd quantità aantal antal ilość количество 数量 casos",
 )
+_ENDS = {
+    "start": _words(
+        "start starts starting begin begins beginning commencing from since first von ab beginn",
+        "anfang début debut desde inicio início inizio dal van startdate startdatum validfrom",
+    ),
+    "end": _words(
+        "end ends ending ended to until till thru through last finish stop bis ende fin au hasta",
+        "fim fine al tot einde enddate enddatum validto",
+    ),
+}
+_OPEN = _words("open opened opening trading geöffnet offen ouvert abierto aperto aberto")
+_AVAILABLE = _words("available availability instock onshelf verfügbar disponible lieferbar")
+_DESCRIPTIONS = _words(
+    "reason name holiday event description note notes comment remark type closure occasion grund",
+    "anlass feiertag bemerkung motif motivo raison",
+)
 
 
 def name_key(name: str) -> str:
@@ -92,7 +108,32 @@ def time_part(name: str) -> str | None:
         return None
     if parts == ["day", "year"]:
         return "time"
+    if parts == ["date", "month"]:
+        return "day"
     return next((part for part in parts if part != "year"), "year")
+
+
+def end_named(name: str) -> str | None:
+    """Whether it names the "start" or the "end" of a range, as "valid_from" and "End date" do."""
+    words = words_of(name)
+    found = [which for which, own in _ENDS.items() if own.intersection([*words, "".join(words)])]
+    return found[0] if len(found) == 1 else None
+
+
+def _state(name: str) -> str:
+    return "".join(word for word in words_of(name) if word not in ("is", "was", "store", "shop"))
+
+
+def is_open_name(name: str) -> bool:
+    return _state(name) in _OPEN
+
+
+def is_available_name(name: str) -> bool:
+    return _state(name) in _AVAILABLE
+
+
+def is_description_name(name: str) -> bool:
+    return bool(_DESCRIPTIONS.intersection(words_of(name)))
 
 
 def is_fiscal(name: str) -> bool:

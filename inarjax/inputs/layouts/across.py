@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from inarjax.errors import InputError
+from inarjax.inputs.cells.flags import are_flags, flag_of
 from inarjax.inputs.cells.frequency import Uneven
 from inarjax.inputs.cells.kinds import Kind
 from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE, read_labels
@@ -15,6 +17,7 @@ from inarjax.inputs.cells.placing import Placement, place
 from inarjax.inputs.cells.vocabulary import is_statistic_name, is_thing_name
 from inarjax.inputs.layouts import events, headings, roles, rows, versions
 from inarjax.inputs.layouts.counts import settle_counts
+from inarjax.inputs.layouts.covariate_cells import covariate_cells, unreadable
 from inarjax.inputs.layouts.findings import (
     cell_problem,
     first_faults,
@@ -34,9 +37,16 @@ from inarjax.panels.panel import Panel
 
 
 def periods_across(
-    table: Table, found: ColumnRoles, columns: list[int], options: Options, notes: Notes
+    table: Table,
+    found: ColumnRoles,
+    columns: list[int],
+    options: Options,
+    notes: Notes,
+    covariate: str | None = None,
 ) -> Panel:
-    """A table with one row a series."""
+    """A table with one row a series: of its counts, or else of this `covariate`."""
+    if covariate is not None:  # a row of flags is data, as one of numbers is
+        table = replace(table, kind_of=partial(_kind_among_flags, table.kind_of))
     table = rows.trim_footer(table, notes)
     if not table.typed:
         blank = rows.blank_rows(table)
@@ -76,36 +86,49 @@ def periods_across(
     if not chosen:
         raise InputError("Every row is a covariate, which leaves no counts.")
 
-    def spread(part: Sequence[int], *, counts: bool) -> tuple[np.ndarray, dict[int, str]]:
+    def rows_of(part: Sequence[int]) -> tuple[Table, np.ndarray]:
+        """The rows of these series, and the line of each among them."""
         order = np.flatnonzero(np.isin(series, part))
-        taken = table.take(order)
-        numbers, faulty = taken.numbers(columns, options, notes, counts=counts)
         lines = np.empty(len(names), dtype=int)
         lines[list(part)] = np.arange(len(part))
-        lines = lines[series[order]]
+        return table.take(order), lines[series[order]]
+
+    def spread(numbers: np.ndarray, lines: np.ndarray, combine: events.Combine) -> np.ndarray:
+        count = int(lines.max()) + 1
         if options.aggregate:
             cells = np.where(positions < 0, -1, lines[:, None] * length + positions).ravel()
-            add = events.add_up if counts else events.average
-            grid = add(numbers.T.reshape(1, -1), cells, len(part) * length, notes).reshape(
+            return combine(numbers.T.reshape(1, -1), cells, count * length, notes).reshape(
                 -1, length
             )
-        else:
-            grid = np.full((len(part), length), np.nan)
-            grid[np.ix_(lines, positions)] = numbers.T
-        return grid, {
+        grid = np.full((count, length), np.nan)
+        grid[np.ix_(lines, positions)] = numbers.T
+        return grid
+
+    unlisted = ~np.isin(np.arange(length), positions)
+    values, problems = np.broadcast_to(np.nan, (len(chosen), length)), {}
+    parts = {name: [row] for name, row in zip(options.exog, exog, strict=True)}
+    if covariate is None:
+        taken, lines = rows_of(chosen)
+        numbers, faulty = taken.numbers(columns, options, notes)
+        problems = {
             int(lines[row]): cell_problem(taken, row, columns[i], int(positions[i]), axis)
             for row, i in first_faults(faulty.T & (positions >= 0), None)
         }
-
-    values, problems = spread(chosen, counts=True)
-    unlisted = ~np.isin(np.arange(length), positions)
-    values = settle_counts(values, ~unlisted, options, notes)
-    covariates = {}
-    for name, row in zip(options.exog, exog, strict=True):
-        line, faults = spread([row], counts=False)
-        if faults:
-            raise InputError(f"In the covariate {quoted(name)}, {faults[0]}.")
-        covariates[name] = np.broadcast_to(line, values.shape)
+        values = settle_counts(spread(numbers, lines, events.add_up), ~unlisted, options, notes)
+    else:
+        parts = {covariate: chosen}
+    covariates, labels = {}, {}
+    for name, part in parts.items():
+        taken, lines = rows_of(part)
+        cells = covariate_cells(taken, columns, options, notes)
+        if cells.faulty.any() and (covariate is None or are_flags(cells.values)):
+            raise InputError(unreadable(taken, columns, cells, name))
+        if cells.faulty.any():
+            notes.doubt(f"{unreadable(taken, columns, cells, name)} Such cells are missing.")
+        if cells.labels:
+            labels[name] = cells.labels
+        combine = partial(events.agreed, name) if cells.labels else events.average
+        covariates[name] = np.broadcast_to(spread(cells.values, lines, combine), values.shape)
     ids = (
         {name: column[keys.codes[firsts[chosen]]] for name, column in keys.ids.items()}
         if keys
@@ -113,9 +136,13 @@ def periods_across(
     )
     panel = Panel(values, tuple(names[row] for row in chosen), ids, axis, covariates, problems)
     no_row = dict.fromkeys(covariates, np.broadcast_to(unlisted, values.shape))
-    panel = replace(panel, _no_row=no_row, _unlisted=unlisted)
+    panel = replace(panel, _labels=labels, _no_row=no_row, _unlisted=unlisted)
     summarise("table with a row for each series", panel, table, replace(found, values=[]), notes)
     return panel
+
+
+def _kind_among_flags(kind_of: Callable[[str], Kind], text: str) -> Kind:
+    return kind_of(text) if flag_of(text) is None else Kind.NUMBER
 
 
 def _row_labels(table: Table, free: list[int], first_period: int) -> list[int]:

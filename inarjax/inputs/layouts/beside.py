@@ -5,23 +5,45 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from inarjax.errors import InputError
 from inarjax.inputs.cells import arrow
+from inarjax.inputs.cells.dates import range_ends
+from inarjax.inputs.cells.flags import are_flags, as_flags, flag_of, negated
 from inarjax.inputs.cells.kinds import Kind, kind_reader
 from inarjax.inputs.cells.periods import read_labels
-from inarjax.inputs.cells.vocabulary import is_thing_name, name_key, time_part
-from inarjax.inputs.layouts import headings, roles
+from inarjax.inputs.cells.vocabulary import (
+    is_available_name,
+    is_description_name,
+    is_open_name,
+    is_thing_name,
+    is_version_name,
+    name_key,
+    time_part,
+)
+from inarjax.inputs.layouts import headings, roles, versions
+from inarjax.inputs.layouts.across import periods_across
+from inarjax.inputs.layouts.covariate_cells import covariate_cells, one_covariate
 from inarjax.inputs.layouts.direction import table_panel
-from inarjax.inputs.layouts.stacking import Groups, pattern_columns, stacked
+from inarjax.inputs.layouts.down import dated_rows
+from inarjax.inputs.layouts.ranges import (
+    WINDOWS,
+    RangeColumns,
+    over_spans,
+    row_spans,
+    start_and_end,
+)
+from inarjax.inputs.layouts.roles import ColumnRoles
+from inarjax.inputs.layouts.stacking import Groups, by_patterns, pattern_columns, stacked
 from inarjax.inputs.notes import Notes, listed, quoted
 from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.sources.table import Table, as_texts, combine_codes
 from inarjax.panels.matching import id_key, places_among
-from inarjax.panels.panel import Panel
+from inarjax.panels.panel import CLOSED, EXPOSURE, UNAVAILABLE, Panel
 
 _SEPARATOR = re.compile(r"[_.:/ -]+")
 
@@ -41,19 +63,22 @@ def covariate_panel(
     version = _named(table, options.version_col)
     ids = _named(table, [*options.id_col, *counts.ids, "unique_id"])
     wanted = _named(table, options.exog if name is None else [name])
+    end: list[int] = []
+    windows: list[int] = []
     options = replace(options, version_col=_titles(table, version))
     options = options if version else replace(options, as_of=None)
 
     def free() -> list[int]:
-        used = {*time, *version, *ids, *wanted}
+        used = {*time, *version, *ids, *wanted, *end, *windows}
         return [column for column in range(len(table.names)) if column not in used]
 
     lone = name or (options.exog[0] if len(options.exog) == 1 else None)
-    if not time and not wanted and headings.dated_headings(table, free()):
+    if not time and not wanted and (dated := headings.dated_headings(table, free())):
         across = replace(options, exog=(), id_col=_titles(table, ids), time_col=())
-        found = table_panel(table, across, Notes())
-        return replace(found, covariates={lone or "x1": np.asarray(found.values)})
-    time = time or _time_columns(table, free(), counts, options, strict=not file)
+        return _across(table, ColumnRoles(ids, [], [], [], version), dated, lone, across, notes)
+    windows = _named(table, [each for each in WINDOWS if each not in options.exog])
+    start, end = start_and_end(table, [*time, *free()]) if len(time) < 2 else ([], [])
+    time = start or time or _time_columns(table, free(), counts, options, strict=not file)
     ids = ids or _id_columns(table, free(), time, counts, options)
     if not (time or ids or file):
         return None
@@ -66,8 +91,14 @@ def covariate_panel(
     groups = {n: g for n, g in groups.items() if not options.exog or n in options.exog}
     grouped = {column for group in groups.values() for column in group.values()}
     rest = [c for c in rest if c not in grouped and (table.names[c] or table.kinds[c])]
-    if name is not None and not wanted and not groups:
-        return _one_covariate(table, rest, name, options, notes)
+    dating = RangeColumns(time, end, windows)
+    _doubt_other_dates(table, dating, free(), notes)
+    bare = bool(time) and not (rest or wanted or groups or patterns) and (file or bool(end or lone))
+    if bare and not (name or lone or options.exog):
+        lone = "x1"
+    if (name is not None and not wanted and not groups) or (bare and lone):
+        table, name = _with_one_covariate(table, rest, str(lone), bool(end or windows), options)
+        return _down(table, dating, counts, replace(options, exog=(name,)), notes)
     titles = {name_key(each): each for each in ([name] if name else options.exog)}
     own = [titles[name_key(table.title(c))] for c in wanted] if titles else _titles(table, rest)
     options = replace(options, exog=(*groups, *patterns, *own))
@@ -75,9 +106,80 @@ def covariate_panel(
         if not file:
             return None
         raise InputError(f"Found no covariate beside {listed(table.names)}.")
+    names = [_titles(table, columns) for columns in dating]
     if groups:
         table, options = stacked(table, groups, options)
-    return table_panel(table, options, notes, counts=False)
+    table, options = by_patterns(table, options, False)
+    dating = RangeColumns(*(table.find(each, "time_col") for each in names))
+    return _down(table, dating, counts, options, notes)
+
+
+def _across(
+    table: Table,
+    found: ColumnRoles,
+    columns: list[int],
+    name: str | None,
+    options: Options,
+    notes: Notes,
+) -> Panel:
+    """A table with dates as headings holds one covariate."""
+    own = Notes()
+    if found.version:
+        table = versions.as_it_stood(table, found.version[0], options, own)
+    panel = periods_across(table, found, columns, options, own, name or "x1")
+    for doubt in own.doubts:
+        if not doubt.startswith("Set aside the column"):
+            notes.doubt(doubt)
+    # A lone row that is no series' holds for all of them.
+    return replace(panel, names=None) if len(panel) == 1 and not found.ids else panel
+
+
+def _doubt_other_dates(table: Table, dating: RangeColumns, free: list[int], notes: Notes) -> None:
+    others = [
+        c for c in free if table.kinds[c] == Kind.DATE and not is_version_name(table.names[c])
+    ]
+    if len(dating.time) == len(others) == 1 and not dating.end:
+        start, other = (table.distinct(column) for column in (dating.time[0], others[0]))
+        repeats = as_texts(start[0]) == as_texts(other[0])
+        if not repeats and len(start[0]) == len(other[0]):
+            notes.doubt(
+                f"Took the periods from {quoted(table.title(dating.time[0]))}, and set aside "
+                f"{quoted(table.title(others[0]))}. If each row is a range, call them 'start' and "
+                "'end'."
+            )
+
+
+def _down(
+    table: Table, dating: RangeColumns, counts: Panel, options: Options, notes: Notes
+) -> Panel:
+    """A row for each period, or else for each range or event."""
+    ranged = bool(dating.end or dating.windows)
+    if counts.time is None or not dating.time or options.version_col:
+        if ranged and counts.time is None:
+            raise InputError("The table has ranges of periods, but the counts have no periods.")
+        return table_panel(table, options, notes, counts=False)
+    columns = table.find(options.exog, "exog")
+    ids = [] if options.id_col == ("none",) else table.find(options.id_col, "id_col")
+    table, _ = dated_rows(table, ColumnRoles(ids, dating.time, [], columns), options, notes)
+    cells = {
+        name: one_covariate(table, column, options, notes)
+        for name, column in zip(options.exog, columns, strict=True)
+    }
+    events = all(each.labels or are_flags(each.values) for each in cells.values())
+    events &= EXPOSURE not in cells and not options.aggregate
+    spans = None
+    if ranged or events or range_ends(table.cell(0, dating.time[0])):
+        spans = row_spans(table, dating, counts, options, notes)
+    if spans is None or not (events or (spans.several and (ranged or not options.aggregate))):
+        return table_panel(table, options, notes, counts=False)
+    if spans.whole and not spans.several:
+        # That is quicker, but needs periods that show their frequency, and none twice.
+        with suppress(InputError):
+            found = table_panel(table, options, own := Notes(), counts=False)
+            if found.time is not None and counts.time.positions_of(found.time).size:
+                notes.extend(own)
+                return found
+    return over_spans(table, spans, ids, cells, counts, options, notes)
 
 
 def _titles(table: Table, columns: Sequence[int]) -> tuple[str, ...]:
@@ -171,17 +273,42 @@ def _by_series(
     return {}
 
 
-def _one_covariate(
-    table: Table, columns: list[int], name: str, options: Options, notes: Notes
-) -> Panel:
-    """The only column, whatever its heading. A bare list of periods marks each with 1."""
+def _without_descriptions(table: Table, columns: list[int], ranged: bool) -> list[int]:
+    """A list of closures may give their reasons. Text with blanks may be a whole calendar's."""
+
+    def describes(column: int) -> bool:
+        texts = [text for text in as_texts(table.distinct(column)[0]) if ranged <= bool(text)]
+        words = all(text.strip() and flag_of(text) is None for text in texts)
+        named = is_description_name(table.names[column])
+        return named and table.kinds[column] in (Kind.TEXT, Kind.EMPTY) and words
+
+    others = [column for column in columns if not describes(column)]
+    named = [c for c in others if name_key(table.names[c]) in ("closed", "is_closed")]
+    return named or others
+
+
+def _with_one_covariate(
+    table: Table, columns: list[int], name: str, ranged: bool, options: Options
+) -> tuple[Table, str]:
+    """With the only column under this name. A bare list of periods marks each with 1."""
+    columns = _without_descriptions(table, columns, ranged) if name == CLOSED else columns
     if len(columns) > 1:
+        title = "available" if name == UNAVAILABLE else name.strip("()")
         raise InputError(
-            f"The table for {quoted(name.strip('()'))} has the columns "
+            f"The table for {quoted(title)} has the columns "
             f"{listed(_titles(table, columns), 5)}, which name no series. Give it one column, or "
             f"one for each series; {spelled('id_col')} names a column of ids."
         )
     values = table.data.column(columns[0]) if columns else arrow.from_numpy(np.ones(len(table)))
+    heading = table.names[columns[0]] if columns else ""
+    if name == CLOSED and is_available_name(heading):
+        name = UNAVAILABLE
+    elif name == CLOSED and columns and table.kinds[columns[0]] != Kind.EMPTY:
+        numbers, _, labels = cells = covariate_cells(table, columns, options, Notes())
+        if not cells.faulty.any():
+            flags = negated if is_open_name(heading) else as_flags
+            # A row of text that is no flag may be a footnote, which is only found later.
+            with suppress(InputError):
+                values = arrow.from_numpy(flags(numbers[0], labels, "closed"))
     data = table.data.append_column(str(len(table.names)), values)
-    table = replace(table, names=[*table.names, name], data=data)
-    return table_panel(table, replace(options, exog=(name,)), notes, counts=False)
+    return replace(table, names=[*table.names, name], data=data), name

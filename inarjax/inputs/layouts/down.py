@@ -11,12 +11,13 @@ import numpy as np
 from inarjax.errors import InputError
 from inarjax.inputs.cells.frequency import Uneven
 from inarjax.inputs.cells.kinds import Kind, is_total
-from inarjax.inputs.cells.numbers import category_codes, without_flag
+from inarjax.inputs.cells.numbers import without_flag
 from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE
 from inarjax.inputs.cells.placing import Placement
 from inarjax.inputs.cells.vocabulary import is_attribute_name, is_number_name
 from inarjax.inputs.layouts import events, roles, rows, versions
 from inarjax.inputs.layouts.counts import settle_counts
+from inarjax.inputs.layouts.covariate_cells import one_covariate
 from inarjax.inputs.layouts.findings import (
     cell_problem,
     events_hint,
@@ -32,11 +33,10 @@ from inarjax.inputs.layouts.roles import ColumnRoles
 from inarjax.inputs.layouts.sharing import with_shared_covariates
 from inarjax.inputs.notes import Notes, counted, listed, quoted, row_ranges
 from inarjax.inputs.options import Options, spelled
-from inarjax.inputs.sources.table import Table, as_texts, combine_codes
+from inarjax.inputs.sources.table import Table, combine_codes
 from inarjax.panels.panel import Panel
 
 _FEW_COLUMNS = 30
-_FLAGS = {"true": 1.0, "false": 0.0}
 
 
 def periods_down(
@@ -182,7 +182,7 @@ def lay_out(
         values = settle_counts(values, had_row, options, notes)
     covariates, labels = {}, {}
     for name, column in zip(options.exog, found.covariates, strict=True):
-        numbers, categories = _covariate(table, column, options, notes)
+        numbers, _, categories = one_covariate(table, column, options, notes)
         matrix = spread(numbers, partial(events.agreed, name) if categories else events.average)
         if categories:
             labels[name] = categories
@@ -311,24 +311,3 @@ def _row_order(
         if blank:
             notes.doubt(f"Took the empty {row_ranges(blank)} as missing periods.")
     return np.arange(len(table))
-
-
-def _covariate(
-    table: Table, column: int, options: Options, notes: Notes
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Its numbers; or for text, positions among its categories, and those."""
-    numbers, faulty = table.numbers([column], options, notes, counts=False)
-    if faulty.any():
-        levels, codes = table.distinct(column)
-        flags = np.array([_FLAGS.get(text.strip().casefold(), np.nan) for text in as_texts(levels)])
-        numbers = np.where(faulty, flags[codes], numbers)
-        faulty &= np.isnan(numbers)
-        if faulty.any() and (found := category_codes(as_texts(levels), options.missing)):
-            return found[0][codes][None], found[1]
-    if faulty.any():
-        row = int(faulty.argmax())
-        raise InputError(
-            f"The covariate {quoted(table.names[column])} has {quoted(table.cell(row, column))} "
-            f"in row {table.rows[row]}. It must hold only plain numbers, or only categories."
-        )
-    return numbers, ()

@@ -12,7 +12,7 @@ from inarjax.inputs.cells.dates import UNDATED_FORMS, parse_time
 from inarjax.inputs.cells.kinds import Kind
 from inarjax.inputs.cells.periods import GIVE_CONSECUTIVE
 from inarjax.inputs.cells.vocabulary import is_id_name, is_quantity_name, is_version_name, time_part
-from inarjax.inputs.layouts.roles import ColumnRoles, is_label, versions_hint
+from inarjax.inputs.layouts.roles import ColumnRoles, is_label, is_row_numbers, versions_hint
 from inarjax.inputs.notes import Notes, counted, listed, quoted
 from inarjax.inputs.options import PANEL_GB, SPARSE_GB, Options, beyond_limit, spelled
 from inarjax.inputs.sources.table import Table
@@ -111,6 +111,9 @@ def repeat_error(
     hints.append("" if found.version else versions_hint(table, unlike))
     if any(map(is_version_name, differing)) and not found.version:
         hints = hints[-1:]  # adding up revisions would count each case again
+    elif _are_the_same(table, first, second):
+        hints = [" The rows are the same in every column: if one is a copy, remove it."]
+        hints += [f" {events_hint(table, found, options)}"] * _look_like_events(cells)
     elif found.time:
         hints.append(f" {events_hint(table, found, options)}")
     else:
@@ -119,6 +122,16 @@ def repeat_error(
         f"Rows {table.rows[first]} and {table.rows[second]} both have {' and '.join(what)}."
         + "".join(hints)
     )
+
+
+def _are_the_same(table: Table, one: int, other: int) -> bool:
+    columns = [column for column in range(len(table.names)) if not is_row_numbers(table, column)]
+    return all(table.cell(one, column) == table.cell(other, column) for column in columns)
+
+
+def _look_like_events(cells: np.ndarray) -> bool:
+    """Whether the rows of a period come in varying numbers, as single events do and copies not."""
+    return len(np.unique(np.unique(cells, return_counts=True)[1])) > 2
 
 
 def first_repeat(cells: np.ndarray) -> tuple[int, int]:

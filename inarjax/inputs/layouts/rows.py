@@ -34,6 +34,10 @@ def check_undated(
     kinds = rest.cell_kinds()
     blank = blank_rows(rest)
     counts = np.isin(kinds[list(values)], (Kind.NUMBER, Kind.CODE)).any(axis=0)
+    # A covariate's text is data too, beside what was meant for a date.
+    texts = [column for column in values if table.kinds[column] == Kind.TEXT]
+    numbered = matching_rows(rest, time, lambda text: text.strip()[:1].isdigit())
+    counts |= (kinds[texts] == Kind.TEXT).any(axis=0) & numbered
     total = total_rows(rest, range(len(rest.names))) & ~blank
     below = positions > np.flatnonzero(dated).max(initial=-1)
     if options.aggregate:

@@ -11,21 +11,25 @@ from jaxtyping import Bool
 from inarjax.errors import InputError
 from inarjax.inputs.layouts.names import doubt_lookalikes
 from inarjax.inputs.notes import Notes, quoted
-from inarjax.inputs.regressors import gaps
+from inarjax.inputs.regressors import effects, gaps
 from inarjax.inputs.regressors.categories import Coded, Given, as_numbers, categories_of, expanded
 from inarjax.inputs.regressors.closures import (
     NO_ROWS,
     bridged,
+    closed_in,
     either,
-    marked,
     on_dates,
+    unavailable_in,
     with_weekdays,
 )
+from inarjax.inputs.regressors.events import flags_among, with_ordinary_periods
 from inarjax.inputs.regressors.given import carried
+from inarjax.inputs.regressors.kept import kept_of
+from inarjax.inputs.regressors.later import either_lengthened, lengthened
 from inarjax.inputs.regressors.launches import before_launch
 from inarjax.inputs.regressors.supplied import Supplied, merged, only
 from inarjax.inputs.regressors.terms import Regressors
-from inarjax.panels.panel import CLOSED, EXPOSURE, Panel
+from inarjax.panels.panel import CLOSED, EXPOSURE, MARKS, Panel, compact
 
 
 def categories_in(
@@ -45,7 +49,7 @@ def categories_in(
 def set_aside(
     panel: Panel, regressors: Regressors, closed: Bool[np.ndarray, "#series time"] | None = None
 ) -> Panel:
-    """The panel without its counts in closed periods, nor its zeros before a launch.
+    """The panel without its closed or unavailable counts, nor its zeros before a launch.
 
     Closed are the periods that were already, those of the model's dates, and `closed`.
     """
@@ -54,6 +58,8 @@ def set_aside(
     if closed is not None:
         covariates = bridged(panel.covariates, closed)
         panel = replace(panel._without(closed), covariates=covariates, _closed=closed)
+    if panel._unavailable is not None:
+        panel = panel._without(lengthened(panel._unavailable, panel.shape[1], False))
     return panel._without(before_launch(panel)) if regressors.launches else panel
 
 
@@ -66,7 +72,7 @@ def covariate_names(
     """
     if any(name in apart.covariates and name not in panel.covariates for name in named):
         return list(named)
-    taken = {EXPOSURE, CLOSED, *named, *(name for name in others if name not in panel.covariates)}
+    taken = {EXPOSURE, *MARKS, *named, *(name for name in others if name not in panel.covariates)}
     return [*named, *(name for name in apart.covariates if name not in taken)]
 
 
@@ -82,7 +88,8 @@ def attach(
     """
     apart = supplied.on(panel, 0, panel.shape[1])
     names = covariate_names(panel, apart, named, [model.exposure, model.closed_by])
-    own = [n for n in (*named, model.exposure, model.closed_by) if n and n in panel.covariates]
+    roles = *named, model.exposure, model.closed_by, model.available_by
+    own = [name for name in roles if name and name in panel.covariates]
     table = merged(apart, only(panel, own))
     exposure = EXPOSURE if EXPOSURE in table.covariates else model.exposure
     if exposure in own:
@@ -90,10 +97,21 @@ def attach(
 
     unlisted = panel._unlisted if NO_ROWS in model.closed else None
     model = replace(model, closed=with_weekdays(model.closed, panel.time, unlisted))
-    marks = carried(table, [*filter(None, [model.closed_by]), *({CLOSED} & set(table.covariates))])
-    closed = either(panel.shape, unlisted, *(marked(each, panel.shape) for each in marks.values()))
-    panel = set_aside(replace(panel, covariates={}, _labels={}, _no_row={}), model, closed)
+    marks = [name for name in (model.closed_by, *MARKS) if name and name in table.covariates]
+    carried(table, list(filter(None, [model.closed_by])))
+    carried(panel, list(filter(None, [model.available_by])))
+    if (marked := either(panel.shape, *closed_in(table, [model.closed_by, CLOSED]))) is not None:
+        effects.doubt_closures(panel, compact(marked), notes)
+    unavailable = either_lengthened(
+        unavailable_in(table, model.available_by), supplied.unavailable(panel)
+    )
+    panel = replace(panel, covariates={}, _labels={}, _no_row={}, _unavailable=unavailable)
+    panel = set_aside(panel, model, either(panel.shape, unlisted, marked))
 
+    if model.flags is None:
+        numeric = [name for name in names if name not in dict(model.categories)]
+        model = replace(model, flags=flags_among(table, numeric))
+    table = with_ordinary_periods(table, model.flags or ())
     given = carried(table, names)
     gaps.refuse_the_counts(panel, only(apart, names))
     categories = categories_in(panel, given, dict(model.categories), notes)
@@ -108,9 +126,17 @@ def attach(
         panel, only(table, [name for name in needed if name not in categories]), notes
     )
     listed = [name for name in (*categories, *marks) if name not in own]
-    gaps.doubt_absent_rows(panel, only(table, listed), list(marks), 0, notes)
+    gaps.doubt_absent_rows(panel, only(table, listed), marks, 0, notes)
     gaps.doubt_season(panel, model, notes)
-    terms = model.built_in(np.arange(panel.shape[1]))
+    terms = model.built_in(np.arange(panel.shape[1]), panel.time)
     columns = columns if panel._closed is None else bridged(columns, panel._closed)
     columns |= {name: np.broadcast_to(term, panel.shape) for name, term in terms.items()}
-    return replace(panel, covariates=columns), model
+    kept = kept_of(supplied, panel, model)
+    if marked is not None:
+        later = kept[CLOSED].values if CLOSED in kept else None
+        effects.note_marks("closed", marked, later, notes)
+    if unavailable is not None:
+        effects.note_marks("unavailable", unavailable[:, : panel.shape[1]], None, notes)
+    apart = only(table, [name for name in names if name not in own])
+    effects.note_events(apart, model.flags or (), list(categories), notes)
+    return replace(panel, covariates=columns, _kept=kept), model

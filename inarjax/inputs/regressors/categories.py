@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from inarjax.errors import InputError
+from inarjax.inputs.cells.flags import flag_of
 from inarjax.inputs.notes import listed, quoted
 from inarjax.panels.panel import compact
 
@@ -17,17 +18,6 @@ Categories = tuple[tuple[str, tuple[str, ...]], ...]
 
 BLANK = ""  # the category of a period without one, such as a day with no event
 MAX_CATEGORIES = 400  # enough for the days of a year
-
-_FLAGS = {
-    1.0: "1 yes y true t x closed shut ja j wahr oui vrai si sí sì sim tak да 是",
-    0.0: "0 no n false f open nein falsch non faux não nao nee nej nie нет 否",
-}
-
-
-def flag_of(text: str) -> float | None:
-    """1 for the usual spellings of yes, and 0 for those of no."""
-    word = text.strip().casefold()
-    return next((flag for flag, words in _FLAGS.items() if word in words.split()), None)
 
 
 class Coded(NamedTuple):
@@ -73,6 +63,14 @@ def indicator_names(name: str, levels: Sequence[str]) -> list[str]:
 def _indicators(name: str, column: Matrix | Coded, levels: tuple[str, ...]) -> dict[str, Matrix]:
     codes, labels = _coded(column)
     place = {level: float(index) for index, level in enumerate(levels)}
+    # A flag may be spelled in another way than it was for the fit.
+    by_flag = {flag_of(level): index for level, index in place.items()}
+    if None not in {flag_of(level) for level in levels if level != BLANK}:
+        by_flag.setdefault(0.0, by_flag.pop(None, -1.0))
+        spelled = list(map(flag_of, labels))
+        place = {label: by_flag.get(flag_of(label), -1.0) for label in labels} | place
+        if 0 not in spelled and by_flag[0.0] >= 0:  # a list of the events alone
+            place.setdefault(BLANK, by_flag[0.0])
     known = np.array([*(place.get(label, -1) for label in labels), place.get(BLANK, np.nan)])
     codes = np.nan_to_num(codes, nan=len(labels)).astype(int)
     if (unknown := (found := known[codes]) < 0).any():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
@@ -14,10 +14,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from inarjax.errors import InputError
-from inarjax.inputs.notes import Notes, counted, listed
-from inarjax.inputs.regressors.categories import Coded, Matrix, flag_of
-from inarjax.inputs.regressors.given import is_path
-from inarjax.panels.panel import Panel, compact, shared_if_equal
+from inarjax.inputs.cells.flags import as_flags, flag_of, negated
+from inarjax.inputs.cells.vocabulary import is_available_name, is_open_name
+from inarjax.inputs.notes import Notes, counted
+from inarjax.inputs.regressors.categories import Matrix
+from inarjax.inputs.regressors.given import date_range, is_path, table_of
+from inarjax.panels.panel import MARKS, UNAVAILABLE, Panel, compact, shared_if_equal
 from inarjax.panels.timeaxis import TimeAxis
 
 NO_ROWS = "no rows"  # stands among the dates for the periods in which no series has a row
@@ -28,26 +30,42 @@ _LABEL = re.compile(r"\d{4}-W?\d\d|-?\d+")  # a month, a numbered week, a year o
 
 
 class Closures(NamedTuple):
-    """The parts of a `closed` argument."""
+    """The parts of a `closed` argument, or of an `available` one."""
 
     dates: tuple[str, ...] = ()
     column: str | None = None
     marks: Any = None
 
     @classmethod
+    def with_available(cls, closed: Any, available: Any) -> tuple[Closures, Closures]:
+        """A column such as "in_stock" says where a series was available, however it is given."""
+        closures = cls.of(closed)
+        if available is None and is_available_name(closures.column or ""):
+            return closures._replace(column=None), cls(column=closures.column)
+        if isinstance(available, str) and not is_path(available):
+            return closures, cls(column=available)
+        return closures, cls(marks=available)
+
+    @classmethod
     def of(cls, closed: Any) -> Closures:
         if closed is None:
             return cls()
-        if hasattr(type(closed), "columns") or is_path(closed):
+        if hasattr(type(closed), "columns") or is_path(closed) or isinstance(closed, Mapping):
             return cls(marks=closed)
-        if isinstance(closed, list | tuple) and (files := list(filter(is_path, closed))):
-            dates, column, marks = cls.of([each for each in closed if each not in files] or None)
-            if len(files) > 1 or marks is not None:
-                raise InputError("closed takes one table or array of marks, not several")
-            return cls(dates, column, files[0])
-        items = np.atleast_1d(np.asarray(list(closed) if isinstance(closed, set) else closed))
-        if items.dtype.kind == "M":
-            items = items.astype("datetime64[D]").astype(object)
+        if isinstance(closed, list | tuple | set | str):
+            parts = [closed] if isinstance(closed, str) else list(closed)
+            tables = [each for each in parts if is_path(each) or hasattr(type(each), "columns")]
+            ranges = [ends for each in parts if (ends := date_range(each))]
+            if tables or ranges:
+                taken = {id(each) for each in tables}
+                rest = [each for each in parts if id(each) not in taken and not date_range(each)]
+                dates, column, marks = cls.of(rest or None)
+                if len(tables) + bool(ranges) > 1 or marks is not None:
+                    raise InputError("closed takes one table, array or list of ranges, not several")
+                return cls(dates, column, tables[0] if tables else table_of(ranges))
+            if any(getattr(getattr(each, "dtype", None), "kind", "") == "M" for each in parts):
+                closed = [day for each in parts for day in _as_dates(each)]
+        items = _as_dates(list(closed) if isinstance(closed, set) else closed)
         if not all(isinstance(item, str | datetime.date) for item in items):
             return cls(marks=closed)
         texts = [str(item) if isinstance(item, str) else f"{item:%Y-%m-%d}" for item in items]
@@ -64,6 +82,11 @@ class Closures(NamedTuple):
         return cls(tuple(filter(_is_date, texts)), next(iter(columns), None))
 
 
+def _as_dates(part: Any) -> list[Any]:
+    items = np.atleast_1d(np.asarray(part))
+    return list(items.astype("datetime64[D]").astype(object) if items.dtype.kind == "M" else items)
+
+
 def _is_date(text: str) -> bool:
     if not re.fullmatch(r"[-\d][-\d/.W: ]*", text):
         return text.casefold() in (*WEEKDAYS, NO_ROWS)
@@ -76,13 +99,7 @@ def _is_date(text: str) -> bool:
 
 
 def _days(time: TimeAxis, positions: Int[np.ndarray, " n"]) -> np.ndarray:
-    moments = time.at(positions)
-    if time.zone:
-        import pandas as pd
-
-        local = pd.DatetimeIndex(moments, tz="UTC").tz_convert(time.zone)
-        moments = local.tz_localize(None).to_numpy()
-    return moments.astype("datetime64[D]")
+    return time._local(positions).astype("datetime64[D]")
 
 
 def _is_daily(time: TimeAxis) -> bool:
@@ -104,7 +121,7 @@ def _matches(date: str, time: TimeAxis, positions: Int[np.ndarray, " n"]) -> Boo
             return np.array(names) == date
     raise InputError(
         f"closed has {date!r}, which is not a period of these data: they are {time.describe()}, "
-        f"such as {time.label(0)!r}"
+        f"such as {time.label(0)!r}. A closure of part of a period is an event, for exog= / --exog"
     )
 
 
@@ -144,20 +161,25 @@ def with_weekdays(
     return (*dates, *(day.title() for day in never if day not in map(str.casefold, dates)))
 
 
-def marked(marks: Matrix | Coded, shape: tuple[int, int]) -> Bool[np.ndarray, "series time"]:
-    """A missing mark is an open period."""
-    if isinstance(marks, Coded):
-        if others := [label for label in marks.labels if flag_of(label) is None]:
-            raise InputError(
-                f"closed must mark each period with yes or no, not {listed(others, 3)}"
-            )
-        flags = np.array([*map(flag_of, marks.labels), 0])
-        numbers = flags[np.nan_to_num(compact(marks.codes), nan=-1).astype(int)]
-    else:
-        numbers = np.nan_to_num(compact(marks))
-    if not np.isin(numbers, (0, 1)).all():
-        raise InputError("closed must mark each period with true or false, or with 1 or 0")
-    return np.broadcast_to(numbers == 1, shape)
+def _marked(table: Panel, name: str, available: bool) -> Bool[np.ndarray, "#series time"]:
+    """Where a series was closed, or not available. Without a mark it was neither."""
+    values, labels = compact(table.covariates[name]), table._labels.get(name, ())
+    title = "available" if available else "closed"
+    if name in MARKS or not (available or is_open_name(name)):
+        return as_flags(values, labels, title) == 1
+    no_row = compact(table._no_row[name]) if name in table._no_row else False
+    return negated(values, labels, title, no_row) == 1
+
+
+def closed_in(table: Panel, names: Iterable[str | None]) -> list[Bool[np.ndarray, "#series time"]]:
+    """By each of these columns that the table has."""
+    return [_marked(table, name, False) for name in names if name and name in table.covariates]
+
+
+def unavailable_in(table: Panel, column: str | None) -> Bool[np.ndarray, "series time"] | None:
+    """By that column or by a table of its own."""
+    names = [name for name in (column, UNAVAILABLE) if name and name in table.covariates]
+    return either(table.shape, *(_marked(table, name, True) for name in names))
 
 
 def either(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -10,11 +11,12 @@ import numpy as np
 from jaxtyping import Float
 
 from inarjax.errors import InputError
+from inarjax.inputs.cells.dates import UNDATED_FORMS, parse_time, range_ends
 from inarjax.inputs.cells.numbers import category_codes
 from inarjax.inputs.cells.objects import is_missing
 from inarjax.inputs.regressors.categories import Coded, Given
 from inarjax.panels.matching import places_among
-from inarjax.panels.panel import CLOSED, EXPOSURE, Panel, shared_if_equal
+from inarjax.panels.panel import CLOSED, EXPOSURE, UNAVAILABLE, Panel, shared_if_equal
 
 Columns = dict[str, Float[np.ndarray, "series time"]]
 
@@ -34,6 +36,41 @@ def column_names(value: Any) -> tuple[str, ...]:
     ):
         return ()
     return tuple(each for each in parts if isinstance(each, str) and not is_path(each))
+
+
+def _date_text(value: Any) -> str | None:
+    text = str(value) if isinstance(value, str | datetime.date | np.datetime64) else ""
+    time = parse_time(text) if text[:1].isdigit() else None
+    return text if time and time.form not in UNDATED_FORMS else None
+
+
+def date_range(item: Any) -> tuple[str, str] | None:
+    """The ends of a pair of dates, or of a text such as "2024-03-01..2024-03-05"."""
+    if isinstance(item, str):
+        return range_ends(item)
+    if isinstance(item, tuple | list) and len(item) == 2:
+        first, last = map(_date_text, item)
+        return (first, last) if first and last else None
+    return None
+
+
+def table_of(ranges: Sequence[tuple[str, str]]) -> dict[str, list[str]]:
+    return {"start": [first for first, _ in ranges], "end": [last for _, last in ranges]}
+
+
+def listed_dates(value: Any) -> Any:
+    """A list of distinct dates and ranges as their table. Anything else stays as it is."""
+    dates = getattr(getattr(value, "dtype", None), "kind", "") == "M"
+    ranges = []
+    for item in value if dates or isinstance(value, list | tuple | set) else ():
+        day = _date_text(item)
+        ends = date_range(item) or (
+            day and getattr(parse_time(day), "form", "") == "date" and (day, day)
+        )
+        if not ends:
+            return value
+        ranges.append(ends)
+    return table_of(ranges) if ranges and len(set(ranges)) == len(ranges) else value
 
 
 def _numbers(value: Any, name: str) -> np.ndarray:
@@ -74,8 +111,8 @@ def one_column(value: Any, name: str, shape: tuple[int, int]) -> np.ndarray | Co
     """A covariate, the exposure or the marks of closed periods."""
     if hasattr(value, "columns") and value.shape[1] == 1:
         value = np.asarray(value)[:, 0]
-    title = name.strip("()") if name in (EXPOSURE, CLOSED) else f"exog {name!r}"
-    return _as_numbers_or_text(value, title, shape)
+    titles = {EXPOSURE: "exposure", CLOSED: "closed", UNAVAILABLE: "available"}
+    return _as_numbers_or_text(value, titles.get(name, f"exog {name!r}"), shape)
 
 
 def in_order_of(value: Any, counts: Panel) -> Any:

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from inarjax.errors import InputError
 from inarjax.inputs.regressors.categories import as_numbers, expanded
-from inarjax.inputs.regressors.closures import NO_ROWS, Closures, either, marked
+from inarjax.inputs.regressors.closures import NO_ROWS, Closures, closed_in, either, unavailable_in
+from inarjax.inputs.regressors.events import with_ordinary_periods
 from inarjax.inputs.regressors.given import Columns, carried
 from inarjax.inputs.regressors.terms import Regressors
-from inarjax.panels.panel import CLOSED, EXPOSURE, Panel, compact
+from inarjax.panels.panel import CLOSED, EXPOSURE, MARKS, UNAVAILABLE, Panel, compact
 
 
 @dataclass(frozen=True)
@@ -22,18 +23,21 @@ class Later:
 
     regressors: Regressors
     closures: Closures
+    available: Closures
 
     @classmethod
-    def of(cls, regressors: Regressors, closed: Any = None) -> Later:
+    def of(cls, regressors: Regressors, closed: Any = None, available: Any = None) -> Later:
         """Dates in `closed` add to the fit's. Marks or a column take the place of its column."""
-        dates, column, marks = Closures.of(closed)
+        (dates, column, marks), stocked = Closures.with_available(closed, available)
         column = column or (regressors.closed_by if marks is None else None)
-        return cls(regressors, Closures((*regressors.closed, *dates), column, marks))
+        stocked = stocked._replace(column=stocked.column or regressors.available_by)
+        return cls(regressors, Closures((*regressors.closed, *dates), column, marks), stocked)
 
     @property
     def columns(self) -> list[str]:
         """Those that a table of newer counts may have."""
-        named = self.regressors.closed_by, self.closures.column, self.regressors.exposure
+        marks = self.regressors.closed_by, self.closures.column, self.available.column
+        named = *marks, self.regressors.exposure
         return list(dict.fromkeys([*self.regressors.sources, *filter(None, named)]))
 
     def wanted(self, exposure: Any = None) -> list[str]:
@@ -44,11 +48,12 @@ class Later:
         return [*self.regressors.sources, *filter(None, named)]
 
     def values(self, table: Panel, unknown: Any = False) -> Columns:
-        """Those of the model's covariates that the table has, and `CLOSED` if it says so.
+        """Those of the model's covariates that the table has, and any `MARKS`.
 
         A period with no row is in the blank category, except in the `unknown` cells.
         """
         regressors = self.regressors
+        table = with_ordinary_periods(table, regressors.flags or ())
         columns: Columns = {}
         for name in filter(table.covariates.__contains__, regressors.sources):
             found = expanded(carried(table, [name]), dict(regressors.categories))
@@ -61,12 +66,12 @@ class Later:
         ):
             columns[EXPOSURE] = as_numbers(name, carried(table, [name])[name])
         own = self.closures.column or regressors.closed_by
-        marks = carried(
-            table, [name for name in (own, CLOSED) if name and name in table.covariates]
-        )
         unlisted = table._unlisted if NO_ROWS in self.closures.dates else None
-        closed = either(table.shape, unlisted, *(marked(m, table.shape) for m in marks.values()))
-        return columns if closed is None else {**columns, CLOSED: closed}
+        marks = {
+            CLOSED: either(table.shape, unlisted, *closed_in(table, [own, CLOSED])),
+            UNAVAILABLE: unavailable_in(table, self.available.column),
+        }
+        return columns | {name: cells for name, cells in marks.items() if cells is not None}
 
 
 def lengthened(
@@ -78,12 +83,22 @@ def lengthened(
     return whole if len(whole) > 1 else np.broadcast_to(whole, (len(matrix), length))
 
 
+def either_lengthened(
+    one: Bool[np.ndarray, "series _"] | None, other: Bool[np.ndarray, "series _"] | None
+) -> Bool[np.ndarray, "series _"] | None:
+    """The cells in either mask, as far as the longer one reaches."""
+    if one is None or other is None:
+        return other if one is None else one
+    length = max(one.shape[1], other.shape[1])
+    return either((len(one), length), *(lengthened(each, length, False) for each in (one, other)))
+
+
 def with_later(
     panel: Panel, columns: Columns, start: Int[np.ndarray, " series"], *, overwrite: bool = True
 ) -> Panel:
     """The panel with these values, where they are known, from each series' position `start`.
 
-    Closed periods add to its own.
+    Closed and unavailable periods add to its own.
     """
     firsts = np.unique(start).tolist()
 
@@ -95,15 +110,18 @@ def with_later(
             low, high = np.clip([first, first + later.shape[1]], 0, whole.shape[1])
             old, new = whole[rows, low:high], later[rows, low - first : high - first]
             if old.dtype == bool:
-                whole[rows, low:high] = old | new
+                whole[rows, low:high] = new
             else:
                 kept = np.isnan(new) if overwrite else ~np.isnan(old)
                 whole[rows, low:high] = np.where(kept, old, new)
         return np.broadcast_to(whole, known.shape) if shared else whole
 
-    own = {n: overlaid(panel.covariates[n], each) for n, each in columns.items() if n != CLOSED}
-    closed = panel._closed
-    if CLOSED in columns:
-        none = np.broadcast_to(False, panel.shape)
-        closed = overlaid(none if closed is None else closed, columns[CLOSED])
-    return replace(panel, covariates={**panel.covariates, **own}, _closed=closed)
+    own = {n: overlaid(panel.covariates[n], each) for n, each in columns.items() if n not in MARKS}
+    none = np.broadcast_to(False, panel.shape)
+    marks = {name: overlaid(none, columns[name]) for name in MARKS if name in columns}
+    return replace(
+        panel,
+        covariates={**panel.covariates, **own},
+        _closed=either_lengthened(panel._closed, marks.get(CLOSED)),
+        _unavailable=either_lengthened(panel._unavailable, marks.get(UNAVAILABLE)),
+    )

@@ -8,28 +8,31 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from inarjax.errors import InputError
+from inarjax.inputs.cells.flags import as_flags, negated
 from inarjax.inputs.cells.objects import library_of
 from inarjax.inputs.cells.vocabulary import name_key, time_part
-from inarjax.inputs.notes import REORDERED, Notes, listed, quoted
+from inarjax.inputs.notes import REORDERED, Notes, quoted
 from inarjax.inputs.reading import read_covariates
-from inarjax.inputs.regressors.categories import Coded, Given, flag_of
+from inarjax.inputs.regressors.categories import Coded, Given
+from inarjax.inputs.regressors.events import is_listing
 from inarjax.inputs.regressors.given import (
     column_names,
     given_columns,
     in_order_of,
     is_path,
+    listed_dates,
     one_column,
 )
 from inarjax.panels.matching import rows_in
-from inarjax.panels.panel import CLOSED, EXPOSURE, Panel, compact
+from inarjax.panels.panel import CLOSED, EXPOSURE, MARKS, UNAVAILABLE, Panel, compact
 
 
 @dataclass(frozen=True)
 class Supplied:
-    """The arguments `exog` and `exposure`, and the marks of `closed`, with their tables read.
+    """The arguments `exog`, `exposure`, `closed` and `available`, with their tables read.
 
     Attributes:
         tables: Those that have periods or ids of their own.
@@ -49,14 +52,18 @@ class Supplied:
         layout: Mapping[str, Any],
         exog: Any = None,
         exposure: Any = None,
-        marks: Any = None,
+        closed: Any = None,
+        available: Any = None,
         wanted: Sequence[str] = (),
     ) -> Supplied:
-        """The exposure and the marks are called `EXPOSURE` and `CLOSED`."""
+        """The exposure is called `EXPOSURE`. The marks are 1 where `CLOSED` or `UNAVAILABLE`."""
         parts = list(_parts(exog, counts, layout, wanted))
-        parts += [
-            (n, each) for n, each in ((EXPOSURE, exposure), (CLOSED, marks)) if each is not None
-        ]
+        if counts.time is not None:
+            parts = [(name, listed_dates(part) if name else part) for name, part in parts]
+        elif isinstance(closed, Mapping) and not counts._time_columns:
+            raise InputError("closed has dates, but the data have none: mark the periods with True")
+        others = (EXPOSURE, exposure), (CLOSED, closed), (UNAVAILABLE, available)
+        parts += [(name, part) for name, part in others if part is not None]
         tables, in_order = [], []
         for name, part in parts:
             found = part if isinstance(part, Panel) else None
@@ -68,7 +75,7 @@ class Supplied:
             if found is None:
                 in_order.append((name, part))
             else:
-                tables.append(found)
+                tables.append(_with_plain_marks(found))
         names = tuple(name for name, _ in parts if name)
         return cls(tuple(tables), tuple(in_order), tuple(wanted), names)
 
@@ -89,7 +96,7 @@ class Supplied:
 
         Values that are only in order may leave out the `optional` first of those periods.
         """
-        found = [_aligned(table, counts, first, length, optional) for table in self.tables]
+        found = [aligned(table, counts, first, length, optional) for table in self.tables]
         for name, part in self.in_order:
             given = self._given(name, part, counts, length, optional)
             labels = {n: each.labels for n, each in given.items() if isinstance(each, Coded)}
@@ -99,7 +106,7 @@ class Supplied:
             if columns:
                 values = next(iter(columns.values()))
                 positions = np.arange(values.shape[1] - length, values.shape[1])[None]
-                table = Panel(values, covariates=columns, _labels=labels)
+                table = _with_plain_marks(Panel(values, covariates=columns, _labels=labels))
                 found.append(
                     replace(placed(table, np.arange(len(counts)), positions), _unlisted=None)
                 )
@@ -109,6 +116,21 @@ class Supplied:
         whole = merged(Panel(np.broadcast_to(np.nan, (len(counts), length))), *found)
         ordered = {name: whole.covariates[name] for name in self.names if name in names}
         return replace(whole, covariates={**ordered, **whole.covariates})
+
+    def unavailable(self, counts: Panel) -> Bool[np.ndarray, "series _"] | None:
+        """From the first count on, as far as a table of availability reaches beyond the last."""
+        for table in self.tables:
+            if UNAVAILABLE in table.covariates and (reach := self.reach(table, counts)) > 0:
+                marks = aligned(table, counts, 0, max(reach, counts.shape[1])).covariates
+                return np.broadcast_to(compact(marks[UNAVAILABLE]) == 1, marks[UNAVAILABLE].shape)
+        return None
+
+    @staticmethod
+    def reach(table: Panel, counts: Panel) -> int:
+        """The position after the table's last period; 0 if its periods are only in order."""
+        if table.time is None or counts.time is None:
+            return 0
+        return int(counts.time.positions_of(table.time).max()) + 1
 
     def _given(self, name: str | None, part: Any, counts: Panel, length: int, spare: int) -> Given:
         if spare:
@@ -122,6 +144,23 @@ class Supplied:
         if not named and len(given) == len(self.wanted):
             return dict(zip(self.wanted, given.values(), strict=True))
         return given
+
+
+def _with_plain_marks(table: Panel) -> Panel:
+    """What a blank means shows only in the whole table, so that is settled before any is cut."""
+    for name in filter(table.covariates.__contains__, MARKS):
+        cells = compact(table.covariates[name]), table._labels.get(name, ())
+        no_row = compact(table._no_row[name]) if name in table._no_row else False
+        flags = (
+            as_flags(*cells, "closed") if name == CLOSED else negated(*cells, "available", no_row)
+        )
+        table = replace(table, covariates={name: np.broadcast_to(flags, table.shape)}, _labels={})
+    return table
+
+
+def is_lone(table: Panel, counts: Panel) -> bool:
+    """A lone series is named after its column, so its name need not match."""
+    return len(table) == len(counts) == 1 and not counts.ids
 
 
 def _is_series(part: Any) -> bool:
@@ -162,7 +201,8 @@ def _may_be_dated(part: Any, counts: Panel) -> bool:
     return (tabular or indexed) and (counts.time is not None or bool(counts._time_columns))
 
 
-def _aligned(table: Panel, counts: Panel, first: int, length: int, optional: int) -> Panel:
+def aligned(table: Panel, counts: Panel, first: int, length: int, optional: int = 0) -> Panel:
+    """As `Supplied.on`, for one table. A list of events has no `_no_row`."""
     if table.time is not None and counts.time is not None:
         own = counts.time.positions_of(table.time) - first
     elif table.shape[1] == length or (first and table.shape[1] >= length - optional):
@@ -173,16 +213,18 @@ def _aligned(table: Panel, counts: Panel, first: int, length: int, optional: int
             "without periods in both, they are matched by their order"
         )
     inside = (own >= 0) & (own < length)
-    if counts.time and not (inside & (own >= optional)).any() and set(table.covariates) - {CLOSED}:
-        period = counts.time.label(first + optional)
-        raise InputError(f"the covariates have no row for {period} or after it")
+    complete = [name for name in table.covariates if not is_listing(table, name)]
+    needed = set(complete if first else table.covariates) - set(MARKS)
+    if counts.time and needed and not (inside & (own >= optional)).any():
+        period, last = (counts.time.label(first + each) for each in (optional, length - 1))
+        span = f"from {period} to {last}" if own.max() >= length else f"for {period} or after it"
+        raise InputError(f"the covariates have no row {span}")
     positions = np.full(length, -1)
     positions[own[inside]] = np.flatnonzero(inside)
     rows = np.zeros(len(counts), int) if table.names is None else rows_in(counts, table)
-    if (rows < 0).all() and len(table) == len(counts) == 1 and not counts.ids:
-        rows[:] = 0  # a lone series is named after its column
+    if is_lone(table, counts):
+        rows[:] = 0
     found = placed(table, rows, positions[None])
-    complete = [name for name in table.covariates if not _is_listing(table, name)]
     unlisted = found._unlisted | (positions < 0) & (np.arange(length) < own.max())
     return replace(
         found,
@@ -206,18 +248,6 @@ def doubt_order(supplied: Supplied, counts: Panel, notes: Notes) -> None:
             notes.doubt(
                 f"The rows of counts were put in time order, and {title} has no periods, "
                 "so it must be in time order already. If it is not, give it with its periods."
-            )
-
-
-def check_series(supplied: Supplied, counts: Panel) -> None:
-    """Refuse a table that has none of the series."""
-    for table in supplied.tables:
-        lone = len(table) == len(counts) == 1 and not counts.ids
-        closures = set(table.covariates) <= {CLOSED}  # may well be of other series alone
-        if table.names and not lone and not closures and (rows_in(counts, table) < 0).all():
-            raise InputError(
-                f"the covariates are for the series {listed(table.names, 3)}, and the counts "
-                f"for others, such as {quoted(counts.name(0))}"
             )
 
 
@@ -250,17 +280,6 @@ def placed(
         _no_row={name: moved(table._no_row.get(name, complete), True) for name in table.covariates},
         _unlisted=(there & unlisted[places])[0],
     )
-
-
-def _is_listing(table: Panel, name: str) -> bool:
-    """Whether it lists only events or closures, so that a period with no row is an ordinary one."""
-    values = compact(table.covariates[name])
-    if name in table._no_row:
-        values, no_row = np.broadcast_arrays(values, compact(table._no_row[name]))
-        values = values[~no_row]
-    if name in table._labels:
-        return not np.isnan(values).any() and 0 not in map(flag_of, table._labels[name])
-    return bool((values == 1).all())
 
 
 def merged(panel: Panel, *others: Panel) -> Panel:

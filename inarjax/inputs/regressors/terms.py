@@ -14,6 +14,7 @@ from jaxtyping import Int
 
 from inarjax.errors import InputError
 from inarjax.inputs.regressors.categories import Categories, indicator_names
+from inarjax.panels.timeaxis import MICROSECONDS, TimeAxis
 
 MAX_HARMONICS = 500  # a free level for each day of the year takes 182
 POOLED_HARMONICS = 26  # a free level for each week of the year
@@ -34,6 +35,8 @@ class Regressors:
         closed: The dates, days of the year and weekdays on which every series is closed.
         closed_by: The column that marks closed periods.
         launches: Whether the zeros before a series' first positive count are missing.
+        available_by: The column that says in which periods a series was available.
+        flags: The covariates that are 0 or 1; None until the data have been looked at.
     """
 
     given: tuple[str, ...] = ()
@@ -46,6 +49,8 @@ class Regressors:
     closed: tuple[str, ...] = ()
     closed_by: str | None = None
     launches: bool = False
+    available_by: str | None = None
+    flags: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         for season, harmonics in self.seasons:
@@ -61,7 +66,12 @@ class Regressors:
     def from_dict(cls, stored: Mapping[str, Any]) -> Regressors:
         """From `asdict`, after a round trip through JSON. Older files lack the newer fields."""
         found = cls(**{name: _with_tuples(value) for name, value in stored.items()})
-        texts = [*found.closed, found.closed_by or ""]
+        texts = [
+            *found.closed,
+            found.closed_by or "",
+            found.available_by or "",
+            *(found.flags or ()),
+        ]
         texts += [text for name, levels in found.categories for text in (name, levels[0], *levels)]
         if not all(isinstance(text, str) for text in texts):
             raise ValueError("its categories and closed dates must be text")
@@ -77,7 +87,7 @@ class Regressors:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        return (*self.given, *self.built_in(np.zeros(0, int)))
+        return (*self.given, *self.built_in(np.zeros(0, int), None))
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -97,11 +107,15 @@ class Regressors:
                     yield f"sin{order}{which}", season, order, np.sin
                 yield f"cos{order}{which}", season, order, np.cos
 
-    def built_in(self, positions: Int[np.ndarray, "*shape"]) -> dict[str, np.ndarray]:
+    def built_in(
+        self, positions: Int[np.ndarray, "*shape"], time: TimeAxis | None
+    ) -> dict[str, np.ndarray]:
         """The trend and seasonal terms at any periods, future ones included."""
         terms = {"trend": positions.astype(float)} if self.trend else {}
+        local = time._on_the_clock(positions) if time and self.seasons else positions
         for name, season, order, wave in self._waves():
-            terms[name] = wave(2 * np.pi * order * positions / float(season))
+            elapsed = local if time and _is_of_the_calendar(season, time) else positions
+            terms[name] = wave(2 * np.pi * order * elapsed / float(season))
         return terms
 
     @cached_property
@@ -141,6 +155,12 @@ class Regressors:
         if closed := [*self.closed, *filter(None, [self.closed_by])]:
             notes.append(f"Closed periods are left out: {', '.join(closed)}.")
         return notes + ["The zeros before a launch are left out."] * self.launches
+
+
+def _is_of_the_calendar(season: float, time: TimeAxis) -> bool:
+    """Whether it is a day or longer, or a whole part of one. The tides ignore the clocks."""
+    days = season * time.step / (24 * MICROSECONDS["hour"])
+    return days >= 1 or abs(1 / days - round(1 / days)) < 1e-9
 
 
 def _with_tuples(value: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from inarjax.errors import InputError
 from inarjax.estimation.estimates import Estimates
 from inarjax.inputs.notes import Notes, counted
+from inarjax.inputs.options import spelled
 from inarjax.inputs.regressors import Columns
 from inarjax.inputs.regressors.attaching import set_aside
 from inarjax.inputs.regressors.closures import (
@@ -18,11 +19,13 @@ from inarjax.inputs.regressors.closures import (
     either,
     on_dates,
 )
+from inarjax.inputs.regressors.effects import check_periods, check_series, oriented
 from inarjax.inputs.regressors.gaps import doubt_absent_rows, first_place
+from inarjax.inputs.regressors.kept import kept_table
 from inarjax.inputs.regressors.later import Later, with_later
-from inarjax.inputs.regressors.supplied import Supplied, check_series, only, placed
+from inarjax.inputs.regressors.supplied import Supplied, only, placed
 from inarjax.models.status import Status
-from inarjax.panels.panel import CLOSED, EXPOSURE, Panel, compact
+from inarjax.panels.panel import CLOSED, EXPOSURE, UNAVAILABLE, Panel, compact
 from inarjax.prediction.continuation import Continued, constant_levels, continued, read_newer
 from inarjax.prediction.factor_filter import with_factor_read
 from inarjax.prediction.newer_wild_counts import with_wild_counts_marked
@@ -36,26 +39,35 @@ def _refuse_stale_constants(joined: Continued) -> None:
 
 
 def supplied_for(
-    panel: Panel, later: Later, exog: Any, exposure: Any, layout: dict[str, Any]
+    panel: Panel, later: Later, exog: Any, exposure: Any, layout: dict[str, Any], notes: Notes
 ) -> Supplied:
     """The arguments that give values for periods after the fitted ones."""
     wanted = later.wanted(exposure)
     if exog is not None and not wanted:
         raise InputError("the model was fitted without covariates, so exog has no use")
-    supplied = Supplied.of(panel, layout, exog, exposure, later.closures.marks, wanted)
-    check_series(supplied, panel)
+    marks = later.closures.marks, later.available.marks
+    supplied = oriented(Supplied.of(panel, layout, exog, exposure, *marks, wanted), panel, notes)
+    check_series(supplied, panel, notes)
     return supplied
 
 
 def values_ahead(panel: Panel, later: Later, table: Panel, known: Any, notes: Notes) -> Columns:
-    """The values in a table of the periods after `panel`, for all but the `known` columns."""
-    needed = [name for name in later.wanted(table.covariates.get(EXPOSURE)) if name not in known]
-    if missing := [name for name in needed if name not in table.covariates]:
+    """The values in a table of the periods after `panel`, for all but the `known` columns.
+
+    What it lacks may have been in the tables of the fit.
+    """
+    given = {*known, *table.covariates} - {CLOSED}
+    exposures = {EXPOSURE, later.regressors.exposure or EXPOSURE}
+    given |= exposures if given & exposures else set()
+    kept = kept_table(panel, panel.shape[1], table.shape[1], but=given)
+    held = {**kept.covariates, **table.covariates}
+    needed = [name for name in later.wanted(held.get(EXPOSURE)) if name not in known]
+    if missing := [name for name in needed if name not in held]:
         raise InputError(
             f"the forecast needs the next {table.shape[1]} values of "
             f"{', '.join(map(repr, missing))}: pass them as exog= / --future"
         )
-    columns = later.values(table)
+    columns, earlier = later.values(table), later.values(kept)
     closures = [CLOSED, *filter(None, [later.closures.column])]
     gaps = only(
         table, [n for n in (*dict(later.regressors.categories), *closures) if n not in known]
@@ -67,8 +79,12 @@ def values_ahead(panel: Panel, later: Later, table: Panel, known: Any, notes: No
         gaps, _no_row={name: compact(cells) & ~shut for name, cells in gaps._no_row.items()}
     )
     doubt_absent_rows(panel, gaps, closures, panel.shape[1], notes)
-    closed = either(table.shape, columns.pop(CLOSED, None), shut)
-    return columns | ({CLOSED: closed} if closed is not None and compact(closed).any() else {})
+    closed = either(table.shape, columns.pop(CLOSED, None), earlier.pop(CLOSED, None), shut)
+    return (
+        earlier
+        | columns
+        | ({CLOSED: closed} if closed is not None and compact(closed).any() else {})
+    )
 
 
 def _unknown_at_end(estimates: Estimates) -> int:
@@ -101,9 +117,14 @@ def with_future(
         past = later.values(placed(table, rows, np.arange(earlier)[None]), unknown=True)
         panel = with_later(panel, past, panel.lengths - earlier, overwrite=False)
         estimates = replace(estimates, panel=(panel := set_aside(panel, regressors)))
+    if newer and panel._kept:
+        past = later.values(kept_table(panel, panel.shape[1] - newer, newer, whole=False), True)
+        panel = with_later(panel, past, panel.lengths - newer, overwrite=False)
+        estimates = replace(estimates, panel=(panel := set_aside(panel, regressors)))
     if earlier:
         table = placed(table, rows, earlier + np.arange(steps)[None])
     future = values_ahead(panel, later, table, (), notes)
+    future.pop(UNAVAILABLE, None)  # the forecast is of what there would be to count
     ends = panel.lengths[:, None] if np.ptp(panel.lengths) else panel.lengths[:1, None]
     if CLOSED in future:
         last = {
@@ -112,8 +133,21 @@ def with_future(
             if n != CLOSED
         }
         future |= bridged({name: future[name] for name in last}, future[CLOSED], last)
-    terms = regressors.built_in(ends + np.arange(steps))
+    terms = regressors.built_in(ends + np.arange(steps), panel.time)
     return estimates, future | {name: np.broadcast_to(t, table.shape) for name, t in terms.items()}
+
+
+def doubt_availability(joined: Continued, later: Later, notes: Notes) -> None:
+    """Where the fit knew which periods were available, and the newer counts do not say."""
+    known, length = joined.fitted.panel._unavailable, joined.estimates.panel.shape[1]
+    told = later.available.column in joined.new.covariates or later.available.marks is not None
+    if told or (later.closures.marks is not None and not later.available.column):
+        return
+    if later.available.column or (known is not None and known.shape[1] < length):
+        notes.doubt(
+            "Nothing says where the newer counts were available, so all are taken as they are. "
+            f"Give {spelled('available')}."
+        )
 
 
 def _doubt_newer(
@@ -122,8 +156,10 @@ def _doubt_newer(
     """Say where the newer counts cannot be used as the fitted ones were."""
     first, regressors = int(joined.fitted.panel.lengths.min()), later.regressors
     apart = {name for table in supplied.tables for name in table.covariates}
-    if (column := regressors.closed_by) and column not in {*joined.new.covariates, *apart}:
+    known = {*joined.new.covariates, *apart, *panel._kept}
+    if (column := regressors.closed_by) and column not in known:
         notes.doubt(f"The newer counts have no column {column!r}, so they are taken as open.")
+    doubt_availability(joined, later, notes)
     if not joined.fitted.spec.models[0].predictor.levels or first >= panel.shape[1]:
         return
     names = [name for name in (*regressors.given, EXPOSURE) if name in panel.covariates]
@@ -145,19 +181,22 @@ def _doubt_newer(
 def forecast_inputs(
     estimates: Estimates,
     steps: int,
-    data: Any,
-    exog: Any,
-    exposure: Any,
-    closed: Any,
     layout: dict[str, Any],
+    data: Any = None,
+    exog: Any = None,
+    exposure: Any = None,
+    closed: Any = None,
+    available: Any = None,
 ) -> tuple[Estimates, Columns]:
     """The estimates with a panel that runs to the origin, and the covariates after it."""
-    later, notes, joined, newer = Later.of(estimates.spec.regressors, closed), Notes(), None, 0
+    later = Later.of(estimates.spec.regressors, closed, available)
+    notes, joined, newer = Notes(), None, 0
     if data is not None:
         joined = continued(estimates, read_newer(data, estimates.panel, later, layout), later)
         estimates = joined.estimates
         newer = max(int((estimates.panel.lengths - joined.fitted.panel.lengths).max()), 0)
-    supplied = supplied_for(estimates.panel, later, exog, exposure, layout)
+    supplied = supplied_for(estimates.panel, later, exog, exposure, layout, notes)
+    check_periods(supplied, estimates.panel, estimates.panel.shape[1], notes)
     estimates, future = with_future(estimates, steps, later, supplied, notes, newer)
     if joined is not None:
         estimates = with_wild_counts_marked(estimates, joined.fitted)

@@ -20,6 +20,7 @@ from inarjax.outputs.columns import Columns, shaped, with_ids
 from inarjax.panels.panel import Panel
 from inarjax.prediction.departures.review import reviewed
 from inarjax.prediction.forecasting.caveats import TOO_WIDE
+from inarjax.prediction.forecasting.double_counting import totals_among
 from inarjax.prediction.forecasting.forecast_inputs import forecast_inputs
 from inarjax.prediction.forecasting.predictive import PredictiveLaws, Question, parameter_draws
 from inarjax.prediction.forecasting.sums import GroupLaws, for_each_series, grouping
@@ -28,6 +29,7 @@ from inarjax.prediction.laws.inversion import Laws, Values
 from inarjax.prediction.laws.windows import CDF, SUMMED_CDF
 from inarjax.prediction.remarks import (
     CAVEATS,
+    COUNTED_TWICE,
     INHERITED,
     METHOD,
     MISSING,
@@ -247,6 +249,8 @@ class Forecast:
             if count:
                 text = f"{count:,} of its series' forecasts are doubtful: see their messages"
                 result._remarks.append(Remark(group, INHERITED, text))
+        for group, text in totals_among(self._panel, groups):
+            result._remarks.append(Remark(group, COUNTED_TWICE, text))
         return result
 
     def rvs(self, size: int = 1, *, seed: int | np.random.Generator | None = None) -> Any:
@@ -388,6 +392,7 @@ def make_forecast(
     exog: Any = None,
     exposure: Any = None,
     closed: Any = None,
+    available: Any = None,
     replications: int = 0,
     seed: int | None = 0,
     tol: float = 1e-12,
@@ -396,7 +401,8 @@ def make_forecast(
     steps, tol, draws = horizon(h), check_tol(tol), None
     if layout and data is None and exog is None:
         raise InputError(f"{', '.join(layout)} describes data= or exog=, and neither was given")
-    estimates, future = forecast_inputs(estimates, steps, data, exog, exposure, closed, layout)
+    given = data, exog, exposure, closed, available
+    estimates, future = forecast_inputs(estimates, steps, layout, *given)
     if check_replications(estimates, replications, 0):
         draws = parameter_draws(estimates, replications, int(generator(seed).integers(1 << 62)))
     # A whole number is kept, so that 0 gives the paths that backtests and Dask use.

@@ -11,12 +11,17 @@ from inarjax.errors import InputError
 from inarjax.estimation.estimates import Estimates
 from inarjax.inputs.notes import Notes
 from inarjax.inputs.regressors.attaching import set_aside
+from inarjax.inputs.regressors.effects import check_periods
 from inarjax.inputs.regressors.later import Later, with_later
 from inarjax.inputs.regressors.supplied import Supplied
 from inarjax.panels.panel import EXPOSURE
 from inarjax.prediction.continuation import Continued, continued, read_newer
 from inarjax.prediction.departures.review import reviewed
-from inarjax.prediction.forecasting.forecast_inputs import supplied_for, values_ahead
+from inarjax.prediction.forecasting.forecast_inputs import (
+    doubt_availability,
+    supplied_for,
+    values_ahead,
+)
 from inarjax.prediction.monitoring.monitor import Monitor, Sensitivity
 
 
@@ -58,11 +63,14 @@ def make_monitor(
     exog: Any = None,
     exposure: Any = None,
     closed: Any = None,
+    available: Any = None,
     **layout: Any,
 ) -> Monitor:
-    later, notes = Later.of(estimates.spec.regressors, closed), Notes()
+    later, notes = Later.of(estimates.spec.regressors, closed, available), Notes()
     joined = continued(estimates, read_newer(newer, estimates.panel, later, layout), later)
-    supplied = supplied_for(joined.estimates.panel, later, exog, exposure, layout)
+    supplied = supplied_for(joined.estimates.panel, later, exog, exposure, layout, notes)
+    check_periods(supplied, joined.estimates.panel, joined.fitted.panel.shape[1], notes)
+    doubt_availability(joined, later, notes)
     monitor = monitor_of(joined, sensitivity, later, supplied, notes)
     notes.warn()
     monitor._warn()

@@ -1,0 +1,52 @@
+"""Series that hold the sum of others, which a sum over their group counts twice."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from inarjax.inputs.cells.kinds import is_total
+from inarjax.inputs.notes import quoted
+from inarjax.panels.panel import Panel
+
+# These change a result.
+_MOST_LEVELS = 4  # of a hierarchy below its total, each of which adds up to that again
+_UNASSIGNED = 0.05  # the share of a total that may belong to none of its parts
+_ALIKE = 0.05  # squared differences between two series' changes, over their own. Chance gives 1.
+_FEWEST_CHANGES = 8  # with fewer, chance can make them so alike
+
+
+def _is_the_rest(counts: Float[np.ndarray, " time"], rest: Float[np.ndarray, " time"]) -> bool:
+    """Whether the other series add up to it, or to a small multiple, from period to period."""
+    counts, rest = (each[counts == counts] for each in (counts, rest))
+    if not counts.sum() or not 1 <= (levels := round(rest.sum() / counts.sum())) <= _MOST_LEVELS:
+        return False
+    rest = rest / levels
+    own, others = np.diff(counts), np.diff(rest)
+    if np.count_nonzero(own) < _FEWEST_CHANGES:
+        return False
+    alike = ((own - others) ** 2).sum() <= _ALIKE * (own @ own + others @ others)
+    return bool(alike and abs(rest.sum() / counts.sum() - 1) <= _UNASSIGNED)
+
+
+def totals_among(panel: Panel, groups: Int[np.ndarray, " series"]) -> Iterator[tuple[int, str]]:
+    """Each group that has such a series, by its name or its counts; and what to say of it."""
+    order = np.argsort(groups, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+        if len(rows) < 3 or groups[rows[0]] < 0:
+            continue
+        counts = panel.block(rows)
+        largest = int(np.nansum(counts, 1).argmax())
+        own = counts[largest].astype(float)
+        names = [str(panel.name(row)) for row in rows.tolist()]
+        named = [name for name in names if any(map(is_total, name.split(" / ")))]
+        if _is_the_rest(own, np.nansum(counts, 0, dtype=float) - own):
+            finding = f"{quoted(names[largest])} is the sum of other series"
+        elif 0 < 2 * len(named) < len(names):
+            finding = f"{quoted(named[0])} is named like a sum of other series"
+        else:
+            continue
+        remedy = "leave it out of the data, or give it a group of its own with by="
+        yield int(groups[rows[0]]), f"{finding}, so this sum counts them again: {remedy}"
