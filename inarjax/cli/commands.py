@@ -286,7 +286,7 @@ def forecast(
             replications=replications,
             seed=seed,
             **later,
-            **reading.arguments(),
+            **(reading.arguments() if any(later.values()) else {}),
         )
         result = result.sum(sum_by or None) if summed or sum_by else result
         result = result.total() if total else result

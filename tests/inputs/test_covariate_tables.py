@@ -78,7 +78,7 @@ def test_each_series_gets_its_own_covariates_in_the_fit_and_ahead(form, data, tm
     fit = ij.fit(past, exog=exog)
     assert fit.param_names[2:] == ("beta_promo",)
     assert_array_equal(fit._estimates.panel.covariates["promo"], PROMO[:, :60])
-    future = forecast_inputs(fit._estimates, 5, None, exog, None, None, {})[1]
+    future = forecast_inputs(fit._estimates, 5, {}, exog=exog)[1]
     assert_array_equal(future["promo"], PROMO[:, 60:65])
 
 
@@ -287,9 +287,7 @@ def test_what_all_series_share_is_stored_once():
     newer = sales[sales.date.between(DAYS[50], DAYS[59])].assign(
         sku=lambda f: f.sku.replace("012", "new")
     )
-    joined, future = forecast_inputs(
-        fit._estimates, 9, newer, sales[:70].drop(columns="sku"), None, None, {}
-    )
+    joined, future = forecast_inputs(fit._estimates, 9, {}, newer, sales[:70].drop(columns="sku"))
     for panel in (fit._estimates.panel, fit[[2, 0]]._estimates.panel, joined.panel):
         assert {each.strides[0] for each in (*panel.covariates.values(), panel._closed)} == {0}
     assert {each.strides[0] for each in future.values()} == {0}

@@ -115,7 +115,7 @@ def test_the_command_dask_and_newer_counts_agree(tmp_path, role):
     wanted = fit.forecast(STEPS).to_frame()
 
     arguments = tmp_path / "sales.csv", f"--{role}", side, "-h", STEPS, "-o", tmp_path / "out.csv"
-    assert run(["forecast", *map(str, arguments)]) == 0
+    assert run(["forecast", "--no-cache", *map(str, arguments)]) == 0
     assert_allclose(pd.read_csv(tmp_path / "out.csv")["mean"], wanted["mean"], rtol=1e-6)
     layout = {"id_col": "shop", "time_col": "date", role: side}
     found = ij.forecast_dask(dd.from_pandas(counts, 2), h=STEPS, **layout).compute()
@@ -159,7 +159,7 @@ def test_the_competitions_table_of_stock(data_file, tmp_path, capsys, option):
     found = []
     for given_as in ([sold, option, stocked], [tmp_path / "blanked.csv"]):
         arguments = *given_as, "--family", "nb", "-h", 3, "-o", tmp_path / "out.csv"
-        run(["forecast", *map(str, arguments)])
+        run(["forecast", "--no-cache", *map(str, arguments)])
         found.append(pd.read_csv(tmp_path / "out.csv"))
     pd.testing.assert_frame_equal(*found)
     assert "Took 10,517 periods in" in capsys.readouterr().err
@@ -230,7 +230,7 @@ def test_the_notes_count_the_marked_periods(tmp_path, capsys):
     )
     (tmp_path / "promo.csv").write_text("date,promo\n2024-01-10,1\n2024-01-11,1\n2024-03-02,1\n")
     options = "--closed", tmp_path / "shut.csv", "--exog", tmp_path / "promo.csv"
-    assert run(["fit", *map(str, (tmp_path / "sales.csv", *options))]) == 0
+    assert run(["fit", "--no-cache", *map(str, (tmp_path / "sales.csv", *options))]) == 0
     said = capsys.readouterr().err
     assert "Took 5 periods as closed, and 2 periods after the counts." in said
     assert "'promo' marks 3 periods." in said

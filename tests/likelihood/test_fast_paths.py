@@ -70,10 +70,10 @@ def drawn(model, own, rng):
 
 
 def by_definition(model, sample, params):
-    def terms(params, states, counts, covariates, offset):
+    def terms(params, states, counts, covariates, offset, skipped):
         # A closed period holds the count before it, and is no observation.
         offset = offset + 0 * counts
-        return log_transitions(model, SIZE, params, states, covariates, offset)
+        return log_transitions(model, SIZE, params, states, covariates, offset, None, skipped)
 
     def one(params, *data):
         def scores(params):
@@ -86,7 +86,7 @@ def by_definition(model, sample, params):
     offset = np.zeros(sample.values.shape) if sample.offset is None else sample.offset
     data = sample.lag_counts * np.ones(1), sample.values, sample.design().swapaxes(1, 2), offset
     with jax.enable_x64(True):
-        return jax.jit(jax.vmap(one, out_axes=-1))(params.T, *data)
+        return jax.jit(jax.vmap(one, out_axes=-1))(params.T, *data, sample.skipped)
 
 
 @pytest.mark.parametrize("case", MODELS, ids=str)

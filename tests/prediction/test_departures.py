@@ -256,7 +256,13 @@ def test_saved_fits_backtests_and_the_command_agree(tmp_path):
     tested = ij.backtest(table, h=2, **PRESET).to_frame()
     table[:-2].to_csv(tmp_path / "sales.csv")
     arguments = tmp_path / "sales.csv", "--preset", "forecast", "--horizon", 2
-    command = ["forecast", *map(str, arguments), "--output", str(tmp_path / "out.csv")]
+    command = [
+        "forecast",
+        "--no-cache",
+        *map(str, arguments),
+        "--output",
+        str(tmp_path / "out.csv"),
+    ]
     assert run(command) == 0
     for found in (tested, pd.read_csv(tmp_path / "out.csv", keep_default_na=False)):
         assert_allclose(found["mean"], wanted["mean"], rtol=1e-6)

@@ -49,7 +49,9 @@ def one_step(thinning, alphas, before, arrivals):
 def enumerated(thinning, alphas, x, closed, arrivals, steps, pauses=True):
     """The pmf of each step and of the total. `arrivals` takes the counts that were shown."""
     paths = [((), (), 1.0)]  # as the lags see them, as shown, and the chance
-    for count, shut in zip([*x, *[None] * steps], closed, strict=True):
+    for t, (count, shut) in enumerate(zip([*x, *[None] * steps], closed, strict=True)):
+        # Lags 1 and 2 count only the open periods.
+        kept = [s for s in range(t) if not (closed[s] and {1, 2} <= set(alphas))]
         if shut and pauses:
             paths = [((*seen, seen[-1]), (*shown, np.nan), p) for seen, shown, p in paths]
         elif count is not None and not np.isnan(count) and not shut:
@@ -58,7 +60,9 @@ def enumerated(thinning, alphas, x, closed, arrivals, steps, pauses=True):
             paths = [
                 ((*seen, k), (*shown, np.nan if shut or count is not None else k), p * q)
                 for seen, shown, p in paths
-                for k, q in enumerate(one_step(thinning, alphas, seen, arrivals(shown)))
+                for k, q in enumerate(
+                    one_step(thinning, alphas, [seen[s] for s in kept], arrivals(shown))
+                )
                 if p * q > 1e-13
             ]
     shown = np.nan_to_num([each[1][-steps:] for each in paths]).astype(int)

@@ -399,9 +399,9 @@ def make_forecast(
     **layout: Any,
 ) -> Forecast:
     steps, tol, draws = horizon(h), check_tol(tol), None
-    if layout and data is None and exog is None:
-        raise InputError(f"{', '.join(layout)} describes data= or exog=, and neither was given")
     given = data, exog, exposure, closed, available
+    if layout and all(each is None for each in given):
+        raise InputError(f"{', '.join(layout)} describes data= or exog=, and neither was given")
     estimates, future = forecast_inputs(estimates, steps, layout, *given)
     if check_replications(estimates, replications, 0):
         draws = parameter_draws(estimates, replications, int(generator(seed).integers(1 << 62)))
