@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float, Int
 
 from inarjax.likelihood.transitions import lagged
 from inarjax.models.model import Model
+from inarjax.models.open_periods import max_distance
 from inarjax.thinnings import Thinning
 
 # Powers of alpha up to this one stay outside the exponential, which makes derivatives up to this
@@ -104,6 +105,9 @@ def log_transitions(
     known = ~jnp.isnan(offset + covariates.sum(1))
     skipped = None if skipped is None else skipped[None]
     lags = [each[0] for each in lagged(counts[None], model.lags, skipped)[1:]]
+    if skipped is not None:  # the first counts may have too few open periods before them
+        reached = max_distance(model.lags, skipped)[0] <= np.arange(len(counts))
+        lags = [jnp.where(reached[first:], each, np.nan) for each in lags]
     counts = jnp.where(known, counts, np.nan)
     after = counts[first:]
     if not len(after):

@@ -45,8 +45,8 @@ def distances(lags: Sequence[int], skipped: Skipped | None) -> list[int | Int[Ar
     return [lag + skipped[:, lag - 2] if lag in later else lag for lag in lags]
 
 
-def max_distance(lags: Sequence[int], skipped: Skipped) -> Int[np.ndarray, "n time"]:
-    return np.maximum(max(lags), _later_consecutive(lags)[-1] + skipped[:, -1])
+def max_distance(lags: Sequence[int], skipped: Skipped) -> Int[Array, "n time"]:
+    return namespace(skipped).maximum(max(lags), _later_consecutive(lags)[-1] + skipped[:, -1])
 
 
 def shifted(

@@ -204,11 +204,15 @@ def test_newer_counts_need_their_availability():
         ({"date": pd.to_datetime(["2014-01-05", "2014-03-09"])}, "no effect"),
         ({"start": ["2014-01-05"], "end": ["2014-01-09"]}, "no effect"),
         ({"date": DAYS, "shut": np.nan}, "no effect: it marks no period"),
-        ({"date": DAYS[:3], "shut": ["igen", "nem", "igen"]}, "yes or no, not 'igen', 'nem'"),
+        (
+            {"date": DAYS[:3], "shut": ["igen", "nem", "igen"]},
+            "'shut' of 'closed' holds no yes or no",
+        ),
         ({"start": ["2024-01-09"], "end": ["2024-01-05"]}, "row 0 ends before it starts"),
         ({"start": ["2024-01-09"], "end": [None]}, "no end in row 0"),
         ({"start": DAYS[[3, 9]].astype(str), "end": ["2024-01-05", "soon"]}, "'soon'"),
-        ({"alku": DAYS[[3, 9]], "loppu": DAYS[[5, 12]]}, "call them 'start' and 'end'"),
+        ({"alku": DAYS[[3, 9]], "loppu": DAYS[[5, 12]]}, "days 'start' and 'end'"),
+        ({"start": DAYS[[3]], "end": DAYS[[5]], "days": [3]}, "column 'days' of 'closed'"),
     ],
 )
 @pytest.mark.parametrize("with_dask", [False, True])
@@ -221,6 +225,59 @@ def test_a_table_that_cannot_be_used_says_why(table, problem, with_dask):
             ).compute()
         else:
             ij.fit(counts, closed=closed)
+
+
+@pytest.mark.parametrize("other", ["ALL", "*", None, "north, west", "North"])
+def test_rows_that_were_meant_for_several_series(other):
+    closed = pd.DataFrame({"shop": ["south", other, "east"], "date": DAYS[[3, 9, 20]]})
+    with pytest.warns(ij.InputWarning, match="rows of 'closed' for '[^']*' have no effect"):
+        ij.fit(long(sales(), "y"), closed=closed)
+
+
+def test_stock_outs_are_known_by_their_name():
+    out = calendar(2, shared=False)
+    rows = long(sales().mask(out[:LENGTH], 0), "y")
+    wanted = ij.fit(rows, available=long(~out, "flag")).params
+    tables = dict(forms(out, False, "x", ""))
+    for table in (
+        long(out, "out_of_stock"),
+        tables["only the flagged rows"].rename(columns={"flag": "Stockout"}),
+        tables["ranges"].rename(columns={"start": "oos_start", "end": "oos_end"}),
+    ):
+        assert_allclose(ij.fit(rows, available=table).params, wanted)
+    assert_allclose(ij.fit(rows.merge(long(out, "oos")), available="oos").params, wanted)
+    for table in (long(out, "flag"), tables["ranges"]):
+        with pytest.raises(ij.InputError, match="column 'out_of_stock'"):
+            ij.fit(rows, available=table)
+
+
+def test_closures_in_a_dict_or_beside_other_dates(tmp_path):
+    closed = {"south": ["2024-04-01", ("2024-04-03", "2024-04-04")], "west": "2024-03-31"}
+    found = ij.fit(sales(), closed=closed).forecast(5).mean() == 0
+    assert_array_equal(found, [[0, 0, 0, 0, 0], [0, 1, 0, 1, 1], [1, 0, 0, 0, 0]])
+    (path := tmp_path / "shut.csv").write_text(
+        "created,start,end\n2024-01-02,2024-04-01,2024-04-02\n2024-02-01,2024-04-04,2024-04-04\n"
+    )
+    assert_array_equal(ij.fit(sales(), closed=path).forecast(5).mean()[0] == 0, [0, 1, 1, 0, 1])
+
+
+def test_whole_days_among_hours():
+    counts = sales(index=pd.date_range(end="2024-06-30 23:00", periods=99, freq="h"))
+    closed = ["2024-07-01 08:00..2024-07-01 10:00", "2024-07-02..2024-07-02"]
+    found = np.flatnonzero(ij.fit(counts, closed=closed).forecast(60).mean()[0] == 0)
+    assert_array_equal(found, [8, 9, *range(24, 48)])
+
+
+def test_holidays_as_other_packages_list_them():
+    days = DAYS[[3, 20, 41, 41, 60, 91]]
+    table = pd.DataFrame({"holiday": list("abbaab"), "ds": days, "prior_scale": 0.1})
+    wanted = ij.fit(sales(), exog=table.drop(index=3, columns="prior_scale")).forecast(3).mean()
+    with pytest.warns(ij.InputWarning, match="Rows 2 and 3 give 'holiday' two values"):
+        assert_allclose(ij.fit(sales(), exog=table).forecast(3).mean(), wanted)
+    by_date = dict(zip(days.unique().date, "abbab", strict=True))
+    assert_allclose(ij.fit(sales(), exog={"holiday": by_date}).forecast(3).mean(), wanted)
+    with pytest.raises(ij.InputError, match="Give a row for every period"):
+        ij.fit(sales(), exog=pd.DataFrame({"ds": days.unique(), "discount": 0.2}))
 
 
 def test_the_notes_count_the_marked_periods(tmp_path, capsys):

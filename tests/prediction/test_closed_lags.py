@@ -92,11 +92,15 @@ def test_so_they_are_under_other_options(options):
 def test_the_monitor_scores_by_the_same_lags():
     (counts,), (closed,), _ = with_closures(2, 2, 0.2, series=1)
     counts[np.flatnonzero(~closed)[-12]] = 40
-    fit = ij.fit(counts[:80], lags=2, closed=closed[:80])
+    fit = ij.fit(counts[:80], lags=2, closed=closed[:80], fixed=FIXED)
     found = (
         fit.monitor(counts[80:], closed=closed[80:]).to_frame().dropna(subset="tail_probability")
     )
-    cut = ij.fit(counts[:80][~closed[:80]], lags=2).monitor(counts[80:][~closed[80:]]).to_frame()
+    cut = (
+        ij.fit(counts[:80][~closed[:80]], lags=2, fixed=FIXED)
+        .monitor(counts[80:][~closed[80:]])
+        .to_frame()
+    )
     assert cut["alarm"].any()
     assert_allclose(found["tail_probability"], cut["tail_probability"], rtol=1e-4)
 

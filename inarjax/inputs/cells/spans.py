@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +94,7 @@ def _name_periods(time: TimeAxis, moments: Moments) -> bool:
         if np.median(np.diff(positions)) == 1:
             return True
     labels = time.at(np.floor(_places(time, days)).astype(np.int64))
-    return time.unit != "year" and bool(np.array_equal(labels, days))
+    return bool(time.unit != "year" and np.array_equal(labels, days))
 
 
 def _after(stamps: Stamps, last: Moments) -> Moments:
@@ -106,7 +107,7 @@ def _after(stamps: Stamps, last: Moments) -> Moments:
 def _follow_on(first: Moments, last: Moments) -> bool:
     """Whether most ranges end where another starts, so that an end is not part of its range."""
     first, last = (np.unique(each) for each in (first[first < last], last[first < last]))
-    return len(first) > 2 and 2 * np.isin(last, first).sum() > len(last)
+    return len(first) > 2 and 2 * int(np.isin(last, first).sum()) > len(last)
 
 
 def spans_of(
@@ -121,6 +122,10 @@ def spans_of(
     both = np.r_[first, last]
     timed = dated and bool((both != both.astype("M8[D]")).any())
     if timed and time.unit == "microsecond":
+        if starts is not ends:  # among times of day, a range of whole days includes its last
+            days = (first == first.astype("M8[D]")) & (last == last.astype("M8[D]"))
+            utc = None if ends.utc is None else ends.utc + DAY * days
+            ends = replace(ends, values=last + DAY * days, utc=utc)
         return _between_times(time, starts, ends)
     if timed:
         first, last = (each.astype("M8[D]").astype("M8[us]") for each in (first, last))

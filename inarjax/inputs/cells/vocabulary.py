@@ -72,7 +72,11 @@ _ENDS = {
         "fim fine al tot einde enddate enddatum validto",
     ),
 }
-_OPEN = _words("open opened opening trading geöffnet offen ouvert abierto aperto aberto")
+_OPEN = _words(
+    "open opened opening trading tradingday workingday workday businessday geöffnet offen ouvert",
+    "abierto aperto aberto",
+)
+_OUT = re.compile("outofstock|stockout|soldout|unavailable|^oos")
 _AVAILABLE = _words("available availability instock onshelf verfügbar disponible lieferbar")
 _DESCRIPTIONS = _words(
     "reason name holiday event description note notes comment remark type closure occasion grund",
@@ -130,6 +134,10 @@ def is_open_name(name: str) -> bool:
 
 def is_available_name(name: str) -> bool:
     return _state(name) in _AVAILABLE
+
+
+def is_stock_out_name(name: str) -> bool:
+    return bool(_OUT.search(_state(name)))
 
 
 def is_description_name(name: str) -> bool:

@@ -8,18 +8,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from inarjax.errors import InputError
-from inarjax.inputs.cells import arrow
 from inarjax.inputs.cells.dates import range_ends
-from inarjax.inputs.cells.flags import are_flags, as_flags, flag_of, negated
+from inarjax.inputs.cells.flags import are_flags
+from inarjax.inputs.cells.frequency import Uneven
 from inarjax.inputs.cells.kinds import Kind, kind_reader
 from inarjax.inputs.cells.periods import read_labels
 from inarjax.inputs.cells.vocabulary import (
-    is_available_name,
-    is_description_name,
-    is_open_name,
     is_thing_name,
     is_version_name,
     name_key,
@@ -27,9 +22,10 @@ from inarjax.inputs.cells.vocabulary import (
 )
 from inarjax.inputs.layouts import headings, roles, versions
 from inarjax.inputs.layouts.across import periods_across
-from inarjax.inputs.layouts.covariate_cells import covariate_cells, one_covariate
+from inarjax.inputs.layouts.covariate_cells import one_covariate
 from inarjax.inputs.layouts.direction import table_panel
 from inarjax.inputs.layouts.down import dated_rows
+from inarjax.inputs.layouts.lone_covariate import with_one_covariate
 from inarjax.inputs.layouts.ranges import (
     WINDOWS,
     RangeColumns,
@@ -40,12 +36,13 @@ from inarjax.inputs.layouts.ranges import (
 from inarjax.inputs.layouts.roles import ColumnRoles
 from inarjax.inputs.layouts.stacking import Groups, by_patterns, pattern_columns, stacked
 from inarjax.inputs.notes import Notes, listed, quoted
-from inarjax.inputs.options import Options, spelled
+from inarjax.inputs.options import Options
 from inarjax.inputs.sources.table import Table, as_texts, combine_codes
 from inarjax.panels.matching import id_key, places_among
-from inarjax.panels.panel import CLOSED, EXPOSURE, UNAVAILABLE, Panel
+from inarjax.panels.panel import EXPOSURE, Panel
 
 _SEPARATOR = re.compile(r"[_.:/ -]+")
+_EVENT_NAMES = "holiday", "event"  # several may fall on one date, which makes them no ids
 
 
 def covariate_panel(
@@ -90,6 +87,8 @@ def covariate_panel(
     groups = _by_series(table, rest, counts, lone, notes) if unmet and not ids else {}
     groups = {n: g for n, g in groups.items() if not options.exog or n in options.exog}
     grouped = {column for group in groups.values() for column in group.values()}
+    if "holiday" in map(name_key, table.names):  # Prophet's setting, and no covariate
+        rest = [c for c in rest if name_key(table.names[c]) != "prior_scale"]
     rest = [c for c in rest if c not in grouped and (table.names[c] or table.kinds[c])]
     dating = RangeColumns(time, end, windows)
     _doubt_other_dates(table, dating, free(), notes)
@@ -97,7 +96,7 @@ def covariate_panel(
     if bare and not (name or lone or options.exog):
         lone = "x1"
     if (name is not None and not wanted and not groups) or (bare and lone):
-        table, name = _with_one_covariate(table, rest, str(lone), bool(end or windows), options)
+        table, name = with_one_covariate(table, rest, str(lone), dating, options)
         return _down(table, dating, counts, replace(options, exog=(name,)), notes)
     titles = {name_key(each): each for each in ([name] if name else options.exog)}
     own = [titles[name_key(table.title(c))] for c in wanted] if titles else _titles(table, rest)
@@ -144,8 +143,8 @@ def _doubt_other_dates(table: Table, dating: RangeColumns, free: list[int], note
         if not repeats and len(start[0]) == len(other[0]):
             notes.doubt(
                 f"Took the periods from {quoted(table.title(dating.time[0]))}, and set aside "
-                f"{quoted(table.title(others[0]))}. If each row is a range, call them 'start' and "
-                "'end'."
+                f"{quoted(table.title(others[0]))}. If each row is a range, call its first and "
+                "last days 'start' and 'end'."
             )
 
 
@@ -171,7 +170,15 @@ def _down(
     if ranged or events or range_ends(table.cell(0, dating.time[0])):
         spans = row_spans(table, dating, counts, options, notes)
     if spans is None or not (events or (spans.several and (ranged or not options.aggregate))):
-        return table_panel(table, options, notes, counts=False)
+        try:
+            return table_panel(table, options, notes, counts=False)
+        except Uneven:
+            if options.freq or not (spans or row_spans(table, dating, counts, options, notes)):
+                raise
+            raise InputError(
+                f"The table lists only some dates, but {listed(list(cells), 3)} must be a flag or "
+                "text for the others to be ordinary. Give a row for every period of the counts."
+            ) from None
     if spans.whole and not spans.several:
         # That is quicker, but needs periods that show their frequency, and none twice.
         with suppress(InputError):
@@ -235,6 +242,7 @@ def _id_columns(
     scores = {column: (matches(column), roles.could_be_id(table, column)) for column in free[:30]}
     if scores and scores[best := max(scores, key=scores.__getitem__)][0]:
         return [best]
+    free = [column for column in free if name_key(table.names[column]) not in _EVENT_NAMES]
     return roles.id_columns(table, free, periods) if repeated and not options.version_col else []
 
 
@@ -271,44 +279,3 @@ def _by_series(
         if whole and (name or not before or not all(map(str.isdecimal, stems))):
             return {name: whole.popitem()[1]} if name and len(whole) == 1 else whole
     return {}
-
-
-def _without_descriptions(table: Table, columns: list[int], ranged: bool) -> list[int]:
-    """A list of closures may give their reasons. Text with blanks may be a whole calendar's."""
-
-    def describes(column: int) -> bool:
-        texts = [text for text in as_texts(table.distinct(column)[0]) if ranged <= bool(text)]
-        words = all(text.strip() and flag_of(text) is None for text in texts)
-        named = is_description_name(table.names[column])
-        return named and table.kinds[column] in (Kind.TEXT, Kind.EMPTY) and words
-
-    others = [column for column in columns if not describes(column)]
-    named = [c for c in others if name_key(table.names[c]) in ("closed", "is_closed")]
-    return named or others
-
-
-def _with_one_covariate(
-    table: Table, columns: list[int], name: str, ranged: bool, options: Options
-) -> tuple[Table, str]:
-    """With the only column under this name. A bare list of periods marks each with 1."""
-    columns = _without_descriptions(table, columns, ranged) if name == CLOSED else columns
-    if len(columns) > 1:
-        title = "available" if name == UNAVAILABLE else name.strip("()")
-        raise InputError(
-            f"The table for {quoted(title)} has the columns "
-            f"{listed(_titles(table, columns), 5)}, which name no series. Give it one column, or "
-            f"one for each series; {spelled('id_col')} names a column of ids."
-        )
-    values = table.data.column(columns[0]) if columns else arrow.from_numpy(np.ones(len(table)))
-    heading = table.names[columns[0]] if columns else ""
-    if name == CLOSED and is_available_name(heading):
-        name = UNAVAILABLE
-    elif name == CLOSED and columns and table.kinds[columns[0]] != Kind.EMPTY:
-        numbers, _, labels = cells = covariate_cells(table, columns, options, Notes())
-        if not cells.faulty.any():
-            flags = negated if is_open_name(heading) else as_flags
-            # A row of text that is no flag may be a footnote, which is only found later.
-            with suppress(InputError):
-                values = arrow.from_numpy(flags(numbers[0], labels, "closed"))
-    data = table.data.append_column(str(len(table.names)), values)
-    return replace(table, names=[*table.names, name], data=data), name

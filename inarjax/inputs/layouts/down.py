@@ -89,7 +89,7 @@ def periods_down(
             cells = series.astype(np.int64) << 32 | periods.codes
             if len(np.unique(cells)) < len(cells):
                 raise repeat_error(table, found, keys, cells, options) from None
-            raise InputError(f"{error} {events_hint(table, found, options)}") from None
+            raise Uneven(f"{error} {events_hint(table, found, options)}") from None
     chosen = options.target_col or not counts or (options.aggregate == "count" and options.id_col)
     report_columns(table, found.free(table), notes, chosen=bool(chosen))
     panel = lay_out(table, found, keys, placed, options, notes, counts)

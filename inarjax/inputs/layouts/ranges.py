@@ -72,7 +72,8 @@ def _starts_then_ends(table: Table, columns: RangeColumns, notes: Notes) -> Tabl
         last = np.array([text.strip() for text in as_texts(levels)], object)[codes]
         if (endless := last == "").any():
             rows = row_ranges(table.rows[endless].tolist())
-            notes.doubt(f"There is no end in {rows}, so only the start counts.")
+            remedy = "If it goes on, write 9999-12-31."
+            notes.doubt(f"There is no end in {rows}, so only the start counts. {remedy}")
         last = np.where(endless, first, last)
     texts = numbered([arrow.from_texts([*first, *last])])
     return Table([table.names[columns.time[0]]], texts, np.tile(table.rows, 2), table.typed)

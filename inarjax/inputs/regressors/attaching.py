@@ -101,10 +101,12 @@ def attach(
     carried(table, list(filter(None, [model.closed_by])))
     carried(panel, list(filter(None, [model.available_by])))
     if (marked := either(panel.shape, *closed_in(table, [model.closed_by, CLOSED]))) is not None:
-        effects.doubt_closures(panel, compact(marked), notes)
+        effects.doubt_marks("closed", panel, compact(marked), notes)
     unavailable = either_lengthened(
         unavailable_in(table, model.available_by), supplied.unavailable(panel)
     )
+    if unavailable is not None:
+        effects.doubt_marks("unavailable", panel, compact(unavailable), notes)
     panel = replace(panel, covariates={}, _labels={}, _no_row={}, _unavailable=unavailable)
     panel = set_aside(panel, model, either(panel.shape, unlisted, marked))
 

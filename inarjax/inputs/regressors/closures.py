@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from inarjax.errors import InputError
 from inarjax.inputs.cells.flags import as_flags, flag_of, negated
-from inarjax.inputs.cells.vocabulary import is_available_name, is_open_name
+from inarjax.inputs.cells.vocabulary import is_available_name, is_open_name, is_stock_out_name
 from inarjax.inputs.notes import Notes, counted
 from inarjax.inputs.regressors.categories import Matrix
 from inarjax.inputs.regressors.given import date_range, is_path, table_of
@@ -165,7 +165,8 @@ def _marked(table: Panel, name: str, available: bool) -> Bool[np.ndarray, "#seri
     """Where a series was closed, or not available. Without a mark it was neither."""
     values, labels = compact(table.covariates[name]), table._labels.get(name, ())
     title = "available" if available else "closed"
-    if name in MARKS or not (available or is_open_name(name)):
+    says_so = is_stock_out_name(name) if available else not is_open_name(name)
+    if name in MARKS or says_so:
         return as_flags(values, labels, title) == 1
     no_row = compact(table._no_row[name]) if name in table._no_row else False
     return negated(values, labels, title, no_row) == 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -21,7 +22,11 @@ Mask = Bool[np.ndarray, "#series time"]
 
 _FEWEST_POSITIVE = 20  # counts in marked periods, from which the marks can be judged
 _RARER = 0.1  # than in the marked periods, so few of the other periods' counts are positive
-_OPPOSITE = f"If true means available, give it as {spelled('available')}."
+_OPPOSITE = {
+    "closed": f"If true means available, give it as {spelled('available')}.",
+    "unavailable": "If true means out of stock, call the column 'out_of_stock', or invert it.",
+}
+_SEVERAL = re.compile(r"(^|/ )(all\b|alle\b|\*|\(blank\))|[,;]", re.IGNORECASE)  # as an id
 
 
 def _title(table: Panel) -> str:
@@ -41,10 +46,32 @@ def unmatched_series(table: Panel, counts: Panel, notes: Notes) -> None:
     notes.doubt(f"The marks of {_title(table)} have no effect: they {text}.")
 
 
+def _doubt_unused_ids(table: Panel, counts: Panel, rows: np.ndarray, notes: Notes) -> None:
+    """A table may cover other series too. But these ids were meant for some of the counts'."""
+    assert table.names is not None
+    own = {str(each).casefold() for ids in counts.ids.values() for each in ids.tolist()}
+    own |= {str(name).casefold() for name in counts.names or ()}
+    unused = np.setdiff1d(np.arange(len(table)), rows).tolist()
+    meant = [
+        name
+        for name in (table.names[row] for row in unused)
+        if _SEVERAL.search(name) or name.casefold() in own or name.count(" / ") < len(table.ids) - 1
+    ]
+    if meant:
+        notes.doubt(
+            f"The rows of {_title(table)} for {listed(meant, 3)} have no effect, as no series has "
+            "that id. Give a row for each series that they hold for."
+        )
+
+
 def check_series(supplied: Supplied, counts: Panel, notes: Notes) -> None:
     for table in supplied.tables:
-        if table.names and not is_lone(table, counts) and (rows_in(counts, table) < 0).all():
+        if not table.names or is_lone(table, counts):
+            continue
+        if ((rows := rows_in(counts, table)) < 0).all():
             unmatched_series(table, counts, notes)
+        else:
+            _doubt_unused_ids(table, counts, rows, notes)
 
 
 def check_periods(supplied: Supplied, counts: Panel, first: int, notes: Notes) -> None:
@@ -107,16 +134,16 @@ def oriented(supplied: Supplied, counts: Panel, notes: Notes) -> Supplied:
     return replace(supplied, tables=tuple(map(checked, supplied.tables)))
 
 
-def doubt_closures(counts: Panel, closed: Mask, notes: Notes) -> None:
-    """Marks that would close most of what was counted may say the opposite."""
-    positive, _, other_positive, other_seen = found = _positive(counts, closed)
-    if other_seen >= _FEWEST_POSITIVE and _are_opposite(*found):
-        raise InputError(
-            f"closed marks the periods that have counts, and hardly others. {_OPPOSITE}"
-        )
-    if positive >= _FEWEST_POSITIVE and positive > other_positive:
-        share = positive / (positive + other_positive)
-        notes.doubt(f"{share:.0%} of the positive counts are in closed periods. {_OPPOSITE}")
+def doubt_marks(state: str, counts: Panel, marked: Mask, notes: Notes) -> None:
+    """Marks that would leave out most of what was counted may say the opposite."""
+    positive, _, other_positive, other_seen = _positive(counts, marked)
+    if positive < _FEWEST_POSITIVE or positive <= other_positive:
+        return
+    share = positive / (positive + other_positive)
+    text = f"{share:.0%} of the positive counts are in {state} periods. {_OPPOSITE[state]}"
+    if other_seen >= _FEWEST_POSITIVE and _are_opposite(*_positive(counts, marked)):
+        raise InputError(text)
+    notes.doubt(text)
 
 
 def _extent(marked: Mask) -> str:

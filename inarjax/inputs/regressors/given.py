@@ -59,7 +59,9 @@ def table_of(ranges: Sequence[tuple[str, str]]) -> dict[str, list[str]]:
 
 
 def listed_dates(value: Any) -> Any:
-    """A list of distinct dates and ranges as their table. Anything else stays as it is."""
+    """A list of distinct dates and ranges as their table, and so a dict by date; else itself."""
+    if isinstance(value, Mapping) and value and all(map(_date_text, value)):
+        return {"date": list(map(_date_text, value)), "event": list(value.values())}
     dates = getattr(getattr(value, "dtype", None), "kind", "") == "M"
     ranges = []
     for item in value if dates or isinstance(value, list | tuple | set) else ():
@@ -71,6 +73,20 @@ def listed_dates(value: Any) -> Any:
             return value
         ranges.append(ends)
     return table_of(ranges) if ranges and len(set(ranges)) == len(ranges) else value
+
+
+def by_series(closed: Any, counts: Panel) -> Any:
+    """A dict with a list of dates and ranges for some of the series as their table; else itself."""
+    if not isinstance(closed, Mapping) or not any(str(name) in counts for name in closed):
+        return closed
+    table: dict[str, list[str]] = {"unique_id": [], "start": [], "end": []}
+    for name, dates in closed.items():
+        own = listed_dates([dates] if isinstance(dates, str) else dates)
+        if not isinstance(own, dict) or "start" not in own:
+            return closed
+        for column, values in (own | {"unique_id": [str(name)] * len(own["start"])}).items():
+            table[column] += values
+    return table
 
 
 def _numbers(value: Any, name: str) -> np.ndarray:

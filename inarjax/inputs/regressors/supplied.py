@@ -19,6 +19,7 @@ from inarjax.inputs.reading import read_covariates
 from inarjax.inputs.regressors.categories import Coded, Given
 from inarjax.inputs.regressors.events import is_listing
 from inarjax.inputs.regressors.given import (
+    by_series,
     column_names,
     given_columns,
     in_order_of,
@@ -60,6 +61,7 @@ class Supplied:
         parts = list(_parts(exog, counts, layout, wanted))
         if counts.time is not None:
             parts = [(name, listed_dates(part) if name else part) for name, part in parts]
+            closed = by_series(closed, counts)
         elif isinstance(closed, Mapping) and not counts._time_columns:
             raise InputError("closed has dates, but the data have none: mark the periods with True")
         others = (EXPOSURE, exposure), (CLOSED, closed), (UNAVAILABLE, available)

@@ -146,7 +146,14 @@ def _locate(rows: Sequence[Row], kinds: Kinds, options: Options) -> tuple[int, i
     if top != named and not _is_names(rows[top], kinds(top), body, [rows[i] for i in sample]):
         return top, None, top
     following = [i for i in filled[:-1] if i > top][:3]
-    heads = [top, *takewhile(lambda i: _is_heading(rows[i], kinds(i), body), following)]
+
+    def is_heading(i: int) -> bool:
+        # Dates above more dates are data, as in a table of ranges.
+        below = filled[min(filled.index(i) + 2, len(filled) - 1)]
+        pairs = list(zip(kinds(i), kinds(below), strict=False))
+        return pairs.count((Kind.DATE, Kind.DATE)) < 2 and _is_heading(rows[i], kinds(i), body)
+
+    heads = [top, *takewhile(is_heading, following)]
 
     def merit(i: int) -> tuple[bool, int, int, int]:
         """Names are distinct, unlike groups and units."""
