@@ -203,6 +203,7 @@ def test_newer_counts_need_their_availability():
         ({"shop": ["NORTH 1", "NORTH 1"], "date": DAYS[[3, 9]]}, "no effect.*'NORTH 1'"),
         ({"date": pd.to_datetime(["2014-01-05", "2014-03-09"])}, "no effect"),
         ({"start": ["2014-01-05"], "end": ["2014-01-09"]}, "no effect"),
+        ({"start": DAYS[:0], "end": DAYS[:0]}, "no rows"),
         ({"date": DAYS, "shut": np.nan}, "no effect: it marks no period"),
         (
             {"date": DAYS[:3], "shut": ["igen", "nem", "igen"]},
@@ -227,7 +228,7 @@ def test_a_table_that_cannot_be_used_says_why(table, problem, with_dask):
             ij.fit(counts, closed=closed)
 
 
-@pytest.mark.parametrize("other", ["ALL", "*", None, "north, west", "North"])
+@pytest.mark.parametrize("other", ["ALL", "*", None, "north, west", "North", "north."])
 def test_rows_that_were_meant_for_several_series(other):
     closed = pd.DataFrame({"shop": ["south", other, "east"], "date": DAYS[[3, 9, 20]]})
     with pytest.warns(ij.InputWarning, match="rows of 'closed' for '[^']*' have no effect"):

@@ -79,8 +79,8 @@ _OPEN = _words(
 _OUT = re.compile("outofstock|stockout|soldout|unavailable|^oos")
 _AVAILABLE = _words("available availability instock onshelf verfügbar disponible lieferbar")
 _DESCRIPTIONS = _words(
-    "reason name holiday event description note notes comment remark type closure occasion grund",
-    "anlass feiertag bemerkung motif motivo raison",
+    "reason name holiday event description note notes comment comments remark remarks type closure",
+    "occasion grund anlass feiertag bemerkung motif motivo raison",
 )
 
 

@@ -153,7 +153,7 @@ def _down(
 ) -> Panel:
     """A row for each period, or else for each range or event."""
     ranged = bool(dating.end or dating.windows)
-    if counts.time is None or not dating.time or options.version_col:
+    if counts.time is None or not dating.time or options.version_col or not len(table):
         if ranged and counts.time is None:
             raise InputError("The table has ranges of periods, but the counts have no periods.")
         return table_panel(table, options, notes, counts=False)

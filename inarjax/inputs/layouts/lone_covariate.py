@@ -53,8 +53,8 @@ def with_one_covariate(
         title = "available" if name == UNAVAILABLE else name.strip("()")
         raise InputError(
             f"The table for {quoted(title)} has the columns "
-            f"{listed([table.title(c) for c in columns], 5)}, which name no series. Give it one column, or "
-            f"one for each series; {spelled('id_col')} names a column of ids."
+            f"{listed([table.title(c) for c in columns], 5)}, which name no series. Give it one "
+            f"column, or one for each series; {spelled('id_col')} names a column of ids."
         )
     values = table.data.column(columns[0]) if columns else arrow.from_numpy(np.ones(len(table)))
     if name == CLOSED and columns and is_available_name(table.names[columns[0]]):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -46,22 +47,30 @@ def unmatched_series(table: Panel, counts: Panel, notes: Notes) -> None:
     notes.doubt(f"The marks of {_title(table)} have no effect: they {text}.")
 
 
+def _letters(name: object) -> str:
+    """An id without the case, width and punctuation that a typist may get wrong."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", str(name)).casefold()))
+
+
 def _doubt_unused_ids(table: Panel, counts: Panel, rows: np.ndarray, notes: Notes) -> None:
     """A table may cover other series too. But these ids were meant for some of the counts'."""
     assert table.names is not None
-    own = {str(each).casefold() for ids in counts.ids.values() for each in ids.tolist()}
-    own |= {str(name).casefold() for name in counts.names or ()}
+    own = {_letters(each) for ids in counts.ids.values() for each in ids.tolist()}
+    own |= {_letters(name) for name in counts.names or ()}
     unused = np.setdiff1d(np.arange(len(table)), rows).tolist()
     meant = [
         name
         for name in (table.names[row] for row in unused)
-        if _SEVERAL.search(name) or name.casefold() in own or name.count(" / ") < len(table.ids) - 1
+        if _SEVERAL.search(name) or _letters(name) in own or name.count(" / ") < len(table.ids) - 1
     ]
     if meant:
         notes.doubt(
             f"The rows of {_title(table)} for {listed(meant, 3)} have no effect, as no series has "
             "that id. Give a row for each series that they hold for."
         )
+    elif unused:
+        others = listed([table.names[row] for row in unused], 3)
+        notes.add(f"Set aside the rows of {_title(table)} for {others}, which have no counts.")
 
 
 def check_series(supplied: Supplied, counts: Panel, notes: Notes) -> None:
