@@ -30,12 +30,15 @@ from .prediction.checking.backtests import backtest as backtest
 from .prediction.checking.checks import Diagnostics as Diagnostics
 from .prediction.forecasting.forecasts import Forecast as Forecast
 from .prediction.monitoring.monitor import Monitor as Monitor
+from .predictors import Ingarch as Ingarch
+from .predictors import Predictor as Predictor
 from .results import Fit as Fit
 from .results import load as load
 from .runtime.cache import enable_compilation_cache as enable_compilation_cache
 from .theory.bias import asymptotic_bias as asymptotic_bias
 from .theory.efficiency import asymptotic_covariance as asymptotic_covariance
 from .theory.efficiency import relative_efficiency as relative_efficiency
+from .theory.forecast_pmf import forecast_pmf as forecast_pmf
 from .theory.information import conditional_information as conditional_information
 from .theory.information import expected_information as expected_information
 from .theory.information import observed_information as observed_information

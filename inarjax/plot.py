@@ -299,7 +299,8 @@ def overview(fit: Fit, *, figure: Figure | None = None) -> Figure:
     dispersion = sample["dispersion_index"]
     shown = np.isfinite(alpha) & (dispersion > 0)
     ends = np.quantile(alpha[shown], [0.1, 0.9]) if shown.sum() > 1 else np.arange(2)
-    alike = shown.any() and (estimates.spec.pool or np.ptp(ends) < _ALIKE)
+    unlike = not (estimates.spec.pool or estimates.spec.models[0].general)
+    alike = shown.any() and not (unlike and np.ptp(ends) >= _ALIKE)
     across = sample["mean"] if alike else alpha
     size = 30 if len(fit) < 300 else 9
     for status, (colour, marker) in enumerate(_STATUS_STYLE):

@@ -25,6 +25,7 @@ from inarjax.prediction.checking.checks import Diagnostics
 from inarjax.prediction.forecasting.forecasts import Forecast, make_forecast
 from inarjax.prediction.monitoring.monitor import Monitor, Sensitivity
 from inarjax.prediction.monitoring.monitor_inputs import make_monitor
+from inarjax.predictors import Predictor
 from inarjax.theory.process import Process
 from inarjax.thinnings import Thinning
 
@@ -281,6 +282,7 @@ def load(
     *,
     families: Sequence[Family] = (),
     thinning: Thinning | None = None,
+    predictor: Predictor | None = None,
 ) -> Fit:
-    """Open a file written by `Fit.save`. Pass any families or thinning of your own that it uses."""
-    return Fit(read_estimates(path, families, thinning))
+    """Open a file written by `Fit.save`. Pass any parts of your own that its model uses."""
+    return Fit(read_estimates(path, families, thinning, predictor))

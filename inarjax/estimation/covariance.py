@@ -9,8 +9,7 @@ from jaxtyping import Bool, Float
 from inarjax.errors import InputError
 from inarjax.estimation.resampling import resample
 from inarjax.likelihood.prepared import Prepared
-from inarjax.likelihood.sample import MAX_COUNT, Sample
-from inarjax.likelihood.several_lags import LAG_WIDTHS
+from inarjax.likelihood.sample import MAX_COUNT, Sample, survivor_limit
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics import linalg
@@ -46,7 +45,9 @@ def score_products(model: Model, sample: Sample, params: Vectors) -> Matrices:
 
 def _exact_stationary(model: Model, sample: Sample, params: Vectors) -> Matrices:
     most = np.inf if len(model.lags) == 1 else _MOST_TERMS
-    each = within_reach(stationary_sum(model), params.T, model.size**2, most)
+    each = np.full((len(sample), model.size**2), np.nan)
+    if (settles := model.alphas(params).sum(0) < 1).any():
+        each[settles] = within_reach(stationary_sum(model), params.T[settles], model.size**2, most)
     return each.T.reshape(model.size, model.size, -1) * sample.usable.sum(1)
 
 
@@ -67,7 +68,7 @@ def _exact_varying(model: Model, sample: Sample, params: Vectors) -> Matrices:
 def within_limits(model: Model, drawn: Sample) -> Bool[np.ndarray, " n"]:
     """Which simulated series have only counts that the likelihood takes."""
     after, *before = drawn.lagged(model.lags)
-    too_wide = (model.most_survivors(before, after) >= LAG_WIDTHS[-1]) & (len(before) > 1)
+    too_wide = model.most_survivors(before, after) >= survivor_limit(model)
     return ~(too_wide | (after > MAX_COUNT)).any(1)
 
 

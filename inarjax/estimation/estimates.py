@@ -17,6 +17,7 @@ from inarjax.panels.panel import FACTOR, Panel
 from inarjax.runtime.schedule import DeviceIds, Rows
 
 TIE = 1e-6  # criteria this close go to the earlier candidate, whatever the rounding
+GROWS = "grows without bound, and has no stationary law"
 ARRAYS = ("choice", "params", "cov", "llf", "nobs", "status", "message")
 # By name: the panel's value, its standard error, and the series' standard deviation about it.
 Common = Mapping[str, tuple[float, float, float]]
@@ -69,6 +70,13 @@ class Estimates:
         new.params[np.ix_(rows, columns)] = found.params.T
         new.cov[np.ix_(rows, columns, columns)] = np.moveaxis(cov, -1, 0)
         new.llf[rows], new.status[rows], new.message[rows] = found.llf, found.status, found.message
+        if model.may_grow:
+            growth = model.alphas(found.params).sum(0)
+            for row, total in zip(rows[growth >= 1], growth[growth >= 1], strict=True):
+                text = (
+                    f"{' + '.join(model.alphas(model.names))} is {total:.4g}, so the series {GROWS}"
+                )
+                new.message[row] = "; ".join(filter(None, [new.message[row], text]))
         new.choice[:] = self.spec.models.index(model)
         return new
 

@@ -15,6 +15,7 @@ from inarjax.joint.factor import LEAST_PERIODS
 from inarjax.likelihood.full import MAX_BRIDGED, MAX_STATES, Bridges
 from inarjax.likelihood.pmfs import is_bernoulli
 from inarjax.likelihood.sample import Sample, Screening, screen_counts
+from inarjax.models.general import GeneralModel
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.optimize.optimum import Optimum
@@ -24,7 +25,29 @@ from inarjax.runtime.schedule import map_blocks
 _MOST_COVARIANCES = 100_000_000  # 0.8 GB, of which fitting holds a few copies
 
 
+def needs_stationarity(method: str, pool: bool, bias_correction: bool) -> bool:
+    """The conditional likelihood of a series alone does not."""
+    return method != "cml" or bool(pool) or bool(bias_correction)
+
+
+def _check_general(spec: Specification, model: GeneralModel, optimizer: Any) -> None:
+    asked = {"predictor": model.recursion, "vary": model.vary, "lags=0": not model.lags}
+    obstacles = {
+        f"preset={spec.preset!r}": spec.preset is not None,
+        "common": spec.common,
+        "pool": spec.pool,
+        f"method={spec.method!r}": spec.method != "cml",
+        "bias_correction": spec.bias_correction,
+        "optimizer": optimizer is not None,
+    }
+    remedy = "leave one of them out"
+    remedy += ". With shared=, the series learn from each other" * spec.pool
+    _refuse(next(filter(asked.get, asked)), obstacles, remedy)
+
+
 def check_method(spec: Specification, optimizer: Any) -> None:
+    if isinstance(model := spec.models[0], GeneralModel):
+        _check_general(spec, model, optimizer)
     if spec.common:
         _refuse("common", dict.fromkeys(obstacles_to_factor(spec), True), "leave one of them out")
     _check_extensions(spec, optimizer)

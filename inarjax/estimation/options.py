@@ -4,6 +4,7 @@ To add one, give it a field here and act on it in `request`. The command loads t
 its help, so it must not import JAX.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal
 
@@ -45,6 +46,23 @@ def _parse_fixed(texts: list[str]) -> dict[str, float]:
         raise InputError(f"--fixed takes NAME=VALUE, not {', '.join(texts)}") from None
 
 
+def _parse_vary(texts: list[str]) -> dict[str, list[str]]:
+    if wrong := [text for text in texts if "=" not in text]:
+        raise InputError(f"--vary takes NAME=TERMS, such as alpha=season, not {wrong[0]!r}")
+    return {name.strip(): split(terms) for name, terms in (t.split("=", 1) for t in texts)}
+
+
+def _parse_predictor(text: str) -> Any:
+    from inarjax.predictors import Ingarch
+
+    found = re.fullmatch(r"ingarch(?:\W+(\d+)\W+(\d+))?(?:\W+(identity|log))?\W*", text.lower())
+    if not found:
+        raise InputError(f"--predictor takes ingarch,1,1 or ingarch,1,1,log, not {text!r}")
+    return Ingarch(
+        int(found[1] or 1), int(found[2] or 1), "log" if found[3] == "log" else "identity"
+    )
+
+
 class ModelOptions(FileOptions, total=False):
     """What every entry point that fits a model takes."""
 
@@ -52,8 +70,9 @@ class ModelOptions(FileOptions, total=False):
         int | Sequence[Any],
         Option(
             1,
-            "Up to three lags, each thinned independently. A number p stands for 1, ..., p.",
-            Flag(str, "LIST", "Up to three, such as 1,12. 2 alone means 1,2.", parse_lags),
+            "Up to three lags, each thinned independently. A number p stands for 1, ..., p, and 0 "
+            "for no thinning.",
+            Flag(str, "LIST", "Up to three, such as 1,12. 2 alone means 1,2; 0, none.", parse_lags),
         ),
     ]
     thinning: Annotated[
@@ -157,6 +176,34 @@ class ModelOptions(FileOptions, total=False):
             "Let the innovations' mean follow a discounted mean of the past counts. A number asks "
             "for up to three of them; True is one, or three with `pool`.",
             Flag(bool, None, "Let the mean follow the recent counts."),
+        ),
+    ]
+    vary: Annotated[
+        Mapping[str, Any] | None,
+        Option(
+            None,
+            'Terms that act on other parameters too, as in {"alpha": "season", "phi": ["price"]}. '
+            'A term is "season", "trend" or a covariate. The link suits the parameter\'s range.',
+            Flag(
+                list[str],
+                "NAME=TERMS",
+                "Let terms act on it, as in alpha=season,trend. Repeatable.",
+                _parse_vary,
+            ),
+        ),
+    ]
+    predictor: Annotated[
+        Any,
+        Option(
+            None,
+            "A `Predictor`, such as `Ingarch(1, 1)`, which gives each period's parameters from the "
+            "covariates and the past.",
+            Flag(
+                str,
+                "MODEL",
+                "ingarch,1,1 or ingarch,1,1,log: past counts, past means.",
+                _parse_predictor,
+            ),
         ),
     ]
     hold_back: Annotated[

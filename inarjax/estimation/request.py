@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any
 
 from inarjax.errors import InputError, one_of, whole_number
-from inarjax.estimation.methods import check_method, obstacles_to_factor
+from inarjax.estimation.methods import check_method, needs_stationarity, obstacles_to_factor
 from inarjax.estimation.options import FitOptions
 from inarjax.estimation.presets import PRESETS, Unchosen, preset_options
 from inarjax.estimation.specification import Execution, Specification
@@ -28,11 +28,12 @@ from inarjax.inputs.regressors.effects import check_periods, check_series, orien
 from inarjax.inputs.regressors.launches import doubt_launches
 from inarjax.inputs.regressors.supplied import Supplied, doubt_order, has_tables
 from inarjax.inputs.regressors.terms import season_fields
+from inarjax.models.assembly import as_vary, check_varied, model_of
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.optimize.moments import METHODS
 from inarjax.panels.panel import Panel
 from inarjax.panels.timeaxis import TimeAxis
-from inarjax.predictors import MOST_LEVELS, as_levels, predictor_for
+from inarjax.predictors import MOST_LEVELS, as_levels, as_predictor
 from inarjax.runtime.options import with_defaults
 from inarjax.thinnings import as_thinning
 
@@ -137,19 +138,23 @@ class Request:
         method, optimizer, fixed = options["method"], options["optimizer"], options["fixed"]
         if optimizer is not None and not (method == "cml" and hasattr(optimizer, "update")):
             raise InputError("optimizer must be an optax optimizer, with method='cml'")
-        lags = as_lags(options["lags"])
+        lags = as_lags(options["lags"], or_none=True)
         hold_back = whole_number(options["hold_back"], "hold_back", 0, LONGEST_LAG)
         pool, level = bool(options["pool"]), options["level"]
         levels = MOST_LEVELS if pool and level is True else as_levels(level)
         usual = POOLED_CANDIDATES if pool else MOVING_CANDIDATES if levels else DEFAULT_CANDIDATES
-        predictor = predictor_for(regressors.names, bool(regressors), levels)
         if isinstance(options["thinning"], list | tuple):
             raise InputError("a model has one thinning: compare sets several side by side")
         thinning = as_thinning(options["thinning"])
+        vary = as_vary(options["vary"], regressors.names, regressors.groups)
+        terms = regressors.names, regressors.exposure is not None, levels, vary
+        recursion = as_predictor(options["predictor"])
+        stationary = needs_stationarity(method, pool, options["bias_correction"])
         models = tuple(
-            Model(each, lags, predictor, thinning)
+            model_of(each, lags, thinning, *terms, recursion, stationary=stationary)
             for each in candidate_families(family, options["candidates"], usual)
         )
+        check_varied(vary, models)
         spec = Specification(
             models,
             method=one_of(method, "method", METHODS),
@@ -207,7 +212,8 @@ def _checked_fixed(fixed: Any, models: Sequence[Model]) -> dict[str, float]:
             parameter = model.parameters[model.names.index(name)]
             if not (isinstance(value, Real) and parameter.contains(value)):
                 raise InputError(f"fixed {name} = {value!r} is outside its range {parameter}")
-        if sum(fixed.get(name, 0) for name in model.alphas(model.names)) >= 1:
+        held = sum(fixed.get(name, 0) for name in model.alphas(model.names))
+        if held >= 1 and not model.may_grow:
             raise InputError("the fixed alphas must add up to less than 1")
     return {name: float(value) for name, value in fixed.items()}
 

@@ -1,4 +1,4 @@
-"""Holding a user's family to its claim that the weights add up to 1."""
+"""What is assumed of a user's family: that its weights add up to 1, and that mu is a scale."""
 
 from __future__ import annotations
 
@@ -55,6 +55,24 @@ def _starts(family: Family, dispersions: tuple[float, float]) -> Float[np.ndarra
     values = np.array([np.broadcast_to(value, means.shape) for value in found], float)
     inside = [each.contains(value) for each, value in zip(family.parameters, values, strict=True)]
     return values.T[np.all(inside, axis=0)]
+
+
+def _mean(family: Family, *own: Array) -> Array:
+    return family._cumulants(*own)[0]
+
+
+@lru_cache(maxsize=256)
+def first_lowers_the_mean(family: Family) -> bool:
+    """Whether the mean falls as the first parameter doubles, as Poisson-Lindley's does."""
+    if type(family).__module__.startswith("inarjax."):
+        return False
+    with jax.core.eval_context():
+        params = np.array([[each.typical for each in family.parameters]])
+        if type(family).start is not Family.start:
+            params = np.vstack([params, _starts(family, (1.25, 2.5))])
+        doubled = params * np.r_[2, np.ones(params.shape[1] - 1)]
+        before, after = (tabulate(_mean, (family,), *each.T)[0] for each in (params, doubled))
+    return bool((after < before).sum() > (after > before).sum())
 
 
 @lru_cache(maxsize=256)

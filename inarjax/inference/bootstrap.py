@@ -53,7 +53,7 @@ def check_replications(estimates: Estimates, replications: int, least: int) -> i
 
 def without_extrapolation(model: Model, params: Float[np.ndarray, "k n"], sample: Sample) -> Sample:
     """A trend can explode after a series has ended, where what is drawn is dropped anyway."""
-    if (shift := sample.shift(model, params)) is None:
+    if model.general or (shift := sample.shift(model, params)) is None:
         return sample
     highest = np.max(shift, axis=1, where=sample.usable, initial=-np.inf, keepdims=True)
     beyond = np.isnan(sample.values) & (shift > highest)
@@ -63,6 +63,8 @@ def without_extrapolation(model: Model, params: Float[np.ndarray, "k n"], sample
 
 def can_be_drawn(model: Model, params: Float[np.ndarray, "k n"], sample: Sample) -> Rows:
     """The series whose innovations stay within reach, even where their level is highest."""
+    if model.general:  # its paths are judged one by one
+        return np.arange(len(sample))
     own = model.split(params)[1].copy()
     if (shift := sample.shift(model, params)) is not None:
         own[0] += np.max(shift, axis=1, where=np.isfinite(shift), initial=-np.inf)

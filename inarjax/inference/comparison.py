@@ -28,7 +28,7 @@ from inarjax.thinnings import DEFAULT, as_thinning
 def comparison_columns(panel: Panel, regressors: Regressors, request: Request) -> Columns:
     lags, criterion = request.options["lags"], request.options["criterion"]
     several = isinstance(lags, list | tuple) and not all(isinstance(lag, Integral) for lag in lags)
-    choices = dict.fromkeys(map(as_lags, lags if several else [lags]))
+    choices = dict.fromkeys(as_lags(each, or_none=True) for each in (lags if several else [lags]))
     listed = request.options["thinning"]
     listed = listed if isinstance(listed, list | tuple) and listed else [listed]
     thinnings = list(dict.fromkeys(map(as_thinning, listed)))
@@ -49,7 +49,7 @@ def comparison_columns(panel: Panel, regressors: Regressors, request: Request) -
         return {
             "family": family_names(fit),
             "thinning": np.full(len(panel), model.thinning.name, object),
-            "lags": np.full(len(panel), " ".join(map(str, model.lags)), object),
+            "lags": np.full(len(panel), " ".join(map(str, model.lags or [0])), object),
             "status": fit.status,
             "message": fit.message,
             "nobs": fit.nobs,

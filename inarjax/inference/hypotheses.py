@@ -164,10 +164,16 @@ def poisson_counterpart(spec: Specification) -> Specification:
     return replace(spec, models=(poisson,))
 
 
+def _extends_poisson(model: Model) -> bool:
+    """Whether it is Poisson at some value of the family's other parameters, which do not vary."""
+    others = {each.name for each in model.family.parameters[1:]}
+    return model.family._poisson_at is not None and others <= set(model.names)
+
+
 def against_poisson(larger: Estimates, poisson: Estimates) -> tuple[Series, Series]:
     """The LR statistic and its p-value; NaN for a family that does not extend Poisson."""
     family = larger.spec.models[0].family
-    if family._poisson_at is None:
+    if family._poisson_at is None or not _extends_poisson(larger.spec.models[0]):
         return np.full(len(larger), np.nan), np.full(len(larger), np.nan)
     extra = zip(family.parameters[1:], family._poisson_at, strict=True)
     degrees = len(family._poisson_at)
@@ -231,6 +237,13 @@ def run_lr_test(
     elif null == "poisson" and law._poisson_at is None:
         raise InputError(f"{law.name} has no Poisson case to test: use null='independence'")
     spec = request.specify(regressors, law)
+    if (model := spec.models[0]).general:
+        constant = model.lags and len(model.alphas(model.names)) == len(model.lags)
+        if not (_extends_poisson(model) if null == "poisson" else constant):
+            raise InputError(
+                f"a test of {null} is not supported where the parameters that it is about vary, or "
+                "with lags=0: use compare"
+            )
     larger = estimate(panel, spec, request.execution)
     if simulated:
         smaller = estimate(panel, request.specify(regressors, tested), request.execution)

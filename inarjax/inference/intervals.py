@@ -87,8 +87,9 @@ def _profile_one(
     params = peak[:, twice]
     error = estimates.bse[rows[twice], estimates.spec.columns(model)[index]]
     sign, centre = np.tile([-1.0, 1.0], len(rows)), params[index]
-    others = sum(estimates.spec.fixed.get(name, 0) for name in model.alphas(model.names))
-    upper = parameter.upper - (others if index < len(model.lags) else 0)
+    alphas = model.alphas(model.names)
+    others = sum(estimates.spec.fixed.get(name, 0) for name in alphas)
+    upper = parameter.upper - (others if parameter.name in alphas else 0)
     lower = parameter.lower + EDGE_GAP * (not parameter.includes_lower)
     ends = np.clip(np.where(sign < 0, lower, upper - 1e3 * EDGE_GAP), -_FARTHEST, _FARTHEST)
     # A positive parameter is searched in logs: its interval can span many powers of ten.

@@ -19,14 +19,20 @@ _NAMES = ("mean", "var", "dispersion_index", "acf1")
 
 
 def fitted_process(estimates: Estimates) -> Process:
+    if estimates.spec.models[0].general:
+        raise InputError("stationary properties are not supported with vary, predictor or lags=0")
     if estimates.spec.models[0].predictor.varies:
         raise InputError(
             "stationary properties are not supported with covariates, an exposure or a level, "
             "which make the process vary in time"
         )
-    return Process._of_groups(
-        () if estimates.panel.single else (len(estimates),), estimates.groups()
-    )
+    grows = np.zeros(len(estimates), bool)
+    for model, rows, params in estimates.groups():
+        grows[rows] = model.alphas(params).sum(0) >= 1
+    if grows.all():
+        raise InputError(f"stationary properties are not supported here: {estimates.message[0]}")
+    groups = estimates.groups(np.flatnonzero(~grows))
+    return Process._of_groups(() if estimates.panel.single else (len(estimates),), groups)
 
 
 def sample_properties(panel: Panel) -> Columns:

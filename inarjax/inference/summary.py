@@ -13,6 +13,8 @@ import scipy
 from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.specification import Specification
 from inarjax.inference.intervals import confidence_intervals
+from inarjax.models.general import GeneralModel
+from inarjax.models.links import link_name
 from inarjax.models.status import STATUS_NAMES, Status
 from inarjax.outputs.columns import family_names
 from inarjax.outputs.writing import printable
@@ -114,7 +116,7 @@ def _one_series(estimates: Estimates, alpha: float) -> tuple[list[TextTable], li
         estimates,
         ("Dep. Variable:", estimates.panel.name(0)),
         ("Family:", family_names(estimates)[0]),
-        ("Lags:", ", ".join(map(str, model.lags))),
+        ("Lags:", ", ".join(map(str, model.lags or [0]))),
         ("Status:", STATUS_NAMES[estimates.status[0]]),
         ("No. Observations:", str(estimates.nobs[0])),
         ("Log-Likelihood:", f"{estimates.llf[0]:.3f}"),
@@ -195,7 +197,7 @@ def _panel(estimates: Estimates) -> tuple[list[TextTable], list[str]]:
         estimates,
         ("No. Series:", f"{len(estimates):,}"),
         ("No. Observations:", f"{estimates.nobs.sum():,}"),
-        ("Lags:", ", ".join(map(str, estimates.spec.models[0].lags))),
+        ("Lags:", ", ".join(map(str, estimates.spec.models[0].lags or [0]))),
         ("Log-Likelihood:", f"{np.nansum(estimates.llf):.3f}"),
     )
     errors, aic, spec = estimates.bse, estimates.criterion("aic"), estimates.spec
@@ -249,6 +251,13 @@ def model_notes(spec: Specification) -> list[str]:
     notes = [f"{name} is fixed at {value:g}." for name, value in spec.fixed.items()]
     if (thinning := spec.models[0].thinning) != DEFAULT:
         notes.insert(0, f"The thinning is {thinning.name}.")
+    if isinstance(model := spec.models[0], GeneralModel):
+        notes += [f"The predictor is {model.recursion!r}."] * (model.recursion is not None)
+        notes += [
+            f"The coefficients of {each.name} are on the scale of its {link_name(each)}."
+            for each in model.estimated
+            if each.name in model.linear and each.name != model.first
+        ]
     if spec.preset:
         notes.insert(0, _preset_note(spec))
     if spec.bias_correction:

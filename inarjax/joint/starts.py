@@ -8,9 +8,11 @@ from jaxtyping import Float, Int
 from inarjax.families.charts import EDGE_GAP
 from inarjax.joint.map_reduce import Part
 from inarjax.likelihood.sample import Sample
+from inarjax.models.general import GeneralModel
 from inarjax.models.innovations import Pgf
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
+from inarjax.optimize import general
 
 STARTING_COUNTS = 3  # in a pooled fit these only start the level
 
@@ -41,6 +43,8 @@ def inside(model: Model, own: list[np.ndarray]) -> list[np.ndarray]:
 
 def rough_params(model: Model, sample: Sample) -> Vectors:
     """With no thinning, no effects, and at least a little overdispersion."""
+    if isinstance(model, GeneralModel):
+        return next(general.starts(model, sample, {}, again=False))
     mean = volumes(sample)
     if model.predictor.levels:
         variance = successive_variance(sample)

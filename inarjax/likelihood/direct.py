@@ -8,7 +8,9 @@ predictor gives period t. It serves any transformation, and the other kernels ar
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +18,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from inarjax.likelihood.transitions import lagged
+from inarjax.models.general import GeneralModel
 from inarjax.models.model import Model
-from inarjax.models.open_periods import max_distance
+from inarjax.models.open_periods import distances
 from inarjax.thinnings import Thinning
+
+T = TypeVar("T")
 
 # Powers of alpha up to this one stay outside the exponential, which makes derivatives up to this
 # order exact at alpha = 0.
@@ -86,50 +90,108 @@ def log_transition(
     return rest[0]
 
 
-def log_transitions(
+class Steps(NamedTuple):
+    """A series: its transitions from `Model.depth` on, and what the predictor sees of it all.
+
+    Attributes:
+        before, after: Both are 0 in a step that is not `usable`.
+        counts: NaN in a period that lacks a covariate or the offset.
+        covariates, offset: 0 in such a period.
+    """
+
+    before: Float[Array, "steps lags"]
+    after: Float[Array, " steps"]
+    usable: Bool[Array, " steps"]
+    counts: Float[Array, " time"]
+    covariates: Float[Array, "time covariates"]
+    offset: Float[Array, " time"]
+
+
+def steps_of(
     model: Model,
-    size: int,
-    params: Float[Array, " k"],
     counts: Float[Array, " time"],
     covariates: Float[Array, "time covariates"],
     offset: Float[Array, " time"],
     explained: Bool[Array, " time"] | None = None,
     skipped: Int[Array, "p-1 time"] | None = None,
+) -> Steps:
+    """Consecutive lags pass over the `skipped` periods, which are closed."""
+
+    def at_lags(lags: tuple[int, ...]) -> list[Array]:
+        reaches = distances(lags, None if skipped is None else skipped[None])
+        sources = (np.arange(len(counts)) - jnp.squeeze(each) for each in reaches)
+        return [
+            jnp.where(each < 0, np.nan, counts[each.clip(0)])[model.depth :] for each in sources
+        ]
+
+    known = ~jnp.isnan(offset + covariates.sum(1))
+    seen = jnp.where(known, counts, np.nan)
+    after = seen[model.depth :]
+    usable = ~jnp.isnan(after + sum(at_lags(model.required)))
+    usable &= True if explained is None else explained[model.depth :]
+    before = jnp.stack(at_lags(model.lags) or [jnp.zeros(len(after))], 1)
+    return Steps(
+        jnp.where(usable[:, None], before, 0),
+        jnp.where(usable, after, 0),
+        usable,
+        seen,
+        jnp.where(known[:, None], covariates, 0),
+        jnp.where(known, offset, 0),
+    )
+
+
+def periods(model: Model, params: Float[Array, " k"], steps: Steps) -> Float[Array, "steps local"]:
+    """Each step's own parameters: the thinning's and the law's. NaN if they leave their ranges."""
+    usable = steps.usable[:, None]
+    if isinstance(model, GeneralModel):
+        local = model.filtered(params, steps.counts, steps.covariates, steps.offset)[1][
+            model.depth :
+        ]
+        local = jnp.where(usable, local, lax.stop_gradient(local))
+        return local * jnp.where(model.allows(local.T)[:, None] | ~usable, 1, np.nan)
+    thinning, own, coefficients = model.split(params)
+    log_factors = model.predictor.log_factors(coefficients, steps.covariates.T, steps.offset)
+    shift = model.predictor.shift(own[0], coefficients, steps.counts, log_factors)
+    shift = (
+        jnp.where(usable, shift[model.depth :, None], 0) if model.predictor.varies else 0 * usable
+    )
+    local = jnp.concatenate([thinning, own])
+    return local[None] + shift * (np.arange(len(local)) == model.intercept)[None]
+
+
+def log_probability(
+    model: Model, size: int, local: Float[Array, " k"], before: Float[Array, " lags"], after: Array
+) -> Array:
+    """log P(after | before); NaN if there can be `size` survivors."""
+    period = model.period_model if isinstance(model, GeneralModel) else model
+    own = period.split(local)[1]
+    if model.lags:
+        weight = log_transition(period, size, local, before, after)
+    else:
+        weight = period.law.log_weight(after, *own)
+    enough = jnp.where(period.most_survivors(before, after) < size, 1, jnp.nan)
+    return (weight - period.law._log_normalizer(*own)) * enough
+
+
+def for_each_step(model: Model, size: int, function: Callable[..., T], *inputs: Array) -> T:
+    """As `vmap`, but a few steps at a time where their terms would fill the memory."""
+    at_once = max(_TERMS_AT_ONCE // size ** min(len(model.lags), 2), 1)
+    if at_once >= len(inputs[0]):
+        return jax.vmap(function)(*inputs)
+    return lax.map(jax.checkpoint(lambda row: function(*row)), inputs, batch_size=at_once)
+
+
+def log_transitions(
+    model: Model, size: int, params: Float[Array, " k"], *series: Any
 ) -> Float[Array, " steps"]:
-    """The log-probability of each count after the first max(lags); NaN if `size` is too small.
+    """The log-probability of each count after the first `Model.depth`, for `steps_of(series)`.
 
     It is 0 in a period that lacks its count, a lag's count, a covariate or the offset, or that is
-    not `explained`. Consecutive lags pass over the `skipped` periods, which are closed.
+    not `explained`.
     """
-    first = max(model.lags)
-    known = ~jnp.isnan(offset + covariates.sum(1))
-    skipped = None if skipped is None else skipped[None]
-    lags = [each[0] for each in lagged(counts[None], model.lags, skipped)[1:]]
-    if skipped is not None:  # the first counts may have too few open periods before them
-        reached = max_distance(model.lags, skipped)[0] <= np.arange(len(counts))
-        lags = [jnp.where(reached[first:], each, np.nan) for each in lags]
-    counts = jnp.where(known, counts, np.nan)
-    after = counts[first:]
-    if not len(after):
-        return after
-    usable = ~jnp.isnan(after + sum(lags)) & (True if explained is None else explained[first:])
-    after = jnp.where(usable, after, 0)
-    before = jnp.where(usable[:, None], jnp.stack(lags, 1), 0)
-
-    thinning, own, coefficients = model.split(params)
-    columns = jnp.where(known[:, None], covariates, 0).T
-    log_factors = model.predictor.log_factors(coefficients, columns, jnp.where(known, offset, 0))
-    shift = model.predictor.shift(own[0], coefficients, counts, log_factors)
-    shift = jnp.where(usable, shift[first:], 0) if model.predictor.varies else shift
-    local = jnp.concatenate([thinning, own])
-    local = local[None] + shift[:, None] * (np.arange(len(local)) == model.intercept)[None]
-
-    one = partial(log_transition, model, size)
-    inputs = (jnp.broadcast_to(local, (len(after), local.shape[1])), before, after)
-    at_once = max(_TERMS_AT_ONCE // size ** min(len(model.lags), 2), 1)
-    if at_once >= len(after):
-        terms = jax.vmap(one)(*inputs)
-    else:
-        terms = lax.map(jax.checkpoint(lambda row: one(*row)), inputs, batch_size=at_once)
-    terms = jnp.where(usable, terms - model.law._log_normalizer(*model.split(local.T)[1]), 0)
-    return terms * jnp.where(model.most_survivors(before.T, after) < size, 1, jnp.nan)
+    if len(series[0]) <= model.depth:
+        return jnp.zeros(0)
+    steps = steps_of(model, *series)
+    inputs = periods(model, params, steps), steps.before, steps.after
+    terms = for_each_step(model, size, partial(log_probability, model, size), *inputs)
+    return jnp.where(steps.usable, terms, 0)

@@ -33,6 +33,11 @@ _LEAST_PILOT_SHARE = 1 / 32  # a smaller sample would save no more
 _MOST_PILOT_SHARE = 1 / 4  # with a larger one, its three searches cost what they save
 
 
+def is_tuned(model: Model) -> bool:
+    """Any of the paths below, in place of the `general` objective."""
+    return not model.general
+
+
 def compiles(model: Model) -> bool:
     """Programs in place of NumPy, if `optimize.effort` found that this job repays them."""
     return compiling(model) and checks.trusted()

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from inarjax.likelihood import by_transition, fast_paths, periodwise
 from inarjax.likelihood.derivatives import Derivatives
+from inarjax.likelihood.general import General, table_sizes
 from inarjax.likelihood.kernels import require_parametric
 from inarjax.likelihood.objective import LogLikelihood
 from inarjax.likelihood.packing import Packed
@@ -44,6 +45,11 @@ class Prepared:
     ) -> Prepared:
         """It is `compiled` only if the job is large enough, too."""
         require_parametric(model)
+        if not fast_paths.is_tuned(model):
+            sample = jax.device_get(sample)
+            return Prepared(
+                General(model, score_products, sizes=table_sizes(model, sample)), sample
+            )
         path = by_transition if fast_paths.by_transition(model) else periodwise
         if not (compiled and fast_paths.compiles(model)):
             return Prepared(*path.for_numpy(model, jax.device_get(sample), score_products))

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int, Real
 
 from inarjax.likelihood.several_lags import LAG_WIDTHS
 from inarjax.likelihood.transitions import complete, lagged
+from inarjax.models.general_paths import Course
 from inarjax.models.model import Model
 from inarjax.models.open_periods import Skipped, distances, max_distance, shifted, skipped_periods
 from inarjax.models.status import Status
@@ -21,6 +22,8 @@ from inarjax.runtime.padding import padded, padded_size
 from inarjax.runtime.schedule import Rows, current_device
 
 MAX_COUNT = 10_000_000
+# The general objective sums over every number of survivors: with one lag, and with their square.
+_MOST_SUMMED = 1 << 16, 1 << 8
 
 
 def padded_shape(series: int, periods: int) -> tuple[int, int]:
@@ -105,6 +108,11 @@ class Sample:
         values = np.where(kept, self.values, np.nan)
         states = np.where(kept, self.lag_counts, stand_ins).astype(values.dtype)
         return replace(self, values=values, states=states, usable=self.usable & kept)
+
+    def course(self) -> Course:
+        """For a general model."""
+        offset = np.zeros(self.values.shape) if self.offset is None else self.offset
+        return Course(self.lag_counts, self.values >= 0, self.design(), offset)
 
     def on_device(self) -> Sample:
         """Padded to a `padded_shape`, with missing periods and empty series."""
@@ -201,17 +209,26 @@ def _screen_regressors(
             found.refuse(row, Status.INVALID, message)
 
 
+def survivor_limit(model: Model) -> float:
+    """A transition must have fewer. One lag of a tuned model has no limit."""
+    if model.general:
+        return _MOST_SUMMED[len(model.lags) > 1]
+    return LAG_WIDTHS[-1] if len(model.lags) > 1 else np.inf
+
+
 def _screen_size(panel: Panel, sample: Sample, model: Model, found: Screening) -> None:
-    after, *before = sample.lagged(lags := model.lags)
-    survivors = model.most_survivors(before, after)
-    too_large = (survivors >= LAG_WIDTHS[-1]) & sample.usable[:, max(lags) :]
+    if (limit := survivor_limit(model)) == np.inf:
+        return
+    survivors = model.most_survivors(sample.thinned(model.lags), sample.values)
+    too_large = (survivors >= limit) & sample.usable
+    kinds = ["several lags"] * (len(model.lags) > 1) + ["vary or a predictor"] * model.general
     for row in np.flatnonzero(too_large.any(1)):
-        position = int(too_large[row].argmax()) + max(lags)
+        position = int(too_large[row].argmax())
         message = (
             f"{sample.values[row, position]:.0f} {place_of(panel, position)} is above the limit of "
-            f"{LAG_WIDTHS[-1] - 1:,} for models with several lags"
+            f"{limit - 1:,} for models with {' and '.join(kinds)}"
         )
-        found.refuse(row, Status.INVALID, message)
+        found.refuse(row, Status.INVALID, message + ": lags=0 has none" * model.general)
 
 
 def carried_over(
@@ -245,15 +262,16 @@ def prepare(
     """
     values, found = screen_counts(panel, rows)
     length = values.shape[1]
-    needed = tuple({*model.lags, *given})
+    needed = tuple({*model.required, *given})
+    first = max(needed, default=0)
     states = offset = skipped = None
     if model.pauses and panel._closed is not None:
         closed = panel._closed[rows, :length]
         states = carried_over(values, closed)
         skipped = skipped_periods(needed, closed) if model.skips else None
     usable = values == values
-    usable[:, : max(needed)] = False
-    usable[:, max(needed) :] &= complete(values if states is None else states, needed, skipped)
+    usable[:, :first] = False
+    usable[:, first:] &= complete(values if states is None else states, needed, skipped)
     if skipped is not None:
         usable &= max_distance(needed, skipped) <= np.arange(length)
     if model.predictor.varies and EXPOSURE in panel.covariates:
@@ -268,8 +286,7 @@ def prepare(
         usable &= ~np.isnan(column)
 
     _screen_regressors(panel, sample, model.covariates, found)
-    if len(model.lags) > 1:
-        _screen_size(panel, sample, model, found)
+    _screen_size(panel, sample, model, found)
     largest = np.fmax.reduce(values, axis=1, initial=-1)
     constant = (found.nobs > 1) & (largest == np.fmin.reduce(values, axis=1, initial=np.inf))
     for row in np.flatnonzero(constant):

@@ -32,7 +32,7 @@ def lagged(
     values: Shaped[Array, "*batch time"], lags: tuple[int, ...], skipped: Skipped | None = None
 ) -> list[Array]:
     """X[t], then the count that each lag thins, for every t from max(lags) on."""
-    first = max(lags)
+    first = max(lags, default=0)
     length = max(values.shape[-1], first)
     return [
         values[..., first - distance : length - distance]

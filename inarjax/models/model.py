@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -22,12 +22,14 @@ from inarjax.families.parameter import Parameter, Values
 from inarjax.models.open_periods import Skipped, skipped_periods
 from inarjax.numerics.lanes import namespace
 from inarjax.panels.panel import EXPOSURE, FACTOR
-from inarjax.predictors import Constant, Feedback, Predictor
+from inarjax.predictors import Constant, Feedback, MeanPredictor
 from inarjax.runtime.schedule import Rows
 from inarjax.thinnings import BUILT_IN, Binomial, Thinning
 
 MAX_LAGS = 3
 LONGEST_LAG = 1_000_000  # a year has 525,600 minutes
+
+_NONE = 0, [0], (0,), [], ()  # ways to ask for no lag
 
 Cells = Float[np.ndarray, "n time"]
 
@@ -40,14 +42,18 @@ class Model:
         pauses: The process stands still in a closed period, which passes on the count before it.
             In fits saved before format 3 it runs on unseen, as in any other gap.
         skips: Consecutive lags count open periods. In fits saved before format 4 they count all.
+        stationary: The alphas add up to less than 1, even where units can multiply.
     """
 
     family: Family
     lags: tuple[int, ...] = (1,)
-    predictor: Predictor = field(default_factory=Constant)
+    predictor: MeanPredictor = field(default_factory=Constant)
     thinning: Thinning = field(default_factory=Binomial)
     pauses: bool = True
     skips: bool = True
+    stationary: bool = True
+
+    general: ClassVar[bool] = False  # see `GeneralModel`
 
     @cached_property
     def law(self) -> Family:
@@ -57,7 +63,8 @@ class Model:
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         names = ("alpha" if lag == 1 else f"alpha_{lag}" for lag in self.lags)
-        alphas = (Parameter(name, 0, 1, includes_lower=True) for name in names)
+        upper = np.inf if self.may_grow else 1
+        alphas = (Parameter(name, 0, upper, includes_lower=True) for name in names)
         parts = self.thinning, self.law, self.predictor
         return (*alphas, *(each for part in parts for each in part.parameters))
 
@@ -68,6 +75,20 @@ class Model:
     @property
     def covariates(self) -> tuple[str, ...]:
         return self.predictor.covariates
+
+    @property
+    def may_grow(self) -> bool:
+        return self.thinning._multiplies and not self.stationary
+
+    @property
+    def required(self) -> tuple[int, ...]:
+        """The lags whose counts must be known for a count to be explained."""
+        return self.lags
+
+    @property
+    def depth(self) -> int:
+        """The first counts, which are only conditioned on."""
+        return max(self.required, default=0)
 
     @property
     def plain(self) -> bool:
@@ -152,7 +173,7 @@ class Model:
         return own
 
     def admits(self, params: Float[Values, "k *batch"]) -> Bool[Values, "*batch"]:
-        inside = sum(self.alphas(params)) < 1
+        inside = (sum(self.alphas(params)) < 1) | self.may_grow
         for parameter, value in zip(self.parameters, params, strict=True):
             inside &= parameter.contains(value)
         return inside
@@ -174,8 +195,15 @@ class Model:
             raise InputError(f"{self.family.name}: {self.complaint(params[index])}{where}")
 
 
-def as_lags(lags: Any) -> tuple[int, ...]:
+def as_lags(lags: Any, *, or_none: bool = False) -> tuple[int, ...]:
     """Lags in rising order. As in statsmodels, a number p stands for 1, ..., p."""
+    if (
+        or_none
+        and lags is not False
+        and isinstance(lags, Integral | list | tuple)
+        and lags in _NONE
+    ):
+        return ()
     try:
         listed = range(1, min(int(lags), MAX_LAGS + 1) + 1) if isinstance(lags, Integral) else lags
         ordered = tuple(sorted(map(operator.index, listed)))

@@ -166,7 +166,7 @@ def as_floats(value: ArrayLike | Any, name: str) -> Any:
 
 def sized_by(model: Model, params: ArrayLike | Any) -> Model:
     """With as many parameters as are given, if the family leaves their number open."""
-    if own := as_floats(params, "params").shape[-1:]:
+    if (own := as_floats(params, "params").shape[-1:]) and model.family._free_pmf:
         return replace(model, family=model.family._resized(own[0] - model.intercept))
     return model
 
@@ -183,7 +183,7 @@ def as_params(model: Model, params: ArrayLike | Any) -> Float[Any, "*batch k"]:
         )
     if (known := concrete(values)) is not None:
         model.check(known)
-        if claims_normalized(model.family):
+        if claims_normalized(model.family) and not model.general:
             check_sums(model.law, model.split(known.reshape(-1, model.size).T)[1].T)
     return values
 

@@ -153,6 +153,8 @@ def effort_for(
     choice = one_of(
         os.environ.get("INARJAX_COMPILE", "auto"), "INARJAX_COMPILE", ("auto", "always", "never")
     )
+    if models[0].general:  # its objective is always compiled
+        return Effort(False, None)
     if choice != "auto" or names_accelerator(device):
         return Effort(choice != "never", None)
     spaced = np.linspace(0, len(panel) - 1, min(len(panel), _SAMPLED_SERIES))

@@ -150,13 +150,12 @@ class _Edges(NamedTuple):
 
 def _units(space: Space, z: Vectors) -> Vectors:
     """What counts as a large change in each coordinate, for telling which directions are flat."""
-    if not space.covariates:
+    if not (in_logs := space.unbounded).any():
         return sizes(z)
     xp = namespace(z)
-    place = np.arange(space.size)[:, None]
-    is_slope = place >= space.size - space.covariates
-    is_log_of_tiny_mean = (place == space.charted[0]) & (z < 0)
-    return xp.where(is_slope | is_log_of_tiny_mean, xp.minimum(sizes(z), _HUGE_EFFECT), sizes(z))
+    if space.covariates:  # also the log of a tiny mean
+        in_logs = in_logs | (np.arange(space.size)[:, None] == space.charted[0]) & (z < 0)
+    return xp.where(in_logs, xp.minimum(sizes(z), _HUGE_EFFECT), sizes(z))
 
 
 def _hold(state: tuple[Matrices, Array], normals: Normals) -> tuple[Matrices, Array]:

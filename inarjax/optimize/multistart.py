@@ -13,9 +13,11 @@ from inarjax.likelihood import fast_paths
 from inarjax.likelihood.full import prepare_full
 from inarjax.likelihood.prepared import Prepared, spread_over
 from inarjax.likelihood.sample import Sample
+from inarjax.models.general import GeneralModel
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import put, stacked, take
 from inarjax.numerics.linalg import Vectors
+from inarjax.optimize.general import maximise_general
 from inarjax.optimize.local_maximum import LocalMaximum
 from inarjax.optimize.moments import Moments, regressions, sample_moments
 from inarjax.optimize.newton import Flags
@@ -154,6 +156,9 @@ def maximise(
 
     The `full` likelihood also explains the first count, and those after gaps.
     """
+    if isinstance(model, GeneralModel):
+        objective = Prepared.of(model, sample).objective
+        return maximise_general(model, objective, sample, fixed, start, restarts)
     if reduced := model.family._reduced_by(fixed):
         at = model.intercept + len(reduced.parameters)
         start = None if start is None else np.delete(start, at, 0)

@@ -228,8 +228,8 @@ def _terminate(space: Space, search: SearchState, step: Vectors, decrement: Numb
     value = search.derivatives.value
     stalled = search.length <= _SHORTEST
     lenient = stalled
-    if space.covariates:
-        lenient = stalled | (largest(abs(space.betas(step))) > _DRIFT)
+    if len(unbounded := np.flatnonzero(space.unbounded)):
+        lenient = stalled | (largest(abs(step[unbounded])) > _DRIFT)
     tolerance = xp.where(lenient, _TOLERANCE_AT_STALL, TOLERANCE)
     converged = (decrement <= tolerance) & (value > -np.inf)
     beaten = (decrement < _NEARLY_THERE) & (value + _MOST_GAIN * decrement < search.known + BETTER)

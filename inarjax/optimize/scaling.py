@@ -54,18 +54,23 @@ def _level(model: Model) -> Float[np.ndarray, "k 1"]:
     return np.eye(model.size)[:, model.intercept, None]
 
 
+def centre_and_spread(centred: bool, sample: Sample) -> tuple[Array, Array, Array]:
+    """Of each series' covariates, in the periods that count; and which of them are constant."""
+    xp = namespace(sample.values)
+    usable, design = sample.usable[:, None], sample.design()
+    known = xp.where(usable, design, 0)
+    centre = centred * known.sum(2) / sample.usable.sum(1)[:, None]
+    spread = xp.where(usable, abs(design - centre[..., None]), 0).max(2, initial=0)
+    constant = spread <= 1e-13 * abs(known).max(2, initial=0)
+    return centre, xp.where(constant, 1, spread), constant
+
+
 def standardize(centred: bool, sample: Sample) -> tuple[Sample, Scaling]:
     """Centring moves the intercept, so it is left out where that is held fixed."""
     xp = namespace(sample.values)
-    usable = sample.usable[:, None]
     steps = sample.usable.sum(1)
-    design = sample.design()
-    known = xp.where(usable, design, 0)
-    centre = centred * known.sum(2) / steps[:, None]
-    size = abs(known).max(2, initial=0)
-    covariates = design - centre[..., None]
-    spread = xp.where(usable, abs(covariates), 0).max(2, initial=0)
-    constant = spread <= 1e-13 * size
+    centre, spread, constant = centre_and_spread(centred, sample)
+    covariates = sample.design() - centre[..., None]
     covariates *= xp.where(constant, 0, 1 / spread)[..., None]
     offset = sample.offset
     level = xp.zeros(len(sample))
@@ -73,4 +78,4 @@ def standardize(centred: bool, sample: Sample) -> tuple[Sample, Scaling]:
         level = xp.log(xp.where(sample.usable, xp.exp(offset), 0).sum(1) / steps)
         offset = offset - level[:, None]
     scaled = replace(sample, covariates=covariates, common=None, offset=offset)
-    return scaled, Scaling(centre.T, xp.where(constant, 1, spread).T, level)
+    return scaled, Scaling(centre.T, spread.T, level)

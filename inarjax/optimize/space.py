@@ -84,6 +84,7 @@ class Space:
         fixed: The parameters that are held at their starting values.
         covariates: How many of the last parameters are their coefficients.
         law: The family that says where a search has diverged.
+        linked: Other parameters on a link's scale, which may run to infinity as betas can.
     """
 
     names: tuple[str, ...]
@@ -94,6 +95,7 @@ class Space:
     fixed: tuple[int, ...] = ()
     covariates: int = 0
     law: Family | None = None
+    linked: tuple[int, ...] = ()
 
     @staticmethod
     @lru_cache(maxsize=256)
@@ -101,6 +103,7 @@ class Space:
         own = model.split(range(model.size))[1]
         others = model.thinning.parameters
         alphas = _alpha_edges(model.alphas(model.names), tuple(each.name for each in others))
+        alphas = alphas[:-1] if model.may_grow else alphas
         return Space(
             model.names,
             (own.start, own.stop),
@@ -133,6 +136,12 @@ class Space:
     def betas(self, params: Array) -> Array:
         return params[self.size - self.covariates :]
 
+    @property
+    def unbounded(self) -> Bool[np.ndarray, "k 1"]:
+        """The betas, and the `linked` parameters."""
+        place = np.arange(self.size)[:, None]
+        return (place >= self.size - self.covariates) | np.isin(place, self.linked)
+
     def diverged(self, params: Vectors) -> Bool[Array, " n"]:
         if self.law is None:
             return np.zeros(params.shape[1], bool)
@@ -143,6 +152,7 @@ class Space:
         """For each chart; made up to the same number with edges that nothing can reach."""
         (first, last), size = self.charted, self.size
         most = max(len(chart.edges) for chart in self.charts)
+        most = max(most, not (self.before or self.after))  # the steps need one at least
         spare = Edge((0,) * size, -1, (), "")
         return tuple(
             (

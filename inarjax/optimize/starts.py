@@ -35,6 +35,7 @@ LARGE_MEAN = 10  # from which the restarts found all that a nested model's fit d
 _LARGE_ORDER = 10  # a variance over the mean, from which a few survivors make a peak of their own
 _SURVIVORS_ABOVE, _SURVIVORS_BELOW = 2, 0.4  # of a usual order, in starts on each side of that peak
 _NESTED_RIVAL = 2  # a nested fit that is lower by more than this leads to no higher maximum
+_FOR_MOMENTS = 0.99  # a series that grows has no moments, so it starts as one that nearly does
 _SOUND_BETA = 3  # a larger standardised effect is on its way to infinity, and no start
 
 
@@ -130,10 +131,15 @@ class Plan:
         names = model.alphas(model.names)
         held = xp.stack([zero + self.fixed.get(name, 0) for name in names])
         free = np.array([name not in self.fixed for name in names])[:, None] * (alphas + zero)
+        held = held / xp.maximum(held.sum(0) / _FOR_MOMENTS, 1) if model.may_grow else held
         alphas = held + free / xp.maximum(free.sum(0) / (0.95 * (1 - held.sum(0))), 1)
         thinning = xp.stack([*alphas, *(zero + each for each in model.thinning._start()[others])])
         start = start_at(model, self.moments, thinning, dispersion)
         return self.with_fixed(xp.stack([*start, *[zero] * len(model.predictor.parameters)]))
+
+    def at_alphas(self, alphas: float) -> Vectors:
+        """With each alpha that is free at this value, and the rest from the moments."""
+        return self._from_moments(alphas, (1.0, np.inf))
 
     def first_start(self) -> Vectors:
         model = self.model

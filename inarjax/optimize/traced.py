@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from inarjax.likelihood.general import General
 from inarjax.likelihood.kernels import require_parametric
 from inarjax.likelihood.packing import lag_groups
 from inarjax.likelihood.periodwise import Periodwise
 from inarjax.likelihood.sample import Sample
+from inarjax.models.general import GeneralModel
 from inarjax.models.model import Model
 from inarjax.numerics.lanes import Array, choose, varying_like
+from inarjax.optimize.general import maximise_general_traced
 from inarjax.optimize.local_maximum import LocalMaximum
 from inarjax.optimize.multistart import summarise
 from inarjax.optimize.newton import Flags
@@ -27,6 +30,8 @@ from inarjax.optimize.starts import Plan, Try, simpler_models
 def maximise_traced(model: Model, sample: Sample, most: int, able: Flags) -> LocalMaximum:
     """For a sample of one series, with fewer than `most` survivors in any transition."""
     require_parametric(model)
+    if isinstance(model, GeneralModel):
+        return maximise_general_traced(model, General(model, sizes=most), sample, able)
     with_offset = sample.offset is not None
     mean_over_scale = jnp.zeros((0, 1))
     solved = {}

@@ -16,7 +16,7 @@ import numpy as np
 from inarjax import __version__
 from inarjax.errors import InputError
 from inarjax.estimation.estimates import Estimates
-from inarjax.estimation.methods import obstacles_to_factor
+from inarjax.estimation.methods import needs_stationarity, obstacles_to_factor
 from inarjax.estimation.presets import PRESETS
 from inarjax.estimation.request import COV_TYPES, CRITERIA
 from inarjax.estimation.specification import SIMULATED, Specification
@@ -24,6 +24,8 @@ from inarjax.families import BUILT_IN, Family, as_family
 from inarjax.inputs.regressors import Regressors
 from inarjax.joint.factor import Factor, season_of
 from inarjax.joint.factor_dynamics import NAMES, Dynamics
+from inarjax.models.assembly import as_vary, model_of
+from inarjax.models.general import GeneralModel
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.models.status import STATUS_NAMES, Status
 from inarjax.optimize.moments import METHODS
@@ -31,7 +33,7 @@ from inarjax.outputs.archive import read_array, read_bytes
 from inarjax.outputs.writing import atomic_path, check_destination
 from inarjax.panels.panel import EXPOSURE, FACTOR, UNLEARNED, FrameKind, Kept, Panel, compact
 from inarjax.panels.timeaxis import TimeAxis
-from inarjax.predictors import MOST_LEVELS, predictor_for
+from inarjax.predictors import MOST_LEVELS, Ingarch, Predictor, as_predictor, predictor_for
 from inarjax.thinnings import BUILT_IN as OPERATORS
 from inarjax.thinnings import Thinning, as_thinning
 
@@ -57,6 +59,8 @@ _OPTIONAL: dict[str, Any] = {
     "unavailable": False,
     "kept": {},
     "time_columns": [],
+    "vary": {},
+    "predictor": None,
 }
 _NUMBERS = ("choice", "params", "cov", "llf", "nobs")
 _DAMAGE = (
@@ -73,7 +77,9 @@ _DAMAGE = (
 )
 
 Path = str | os.PathLike[str]
-Own = tuple[Sequence[Family], Sequence[Thinning]]  # what the user brings of their own
+Own = tuple[
+    Sequence[Family], Sequence[Thinning], Sequence[Predictor]
+]  # what the user brings of their own
 
 
 def _plain(value: Any) -> Any:
@@ -81,10 +87,10 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.number | np.bool_) else str(value)
 
 
-def _describe(part: Family | Thinning) -> dict[str, Any]:
+def _describe(part: Family | Thinning | Predictor) -> dict[str, Any]:
     return {
         "name": part.name,
-        "built_in": type(part) in (BUILT_IN.get(part.name), OPERATORS.get(part.name)),
+        "built_in": type(part) in (BUILT_IN.get(part.name), OPERATORS.get(part.name), Ingarch),
         "settings": json.loads(json.dumps(vars(part), default=_plain)),
         "parameters": [each.name for each in part.parameters],
     }
@@ -141,6 +147,7 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
         ids[name] = column.tolist() if column.dtype == object else None
         if column.dtype != object:
             arrays[f"id_{index}"] = column
+    general = GeneralModel.of(spec.models[0])
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -148,6 +155,8 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
         "families": [_describe(model.family) for model in spec.models],
         "thinning": _describe(spec.models[0].thinning),
         "lags": spec.models[0].lags,
+        "vary": dict(general.vary),
+        "predictor": general.recursion and _describe(general.recursion),
         "method": spec.method,
         "cov_type": spec.cov_type,
         "criterion": spec.criterion,
@@ -214,6 +223,8 @@ _texts = _holds(list, _is(str))
 _SOUND: dict[str, Callable[[Any], bool]] = {
     "families": lambda value: bool(value) and _holds(list, _is(dict))(value),
     "thinning": _is(dict),
+    "vary": _holds(dict, _texts),
+    "predictor": _is(dict | None),
     "method": lambda value: value in METHODS,
     "cov_type": lambda value: value in (*COV_TYPES, SIMULATED),
     "criterion": lambda value: value in CRITERIA,
@@ -248,7 +259,7 @@ _SOUND: dict[str, Callable[[Any], bool]] = {
 def _restored(
     stored: dict[str, Any], built_in: Mapping[str, type], own: Sequence[Any], kind: str, how: str
 ) -> Any:
-    """A family or a thinning: a built-in one, or the one of the user's `own` that matches."""
+    """A part of a model: a built-in one, or the one of the user's `own` that matches."""
     if stored["built_in"]:
         return built_in[stored["name"]](**stored["settings"])
     for part in own:
@@ -268,10 +279,21 @@ def _specification(header: dict[str, Any], own: Own) -> Specification:
         for stored in header["families"]
     )
     thinning = _restored(header["thinning"], OPERATORS, own[1], "thinning", "thinning=...")
-    lags = as_lags(header["lags"])
-    predictor = predictor_for(regressors.names, bool(regressors), int(header["levels"]))
-    parts = lags, predictor, thinning, header["pauses"], header["skips"]
-    models = tuple(Model(each, *parts) for each in families)
+    recursion = header["predictor"] and _restored(
+        header["predictor"], {Ingarch.name: Ingarch}, own[2], "predictor", "predictor=..."
+    )
+    lags, levels = as_lags(header["lags"], or_none=True), int(header["levels"])
+    vary = as_vary(header["vary"], regressors.names)
+    flags = {key: header[key] for key in ("pauses", "skips")}
+    flags["stationary"] = needs_stationarity(
+        *map(header.get, ("method", "pool", "bias_correction"))
+    )
+    if lags and not vary and not recursion:  # an older file may hold what would now be refused
+        predictor = predictor_for(regressors.names, bool(regressors), levels)
+        models = tuple(Model(each, lags, predictor, thinning, **flags) for each in families)
+    else:
+        terms = regressors.names, regressors.exposure is not None, levels, vary, recursion
+        models = tuple(model_of(each, lags, thinning, *terms, **flags) for each in families)
     keys = "method", "cov_type", "criterion", "fixed", "pool", "bias_correction", "preset"
     settings = {key: header[key] for key in (*keys, "departures")}
     settings |= {"shared": tuple(header["shared"]), "common": header["factor"] is not None}
@@ -405,10 +427,17 @@ def is_saved_fit(path: Path) -> bool:
 
 
 def read_estimates(
-    path: Path, families: Sequence[Family] = (), thinning: Thinning | None = None
+    path: Path,
+    families: Sequence[Family] = (),
+    thinning: Thinning | None = None,
+    predictor: Predictor | None = None,
 ) -> Estimates:
     try:
-        own = [*map(as_family, families)], [] if thinning is None else [as_thinning(thinning)]
+        own = (
+            [*map(as_family, families)],
+            [] if thinning is None else [as_thinning(thinning)],
+            [*filter(None, [as_predictor(predictor)])],
+        )
         with zipfile.ZipFile(os.path.expanduser(path)) as archive:
             return _read(archive, own)
     except (InputError, OSError) as error:

@@ -77,6 +77,16 @@ def _panels_dispersion(estimates: Estimates, model: Model, params: Vectors) -> E
     return law.variance / law.mean
 
 
+def _move_to_the_end(cells: list[np.ndarray], seen: Bool[np.ndarray, "n time"]) -> np.ndarray:
+    """What follows each last count is empty, so it can go to the front. Returns how much it was."""
+    empty, length = seen[:, ::-1].argmax(1), seen.shape[1]
+    moved = np.flatnonzero(empty)
+    source = (np.arange(length) - empty[moved, None]) % length
+    for each in cells:
+        each[moved] = np.take_along_axis(each[moved], source, 1)
+    return empty
+
+
 class TrackRecord(NamedTuple):
     """Each series is moved so that its last count is in the last column.
 
@@ -120,7 +130,7 @@ class TrackRecord(NamedTuple):
         kept, thinned = np.where(lagged, survivors(model, sample, params), 0)
         mean = arrived + kept
         seen = (sample.values >= 0) & (arrivals.factors > 0)
-        scored = seen & np.isfinite(mean)
+        scored = seen & np.isfinite(mean) & (lagged | (arriving > 0)[:, None])
         if model.predictor.levels:
             scored &= seen.cumsum(1) > STARTING_COUNTS
         excess = usual = arrivals.excess
@@ -135,17 +145,21 @@ class TrackRecord(NamedTuple):
             np.where(scored, variance, 1),
             np.broadcast_to(swell, seen.shape).copy(),
         ]
-        # What follows the last count is empty, so it can go to the front.
-        empty = seen[:, ::-1].argmax(1)
-        moved = np.flatnonzero(empty)
-        source = (np.arange(length) - empty[moved, None]) % length
-        for each in cells:
-            each[moved] = np.take_along_axis(each[moved], source, 1)
+        empty = _move_to_the_end(cells, seen)
         level = arrivals.level / arriving
         past_level = cells[0].sum(1) / cells[1].sum(1)
         lengths = estimates.panel.lengths[rows]
         gap = empty - (lengths.max() - lengths)
         return cls(*cells, level, past_level, excess, usual, gap)  # type: ignore[call-arg]
+
+    @classmethod
+    def of_moments(cls, counts: Cells, mean: Cells, variance: Cells) -> TrackRecord:
+        """With only the forecasts, which are NaN where none was made."""
+        scored = variance > 0
+        moments = (np.where(scored, each, 1) for each in (mean, variance))
+        cells = [np.nan_to_num(counts), 1.0 * scored, scored, *moments, np.ones(scored.shape)]
+        gap, none = _move_to_the_end(cells, scored.copy()), np.zeros(len(counts))
+        return cls(*cells, none, none, none, none, gap)  # type: ignore[call-arg]
 
     def take(self, rows: Rows) -> TrackRecord:
         return TrackRecord(*(each[rows] for each in self))

@@ -8,11 +8,23 @@ from typing import Any
 import numpy as np
 
 from inarjax.errors import InputError
-from inarjax.predictors.base import Constant, Feedback, Predictor
+from inarjax.predictors.base import Constant, Feedback, MeanPredictor
+from inarjax.predictors.custom import Predictor, as_predictor
+from inarjax.predictors.ingarch import Ingarch
 from inarjax.predictors.level import MOST_LEVELS, Level
 from inarjax.predictors.log_linear import LogLinear
 
-__all__ = ["MOST_LEVELS", "Constant", "Feedback", "Level", "LogLinear", "Predictor"]
+__all__ = [
+    "MOST_LEVELS",
+    "Constant",
+    "Feedback",
+    "Ingarch",
+    "Level",
+    "LogLinear",
+    "MeanPredictor",
+    "Predictor",
+    "as_predictor",
+]
 
 
 def as_levels(level: Any) -> int:
@@ -22,7 +34,7 @@ def as_levels(level: Any) -> int:
     return int(level)
 
 
-def predictor_for(covariates: tuple[str, ...], linked: bool, levels: int = 0) -> Predictor:
+def predictor_for(covariates: tuple[str, ...], linked: bool, levels: int = 0) -> MeanPredictor:
     """`linked` asks for a log link even with no covariate, as an exposure does."""
     if levels:
         return Level(covariates, levels)

@@ -1,4 +1,4 @@
-"""What a predictor must give, and the one that changes nothing.
+"""What a tuned predictor of the mean must give, and the one that changes nothing.
 
 In period t the innovations follow `law(family)`, with `shift[t]` added to its first parameter. That
 sum, eta[t], is the only way in which time, covariates and earlier counts reach the innovations.
@@ -103,7 +103,7 @@ class Start(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Predictor:
+class MeanPredictor:
     """Its parameters, here called coefficients, end with one beta for each covariate.
 
     Attributes:
@@ -162,12 +162,6 @@ class Predictor:
         """The shift if the counts `to_come` were 0, and what they will add to the mean."""
         return self.shift(intercept, coefficients, counts, log_factors), None
 
-    def advance(
-        self, intercept: Array, coefficients: Values, memory: Float[Array, "2 levels"], count: Array
-    ) -> tuple[Float[Array, "2 levels"], Array]:
-        """One period of `shift` with no covariates: the memory after `count`, the next shift."""
-        return memory, 0 * count
-
     def long_run_shift(self, persistence: np.ndarray, coefficients: Vectors) -> np.ndarray:
         """The mean effect of the earlier counts, given the sum of the alphas. NaN if unbounded."""
         return 0 * persistence
@@ -176,12 +170,12 @@ class Predictor:
         """The constraints on the coefficients."""
         return box_edges(self.parameters)
 
-    def nested(self, with_offset: bool) -> Predictor | None:
+    def nested(self, with_offset: bool) -> MeanPredictor | None:
         """The predictor one step simpler than this one."""
         return None
 
     def from_nested(
-        self, family: Family, nested: Predictor, own: Sequence[Values], coefficients: Values
+        self, family: Family, nested: MeanPredictor, own: Sequence[Values], coefficients: Values
     ) -> list[Values]:
         """The law's parameters and the coefficients at which this is the nested predictor."""
         raise NotImplementedError
@@ -201,7 +195,7 @@ class Predictor:
 
 
 @dataclass(frozen=True)
-class Constant(Predictor):
+class Constant(MeanPredictor):
     """Every period has the family's parameters as they are."""
 
     varies = False

@@ -28,8 +28,8 @@ from inarjax.predictors.base import (
     EtaDerivatives,
     Feedback,
     History,
+    MeanPredictor,
     Periods,
-    Predictor,
     Start,
     TimeSums,
 )
@@ -46,7 +46,7 @@ _PANEL_STARTS = (0.97, 0.85), (0.67, 0.93, 0.3, 0.5), (0.37, 0.98, 0.4, 0.85, 0.
 
 
 @dataclass(frozen=True)
-class Level(Predictor):
+class Level(MeanPredictor):
     """Its coefficients are a weight and a discount for each level, then the betas."""
 
     @property
@@ -121,13 +121,18 @@ class Level(Predictor):
         discounts = np.where(feed.T, self._pairs(coefficients)[1][..., None], 1)
         return shift, Feedback(feed.T, gains, discounts)
 
-    def advance(
-        self, intercept: Array, coefficients: Values, memory: Float[Array, "2 levels"], count: Array
-    ) -> tuple[Float[Array, "2 levels"], Array]:
-        """The memory is N and D."""
-        latest = namespace(count).stack([count, 1 + 0 * count])[:, None]
-        memory = self._pairs(coefficients)[1][None] * memory + latest
-        return memory, self._from_sums(intercept, coefficients, *memory[:, None])[0][0]
+    def after(
+        self, coefficients: Values, sums: Float[Array, "2 levels"], count: Array, factor: Array
+    ) -> Float[Array, "2 levels"]:
+        """N and D after one more period."""
+        latest = namespace(count, factor).stack([count, factor])[:, None]
+        return self._pairs(coefficients)[1][None] * sums + latest
+
+    def shift_after(
+        self, intercept: Array, coefficients: Values, sums: Float[Array, "2 levels"]
+    ) -> Array:
+        """What these N and D add to the intercept in the next period."""
+        return self._from_sums(intercept, coefficients, *sums[:, None])[0][0]
 
     def long_run_shift(self, persistence: np.ndarray, coefficients: Vectors) -> np.ndarray:
         moving = self._pairs(coefficients)[0].sum(0) / (1 - persistence)
@@ -143,11 +148,11 @@ class Level(Predictor):
             for edge in super().edges()
         )
 
-    def nested(self, with_offset: bool) -> Predictor | None:
+    def nested(self, with_offset: bool) -> MeanPredictor | None:
         return LogLinear(self.covariates) if self.covariates or with_offset else Constant()
 
     def from_nested(
-        self, family: Family, nested: Predictor, own: Sequence[Values], coefficients: Values
+        self, family: Family, nested: MeanPredictor, own: Sequence[Values], coefficients: Values
     ) -> list[Values]:
         xp = namespace(own[0])
         mean, *rest = family._by_mean(xp.exp(own[0]) if nested.varies else own[0], *own[1:])

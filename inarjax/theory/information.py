@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,10 +13,13 @@ from jaxtyping import ArrayLike, Float
 
 from inarjax.errors import InputError, whole_number
 from inarjax.families import FamilyLike, as_family
+from inarjax.models.general import GeneralModel
 from inarjax.models.model import Model, as_lags
 from inarjax.models.pure_calls import as_floats, as_params, concrete, in_float64
 from inarjax.numerics.lanes import namespace
+from inarjax.predictors import Predictor
 from inarjax.theory import pairs
+from inarjax.theory.general_information import general_information
 from inarjax.theory.kernels import (
     GivenFirst,
     period_by_period,
@@ -53,10 +56,12 @@ def observed_information(
     exog: Float[ArrayLike, "*#batch time covariates"] | None = None,
     exposure: Float[ArrayLike, "*#batch time"] | None = None,
     level: bool | int = False,
+    vary: Mapping[str, Any] | None = None,
+    predictor: Predictor | None = None,
     max_count: int | None = None,
 ) -> Float[Array, "*batch k k"]:
     """Minus the Hessian of `loglik`, which takes the same arguments."""
-    series = Observations(x, lags, exog, exposure, max_count, level, thinning)
+    series = Observations(x, lags, exog, exposure, max_count, level, thinning, vary, predictor)
     return series.reduce(_minus_hessian, family, params)
 
 
@@ -71,15 +76,19 @@ def opg_information(
     exog: Float[ArrayLike, "*#batch time covariates"] | None = None,
     exposure: Float[ArrayLike, "*#batch time"] | None = None,
     level: bool | int = False,
+    vary: Mapping[str, Any] | None = None,
+    predictor: Predictor | None = None,
     max_count: int | None = None,
 ) -> Float[Array, "*batch k k"]:
     """The sum over transitions of the outer product of their scores. Arguments as in `loglik`."""
-    series = Observations(x, lags, exog, exposure, max_count, level, thinning)
+    series = Observations(x, lags, exog, exposure, max_count, level, thinning, vary, predictor)
     return series.reduce(_score_products, family, params)
 
 
 def has_exact_information(model: Model) -> bool:
     """Whether the expected information can be summed, given counts that are small enough."""
+    if model.general:
+        return False
     if model.predictor.varies:
         return model.lags == (1,) and not model.predictor.levels
     branching = model.thinning.independent and not model.thinning.parameters
@@ -194,17 +203,23 @@ def conditional_information(
     first: Float[ArrayLike, "*#batch"],
     length: int,
     *,
+    lags: int | Sequence[int] = 1,
     thinning: ThinningLike = "binomial",
     exog: Float[ArrayLike, "*#batch length covariates"] | None = None,
     exposure: Float[ArrayLike, "*#batch length"] | None = None,
+    vary: Mapping[str, Any] | None = None,
+    predictor: Predictor | None = None,
     tol: float = DEFAULT_TOL,
     max_count: int | None = None,
     return_lost_mass: bool = False,
 ) -> Any:
     """The exact Fisher information in a series of `length` counts, given that it starts at `first`.
 
-    It is the total over the length - 1 transitions of INAR(1). `exog` and `exposure` are as in
-    `loglik`, and the rest as in `expected_information`.
+    It is the total over the length - 1 transitions of INAR(1). `lags`, `exog`, `exposure`, `vary`
+    and `predictor` are as in `loglik`, and the rest as in `expected_information`.
+
+    With other lags than 1 or none, or a predictor that follows the counts, there is no exact sum.
+    It is then simulated, with `first` for each of the first counts, and a warning gives its error.
 
     >>> conditional_information("poisson", [0.0, 0.0, 0.0], 1, 3, exog=[0, 1, 2]).round(4)
     array([[3., 2., 3.],
@@ -212,13 +227,20 @@ def conditional_information(
            [3., 3., 5.]])
     """
     steps = whole_number(length, "length", 2, MAX_LENGTH) - 1
+    start = as_floats(first, "first")
+    if (known := concrete(start)) is not None and not ((known >= 0) & (known % 1 == 0)).all():
+        raise InputError("first must hold whole numbers, 0 or more")
+    if vary or predictor is not None or as_lags(lags, or_none=True) != (1,):
+        given = np.zeros(length), lags, exog, exposure, None, False, thinning, vary, predictor
+        model, _, *regressors = Observations(*given).checked(family)
+        arrays = [as_params(model, params), start[..., None], *regressors]
+        total, lost = general_information(GeneralModel.of(model), arrays, max_count, tol)
+        return _as_matrices(total, lost, (*lost.shape, model.size), return_lost_mass)
     model = Model(as_family(family), thinning=as_thinning(thinning))
     covariates, offset = np.zeros((0, 0)), np.zeros(0)
     if exog is not None or exposure is not None:
         model, covariates, offset = _regressors(model, steps + 1, exog, exposure)
-    values, start = as_params(model, params), as_floats(first, "first")
-    if (known := concrete(start)) is not None and not ((known >= 0) & (known % 1 == 0)).all():
-        raise InputError("first must hold whole numbers, 0 or more")
+    values = as_params(model, params)
     shapes = values.shape[:-1], start.shape, covariates.shape[:-2], offset.shape[:-1]
     try:
         batch = np.broadcast_shapes(*shapes)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
 from inarjax.errors import InputError, whole_number
 from inarjax.families import FamilyLike, as_family
 from inarjax.likelihood.direct import log_transitions
 from inarjax.likelihood.sample import MAX_COUNT
 from inarjax.likelihood.transitions import lagged
+from inarjax.models.assembly import as_vary, check_varied, model_of
+from inarjax.models.general import GeneralModel
 from inarjax.models.model import Model, as_lags
 from inarjax.models.pure_calls import (
     DEFAULT_MAX_COUNT,
@@ -29,7 +31,8 @@ from inarjax.models.pure_calls import (
     validity,
     with_auto_axes,
 )
-from inarjax.predictors import as_levels, predictor_for
+from inarjax.numerics.lanes import namespace
+from inarjax.predictors import Predictor, as_levels, as_predictor
 from inarjax.runtime.padding import padded_size
 from inarjax.thinnings import ThinningLike, as_thinning
 
@@ -50,40 +53,60 @@ def step_terms(
     return terms * (validity(model, params) * jnp.where(is_count(x).all(), 1, jnp.nan))
 
 
+def over_batch(function: Callable[..., Array], arrays: Sequence[Any], at_once: int) -> Array:
+    """For one series' params, x, exog and offset, with all their leading axes broadcast."""
+    cores = 1, 1, 2, 1
+    shapes = [array.shape[:-core] for array, core in zip(arrays, cores, strict=True)]
+    try:
+        batch = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(
+            f"params and the data must have leading axes that broadcast, not {shapes}"
+        ) from None
+    if not batch:
+        return function(*arrays)
+    flat = [
+        jnp.broadcast_to(array, batch + array.shape[-core:]).reshape(
+            (int(np.prod(batch)), *array.shape[-core:])
+        )
+        for array, core in zip(arrays, cores, strict=True)
+    ]
+    result = jax.lax.map(lambda row: function(*row), flat, batch_size=at_once)
+    return result.reshape(batch + result.shape[1:])
+
+
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _reduce_each(reduction: Reduction, model: Model, size: int, *arrays: Array) -> Array:
     def one(params: Array, x: Array, exog: Array, offset: Array) -> Array:
         return reduction(partial(step_terms, model, size, x, exog, offset), params)
 
-    params, x, exog, offset = arrays
-    batch = jnp.broadcast_shapes(
-        params.shape[:-1], x.shape[:-1], exog.shape[:-2], offset.shape[:-1]
+    terms = max(arrays[1].shape[-1], 1) * size ** min(len(model.lags), 2)
+    return over_batch(one, arrays, max((1 << 20) // terms, 1))
+
+
+def conditioned_on(model: Model, origin: int, steps: int) -> Int[np.ndarray, " counts"]:
+    """The periods before the origin whose counts the next `steps` need."""
+    return np.array(
+        [origin - lag + n for lag in model.required for n in range(min(lag, steps))], int
     )
-    if not batch:
-        return one(*arrays)
-    flat = [
-        jnp.broadcast_to(array, batch + array.shape[-core:]).reshape(
-            (int(np.prod(batch)), *array.shape[-core:])
+
+
+def _check_counts(x: np.ndarray) -> None:
+    if len(bad := np.argwhere(~is_count(x))):
+        index = tuple(bad[0].tolist())
+        raise InputError(
+            f"x[{', '.join(map(str, index))}] = {x[index]:g} is not a whole number from 0 to "
+            f"{MAX_COUNT:,}"
         )
-        for array, core in zip(arrays, (1, 1, 2, 1), strict=True)
-    ]
-    at_once = max((1 << 20) // (max(x.shape[-1], 1) * size ** min(len(model.lags), 2)), 1)
-    result = jax.lax.map(lambda row: one(*row), flat, batch_size=at_once)
-    return result.reshape(batch + result.shape[1:])
 
 
 def table_size(x: Any, model: Model, max_count: int | None) -> int:
     lags = model.lags
     bound = None if max_count is None else whole_number(max_count, "max_count", 0)
     if (known := concrete(x)) is None:
-        most = MAX_COUNT if len(lags) == 1 else _MOST_WITH_SEVERAL_LAGS
+        most = MAX_COUNT if len(lags) < 2 else _MOST_WITH_SEVERAL_LAGS
         return whole_number(DEFAULT_MAX_COUNT if bound is None else bound, "max_count", 0, most) + 1
-    if len(bad := np.argwhere(~is_count(known))):
-        index = tuple(bad[0].tolist())
-        raise InputError(
-            f"x[{', '.join(map(str, index))}] = {known[index]:g} is not a whole number from 0 to "
-            f"{MAX_COUNT:,}"
-        )
+    _check_counts(known)
     if bound is not None and (known > bound).any():
         raise InputError(f"x holds {np.nanmax(known):.0f}, which is above max_count = {bound}")
     after, *before = lagged(known, lags)
@@ -103,10 +126,12 @@ class Observations:
     max_count: int | None = None
     level: bool | int = False
     thinning: ThinningLike = "binomial"
+    vary: Mapping[str, Any] | None = None
+    predictor: Predictor | None = None
 
     def checked(self, family: FamilyLike) -> tuple[Model, Any, Any, Any]:
         """The model, the counts, the covariates and the log of the exposure."""
-        x, lags = as_floats(self.x, "x"), as_lags(self.lags)
+        x, lags = as_floats(self.x, "x"), as_lags(self.lags, or_none=True)
         if x.ndim == 0:
             raise InputError("x must have time on its last axis, but is a single number")
         length = x.shape[-1]
@@ -119,15 +144,59 @@ class Observations:
             raise InputError(
                 f"exog must be (..., {length}, covariates) and exposure (..., {length})"
             )
-        regressors = self.exog is not None or self.exposure is not None
         names = tuple(f"x{j + 1}" for j in range(exog.shape[-1]))
-        predictor = predictor_for(names, regressors, as_levels(self.level))
-        return (
-            Model(as_family(family), lags, predictor, as_thinning(self.thinning)),
-            x,
-            exog,
-            offset,
+        vary = as_vary(self.vary, names)
+        terms = names, self.exposure is not None, as_levels(self.level), vary
+        parts = as_family(family), lags, as_thinning(self.thinning), *terms
+        linked = self.exog is not None
+        model = model_of(*parts, as_predictor(self.predictor), linked=linked, stationary=False)
+        check_varied(vary, [model])
+        return model, x, exog, offset
+
+    def continued(self, family: FamilyLike, params: Any, steps: int) -> tuple[Any, ...]:
+        """The model as a general one, its params, and x, exog and offset with `steps` more."""
+        x = as_floats(self.x, "x")
+        if x.ndim == 0:
+            raise InputError("x must have time on its last axis, but is a single number")
+        origin, only_ahead = x.shape[-1], []
+
+        def lengthened(name: str, values: Any, axis: int, blank: float) -> Any:
+            """Values for the periods ahead alone get blanks before them."""
+            if values is None:
+                return None
+            values = as_floats(values, name)
+            axis = max(axis, -values.ndim)
+            if not (origin and values.ndim and values.shape[axis] == steps):
+                return values
+            only_ahead.append(name)
+            room = [(0, 0)] * values.ndim
+            room[axis] = origin, 0
+            return namespace(values).pad(values, room, constant_values=blank)
+
+        room = [(0, 0)] * (x.ndim - 1) + [(0, steps)]
+        whole = replace(
+            self,
+            x=namespace(x).pad(x, room, constant_values=np.nan),
+            exog=lengthened("exog", self.exog, -2, 0),
+            exposure=lengthened("exposure", self.exposure, -1, 1),
         )
+        model, *arrays = whole.checked(family)
+        params = as_params(model := sized_by(model, params), params)
+        model = GeneralModel.of(model)
+        if only_ahead and model.remembers:
+            raise InputError(
+                f"this model follows the earlier counts, so {only_ahead[0]} must cover them too: "
+                f"{origin + steps} periods in all"
+            )
+        if origin < model.depth:
+            raise InputError(f"the model needs the last {model.depth} count(s), but has {origin}")
+        if (known := concrete(x)) is not None:
+            _check_counts(known)
+            if np.isnan(known[..., conditioned_on(model, origin, steps)]).any():
+                raise InputError(
+                    "a count at the last lags is missing: start from an earlier period"
+                )
+        return model, params, *arrays
 
     def reduce(self, reduction: Reduction, family: FamilyLike, params: Any) -> Array:
         """Apply `reduction` to each series, with all leading axes broadcast."""
@@ -159,6 +228,8 @@ def loglik(
     exog: Float[ArrayLike, "*#batch time covariates"] | None = None,
     exposure: Float[ArrayLike, "*#batch time"] | None = None,
     level: bool | int = False,
+    vary: Mapping[str, Any] | None = None,
+    predictor: Predictor | None = None,
     max_count: int | None = None,
 ) -> Float[Array, "*batch"]:
     """The log-likelihood of `x` given its first count: the sum of log P(x[t] | x[t-1]).
@@ -176,12 +247,13 @@ def loglik(
         exog: Covariates of log mu. With these or an exposure, an intercept replaces mu.
         exposure: A known factor on mu.
         level: As in `fit`. An intercept then replaces mu, and each level adds two parameters.
+        vary: As in `fit`. The covariates are called "x1", "x2", ..., or go by their place from 0.
+        predictor: As in `fit`.
         max_count: A static bound on the counts, used where `x` is traced (255 by default). A
             transition that needs more gives NaN.
 
     >>> round(float(loglik("poisson", [0.5, 1.0], [0, 1, 0])), 4)
     -2.6931
     """
-    return Observations(x, lags, exog, exposure, max_count, level, thinning).reduce(
-        _total, family, params
-    )
+    series = Observations(x, lags, exog, exposure, max_count, level, thinning, vary, predictor)
+    return series.reduce(_total, family, params)

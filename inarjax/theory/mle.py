@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,8 +15,9 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 
 from inarjax.errors import InputError
 from inarjax.families import FamilyLike
-from inarjax.likelihood.sample import Sample
+from inarjax.likelihood.sample import MAX_COUNT, Sample
 from inarjax.likelihood.transitions import complete
+from inarjax.models.general import GeneralModel
 from inarjax.models.model import Model
 from inarjax.models.pure_calls import (
     as_floats,
@@ -27,8 +28,10 @@ from inarjax.models.pure_calls import (
 )
 from inarjax.models.status import Status
 from inarjax.numerics.lanes import varying_like
+from inarjax.optimize.general import space_of
 from inarjax.optimize.space import Space
 from inarjax.optimize.traced import maximise_traced
+from inarjax.predictors import Predictor
 from inarjax.runtime.padding import padded_size
 from inarjax.runtime.schedule import own_settings
 from inarjax.theory.loglik import Observations, is_count, step_terms, table_size
@@ -80,8 +83,8 @@ def _wide(tree: Any) -> Any:
 @partial(jax.jit, static_argnums=0)
 def _search(problem: _Problem, x: Array, inputs: _Inputs) -> tuple[_Found, _Verdict]:
     model, (weights, exog, exposure) = problem.model, inputs
-    offset, first = jnp.log(jnp.maximum(exposure, 0)), min(max(model.lags), len(x))
-    usable = jnp.pad(complete(x, model.lags), (first, 0)) & ~jnp.isnan(offset + exog.sum(1))
+    offset, first = jnp.log(jnp.maximum(exposure, 0)), min(model.depth, len(x))
+    usable = jnp.pad(complete(x, model.required), (first, 0)) & ~jnp.isnan(offset + exog.sum(1))
     wrong = (jnp.isinf(offset + abs(exog).sum(1)) & (x >= 0)) | (~(weights >= 0) & usable)
     invalid = (wrong | ~is_count(x) | (x >= problem.size) | jnp.isinf(weights)).any()
     constant = (jnp.nanmax(x) == jnp.nanmin(x)) & ((x == x).sum() > 1)
@@ -100,8 +103,10 @@ def _search(problem: _Problem, x: Array, inputs: _Inputs) -> tuple[_Found, _Verd
         lambda each: each[..., 0], maximise_traced(model, sample, problem.size, able)
     )
     status = jnp.where(able[0], peak.status, status)
+    space = space_of(model, {}) if isinstance(model, GeneralModel) else Space.of(model)
+    on_a_discontinuity = peak.edges >> len(space.edges[0]) > 0
     return _Found(peak.params, peak.cov, peak.llf), _Verdict(
-        status, peak.no_error, peak.edges >> len(Space.of(model).edges[0]) > 0
+        status, peak.no_error, on_a_discontinuity
     )
 
 
@@ -118,7 +123,7 @@ def _influence(problem: _Problem, field: str, x: Array, inputs: _Inputs, found: 
     With L the log-likelihood and C its inverse information, d params / du = C d2L / d params du,
     and dC / du = C (the total derivative of L's Hessian) C.
     """
-    model, first = problem.model, max(problem.model.lags)
+    model, first = problem.model, problem.model.depth
 
     def total(params: Array, value: Array) -> Array:
         weights, exog, exposure = inputs._replace(**{field: value})
@@ -202,6 +207,8 @@ def mle(
     weights: Float[ArrayLike, "*#batch time"] | None = None,
     level: bool | int = False,
     thinning: ThinningLike = "binomial",
+    vary: Mapping[str, Any] | None = None,
+    predictor: Predictor | None = None,
 ) -> Estimate:
     """The conditional maximum-likelihood estimates: `fit`'s search, as a pure function.
 
@@ -219,6 +226,8 @@ def mle(
         weights: A factor, 0 or more, on the log-probability of each period's count.
         level: As in `loglik`.
         thinning: As in `fit`.
+        vary: As in `loglik`.
+        predictor: As in `fit`.
 
     Returns:
         A named tuple of `params`, `cov`, `llf` and `status`. The status is 0 for ok, 1 boundary,
@@ -232,12 +241,13 @@ def mle(
     )
     precision = np.float64 if wide or not traced else np.float32
     with own_settings():
-        model, counts, *_ = Observations(
-            x, lags, exog, exposure, level=level, thinning=thinning
-        ).checked(family)
+        series = Observations(x, lags, exog, exposure, None, level, thinning, vary, predictor)
+        model, counts, *_ = series.checked(family)
         size, length = table_size(counts, model, max_count), counts.shape[-1]
         if (known := concrete(counts)) is not None:
             size = padded_size(int(np.fmax.reduce(known, None, initial=0)) + 1)
+        elif not model.lags and max_count is None:  # there is no sum to bound
+            size = MAX_COUNT + 1
     defaults = {
         "x": None,
         "weights": np.ones(length),

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,9 @@ from jaxtyping import ArrayLike, Float, Int
 from inarjax.errors import InputError, whole_number
 from inarjax.families import FamilyLike, as_family
 from inarjax.inputs.regressors import as_column, as_columns
+from inarjax.models.assembly import as_vary, check_varied, model_of
+from inarjax.models.general import GeneralModel
+from inarjax.models.general_paths import Course, drawn_paths
 from inarjax.models.innovations import law_of
 from inarjax.models.model import Model, as_lags
 from inarjax.models.paths import continue_paths, generator, paths_after
@@ -22,8 +24,8 @@ from inarjax.models.pure_calls import (
     sized_by,
 )
 from inarjax.panels.panel import EXPOSURE
-from inarjax.predictors import as_levels, predictor_for
-from inarjax.theory.sizes import MAX_LENGTH, MAX_SERIES, check_cells
+from inarjax.predictors import Predictor, as_levels, as_predictor
+from inarjax.theory.sizes import MAX_LENGTH, MAX_SERIES, RUN_IN, check_cells
 from inarjax.thinnings import ThinningLike, as_thinning
 
 _CELLS_AT_ONCE = 1 << 21
@@ -66,6 +68,39 @@ def _long_run_shift(model: Model, params: np.ndarray) -> np.ndarray:
     return shift
 
 
+def _general(
+    model: GeneralModel,
+    params: np.ndarray,
+    columns: Mapping[str, np.ndarray],
+    first: Int[np.ndarray, "n depth"] | None,
+    length: int,
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "n length"]:
+    """Without `first`, the series begin where a run under their first covariates ends."""
+    count, depth = params.shape[1], model.depth
+
+    def drawn(start: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        shape = count, len(periods)
+        own = {name: each[:, periods.clip(max=each.shape[1] - 1)] for name, each in columns.items()}
+        with np.errstate(all="ignore"):
+            offset = np.log(own.pop(EXPOSURE, np.ones(shape)))
+        covariates = np.reshape(list(own.values()), (-1, *shape)).swapaxes(0, 1)
+        if not (np.isfinite(offset).all() and np.isfinite(covariates).all()):
+            raise InputError("exog must be finite, and exposure positive")
+        counts = np.hstack([start, np.full((count, len(periods) - depth), np.nan)])
+        course = Course(counts, np.ones(shape, bool), covariates, offset)
+        paths = np.hstack([start, drawn_paths(model, params, course, depth, 1, rng)[:, 0]])
+        if np.isnan(paths).any():
+            remedy = ": if they grow, give the first counts as initial=" * (first is None)
+            raise InputError(f"the counts explode, or the predictor leaves a range{remedy}")
+        return paths
+
+    start = np.zeros((count, depth)) if first is None else first
+    if first is None and depth:
+        start = drawn(start, np.zeros(RUN_IN + depth, int))[:, -depth:]
+    return drawn(start, np.arange(length))
+
+
 def _series_count(params: np.ndarray, n_series: int | None) -> int:
     if params.ndim not in (1, 2):
         raise InputError(f"params must be one vector, or one for each series, not {params.shape}")
@@ -98,6 +133,8 @@ def simulate(
     exog: Any = None,
     exposure: Any = None,
     level: bool | int = False,
+    vary: Mapping[str, Any] | None = None,
+    predictor: Predictor | None = None,
     initial: Any = None,
 ) -> Int[np.ndarray, "*series length"]:
     """Draw series from the model, starting in its stationary law.
@@ -114,6 +151,8 @@ def simulate(
             first period's covariates.
         exposure: As in `fit`.
         level: As in `loglik`. The first counts are drawn at the mean that the process tends to.
+        vary: As in `fit`, by the names of the covariates.
+        predictor: As in `fit`. With this or `vary`, the first counts end a run of 1,000 periods.
         initial: The first max(lags) counts, in place of a stationary start.
 
     >>> simulate("gp", [0.3, 1.0, 0.5], length=200, n_series=1000, seed=0).shape
@@ -122,14 +161,17 @@ def simulate(
     refuse_tracers("simulate", "inarjax.sample_path", params, seed, exog, exposure, initial)
     values, length = as_floats(params, "params"), whole_number(length, "length", 1, MAX_LENGTH)
     count, rng, law = _series_count(values, n_series), generator(seed), as_family(family)
-    plain = sized_by(Model(law, as_lags(lags), thinning=as_thinning(thinning)), values)
-    depth = max(plain.lags)
-    check_cells("the simulated series", count, max(length, depth))
+    lags = as_lags(lags, or_none=True)
+    check_cells("the simulated series", count, max(length, *lags, 0))
     columns = {} if exog is None else as_columns(exog, (count, length))
     names = tuple(columns)
     if exposure is not None:
         columns[EXPOSURE] = as_column(exposure, "exposure", (count, length))
-    model = replace(plain, predictor=predictor_for(names, bool(columns), as_levels(level)))
+    varied = as_vary(vary, names)
+    terms = names, exposure is not None, as_levels(level), varied, as_predictor(predictor)
+    model = model_of(law, lags, as_thinning(thinning), *terms, stationary=initial is None)
+    check_varied(varied, [model := sized_by(model, values)])
+    depth = model.depth
     every = np.broadcast_to(as_params(model, values), (count, model.size)).T
     if law._free_pmf and not model.split(every)[1].any(0).all():
         raise InputError(f"{law.name}: the probabilities are all 0")
@@ -137,6 +179,11 @@ def simulate(
 
     result = np.empty((count, max(length, depth)), np.int64)
     for rows in np.array_split(np.arange(count), min(count * length // _CELLS_AT_ONCE + 1, count)):
+        if isinstance(model, GeneralModel):
+            own = {name: each[rows] for name, each in columns.items()}
+            given = None if first is None else first[rows, 0]
+            result[rows] = _general(model, every[:, rows], own, given, result.shape[1], rng)
+            continue
         shift, at_first = model.log_factors(every[:, rows], columns, rows), every[:, rows]
         if first is None:
             at_first[model.intercept] += _long_run_shift(model, at_first)

@@ -6,6 +6,8 @@ import math
 
 from inarjax.errors import InputError
 
+# Periods, where no stationary law is known. A memory of 0.98 leaves a billionth of the start.
+RUN_IN = 1000
 MAX_LENGTH = MAX_SERIES = 100_000_000
 MAX_CELLS = 2_000_000_000  # 16 GB
 

@@ -10,6 +10,7 @@ from jax import Array
 from inarjax.families.parameter import Component, Parameter, Values
 from inarjax.numerics import special
 from inarjax.numerics.lanes import namespace
+from inarjax.numerics.numpy_calls import with_numpy_traced
 
 
 class Thinning(Component):
@@ -32,8 +33,15 @@ class Thinning(Component):
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     smooth: ClassVar[bool] = False
 
+    # Whether alpha may pass 1, as it can where a unit leaves any number of successors.
+    _multiplies: ClassVar[bool] = False
+
     # Values of `parameters` to start a search from; the first row is the usual start.
     _starts: ClassVar[tuple[tuple[float, ...], ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        for name in {"power", "most", "variance", "unit_pgf"} & set(vars(cls)):
+            setattr(cls, name, with_numpy_traced(vars(cls)[name]))
 
     def log_weight(self, survivors: Array, units: Array, alpha: Array, *params: Array) -> Array:
         """log P(S = survivors) without the power of alpha, elementwise in `jax.numpy`.

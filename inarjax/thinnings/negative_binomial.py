@@ -18,6 +18,7 @@ class NegativeBinomialThinning(Thinning):
 
     name = "negative_binomial"
     smooth = True
+    _multiplies = True
 
     def log_weight(self, survivors: Array, units: Array, alpha: Array, *params: Array) -> Array:
         trials = units + survivors

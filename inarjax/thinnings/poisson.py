@@ -16,6 +16,7 @@ class PoissonThinning(Thinning):
 
     name = "poisson"
     smooth = True
+    _multiplies = True
 
     def log_weight(self, survivors: Array, units: Array, alpha: Array, *params: Array) -> Array:
         return special.log_poisson(survivors, units) + units * (1 - alpha)

@@ -257,7 +257,7 @@ def test_closures_in_a_dict_or_beside_other_dates(tmp_path):
     found = ij.fit(sales(), closed=closed).forecast(5).mean() == 0
     assert_array_equal(found, [[0, 0, 0, 0, 0], [0, 1, 0, 1, 1], [1, 0, 0, 0, 0]])
     (path := tmp_path / "shut.csv").write_text(
-        "created,start,end\n2024-01-02,2024-04-01,2024-04-02\n2024-02-01,2024-04-04,2024-04-04\n"
+        "created,start,end\n2024-01-02,2024-04-01,2024-04-02\n,,\n2024-02-01,2024-04-04,2024-04-04\n"
     )
     assert_array_equal(ij.fit(sales(), closed=path).forecast(5).mean()[0] == 0, [0, 1, 1, 0, 1])
 

@@ -293,7 +293,8 @@ def test_a_level_advances_as_its_definition_does():
     level, coefficients = Level(levels=2), np.array([0.3, 0.9, 0.2, 0.4])
     counts, memory, shifts = np.array(X, float), np.zeros((2, 2)), [0.0]
     for count in counts[:-1]:
-        memory, shift = level.advance(np.float64(-0.4), coefficients, memory, count)
+        memory = level.after(coefficients, memory, count, 1.0)
+        shift = level.shift_after(np.float64(-0.4), coefficients, memory)
         shifts.append(shift)
     assert_allclose(shifts, level.shift(np.float64(-0.4), coefficients, counts, 0 * counts))
 

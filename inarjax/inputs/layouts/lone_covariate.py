@@ -22,6 +22,7 @@ from inarjax.inputs.layouts.covariate_cells import covariate_cells
 from inarjax.inputs.layouts.ranges import (
     RangeColumns,
 )
+from inarjax.inputs.layouts.rows import blank_rows
 from inarjax.inputs.notes import Notes, listed, quoted
 from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.sources.table import Table, as_texts
@@ -43,6 +44,11 @@ def _without_descriptions(table: Table, columns: list[int], ranged: bool) -> lis
     return named or others
 
 
+def _in_each_row(table: Table, value: int) -> Any:
+    """A column for a bare list of periods. An empty row stays empty."""
+    return arrow.from_texts(np.where(blank_rows(table), "", str(value)).tolist())
+
+
 def with_one_covariate(
     table: Table, columns: list[int], name: str, dating: RangeColumns, options: Options
 ) -> tuple[Table, str]:
@@ -56,7 +62,7 @@ def with_one_covariate(
             f"{listed([table.title(c) for c in columns], 5)}, which name no series. Give it one "
             f"column, or one for each series; {spelled('id_col')} names a column of ids."
         )
-    values = table.data.column(columns[0]) if columns else arrow.from_numpy(np.ones(len(table)))
+    values = table.data.column(columns[0]) if columns else _in_each_row(table, 1)
     if name == CLOSED and columns and is_available_name(table.names[columns[0]]):
         name = UNAVAILABLE
     if name in MARKS:
@@ -79,7 +85,7 @@ def _marks(
                 "The table for 'available' only lists periods. If they are stock-outs, give it a "
                 "column 'out_of_stock' that is 1."
             )
-        return arrow.from_numpy(np.zeros(len(table))) if name == UNAVAILABLE else None
+        return _in_each_row(table, 0) if name == UNAVAILABLE else None
     values, _, labels = covariate_cells(table, columns, options, Notes())
     if all(flag_of(label) is None for label in labels) if labels else not are_flags(values):
         example = table.cell(int((values[0] > 0).argmax()), columns[0])

@@ -99,6 +99,12 @@ class Regressors:
         }
         return tuple(dict.fromkeys(source.get(name, name) for name in self.given))
 
+    @property
+    def groups(self) -> dict[str, list[str]]:
+        """The terms that one word stands for: a categorical covariate's, and the seasons'."""
+        found = {name: indicator_names(name, levels) for name, levels in self.categories}
+        return found | ({"season": list(self.seasonal_bands)} if self.seasons else {})
+
     def _waves(self) -> Iterator[tuple[str, float, int, np.ufunc]]:
         for season, harmonics in self.seasons:
             which = f"_{season:.12g}" if self.more_seasons else ""

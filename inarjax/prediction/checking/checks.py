@@ -13,6 +13,7 @@ from inarjax.errors import InputError, one_of, whole_number
 from inarjax.estimation.estimates import Estimates
 from inarjax.inference.hypotheses import HypothesisTest, adjust_for_fdr
 from inarjax.likelihood.sample import screen_counts
+from inarjax.models.general import GeneralModel
 from inarjax.models.status import STATUS_NAMES, Status, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, shaped, with_ids
@@ -131,7 +132,10 @@ class Diagnostics:
 
     def _ljung_box(self, nlags: int) -> Columns:
         spec = self._estimates.spec
-        fitted = sum(name not in spec.fixed for name in spec.models[0].alphas(spec.names))
+        model = spec.models[0]
+        fitted = len(model.lags) - sum(name in spec.fixed for name in model.alphas(model.names))
+        if isinstance(model, GeneralModel) and model.recursion is not None:
+            fitted += model.recursion._order
         squares = self._acf(whole_number(nlags, "nlags", fitted + 1), "residuals")[:, 1:] ** 2
         count = np.count_nonzero(~np.isnan(self._residuals), axis=1)
         pairs = np.where(count > nlags, count, np.nan)[:, None] - np.arange(1, nlags + 1)

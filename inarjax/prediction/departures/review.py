@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.presets import own_cycles
+from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
 from inarjax.panels.panel import EXPOSURE
@@ -23,6 +24,7 @@ from inarjax.prediction.departures import messages, miscalibration
 from inarjax.prediction.departures.averaging import Average, collapsed, has_a_free_dispersion
 from inarjax.prediction.departures.own_models import own_models
 from inarjax.prediction.departures.windows import Memory
+from inarjax.prediction.laws.one_step import conditional_moments, transitions_in
 from inarjax.prediction.remarks import MISCALIBRATED, OWN_MODEL, Remark
 from inarjax.prediction.track_record import TrackRecord, learnt_sample
 from inarjax.runtime.schedule import Rows, check_for_interrupt, map_blocks
@@ -72,8 +74,25 @@ class _Found(NamedTuple):
     exposure: Float[np.ndarray, "rows steps"]
 
 
+def _general_record(estimates: Estimates, rows: Rows) -> TrackRecord:
+    def recent(_: Rows, sample: Sample, __: object) -> np.ndarray:
+        return sample.usable[:, ::-1].cumsum(1)[:, ::-1] <= miscalibration.PERIODS
+
+    counts = estimates.panel.block(rows).astype(float)
+    moments = np.full((2, *counts.shape), np.nan)
+    place = np.empty(len(estimates), int)
+    place[rows] = np.arange(len(rows))
+    for series, period, transitions in transitions_in(estimates, rows, recent):
+        moments[:, place[series], period] = conditional_moments(transitions)
+    return TrackRecord.of_moments(counts, *moments)
+
+
 def _batch(estimates: Estimates, steps: int, model: Model, rows: Rows, fitted: Vectors) -> _Found:
     spec = estimates.spec
+    if model.general:
+        said = miscalibration.findings(_general_record(estimates, rows), spec)
+        remarks = [Remark(int(rows[at]), MISCALIBRATED, text) for at, text in said]
+        return _Found(remarks, rows[:0], fitted[:, :0], np.ones((0, steps)))
     given = {*spec.fixed, *spec.shared}
     may_leave = spec.departures and model.names[model.intercept] not in given
     sample = learnt_sample(estimates, model, rows)

@@ -191,7 +191,6 @@ class _PeriodRecursion:
 
     def __init__(self, line: Timeline, series: Rows, end: Rows, span: int, w: Points) -> None:
         self.line, self.series, self.end, self.span, self.w = line, series, end, span, w[:, None]
-        self.thinnings = _thinnings(line, (series,))
         self.feedback = line.feedback if line.feeds_back[series].any() else None
         self.result = np.zeros((len(w), len(series)), complex)
         self.descendants: dict[int, Values] = {}
@@ -250,8 +249,7 @@ class _PeriodRecursion:
             if random.any():
                 unit = unit if random.all() else unit * random
                 self._add_innovations(t, sums, unit)
-                thinnings = [(lag, tuple(p[sums] for p in own)) for lag, own in self.thinnings]
-                for distance, own in line.reaching(thinnings, series, t):
+                for distance, own in line.thinnings_at(series, t):
                     if t - distance >= first:
                         survivors = line.model.thinning.unit_pgf(unit, *own)
                         self._pass_back(t - distance, sums, survivors)

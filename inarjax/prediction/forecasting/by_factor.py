@@ -87,12 +87,10 @@ class ByFactor:
         survive: Callable[..., Each],
     ) -> Iterator[Each]:
         """What each step shows on each path, given how to find its innovations and survivors."""
-        line, model, levels = self.line, self.line.model, self.levels.take(rows)
+        line, levels = self.line, self.levels.take(rows)
         assert line.feedback is not None
         origin = line.counts.shape[1] - self.steps
         values: list[Each] = []
-        thinnings = zip(model.lags, model.by_lag(line.params[:, rows, None]), strict=True)
-        lags = [(lag, own) for lag, own in thinnings if own[0].any()]
         for t, known in enumerate(line.counts[rows].T[..., None]):
             check_for_interrupt()
             value, random = known, line.random[rows, t, None]
@@ -103,7 +101,8 @@ class ByFactor:
             elif random.any():
                 mean = np.nan_to_num(line.arrivals.mean[line.law[rows, t, None]])
                 value = arrive(mean, np.full(paths.shape[1], self.factor.typical))
-            for lag, own in line.reaching(lags, rows, t) if random.any() else ():
+            for lag, own in line.thinnings_at(rows, t) if random.any() else ():
+                own = tuple(each[:, None] for each in own)
                 value = value + (survive(values[t - lag], *own) if lag <= t else 0)
             if not random.all():
                 still = np.where(np.isnan(known), values[-1] if t else 0, known)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,7 +61,7 @@ def draw_paths(
     return result
 
 
-def _stream(counts: np.ndarray) -> np.random.Generator:
+def stream_of(counts: np.ndarray) -> np.random.Generator:
     """Seeded by a series' own counts, and so the same whatever is forecast beside it."""
     seen = counts[counts >= 0].astype("<i8")
     return np.random.default_rng(int.from_bytes(hashlib.sha256(seen.tobytes()).digest()[:16]))
@@ -68,34 +69,35 @@ def _stream(counts: np.ndarray) -> np.random.Generator:
 
 @dataclass(frozen=True)
 class BySimulation:
-    """The empirical laws of `PATHS` paths of each series, and why they were needed."""
+    """The empirical laws of paths of each series, and what its message says of them."""
 
     rows: Rows
     each_step: TabulatedLaws
     total: TabulatedLaws
-    reason: str
+    texts: Sequence[str]
 
     @classmethod
     def of(cls, panel: Panel, rows: Rows, line: Timeline, steps: int) -> BySimulation:
         faults, each_step, totals = _faults(line), [], []
         for row, lines in zip(rows, np.arange(len(faults)).reshape(len(rows), -1), strict=True):
             check_for_interrupt()
-            own, rng = line.take(lines), _stream(panel.values[row])
+            own, rng = line.take(lines), stream_of(panel.values[row])
             own_faults = faults[lines, -own.counts.shape[1] :]
             (paths,) = draw_paths(own, len(lines), steps, PATHS, rng, own_faults, own_sampler=True)
             each_step.append(TabulatedLaws.of_draws(paths.T))
             totals.append(paths.sum(1))
         reason = _FOR_A_LEVEL if line.model.thinning.independent else _FOR_A_THINNING
         total = TabulatedLaws.of_draws(np.array(totals))
-        return cls(rows, TabulatedLaws.joined(each_step), total, reason)
+        text = f"simulated: from {PATHS:,} paths, since {reason}"
+        return cls(rows, TabulatedLaws.joined(each_step), total, [text] * len(rows))
 
     @property
     def cells(self) -> int:
         return 2 * (self.each_step.weights.size + self.total.weights.size)
 
     def laws(self, total: bool) -> SeriesLaws:
-        text = f"simulated: from {PATHS:,} paths, since {self.reason}"
-        remarks = [Remark(row, METHOD, text) for row in self.rows.tolist()]
+        said = zip(self.rows.tolist(), self.texts, strict=True)
+        remarks = [Remark(row, METHOD, text) for row, text in said if text]
         result = SeriesLaws.one_each(self.rows, self.total if total else self.each_step, remarks)
         for at, _, kind in result.incomplete():
             remarks.append(Remark(int(self.rows[at]), kind, f"{LACKING}, or {TOO_WIDE}"))

@@ -71,9 +71,10 @@ def doubtful_fits(estimates: Estimates, block: Rows) -> Findings:
         status, persistence = estimates.status[rows], model.alphas(params).sum(0)
         for row in rows[status == Status.NOT_CONVERGED].tolist():
             yield row, f"{estimates.message[row]}: fit a simpler model"
-        if regressors.names:
+        if regressors.names or model.general:
             for row in rows[status == Status.UNIDENTIFIED].tolist():
-                yield row, f"{estimates.message[row]}: fit with fewer covariates"
+                remedy = "a simpler model" if model.general else "with fewer covariates"
+                yield row, f"{estimates.message[row]}: fit {remedy}"
             for row in rows[status == Status.BOUNDARY].tolist():
                 if ON_A_DISCONTINUITY in estimates.message[row]:
                     yield (
@@ -83,8 +84,12 @@ def doubtful_fits(estimates: Estimates, block: Rows) -> Findings:
                     )
         name = " + ".join(model.alphas(model.names))
         for at in np.flatnonzero(persistence > NEAR_ONE):
-            text = f"{name} is {persistence[at]:.4g}, so the latest counts hardly fade"
-            yield int(rows[at]), f"{text}: hold it lower with fixed=, or refit on more counts"
+            text = (
+                "the latest counts hardly fade: hold it lower with fixed=, or refit on more counts"
+            )
+            if persistence[at] >= 1:
+                text = "the forecast grows without bound: trust it only while that growth lasts"
+            yield int(rows[at]), f"{name} is {persistence[at]:.4g}, so {text}"
         season = max(dict(regressors.seasons), default=0)
         # With pooling, the season of a short series is the panel's.
         seen = estimates.nobs.max() + 0 * rows if estimates.spec.pool else estimates.nobs[rows]
@@ -115,9 +120,14 @@ def _climbs(
     high &= mean - usual > 2 * np.sqrt(variance / QUIET)  # lumpy demand is often quiet
     for model, rows, params in estimates.groups(block[high.any(1)]):
         places, ahead = np.flatnonzero(np.isin(block, rows)), mean.shape[1]
-        past = log_factors(model, params, estimates.panel.covariates, rows, values.shape[1])
-        past = np.mean(np.exp(past), axis=1, where=quiet[places] & (past == past), keepdims=True)
-        planned = np.fmax(np.exp(log_factors(model, params, future, rows, ahead)) / past, 1)
+        if model.general:  # any of its covariates may be the cause
+            planned = np.inf if estimates.spec.regressors else 1
+        else:
+            past = log_factors(model, params, estimates.panel.covariates, rows, values.shape[1])
+            past = np.mean(
+                np.exp(past), axis=1, where=quiet[places] & (past == past), keepdims=True
+            )
+            planned = np.fmax(np.exp(log_factors(model, params, future, rows, ahead)) / past, 1)
         far = high[places] & (mean[places] > planned * bound[places])
         for at, step in zip(places[far.any(1)], far.argmax(1)[far.any(1)], strict=True):
             yield (

@@ -38,7 +38,6 @@ def _recursion(
         counted = ~line.closed[rows].T & (np.arange(len(counts)) >= total_from)[:, None]
         feeds = np.concatenate([feeds, counted[None]])
         discounts = np.concatenate([discounts, np.ones((1, *counts.shape))])
-    thinnings = list(zip(model.lags, model.by_lag(line.params[:, rows]), strict=True))
     levels, sums = slice(slots, slots + len(gains)), np.zeros((len(feeds), size))
     cov = np.zeros((slots + len(sums), slots + len(sums), size))
     means, result = counts.copy(), np.full((2, *counts.shape), np.nan)
@@ -53,7 +52,7 @@ def _recursion(
             added = (gains[:, t] * sums[: len(gains)]).sum(0)
             mean, variance = mean + added, variance + added * (variance / mean)
             terms += zip(range(levels.start, levels.stop), gains[:, t], strict=True)
-        for lag, own in line.reaching(thinnings, rows, t):
+        for lag, own in line.thinnings_at(rows, t):
             if lag <= t:
                 mean = mean + own[0] * means[t - lag]
                 variance = variance + model.thinning.variance(means[t - lag], *own)

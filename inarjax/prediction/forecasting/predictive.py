@@ -5,6 +5,7 @@
 | Independent units, and divisible innovations if it has a level | `by_branching`  |
 | Else one lag, no feedback, and counts of a few hundred         | `by_matrix`     |
 | The same, on each path of a common factor                      | `by_factor`     |
+| A general model, with a state or without independent units     | `by_recursion`  |
 | Anything else                                                  | `by_simulation` |
 """
 
@@ -21,6 +22,7 @@ from jaxtyping import Bool, Float, Int
 from inarjax.estimation.estimates import Estimates
 from inarjax.inference.bootstrap import refit_replicas
 from inarjax.likelihood.sample import screen_counts
+from inarjax.models.general import GeneralModel
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.panels.panel import CLOSED, FACTOR, take_rows
@@ -29,6 +31,7 @@ from inarjax.prediction.forecasting import caveats
 from inarjax.prediction.forecasting.by_branching import ByBranching
 from inarjax.prediction.forecasting.by_factor import ByFactor, Paths, anchors_of
 from inarjax.prediction.forecasting.by_matrix import by_matrix
+from inarjax.prediction.forecasting.by_recursion import OneSeries, by_recursion
 from inarjax.prediction.forecasting.by_simulation import PATHS, BySimulation, draw_paths
 from inarjax.prediction.forecasting.series_laws import ForecastMethod, SeriesLaws
 from inarjax.prediction.forecasting.timeline import Future, Timeline, timeline_of
@@ -146,6 +149,14 @@ class PredictiveLaws:
             params = self.draws[rows][..., columns].reshape(-1, model.size).T
         return timeline_of(model, params, self.estimates.panel, rows, self._ahead, self.steps)
 
+    def _one_by_one(
+        self, model: GeneralModel, rows: Rows, params: np.ndarray
+    ) -> Iterator[OneSeries]:
+        for row, own in zip(rows.tolist(), params.T[:, None], strict=True):
+            if self.draws is not None:
+                own = self.draws[row][:, self.estimates.spec.columns(model)]
+            yield OneSeries(model, own.T, self.estimates.panel, row, self.future, self.steps)
+
     def _constants(self, block: Rows) -> tuple[Rows, Float[np.ndarray, "n steps"]]:
         """The series that never changed, and their next counts."""
         rows = block[self.estimates.status[block] == Status.CONSTANT]
@@ -159,6 +170,9 @@ class PredictiveLaws:
         """For these series, as many at a time as fit in memory."""
         if self.estimates.factor is not None:
             yield from self._by_factor(model, rows, params)
+            return
+        if isinstance(model, GeneralModel) and (model.remembers or not model.thinning.independent):
+            yield from by_recursion(self._one_by_one(model, rows, params))
             return
         panel, steps, line = self.estimates.panel, self.steps, self._timeline(model, rows, params)
         lines = np.arange(len(line.counts)).reshape(-1, self.copies)
@@ -290,6 +304,10 @@ class PredictiveLaws:
             if self.estimates.factor is not None:
                 for method in self._by_factor(model, rows, params):
                     result[method.rows] = method.draws(paths, rng)
+                continue
+            if isinstance(model, GeneralModel):
+                for one in self._one_by_one(model, rows, params):
+                    result[one.row] = one.paths(count, rng)
                 continue
             line = self._timeline(model, rows, params).take(np.arange(len(rows) * self.copies))
             result[rows] = draw_paths(line, self.copies, self.steps, count, rng)

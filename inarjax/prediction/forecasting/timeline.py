@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from inarjax.likelihood.sample import screen_counts
 from inarjax.models import innovations
+from inarjax.models.general import GeneralModel
+from inarjax.models.general_paths import Course, filtered
 from inarjax.models.model import Model
 from inarjax.models.open_periods import Skipped, Thinnings, by_distance, max_distance
-from inarjax.panels.panel import CLOSED, Panel
+from inarjax.panels.panel import CLOSED, EXPOSURE, Panel
 from inarjax.prediction.batching import batches
 from inarjax.prediction.history import closed_cells, lag_counts, learnt_counts, log_factors
 from inarjax.predictors import Feedback
@@ -41,6 +44,8 @@ class Timeline:
         arrivals: The distinct laws of the innovations, under `shift`.
         law: Which of `arrivals` each period has.
         by_period: Whether their other parameters differ between periods, as the first does.
+        thinning: Each period's alphas and further parameters of the thinning, if those differ too.
+            `params` then holds the largest.
     """
 
     model: Model
@@ -52,6 +57,7 @@ class Timeline:
     arrivals: innovations.Pgf
     law: Int[np.ndarray, "n periods"]
     by_period: bool = False
+    thinning: Float[np.ndarray, "k n periods"] | None = None
 
     @classmethod
     def of(
@@ -73,6 +79,24 @@ class Timeline:
         arrivals = innovations.Pgf(model.law, distinct)
         return cls(model, params, counts, closed, shift, feedback, arrivals, law)
 
+    @classmethod
+    def varying(
+        cls,
+        model: Model,
+        local: Float[np.ndarray, "k n periods"],
+        counts: np.ndarray,
+        closed: Flags,
+    ) -> Timeline:
+        """With each period's own parameters, which are NaN where it lacks a covariate."""
+        lacking = np.isnan(local).any(0)
+        typical = np.array([each.typical for each in model.parameters])[:, None, None]
+        local = np.where(lacking, typical, local)
+        thinning, own, _ = model.split(local)
+        distinct, law = innovations.distinct_laws(own.reshape(len(own), -1))
+        laws = innovations.Pgf(model.law, distinct), law.reshape(counts.shape)
+        shift = np.where(lacking, np.nan, 0)
+        return cls(model, local.max(2), counts, closed, shift, None, *laws, True, thinning)
+
     def take(self, rows: Rows) -> Timeline:
         """These series, without the early periods that none of them needs."""
         kept = np.s_[rows, int((self.counts[rows] != 0).any(0).argmax()) :]
@@ -86,6 +110,7 @@ class Timeline:
             feedback=None if self.feedback is None else self.feedback.take(*kept),
             arrivals=self.arrivals.take(used),
             law=law.reshape(len(rows), -1),
+            thinning=None if self.thinning is None else self.thinning[(slice(None), *kept)],
         )
 
     @property
@@ -101,8 +126,11 @@ class Timeline:
     def skipped(self) -> Skipped | None:
         return self.model.skipped(self.closed)
 
-    def reaching(self, thinnings: Thinnings, rows: Rows | slice, t: int) -> Thinnings:
-        """These series' thinnings in period t, each with the distance of the count it thins."""
+    def thinnings_at(self, rows: Rows | slice, t: int) -> Thinnings:
+        """Those of period t that have survivors, each with the distance of the count it thins."""
+        params = self.params[:, rows] if self.thinning is None else self.thinning[:, rows, t]
+        pairs = zip(self.model.lags, self.model.by_lag(params), strict=True)
+        thinnings = [(lag, own) for lag, own in pairs if own[0].any()]
         skipped = None if self.skipped is None else self.skipped[rows, :, t]
         return list(by_distance(self.model.lags, thinnings, skipped))
 
@@ -178,7 +206,9 @@ class Timeline:
             return np.zeros(self.counts.shape)
         zero = self.arrivals(np.arange(count := len(self.arrivals.mean)), np.zeros((count, 1))).real
         sizes = self.arrivals.mean * (zero[:, 0] > _SPIKE) / (1 - zero[:, 0]).clip(1e-12)
-        with_survivors = np.nan_to_num(sizes)[self.law] / (1 - self.alphas.sum(0))[:, None]
+        # Where the alphas add up to 1 or more, a lump lasts through all the periods.
+        leaving = np.where((total := self.alphas.sum(0)) < 1, 1 - total, 1 / self.counts.shape[1])
+        with_survivors = np.nan_to_num(sizes)[self.law] / leaving[:, None]
         return np.maximum.accumulate(with_survivors, 1)
 
     @cached_property
@@ -191,19 +221,27 @@ class Timeline:
         return max(self.model.lags) * generations.astype(np.int64) + standing.sum(1)
 
 
-def _first_needed(
-    model: Model, params: np.ndarray, counts: np.ndarray, closed: Flags, after_the_end: Flags
-) -> Int[np.ndarray, " n"]:
-    """The start of the last full set of lags, unless the process has forgotten it since."""
-    depth = max(model.lags)
-    periods = np.arange(counts.shape[1] + 1)  # the one after the last needs its lags too
-    starts = np.broadcast_to(periods - depth, (len(counts), len(periods)))
+def last_whole(
+    model: Model, counts: np.ndarray, closed: Flags
+) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+    """The last period, up to the next, whose lags are all known; and the earliest of those."""
+    periods = np.arange(counts.shape[1] + 1)
+    starts = np.broadcast_to(periods - max(model.lags), (len(counts), len(periods)))
     if (skipped := model.skipped(np.pad(closed, ((0, 0), (0, 1))))) is not None:
         starts = periods - max_distance(model.lags, skipped)
     gaps_before = np.pad(np.isnan(counts), ((0, 0), (1, 0))).cumsum(1, dtype=np.int32)
     whole = gaps_before == np.take_along_axis(gaps_before, starts.clip(0), 1)
-    first = starts[np.arange(len(counts)), -1 - whole[:, ::-1].argmax(1)]
-    survival = np.fmax(model.alphas(params).sum(0), 1e-9).reshape(len(counts), -1).max(1)
+    last = periods[-1 - whole[:, ::-1].argmax(1)]
+    return last, starts[np.arange(len(counts)), last]
+
+
+def _first_needed(
+    model: Model, params: np.ndarray, counts: np.ndarray, closed: Flags, after_the_end: Flags
+) -> Int[np.ndarray, " n"]:
+    """The start of the last full set of lags, unless the process has forgotten it since."""
+    depth, first = max(model.lags), last_whole(model, counts, closed)[1]
+    survival = model.alphas(params).sum(0).reshape(len(counts), -1).max(1)
+    survival = np.clip(np.nan_to_num(survival, nan=1), 1e-9, 1 - 1e-12)
     scale = depth * (np.fmax.reduce(counts, axis=1, initial=1) + 1e3)
     memory = depth * np.ceil(1 + np.log(_FORGOTTEN / scale) / np.log(survival))
     moves_since = (~(closed | after_the_end)[:, ::-1]).cumsum(1, dtype=np.int32)
@@ -241,6 +279,38 @@ def _predicted(
     return [each[(..., *place)] for each in (np.asarray(shift), *(feedback or ()))]
 
 
+def course_ahead(
+    model: GeneralModel, panel: Panel, rows: Rows, future: Future, steps: int
+) -> tuple[Course, Flags]:
+    """These series with the `steps` periods after each one's end; and which periods are closed."""
+    values = screen_counts(panel, rows)[0]
+    length = values.shape[1]
+    ahead = panel.lengths[rows, None] + np.arange(steps)
+
+    def joined(past: np.ndarray, later: Any, padding: Any = np.nan) -> np.ndarray:
+        whole = np.full((len(rows), length + steps), padding)
+        whole[:, :length] = past
+        np.put_along_axis(whole, ahead, later, 1)
+        return whole
+
+    def column(name: str) -> np.ndarray:
+        return joined(panel.covariates[name][rows, :length], future[name][rows])
+
+    shut = future[CLOSED][rows] if CLOSED in future else False
+    closed = joined(closed_cells(panel, rows, length), shut, False)
+    counts = joined(lag_counts(model, panel, rows, values), np.nan)
+    # The counts after the last one are drawn, and a predictor follows them as it did the others.
+    if model.predictor.levels:
+        feeds = joined(learnt_counts(panel, rows, values) >= 0, True, False)
+    else:
+        seen = joined(values >= 0, False, False)
+        feeds = seen | ~np.logical_or.accumulate(seen[:, ::-1], 1)[:, ::-1]
+    covariates = np.reshape([*map(column, model.covariates)], (-1, *counts.shape)).swapaxes(0, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        offset = np.log(column(EXPOSURE)) if EXPOSURE in future else np.zeros(counts.shape)
+    return Course(counts, feeds & ~closed, covariates, offset), closed
+
+
 def timeline_of(
     model: Model,
     params: Float[np.ndarray, "k rows*copies"],
@@ -251,6 +321,11 @@ def timeline_of(
 ) -> Timeline:
     """Of these series, each as many times in a row as it has parameter vectors."""
     values, lengths = screen_counts(panel, rows)[0], panel.lengths[rows, None]
+    each, local = np.repeat(np.arange(len(rows)), params.shape[1] // len(rows)), None
+    if isinstance(model, GeneralModel):
+        local = filtered(model, params, course_ahead(model, panel, rows[each], future, steps)[0])[1]
+        local = np.where(model.allows(local), local, np.nan)
+        model, params = model.period_model, np.fmax.reduce(local, 2)
     states = lag_counts(model, panel, rows, values)
     closed = closed_cells(panel, rows, values.shape[1]) & model.pauses
     after_the_end = np.arange(values.shape[1]) >= lengths
@@ -262,7 +337,9 @@ def timeline_of(
     counts = np.pad(recent.astype(float), ((0, 0), (0, steps)), constant_values=np.nan)
     shut = future[CLOSED][rows] if CLOSED in future else np.zeros((len(rows), steps), bool)
     closed = np.hstack([np.take_along_axis(closed, past, 1), shut])
-    each = np.repeat(np.arange(len(rows)), params.shape[1] // len(rows))
+    if local is not None:
+        local = np.take_along_axis(local, periods[each].clip(0)[None], 2)
+        return Timeline.varying(model, local, counts[each], closed[each])
     if not model.predictor.varies:
         return Timeline.of(model, params, counts[each], closed[each])
 

@@ -20,6 +20,8 @@ from inarjax.likelihood.kernels import transition_channels
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.likelihood.transitions import every_transition
 from inarjax.models import innovations
+from inarjax.models.general import GeneralModel
+from inarjax.models.general_paths import filtered
 from inarjax.models.model import Model
 from inarjax.numerics import complex_logs
 from inarjax.prediction.batching import batches
@@ -199,6 +201,33 @@ def conditional_scores(transitions: ObservedTransitions) -> Float[np.ndarray, "5
 Choice = Callable[[Rows, Sample, np.ndarray | None], Bool[np.ndarray, "rows time"]]
 
 
+def _general_transitions(
+    model: GeneralModel,
+    rows: Rows,
+    params: np.ndarray,
+    sample: Sample,
+    usual: np.ndarray | None,
+    choose: Choice | None,
+) -> Iterator[tuple[Rows, Rows, ObservedTransitions]]:
+    course, period = sample.course(), model.period_model
+    if usual is not None:  # a level passes over a count that has a stand-in; a predictor sees that
+        usual = np.where(
+            np.isnan(usual), course.counts, np.nan if model.predictor.levels else usual
+        )
+        course = course._replace(counts=usual)
+    local = filtered(model, params, course)[1]
+    wanted = sample.usable & model.allows(local)
+    if choose is not None:
+        wanted &= choose(rows, sample, local[period.intercept])
+    if wanted.any():
+        thinned = sample.thinned(model.lags) or [0 * sample.values]
+        before, after = np.stack(thinned, 2)[wanted], sample.values[wanted]
+        series, places = np.nonzero(wanted)
+        counts = before.astype(np.int32), after.astype(np.int32)
+        thinning, own, _ = period.split(local[:, wanted])
+        yield rows[series], places, ObservedTransitions(period, thinning, own, *counts)
+
+
 def transitions_in(
     estimates: Estimates, block: Rows, choose: Choice | None = None
 ) -> Iterator[tuple[Rows, Rows, ObservedTransitions]]:
@@ -206,6 +235,9 @@ def transitions_in(
     for model, rows, params in estimates.groups(block):
         sample = prepare(estimates.panel, rows, model, estimates.spec.given)[0]
         usual = stand_ins(estimates.panel, rows, sample.values.shape[1])
+        if isinstance(model, GeneralModel):
+            yield from _general_transitions(model, rows, params, sample, usual, choose)
+            continue
         shift = sample.shift(model, params, usual is not None and ~np.isnan(usual))
         wanted = sample.usable if choose is None else sample.usable & choose(rows, sample, shift)
         if not wanted.any():

@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.families.base import Family
+from inarjax.families.normalization import first_lowers_the_mean
 from inarjax.likelihood.sample import Sample
 from inarjax.prediction.batching import batches
 from inarjax.prediction.laws.one_step import ObservedTransitions, conditional_laws, transitions_in
@@ -34,7 +35,10 @@ _NEGLIGIBLE = 1e-11
 
 def can_rise(family: Family) -> bool:
     """Whether the first parameter is a scale, or the log of one."""
-    return family.parameters[0].upper == np.inf and family.parameters[0].lower in (0, -np.inf)
+    first = family.parameters[0]
+    if first.upper < np.inf or first.lower not in (0, -np.inf):
+        return False
+    return not first_lowers_the_mean(getattr(family, "base", family))
 
 
 def factor_of_rise(mean: np.ndarray, variance: np.ndarray, rise: float) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from inarjax.estimation.estimates import Estimates
+from inarjax.models.general import GeneralModel
 from inarjax.models.model import Model
 from inarjax.panels.panel import UNLEARNED
 from inarjax.prediction.history import past_marks
@@ -46,9 +47,11 @@ def _with_runs_ahead(stand_ins: Cells, new: Marks, counts: Cells, threshold: Cel
 def _affected(model: Model, changed: Marks, counts: Cells) -> Marks:
     """The periods whose scores can depend on the `changed` ones."""
     change = np.pad(_latest(changed)[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
-    near = np.arange(changed.shape[1]) - change <= max(model.lags)
+    near = np.arange(changed.shape[1]) - change <= model.depth
     after_a_gap = _latest(np.isnan(counts)) >= 0
-    return (change >= 0) & (near | after_a_gap | bool(model.predictor.levels)) & ~np.isnan(counts)
+    return (
+        (change >= 0) & (near | after_a_gap | GeneralModel.of(model).remembers) & ~np.isnan(counts)
+    )
 
 
 def discount_alarms(

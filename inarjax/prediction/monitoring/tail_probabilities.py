@@ -96,7 +96,7 @@ def _without_alarms(
     states = lag_counts(transitions.model, panel, rows, screen_counts(panel, rows)[0])
     sources = lag_sources(transitions.model, panel, rows)
     before = np.stack([states[row, each[row, period]] for each in sources], 1)
-    return replace(transitions, before=before.astype(transitions.before.dtype))
+    return replace(transitions, before=np.nan_to_num(before).astype(transitions.before.dtype))
 
 
 def _across_gaps(

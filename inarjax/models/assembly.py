@@ -1,0 +1,137 @@
+"""From the options that describe a model to a `Model`, which is general where it must be."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+
+from inarjax.errors import InputError
+from inarjax.families import Family
+from inarjax.families.linked import log_linked
+from inarjax.families.normalization import first_lowers_the_mean
+from inarjax.models.general import GeneralModel, Vary
+from inarjax.models.model import Model
+from inarjax.predictors import Predictor, predictor_for
+from inarjax.runtime.schedule import own_settings
+from inarjax.thinnings import Thinning
+
+_MOST_EDGES = 22  # that a search's messages can tell apart
+
+
+def as_vary(
+    vary: Any, covariates: Sequence[str], groups: Mapping[str, Sequence[str]] | None = None
+) -> Vary:
+    """A term is a covariate's name or place, or the name of one of these `groups` of them."""
+    if vary is None:
+        return ()
+    if not isinstance(vary, Mapping):
+        raise InputError(f"vary must be a dict such as {{'alpha': 'season'}}, not {vary!r}")
+    known: dict[Any, Sequence[str]] = {**(groups or {}), **{name: [name] for name in covariates}}
+    result = []
+    for name, terms in vary.items():
+        chosen: set[str] = set()
+        for term in [terms] if isinstance(terms, str | Integral) or terms is None else terms:
+            if isinstance(term, Integral) and not isinstance(term, bool):
+                term = covariates[term] if 0 <= int(term) < len(covariates) else term
+            if term not in known:
+                terms = ", ".join(dict.fromkeys(known)) or "none"
+                raise InputError(
+                    f"vary names the term {term!r} for {name}, but the model's terms are {terms}: "
+                    "add it with exog=, trend= or season="
+                )
+            chosen.update(known[term])
+        result.append((str(name), tuple(each for each in covariates if each in chosen)))
+    return tuple(result)
+
+
+def check_varied(vary: Vary, models: Sequence[Model]) -> None:
+    """Each must be a parameter of some candidate."""
+    known = dict.fromkeys(
+        each.name for model in models for each in GeneralModel.of(model).estimated
+    )
+    if unknown := [name for name, _ in vary if name not in known]:
+        raise InputError(f"vary names {unknown[0]!r}, but a period has only {', '.join(known)}")
+
+
+def _check_scale(family: Family, cause: str) -> None:
+    log_linked(family)
+    if first_lowers_the_mean(family):
+        first = family.parameters[0].name
+        raise InputError(
+            f"{cause} multiplies a family's first parameter, but a larger {first} lowers the mean "
+            f"of {family.name}: write the family in its mean, or in 1 / {first}"
+        )
+
+
+def _check_general(model: GeneralModel, exposure: bool) -> None:
+    if model.family._free_pmf:
+        raise InputError(
+            f"the {model.family.name} family is not supported with vary, predictor or lags=0"
+        )
+    natural, gives = [each.name for each in model.natural], getattr(model.recursion, "gives", ())
+    if unknown := [name for name in gives if name not in natural]:
+        raise InputError(
+            f"{type(model.recursion).__name__} gives {unknown[0]!r}, but a period of this model "
+            f"has only {', '.join(natural)}"
+        )
+    if model.predictor.levels and model.first in gives:
+        raise InputError(f"level is not supported with a predictor that gives {model.first}")
+    if not model.lags and model.thinning.parameters:
+        raise InputError(f"lags=0 has no thinning, so leave out {model.thinning.name} thinning")
+    if not model.size:
+        raise InputError("the model has no parameter to estimate")
+    if np.isfinite([(each.lower, each.upper) for each in model.parameters]).sum() >= _MOST_EDGES:
+        raise InputError(
+            f"the parameters' ranges may have up to {_MOST_EDGES - 1} finite ends: leave some "
+            "open, and transform them in predict"
+        )
+    if exposure and model.first not in gives:
+        _check_scale(model.family, "an exposure")
+    if model.recursion is not None:
+        if model.recursion._follows_counts:
+            _check_scale(model.family, type(model.recursion).__name__)
+        _try_out(model)
+
+
+def _try_out(model: GeneralModel) -> None:
+    """A mistake in a user's predictor is told now, and not from within a compiler's thread."""
+    shapes = (model.size,), (2,), (2, len(model.covariates)), (2,)
+    try:
+        with own_settings():
+            jax.eval_shape(model.filtered, *(jax.ShapeDtypeStruct(s, np.float64) for s in shapes))
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{type(model.recursion).__name__} must be written in jax.numpy, with jnp.where in "
+            f"place of if ({type(error).__name__})"
+        ) from error
+
+
+def model_of(
+    family: Family,
+    lags: tuple[int, ...],
+    thinning: Thinning,
+    covariates: tuple[str, ...] = (),
+    exposure: bool = False,
+    levels: int = 0,
+    vary: Vary = (),
+    recursion: Predictor | None = None,
+    *,
+    linked: bool = False,
+    **settings: bool,
+) -> Model:
+    """`linked` asks for an intercept even with no covariate. The `settings` are a `Model`'s."""
+    linked |= exposure or bool(recursion and recursion._in_logs)
+    parts = family, lags, predictor_for(covariates, linked, levels), thinning
+    if levels:
+        _check_scale(family, "a level")
+    if lags and not vary and recursion is None:
+        if exposure:
+            _check_scale(family, "an exposure")
+        return Model(*parts, **settings)
+    model = GeneralModel(*parts, **settings | {"stationary": False}, vary=vary, recursion=recursion)
+    _check_general(model, exposure)
+    return model
