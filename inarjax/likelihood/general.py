@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from inarjax.likelihood import direct
-from inarjax.likelihood.derivatives import Derivatives
+from inarjax.likelihood import direct, fast_paths
+from inarjax.likelihood.derivatives import Derivatives, differentiate
 from inarjax.likelihood.objective import LogLikelihood
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
 from inarjax.models.open_periods import Skipped
+from inarjax.numerics.lanes import Array as AnyArray
 from inarjax.numerics.lanes import stacked, unstacked
 from inarjax.numerics.linalg import Vectors
 from inarjax.runtime.padding import padded, padded_size
@@ -33,6 +34,7 @@ from inarjax.runtime.schedule import check_for_interrupt, tile_scale
 # These change only speed.
 _TERMS_IN_A_TILE = 1 << 15  # of the sums over survivors, which then stay in the cache
 _MOST_LANES = 32
+_TILES_PREPARED = 16  # at once
 _TERMS_WORTH_A_PROGRAM = 2e6  # in each evaluation. Fewer go with the next larger table.
 
 
@@ -55,6 +57,9 @@ class Series(NamedTuple):
             *(each.astype(float) for each in arrays), sample.usable, sample.skipped, sample.weights
         )  # type: ignore[call-arg]
 
+    def take(self, rows: slice) -> Series:
+        return Series(*(None if each is None else each[rows] for each in self))  # type: ignore[arg-type]
+
     def padded(self, length: int) -> Series:
         return Series(
             *(
@@ -71,29 +76,25 @@ def derivatives(
     steps = direct.steps_of(model, *series[:5])
     weights = steps.usable * (1.0 if series.weights is None else series.weights[model.depth :])
 
-    def periods(params: Array) -> Float[Array, "steps local"]:
+    def periods(params: Array) -> Float[Array, "local steps"]:
         return direct.periods(model, params, steps)
 
-    def log_probability(local: Array, before: Array, after: Array) -> Array:
-        return direct.log_probability(model, size, local, before, after)
+    def to_second_order(local: Array, before: Array, after: Array) -> tuple[Array, Array, Array]:
+        def log_probability(*own: Array) -> Array:
+            return direct.log_probabilities(model, size, own, before, after)
 
-    def to_second_order(*step: Array) -> tuple[Array, Array, Array]:
-        def slope(local: Array) -> tuple[Array, tuple[Array, Array]]:
-            first, value = jax.jacfwd(lambda u: (log_probability(u, *step[1:]),) * 2, has_aux=True)(
-                local
-            )
-            return first, (value, first)
-
-        second, (value, first) = jax.jacfwd(slope, has_aux=True)(step[0])
-        return value, first, second
+        value, first, second = differentiate(log_probability, tuple(local))
+        places = range(len(local))
+        rows = [[second[min(a, b), max(a, b)] for b in places] for a in places]
+        return value, jnp.array(first), jnp.array(rows)
 
     at = periods(params)
-    found = direct.for_each_step(model, size, to_second_order, at, steps.before, steps.after)
-    value, first, second = (jnp.where(steps.usable, each.T, 0).T for each in found)
+    found = direct.in_pieces(model, size, to_second_order, at, steps.before, steps.after)
+    value, first, second = (jnp.where(steps.usable, each, 0) for each in found)
 
     def taylor(params: Array) -> Float[Array, " steps"]:
-        change = jnp.where(steps.usable[:, None], periods(params) - at, 0)
-        return (change * (first + (second * change[:, None]).sum(2) / 2)).sum(1)
+        change = jnp.where(steps.usable, periods(params) - at, 0)
+        return (change * (first + (second * change).sum(1) / 2)).sum(0)
 
     if score_products:
         scores = jax.jacfwd(taylor)(params)
@@ -110,8 +111,8 @@ def for_lanes(
     return jax.vmap(each, (1, 0), -1)(params, series)
 
 
-def _stacked_lanes(model: Model, size: int, score_products: bool, *arrays: Array) -> Array:
-    return stacked(for_lanes(model, size, score_products, *arrays))
+def _stacked_lanes(*arguments: Any) -> Array:
+    return stacked(for_lanes(*arguments))
 
 
 def table_sizes(model: Model, sample: Sample) -> Int[np.ndarray, " n"]:
@@ -121,13 +122,10 @@ def table_sizes(model: Model, sample: Sample) -> Int[np.ndarray, " n"]:
     sizes = 2 ** np.ceil(np.log2(most + 1)).astype(int)
     distinct = np.unique(sizes).tolist()
     for size, larger in pairwise(distinct):
-        if (sizes == size).sum() * _terms(model, larger, sample) < _TERMS_WORTH_A_PROGRAM:
+        steps = (sizes == size).sum() * sample.values.shape[1]
+        if steps * direct.terms_of_a_step(model, larger) < _TERMS_WORTH_A_PROGRAM:
             sizes[sizes == size] = larger
     return sizes
-
-
-def _terms(model: Model, size: int, sample: Sample) -> int:
-    return sample.values.shape[1] * size ** min(len(model.lags), 2)
 
 
 @dataclass(frozen=True)
@@ -143,10 +141,10 @@ class General(LogLikelihood):
     def __call__(
         self,
         data: Sample,
-        series: Int[Array, " n"],
+        series: Int[AnyArray, " n"],
         params: Vectors,
-        wanted: Bool[Array, " n"],
-        to_beat: Float[Array, " n"] | float = -np.inf,
+        wanted: Bool[AnyArray, " n"],
+        to_beat: Float[AnyArray, " n"] | float = -np.inf,
     ) -> Derivatives:
         if isinstance(self.sizes, int):
             own = Series.of(data.take(series))
@@ -160,14 +158,19 @@ class General(LogLikelihood):
     def _in_tiles(self, size: int, data: Sample, series: np.ndarray, params: Vectors) -> np.ndarray:
         model = self.model
         static = model, size, self.score_products
-        program = Program(_stacked_lanes, static, storable=model.built_in)
-        length = padded_size(data.values.shape[1], 2, multiple_of=8)
-        terms = length * size ** min(len(model.lags), 2)
+        fuses = model.built_in and fast_paths.fuses(model, tile_scale())
+        program = Program(_stacked_lanes, static, fuses=fuses, storable=model.built_in)
+        length = padded_size(data.values.shape[1], per_doubling=4, multiple_of=8)
+        terms = length * direct.terms_of_a_step(model, size)
         tile = int(np.clip(_TERMS_IN_A_TILE // terms, 1, _MOST_LANES)) * tile_scale()
         results = np.empty((1 + len(params) + len(params) ** 2, len(series)))
-        for first in range(0, len(series), tile):
-            check_for_interrupt()
-            lanes = np.arange(first, first + tile).clip(max=len(series) - 1)
-            own = Series.of(data.take(series[lanes])).padded(length)
-            results[:, lanes] = program(params[:, lanes], own)
+        for first in range(0, len(series), tile * _TILES_PREPARED):
+            stop = min(first + tile * _TILES_PREPARED, len(series))
+            lanes = np.arange(first, stop + (first - stop) % tile).clip(max=stop - 1)
+            prepared = Series.of(data.take(series[lanes])).padded(length)
+            for at in range(0, len(lanes), tile):
+                check_for_interrupt()
+                own = slice(at, at + tile)
+                found = program(params[:, lanes[own]], prepared.take(own))
+                results[:, lanes[own]] = found
         return results

@@ -36,7 +36,7 @@ def as_vary(
         chosen: set[str] = set()
         for term in [terms] if isinstance(terms, str | Integral) or terms is None else terms:
             if isinstance(term, Integral) and not isinstance(term, bool):
-                term = covariates[term] if 0 <= int(term) < len(covariates) else term
+                term = covariates[int(term)] if 0 <= int(term) < len(covariates) else term
             if term not in known:
                 terms = ", ".join(dict.fromkeys(known)) or "none"
                 raise InputError(
@@ -121,7 +121,7 @@ def model_of(
     recursion: Predictor | None = None,
     *,
     linked: bool = False,
-    **settings: bool,
+    **settings: Any,
 ) -> Model:
     """`linked` asks for an intercept even with no covariate. The `settings` are a `Model`'s."""
     linked |= exposure or bool(recursion and recursion._in_logs)
@@ -132,6 +132,7 @@ def model_of(
         if exposure:
             _check_scale(family, "an exposure")
         return Model(*parts, **settings)
-    model = GeneralModel(*parts, **settings | {"stationary": False}, vary=vary, recursion=recursion)
+    settings["stationary"] = False
+    model = GeneralModel(*parts, **settings, vary=vary, recursion=recursion)
     _check_general(model, exposure)
     return model

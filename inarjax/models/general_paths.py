@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -61,8 +61,8 @@ def filtered(
     count, length = course.counts.shape
     shape = {0: padded_size(count, 1), 1: padded_size(length, 2, multiple_of=8)}
     counts = np.where(course.feeds, course.counts, np.nan)
-    given = counts, course.covariates.swapaxes(1, 2), course.offset
-    given = (padded(params.T, {0: shape[0]}), *(padded(a.astype(float), shape) for a in given))
+    arrays = counts, course.covariates.swapaxes(1, 2), course.offset
+    given = (padded(params.T, {0: shape[0]}), *(padded(a.astype(float), shape) for a in arrays))
     with own_settings():
         states, local = jax.tree.map(
             lambda each: np.asarray(each)[:count], _filtered(model, *given)
@@ -93,12 +93,12 @@ def _innovations(
 
 
 @partial(jax.jit, static_argnums=0)
-def _local(model: GeneralModel, *arrays: Array) -> Array:
+def _local(model: GeneralModel, *arrays: Any) -> Array:
     return jax.vmap(jax.vmap(model.local, (None, 0, None, None)))(*arrays)
 
 
 @partial(jax.jit, static_argnums=0)
-def _updated(model: GeneralModel, *arrays: Array) -> State:
+def _updated(model: GeneralModel, *arrays: Any) -> State:
     return jax.vmap(jax.vmap(model.updated, (None, 0, None, None, 0)))(*arrays)
 
 

@@ -29,7 +29,7 @@ from inarjax.thinnings import BUILT_IN, Binomial, Thinning
 MAX_LAGS = 3
 LONGEST_LAG = 1_000_000  # a year has 525,600 minutes
 
-_NONE = 0, [0], (0,), [], ()  # ways to ask for no lag
+_NONE: tuple[Any, ...] = 0, [0], (0,), [], ()  # ways to ask for no lag
 
 Cells = Float[np.ndarray, "n time"]
 

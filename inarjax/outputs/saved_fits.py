@@ -286,7 +286,7 @@ def _specification(header: dict[str, Any], own: Own) -> Specification:
     vary = as_vary(header["vary"], regressors.names)
     flags = {key: header[key] for key in ("pauses", "skips")}
     flags["stationary"] = needs_stationarity(
-        *map(header.get, ("method", "pool", "bias_correction"))
+        header["method"], header["pool"], header["bias_correction"]
     )
     if lags and not vary and not recursion:  # an older file may hold what would now be refused
         predictor = predictor_for(regressors.names, bool(regressors), levels)

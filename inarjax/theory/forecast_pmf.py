@@ -65,8 +65,9 @@ def _pmfs(
     state = model.filtered(params, x[:origin], exog[:origin], offset[:origin])[0]
     paths = recent.shape[1]
 
-    def advance(law: Law, inputs: tuple[Array, ...]) -> tuple[Law, Array]:
-        (weights, states), (step, *period) = law, inputs
+    def advance(law: Law, inputs: tuple[Any, Array, Array]) -> tuple[Law, Array]:
+        weights, states = law
+        step, period = inputs[0], inputs[1:]
         before = jnp.zeros((paths, len(model.lags)))
         for place, lag in enumerate(model.lags):
             unknown = recent[lag - 1] if lag <= carried else 0

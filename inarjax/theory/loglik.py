@@ -15,7 +15,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from inarjax.errors import InputError, whole_number
 from inarjax.families import FamilyLike, as_family
-from inarjax.likelihood.direct import log_transitions
+from inarjax.likelihood.direct import log_transitions, terms_of_a_step
 from inarjax.likelihood.sample import MAX_COUNT
 from inarjax.likelihood.transitions import lagged
 from inarjax.models.assembly import as_vary, check_varied, model_of
@@ -80,7 +80,7 @@ def _reduce_each(reduction: Reduction, model: Model, size: int, *arrays: Array) 
     def one(params: Array, x: Array, exog: Array, offset: Array) -> Array:
         return reduction(partial(step_terms, model, size, x, exog, offset), params)
 
-    terms = max(arrays[1].shape[-1], 1) * size ** min(len(model.lags), 2)
+    terms = max(arrays[1].shape[-1], 1) * terms_of_a_step(model, size)
     return over_batch(one, arrays, max((1 << 20) // terms, 1))
 
 

@@ -121,7 +121,7 @@ def _climbs(
     for model, rows, params in estimates.groups(block[high.any(1)]):
         places, ahead = np.flatnonzero(np.isin(block, rows)), mean.shape[1]
         if model.general:  # any of its covariates may be the cause
-            planned = np.inf if estimates.spec.regressors else 1
+            planned = np.array(np.inf if estimates.spec.regressors else 1)
         else:
             past = log_factors(model, params, estimates.panel.covariates, rows, values.shape[1])
             past = np.mean(
