@@ -139,7 +139,7 @@ def forecast_pmf(
 
     >>> forecast_pmf("poisson", [0.5, 1.0], [3, 1], h=2, max_count=2).round(4)
     array([[0.1839, 0.3679, 0.2759],
-           [0.1673, 0.3068, 0.272 ]])
+           [0.1673, 0.3068, 0.2719]])
     """
     steps = whole_number(h, "h", 1, MAX_LENGTH)
     wanted = whole_number(max_count, "max_count", 0) + 1

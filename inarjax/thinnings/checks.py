@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from inspect import unwrap
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def _check_declarations(thinning: Thinning) -> None:
     if not (isinstance(parameters, tuple) and all(isinstance(p, Parameter) for p in parameters)):
         raise InputError(f"{kind} must set `parameters` to a tuple of inarjax.Parameter")
     for method in ("log_weight", "variance"):
-        if getattr(type(thinning), method) is getattr(Thinning, method):
+        if unwrap(getattr(type(thinning), method)) is getattr(Thinning, method):
             raise InputError(f"{kind} must define {method}")
 
 
