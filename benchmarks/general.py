@@ -61,7 +61,9 @@ def first():
     scripts += [f"import inarjax as ij; x = {x}; {call}.forecast(4).to_frame()" for call in calls]
     bare, *times = in_turns(*(partial(whole_process, TODAY, "-c", each) for each in scripts))
     rows = ((f"`{c}`", f"{t:.1f}", f"{t / bare:.1f}") for c, t in zip(calls, times, strict=True))
-    print_table(["A process that fits and forecasts", "s", f"Times starting JAX, {bare:.1f} s"], rows)
+    print_table(
+        ["A process that fits and forecasts", "s", f"Times starting JAX, {bare:.1f} s"], rows
+    )
 
 
 def _whole_hessian(model, size, score_products, params, series):
@@ -88,7 +90,7 @@ def taylor():
     print(f"\nThe Hessian of the whole definition takes {whole / composed:.1f} times as long")
 
 
-def coverage(length=800, n_series=1000):
+def coverage(length=800, n_series=4000):
     models = {
         "A covariate on alpha": ("poisson", [-0.5, 0.5, 0.3, 0.6], seasonal(length)),
         "INGARCH(1, 1), negative binomial": ("nb", [2.0, 0.1, 0.4, 0.3], INGARCH),
