@@ -70,12 +70,10 @@ class Estimates:
         new.params[np.ix_(rows, columns)] = found.params.T
         new.cov[np.ix_(rows, columns, columns)] = np.moveaxis(cov, -1, 0)
         new.llf[rows], new.status[rows], new.message[rows] = found.llf, found.status, found.message
-        if model.may_grow:
-            growth = model.alphas(found.params).sum(0)
+        if model.may_grow or model.general:
+            name, growth = model.persistence(found.params)
             for row, total in zip(rows[growth >= 1], growth[growth >= 1], strict=True):
-                text = (
-                    f"{' + '.join(model.alphas(model.names))} is {total:.4g}, so the series {GROWS}"
-                )
+                text = f"{name} is {total:.4g}, so the series {GROWS}"
                 new.message[row] = "; ".join(filter(None, [new.message[row], text]))
         new.choice[:] = self.spec.models.index(model)
         return new

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -9,17 +10,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from inarjax.errors import InputError
+from inarjax.errors import InputError, InputWarning
 from inarjax.families import Family
 from inarjax.families.linked import log_linked
 from inarjax.families.normalization import first_lowers_the_mean
 from inarjax.models.general import GeneralModel, Vary
+from inarjax.models.general_paths import Course, filtered
 from inarjax.models.model import Model
 from inarjax.predictors import Predictor, predictor_for
 from inarjax.runtime.schedule import own_settings
 from inarjax.thinnings import Thinning
 
 _MOST_EDGES = 22  # that a search's messages can tell apart
+_NUDGE = 0.1  # from the typical values, at which a coefficient of 0 would hide a term
+_PERIODS = 8  # in which a term may show, if it acts with a delay
 
 
 def as_vary(
@@ -95,6 +99,8 @@ def _check_general(model: GeneralModel, exposure: bool) -> None:
         if model.recursion._follows_counts:
             _check_scale(model.family, type(model.recursion).__name__)
         _try_out(model)
+        if model.first in gives:
+            _check_used(model, exposure)
 
 
 def _try_out(model: GeneralModel) -> None:
@@ -108,6 +114,28 @@ def _try_out(model: GeneralModel) -> None:
             f"{type(model.recursion).__name__} must be written in jax.numpy, with jnp.where in "
             f"place of if ({type(error).__name__})"
         ) from error
+
+
+def _check_used(model: GeneralModel, exposure: bool) -> None:
+    """Terms act on the family's first parameter. If the predictor gives that, it must read them."""
+    names = [*model.covariates, *["the exposure"] * exposure]
+    if not names:
+        return
+    typical = np.array([each.typical for each in model.parameters])
+    params = typical + _NUDGE * np.random.default_rng(0).random(model.size)
+    # The first of these series has ordinary terms, and each other has one of them changed.
+    terms = np.eye(len(names) + 1, len(model.covariates) + 1, -1)[..., None].repeat(_PERIODS, 2)
+    counts = np.ones((len(terms), _PERIODS))
+    course = Course(counts, counts > 0, terms[:, :-1], terms[:, -1])
+    local = filtered(model, np.repeat(params[:, None], len(terms), 1), course)[1]
+    for place, name in enumerate(names, 1):
+        if np.array_equal(local[:, place], local[:, 0]):
+            warnings.warn(
+                f"{name} seems to have no effect: {type(model.recursion).__name__} gives "
+                f"{model.first} outright, so it must read period.exog or period.exposure itself",
+                InputWarning,
+                stacklevel=2,
+            )
 
 
 def model_of(

@@ -171,11 +171,17 @@ class GeneralModel(Model):
             return tuple(params[place] for place in places)
         return params[np.array(places, int)]
 
-    def _coefficients(self, params: Params) -> tuple[Array, Array]:
+    def _coefficients(self, params: Values) -> tuple[Values, Values]:
         """The levels', and the predictor's."""
         rest, levels = self.split(params)[2], len(self._of_levels)
         own = len(self.recursion.parameters) if self.recursion else 0
         return rest[:levels], rest[levels : levels + own]
+
+    def persistence(self, params: Float[np.ndarray, "k n"]) -> tuple[str, Float[np.ndarray, " n"]]:
+        name, total = super().persistence(params)
+        if self.recursion is None or not self.recursion._order:
+            return name, total
+        return "the persistence", total + self.recursion._persistence(self._coefficients(params)[1])
 
     def _effects(self, params: Params, name: str, z: Covariates) -> Array:
         """beta . z, in this parameter's linear predictor."""

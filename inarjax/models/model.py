@@ -117,6 +117,10 @@ class Model:
     def alphas(self, params: Values) -> Values:
         return params[: len(self.lags)]
 
+    def persistence(self, params: Float[np.ndarray, "k n"]) -> tuple[str, Float[np.ndarray, " n"]]:
+        """The share of a disturbance that lasts a generation longer, and what to call it."""
+        return " + ".join(self.alphas(self.names)), self.alphas(params).sum(0)
+
     def betas(self, params: Values) -> Values:
         return self.predictor.betas(params)
 
@@ -212,7 +216,7 @@ def as_lags(lags: Any, *, or_none: bool = False) -> tuple[int, ...]:
     if not 1 <= len(set(ordered)) == len(ordered) <= MAX_LAGS or ordered[0] < 1:
         raise InputError(
             f"lags must be 1 to {MAX_LAGS} different positive whole numbers, such as [1, 12], "
-            f"not {lags!r}"
+            f"{'or 0 alone, ' * or_none}not {lags!r}"
         )
     whole_number(ordered[-1], "the longest lag", 1, LONGEST_LAG)
     return ordered

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
 from jax import Array
@@ -79,6 +80,10 @@ class Predictor(Component):
     def _remembers(self) -> bool:
         return type(self).update is not Predictor.update
 
+    def _persistence(self, coefficients: Values) -> Values:
+        """The share of a disturbance that lasts a period longer, where that is known."""
+        return 0.0
+
     def _starts(self, first: Values, mean: Values, variance: Values) -> list[Sequence[Values]]:
         """Each begins with the family's first parameter, for which the moments give `first`."""
         return [[first, *self.start(mean, variance)]]
@@ -107,4 +112,4 @@ def as_predictor(predictor: Any) -> Predictor | None:
         hash(predictor)
     except TypeError:
         raise InputError(f"{kind}'s attributes must be numbers, text or tuples of them") from None
-    return predictor
+    return deepcopy(predictor)  # a later change to its attributes must not reach a fit

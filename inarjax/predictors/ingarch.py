@@ -82,6 +82,9 @@ class Ingarch(Predictor):
         counts, means = state
         return jnp.append(self._g(period, count), counts)[:-1], jnp.append(v, means)[:-1]
 
+    def _persistence(self, coefficients: Values) -> Values:
+        return np.maximum(abs(sum(coefficients)), abs(sum(coefficients[self.counts :])))
+
     def _starts(self, first: Values, mean: Values, variance: Values) -> list[Sequence[Values]]:
         """Each has about the long-run mean `first`."""
 

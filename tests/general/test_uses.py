@@ -261,3 +261,39 @@ def test_a_thinning_may_call_numpy(options):
     assert fit.status == "ok"
     assert_allclose(fit.llf, np.log(alpha * kept + (1 - alpha) * lost).sum())
     assert_allclose(fit.forecast(1).mean(), alpha * x[-1] + mu, rtol=1e-6)
+
+
+@pytest.mark.parametrize("link", ["identity", "log"])
+def test_an_explosive_ingarch_says_so(link):
+    options = {"lags": 0, "predictor": ij.Ingarch(link=link)}
+    fit = ij.fit(panel()[0], "poisson", fixed={"past_count": 0.6, "past_mean": 0.45}, **options)
+    assert all("persistence is 1.05, so the series grows" in each for each in fit.message)
+    assert all("grows without bound" in each for each in fit.forecast(1).message)
+
+
+@pytest.mark.parametrize(("gap", "since", "doubted"), [(40, 1, True), (4, 3, True), (9, 9, False)])
+def test_a_state_from_before_a_gap_is_doubted(gap, since, doubted):
+    fit = panel()[1]
+    newer = np.tile(np.r_[[np.nan] * gap, [6] * since], (4, 1))
+    message = fit.forecast(1, data=newer).message[0]
+    assert (f"follow a gap of {gap} periods" in message) == doubted
+
+
+class Scaled(ij.Predictor):
+    name = "scaled"
+    parameters = (ij.Parameter("mean", 0),)
+    gives = ("mu",)
+
+    def __init__(self, factor):
+        self.factor = factor
+
+    def predict(self, coefficients, state, period):
+        return {"mu": self.factor * coefficients[0]}
+
+
+def test_a_fit_keeps_its_predictor_and_an_unread_exposure_is_named():
+    x, predictor = panel()[0]["a"].to_numpy(), Scaled(1.0)
+    with pytest.warns(ij.InputWarning, match="the exposure seems to have no effect"):
+        fit = ij.fit(x, "poisson", lags=0, predictor=predictor, exposure=np.ones(len(x)))
+    predictor.factor = 2.0
+    assert_allclose(fit.forecast(1, exposure=[1]).mean(), x.mean())

@@ -16,7 +16,12 @@ from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting import branching
 from inarjax.prediction.forecasting.caveats import TOO_WIDE
 from inarjax.prediction.forecasting.moments import moments
-from inarjax.prediction.forecasting.series_laws import LACKING, SeriesLaws, until_first
+from inarjax.prediction.forecasting.series_laws import (
+    LACKING,
+    LACKING_OR_OUTSIDE,
+    SeriesLaws,
+    until_first,
+)
 from inarjax.prediction.forecasting.timeline import Timeline
 from inarjax.prediction.laws.inversion import MAX_MEAN, Laws
 from inarjax.prediction.remarks import Remark
@@ -53,7 +58,7 @@ class ByBranching:
     def _lacking(self, at: int, period: int) -> str:
         """Why a series cannot be forecast past this period of the timeline."""
         if (since_origin := period + self.steps - self.line.counts.shape[1]) >= 0:
-            return LACKING
+            return LACKING if self.line.thinning is None else LACKING_OR_OUTSIDE
         position, time = int(self.panel.lengths[self.rows[at]]) + since_origin, self.panel.time
         name = f"position {position}" if time is None else time.label(position)
         return (

@@ -16,6 +16,7 @@ from inarjax.models.open_periods import distances
 from inarjax.numerics.linalg import Vectors
 from inarjax.panels.panel import Panel
 from inarjax.prediction.forecasting.by_simulation import PATHS, BySimulation, stream_of
+from inarjax.prediction.forecasting.series_laws import LACKING_OR_OUTSIDE
 from inarjax.prediction.forecasting.timeline import Future, course_ahead, last_whole
 from inarjax.prediction.laws.one_step import ObservedTransitions, conditional_moments
 from inarjax.prediction.laws.tabulated import TabulatedLaws
@@ -112,7 +113,9 @@ def by_recursion(series: Iterator[OneSeries]) -> Iterator[BySimulation]:
         rows, steps, totals, texts = zip(*found, strict=True)
         found.clear()
         laws = TabulatedLaws.joined(steps), TabulatedLaws.joined(totals)
-        return BySimulation(np.array(rows), *laws, texts)
+        return BySimulation(
+            np.array(rows), *laws, texts, f"the counts explode, {LACKING_OR_OUTSIDE}"
+        )
 
     for one in series:
         laws = one.laws()

@@ -75,6 +75,7 @@ class BySimulation:
     each_step: TabulatedLaws
     total: TabulatedLaws
     texts: Sequence[str]
+    obstacle: str = f"{LACKING}, or {TOO_WIDE}"
 
     @classmethod
     def of(cls, panel: Panel, rows: Rows, line: Timeline, steps: int) -> BySimulation:
@@ -100,5 +101,5 @@ class BySimulation:
         remarks = [Remark(row, METHOD, text) for row, text in said if text]
         result = SeriesLaws.one_each(self.rows, self.total if total else self.each_step, remarks)
         for at, _, kind in result.incomplete():
-            remarks.append(Remark(int(self.rows[at]), kind, f"{LACKING}, or {TOO_WIDE}"))
+            remarks.append(Remark(int(self.rows[at]), kind, self.obstacle))
         return result

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.newcomers import NEW, NO_COUNT
 from inarjax.likelihood.sample import Sample, screen_counts
+from inarjax.models.general import GeneralModel
 from inarjax.models.status import Status
 from inarjax.optimize.optimum import ON_A_DISCONTINUITY
 from inarjax.prediction.forecasting.timeline import Future
@@ -68,7 +69,7 @@ def _out_of_range(estimates: Estimates, rows: Rows, values: Cells, mean: Cells) 
 def doubtful_fits(estimates: Estimates, block: Rows) -> Findings:
     regressors = estimates.spec.regressors
     for model, rows, params in estimates.groups(block):
-        status, persistence = estimates.status[rows], model.alphas(params).sum(0)
+        status = estimates.status[rows]
         for row in rows[status == Status.NOT_CONVERGED].tolist():
             yield row, f"{estimates.message[row]}: fit a simpler model"
         if regressors.names or model.general:
@@ -82,7 +83,7 @@ def doubtful_fits(estimates: Estimates, block: Rows) -> Findings:
                         f"{ON_A_DISCONTINUITY}, which may rule out any arrival there: "
                         "fit 'dp' or 'nb'",
                     )
-        name = " + ".join(model.alphas(model.names))
+        name, persistence = model.persistence(params)
         for at in np.flatnonzero(persistence > NEAR_ONE):
             text = (
                 "the latest counts hardly fade: hold it lower with fixed=, or refit on more counts"
@@ -182,6 +183,21 @@ def _last_gaps(estimates: Estimates, block: Rows, values: Cells) -> Findings:
             )
 
 
+def _stale_states(estimates: Estimates, block: Rows, values: Cells) -> Findings:
+    """A predictor's state stands still in a gap, and so is out of date just after a long one."""
+    model, seen = estimates.spec.models[0], values == values
+    if not (isinstance(model, GeneralModel) and model.recursion and model.recursion._remembers):
+        return
+    missing = ~seen & ~closed_cells(estimates.panel, block, values.shape[1])
+    for at, recent in enumerate(_last_seen(seen, LEAST_RUN + 1)):
+        if (length := np.diff(missing[at].cumsum()[recent]).max(initial=0)) >= LEAST_RUN:
+            yield (
+                int(block[at]),
+                f"its last counts follow a gap of {length} periods, so the predictor still "
+                "rests on those before it: forecast again when more counts have come",
+            )
+
+
 def _short_histories(estimates: Estimates, block: Rows) -> Findings:
     short = block[estimates.nobs[block] < SHORT]
     for model, rows, _ in estimates.groups(short):
@@ -214,6 +230,7 @@ def about(
         DOUBTFUL_END: [
             *_last_zeros(estimates, block, values),
             *_last_gaps(estimates, block, values),
+            *_stale_states(estimates, block, values),
         ],
     }
     if estimates.spec.pool:

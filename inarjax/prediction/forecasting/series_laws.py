@@ -13,6 +13,7 @@ from inarjax.prediction.remarks import MISSING, PARTIAL, Remark
 from inarjax.runtime.schedule import Rows
 
 LACKING = "a covariate or the exposure is missing in a period that the forecast needs"
+LACKING_OR_OUTSIDE = f"the predictor puts a parameter outside its range, or {LACKING}"
 
 
 class SeriesLaws(NamedTuple):
