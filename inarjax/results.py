@@ -199,6 +199,7 @@ class Fit:
         exposure: Any = None,
         closed: Any = None,
         available: Any = None,
+        censored: Any = None,
         replications: int = 0,
         seed: int | None = 0,
         tol: float = 1e-12,
@@ -214,6 +215,7 @@ class Fit:
             exposure: The exposure in those periods.
             closed: Those of them that are closed, as in `fit`. The fit's own closures still hold.
             available: Where the newer observations were available, as in `fit`.
+            censored: Which of them are censored. Booleans have the shape of `data`.
             replications: Average over this many bootstrap draws of the parameters, to add their
                 uncertainty. With 0 the estimates are taken as known.
             seed: For those draws, and for the paths of a common factor.
@@ -231,6 +233,7 @@ class Fit:
             exposure=exposure,
             closed=closed,
             available=available,
+            censored=censored,
             replications=replications,
             seed=seed,
             tol=tol,
@@ -248,6 +251,7 @@ class Fit:
         exposure: Any = None,
         closed: Any = None,
         available: Any = None,
+        censored: Any = None,
         **layout: Unpack[FileOptions],
     ) -> Monitor:
         """Score each count after the fitted periods against its one-step forecast, with no refit.
@@ -261,13 +265,14 @@ class Fit:
             exposure: Likewise.
             closed: Those periods that are closed, as in `fit`. The fit's own closures still hold.
             available: Where the newer counts were available, as in `fit`. Others are not scored.
+            censored: Which of them are censored. Each is scored as the least that it can be.
             **layout: How to read `newer`.
 
         Warns:
             FitWarning: Once, with counts, if any series is not scored or has a doubtful fit.
         """
         sensitivity = Sensitivity(false_alarm_rate, run_length, rise)
-        later = exog, exposure, closed, available
+        later = exog, exposure, closed, available, censored
         return make_monitor(self._estimates, newer, sensitivity, *later, **layout)
 
     def diagnostics(self) -> Diagnostics:

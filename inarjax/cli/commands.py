@@ -70,6 +70,7 @@ def _later(model: Mapping[str, Any], future: str | None) -> dict[str, Any]:
         "exposure": exposure if is_path(exposure) and not future else None,
         "closed": model.get("closed"),
         "available": model.get("available"),
+        "censored": model.get("censored"),
     }
 
 
@@ -278,7 +279,7 @@ def forecast(
 
         horizon(h)
         quantile_columns(asked, intervals)
-        fitted = job.fit(file, reading, family, model, "closed", "available")
+        fitted = job.fit(file, reading, family, model, "closed", "available", "censored")
         later = _later(model, future)
         result = fitted.forecast(
             h,
@@ -332,7 +333,7 @@ def monitor(
         run_on_cluster(session, output, scheduler, plan, file, newer)
         return
     with start(session, output, file, newer, future) as job:
-        fitted = job.fit(file, reading, family, model, "closed", "available")
+        fitted = job.fit(file, reading, family, model, "closed", "available", "censored")
         result = job.monitor(fitted, newer, reading, sensitivity, _later(model, future))
         job.write(result._table(alarms))
 

@@ -78,7 +78,10 @@ class Job:
         from inarjax.inputs.regressors.later import Later
         from inarjax.prediction.continuation import read_newer
 
-        later = Later.of(fit._estimates.spec.regressors, given["closed"], given["available"])
+        later = Later.of(
+            fit._estimates.spec.regressors,
+            *(given[name] for name in ("closed", "available", "censored")),
+        )
         panel = read_newer(file, fit._estimates.panel, later, reading.arguments())
         self.note(*panel.notes)
         return panel

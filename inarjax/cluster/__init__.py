@@ -27,7 +27,7 @@ def _planned(data: Any, family: FamilyLike, request: Request) -> tuple[Source, F
     require("dask")
     if request.execution.progress:
         raise InputError("progress is not supported with Dask, which shows its own")
-    for name in ("exog", "exposure", "closed", "available"):
+    for name in ("exog", "exposure", "closed", "available", "censored"):
         parts = value if isinstance(value := request.options[name], list | tuple) else [value]
         if any(hasattr(type(part), "npartitions") for part in parts):
             raise InputError(f"{name} cannot be a Dask data frame: merge it into the data")
@@ -35,7 +35,7 @@ def _planned(data: Any, family: FamilyLike, request: Request) -> tuple[Source, F
     supplied = request.supplied(source.outline)
     if supplied.in_order or any(table.time is None for table in supplied.tables):
         raise InputError(
-            "with Dask, exog, exposure, closed and available take columns, or tables with periods; "
+            "with Dask, exog, exposure and the marks of periods take columns, or tables with periods; "
             "arrays are not supported"
         )
     spec = request.specify(source.regressors(request, supplied), family)

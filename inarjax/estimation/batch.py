@@ -11,13 +11,21 @@ import numpy as np
 from jaxtyping import Int
 
 from inarjax.errors import InputError
+from inarjax.estimation.censoring import by_stochastic_em
 from inarjax.estimation.correction import correct_bias
 from inarjax.estimation.coupled import completed, fit_together, screened
 from inarjax.estimation.covariance import add_moment_covariance, change_covariance
 from inarjax.estimation.estimates import ARRAYS, TIE, Estimates
-from inarjax.estimation.methods import for_shape, screen_for_method, sized_for, with_limits_told
+from inarjax.estimation.methods import (
+    for_shape,
+    screen_for_method,
+    sized_for,
+    with_filters_limit_told,
+    with_limits_told,
+)
 from inarjax.estimation.specification import Execution, Specification
 from inarjax.joint.map_reduce import OnThreads
+from inarjax.likelihood.hidden import needs_filter
 from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.model import Model
@@ -73,6 +81,17 @@ def _complete_moment_fit(model: Model, sample: Sample, found: Optimum) -> None:
     add_moment_covariance(model, sample, found)
 
 
+def _found(spec: Specification, model: Model, sample: Sample, optimizer: Any) -> Optimum:
+    if sample.censored is not None and not spec.filters:
+        return by_stochastic_em(spec, model, sample)
+    found = point_estimates(spec, model, sample, optimizer)
+    if spec.by_moments:
+        _complete_moment_fit(model, sample, found)
+    elif spec.cov_type != "observed":
+        change_covariance(spec.cov_type, model, sample, found)
+    return with_filters_limit_told(found) if needs_filter(model, sample) else found
+
+
 def _fit_model(
     spec: Specification, model: Model, optimizer: Any, panel: Panel, rows: Rows
 ) -> Estimates:
@@ -82,14 +101,10 @@ def _fit_model(
     block.choice[:] = spec.models.index(model)
     block.status[:], block.message[:] = screening.status, screening.message
     block.nobs[:] = screening.nobs
-    if len(good := np.flatnonzero(screening.status == Status.OK)):
-        sample = sample.take(good)
-        found = point_estimates(spec, model, sample, optimizer)
-        if spec.by_moments:
-            _complete_moment_fit(model, sample, found)
-        elif spec.cov_type != "observed":
-            change_covariance(spec.cov_type, model, sample, found)
-        return block.with_found(model, good, found)
+    censored = np.zeros(len(rows), bool) if sample.censored is None else sample.censored.any(1)
+    for chosen, own in (~censored, replace(sample, censored=None)), (censored, sample):
+        if len(good := np.flatnonzero(chosen & (screening.status == Status.OK))):
+            block = block.with_found(model, good, _found(spec, model, own.take(good), optimizer))
     return block
 
 

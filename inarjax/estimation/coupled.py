@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from inarjax.errors import InputError
+from inarjax.estimation.censoring import reimputed, roughly_completed, with_censored_likelihood
 from inarjax.estimation.estimates import Common, Estimates
+from inarjax.estimation.methods import screen_for_filter
 from inarjax.estimation.newcomers import NO_COUNT, count_sums, give, like_any_series
 from inarjax.estimation.specification import Specification
 from inarjax.families.linked import INTERCEPT
@@ -21,7 +24,7 @@ from inarjax.joint.map_reduce import MapReduce, Part, mapped, summed
 from inarjax.joint.outbreaks import OUTBREAK_ROUNDS, without_outbreaks
 from inarjax.joint.pooling import Pooled, refitted
 from inarjax.joint.roles import Roles
-from inarjax.joint.sharing import share
+from inarjax.joint.sharing import JointMaximum, share
 from inarjax.joint.starts import STARTING_COUNTS
 from inarjax.joint.wild_counts import Suspects, described
 from inarjax.likelihood.sample import prepare
@@ -63,6 +66,8 @@ def screened(spec: Specification, panel: Panel, rows: Rows) -> Part:
     """The panel makes up for what a series lacks, so more of them can be fitted than alone."""
     model = max(spec.models, key=spec.free_count)
     sample, screening = prepare(panel, rows, model, spec.given)
+    if spec.filters:
+        screen_for_filter(model, sample, screening)
     status, steps = screening.status, sample.usable.sum(1)
     if spec.pool:
         able = screening.nobs > 0
@@ -75,9 +80,10 @@ def screened(spec: Specification, panel: Panel, rows: Rows) -> Part:
     block.status[:], block.message[:], block.nobs[:] = status, screening.message, screening.nobs
     good = np.flatnonzero(able & (status != Status.INVALID))
     empty = np.flatnonzero((screening.nobs == 0) & (status != Status.INVALID) & spec.pool)
-    sample = sample.take(good)
-    suspects = spec.suspects(sample, panel) if spec.drops_wild_counts else None
-    return Part(sample, Screened(block, good, empty, suspects))
+    part = Part(sample.take(good))
+    part = part if spec.filters else roughly_completed(part)
+    suspects = spec.suspects(part.sample, panel) if spec.drops_wild_counts else None
+    return replace(part, origin=Screened(block, good, empty, suspects))
 
 
 def _without_wild_counts(blocks: MapReduce) -> MapReduce:
@@ -188,6 +194,13 @@ def _with_factor(
         blocks = exposed(blocks, logs)
     model, best = _searched(spec, blocks, scaling, sums)
     best, logs = settled_factor(model, best, season, logs, given, "alpha" in spec.fixed)
+
+    def refit(last: tuple[Pooled, np.ndarray], blocks: MapReduce) -> tuple[Pooled, np.ndarray]:
+        better = past_logs(blocks, model, given, season, last[1])
+        again = refitted(model, last[0], exposed(blocks, better - last[1]))
+        return last if again is None else (again, better)
+
+    best, logs = reimputed(model, (best, logs), lambda last: last[0].blocks, refit)
     return model, best, Factor.of(best.blocks, model, season, logs)
 
 
@@ -205,6 +218,11 @@ def _pooled(
                 raise
     if factor is None:
         chosen, best = _searched(spec, blocks, scaling, sums)
+
+        def refit(last: Pooled, blocks: MapReduce) -> Pooled:
+            return refitted(chosen, last, blocks) or last
+
+        best = reimputed(chosen, best, attrgetter("blocks"), refit)
     if spec.discounts_outbreaks:
         for _ in range(OUTBREAK_ROUNDS):
             calm = mapped(best.blocks, partial(without_outbreaks, chosen))
@@ -238,14 +256,19 @@ def _shared(spec: Specification, blocks: MapReduce, count: int) -> tuple[MapRedu
     def fits() -> Iterator[tuple[float, MapReduce, Shared]]:
         for model in spec.models:
             names = [name for name in spec.shared if name in model.names]
-            found = share(model, spec.fixed, names, blocks)
+
+            def fit(
+                _: object, blocks: MapReduce, model: Model = model, names: list[str] = names
+            ) -> JointMaximum:
+                return share(model, spec.fixed, names, blocks)
+
+            found = reimputed(model, fit(None, blocks), attrgetter("blocks"), fit)
             together, cost = found.together, np.log(count) / 2 if spec.criterion == "bic" else 1
 
             def score(part: Part, model: Model = model) -> float:
                 nobs = part.origin.estimates.nobs[part.origin.good]
                 each = np.log(nobs) / 2 if spec.criterion == "bic" else 1
-                assert part.found is not None
-                return np.nansum(part.found.llf - each * spec.free_count(model))
+                return np.nansum(with_censored_likelihood(part).llf - each * spec.free_count(model))
 
             errors = np.where(together.no_error[:, 0], np.nan, np.diag(together.cov[..., 0]) ** 0.5)
             rows = zip(found.names, together.params[:, 0].tolist(), errors.tolist(), strict=True)
@@ -286,9 +309,9 @@ def fit_together(
         typical = like_any_series(model, centre, whole)
 
     def recorded(part: Part) -> Block:
-        assert part.found is not None
         estimates, good, empty, _ = part.origin
-        estimates = replace(estimates.with_found(model, good, part.found), common=common)
+        found = with_censored_likelihood(part)
+        estimates = replace(estimates.with_found(model, good, found), common=common)
         if typical is not None:
             give(estimates, empty, model, typical, NO_COUNT)
         usual = None

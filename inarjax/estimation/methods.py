@@ -12,6 +12,7 @@ from inarjax.errors import InputError
 from inarjax.estimation.specification import Specification
 from inarjax.families.semiparametric import MAX_SUPPORT
 from inarjax.joint.factor import LEAST_PERIODS
+from inarjax.likelihood import hidden
 from inarjax.likelihood.full import MAX_BRIDGED, MAX_STATES, Bridges
 from inarjax.likelihood.pmfs import is_bernoulli
 from inarjax.likelihood.sample import Sample, Screening, screen_counts
@@ -23,6 +24,7 @@ from inarjax.panels.panel import Panel
 from inarjax.runtime.schedule import map_blocks
 
 _MOST_COVARIANCES = 100_000_000  # 0.8 GB, of which fitting holds a few copies
+_WITHOUT_A_FILTER = "level=True, without ma, takes counts of any size"
 
 
 def needs_stationarity(method: str, pool: bool, bias_correction: bool) -> bool:
@@ -32,6 +34,7 @@ def needs_stationarity(method: str, pool: bool, bias_correction: bool) -> bool:
 
 def _check_general(spec: Specification, model: GeneralModel, optimizer: Any) -> None:
     asked = {"predictor": model.recursion, "vary": model.vary, "lags=0": not model.lags}
+    asked["ma"] = model.ma
     obstacles = {
         f"preset={spec.preset!r}": spec.preset is not None,
         "common": spec.common,
@@ -45,7 +48,24 @@ def _check_general(spec: Specification, model: GeneralModel, optimizer: Any) -> 
     _refuse(next(filter(asked.get, asked)), obstacles, remedy)
 
 
+def _check_censoring(spec: Specification, optimizer: Any) -> None:
+    obstacles = {
+        f"method={spec.method!r}": spec.method != "cml",
+        "bias_correction": spec.bias_correction,
+        "optimizer": optimizer is not None,
+        "the semiparametric family": any(each.family._free_pmf for each in spec.models),
+        "an approximate normalizer": not all(each.family._is_proper() for each in spec.models),
+    }
+    _refuse("censored", obstacles, "leave one of them out")
+    unknown = "it needs the stock of the periods that did not sell out. 'opg' estimates it"
+    _refuse("censored", {"cov_type='expected'": spec.cov_type == "expected"}, unknown)
+    imputed = {f"cov_type={spec.cov_type!r}": spec.cov_type != "observed" and not spec.filters}
+    _refuse("censored", imputed, "this model imputes the censored counts")
+
+
 def check_method(spec: Specification, optimizer: Any) -> None:
+    if spec.regressors.censors:
+        _check_censoring(spec, optimizer)
     if isinstance(model := spec.models[0], GeneralModel):
         _check_general(spec, model, optimizer)
     if spec.common:
@@ -177,8 +197,30 @@ def sized_for(panel: Panel, spec: Specification) -> Specification:
     return spec
 
 
+def screen_for_filter(model: Model, sample: Sample, found: Screening) -> None:
+    if not hidden.needs_filter(model, sample):
+        return
+    series = hidden.observed(sample)
+    filtered = series.censored.any(1) | model.ma
+    limits = hidden.largest_sizes(model, hidden.is_uncertain(series))
+    for row in np.flatnonzero(filtered & (hidden.least_sizes(series) > limits)):
+        largest, limit = np.nanmax(sample.values[row]), int(limits[row] * hidden.FILLED)
+        message = f"{largest:.0f} is above the exact filter's limit of {limit}: {_WITHOUT_A_FILTER}"
+        found.refuse(row, Status.INVALID, message)
+
+
+def with_filters_limit_told(found: Optimum) -> Optimum:
+    """The search takes what is beyond the filter's tables for impossible."""
+    found.message[found.status == Status.NOT_CONVERGED] += (
+        f"; the hidden counts may spread beyond the exact filter's tables: {_WITHOUT_A_FILTER}"
+    )
+    return found
+
+
 def screen_for_method(spec: Specification, model: Model, sample: Sample, found: Screening) -> None:
     """Put this estimator's own needs in place of those of conditional maximum likelihood."""
+    if spec.filters:
+        screen_for_filter(model, sample, found)
     short = found.status == Status.TOO_SHORT
     if spec.method == "ml":
         found.status[short], found.message[short] = Status.OK, ""

@@ -160,6 +160,17 @@ class ModelOptions(FileOptions, total=False):
             Flag(str, "FLAGS", "A column or a file that says where each series was in stock."),
         ),
     ]
+    censored: Annotated[
+        Any,
+        Option(
+            None,
+            "Where the true count was at least the one seen, as when an item sold out: in any form "
+            "that `closed` takes. The model and its forecasts are then of the true counts.",
+            Flag(
+                list[str], "WHEN", "Where demand was at least the count. As --closed. Repeatable."
+            ),
+        ),
+    ]
     leading_zeros: Annotated[
         Literal["keep", "missing"] | None,
         Option(
@@ -204,6 +215,14 @@ class ModelOptions(FileOptions, total=False):
                 "ingarch,1,1 or ingarch,1,1,log: past counts, past means.",
                 _parse_predictor,
             ),
+        ),
+    ]
+    ma: Annotated[
+        bool | Sequence[bool],
+        Option(
+            False,
+            "INARMA(1, 1): a survivor waits unseen for a further period with probability `ma`.",
+            Flag(bool, None, "INARMA(1,1): survivors may wait before they are counted."),
         ),
     ]
     hold_back: Annotated[

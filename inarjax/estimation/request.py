@@ -71,12 +71,15 @@ class Request:
         return replace(self, options=self.options | options)
 
     @property
-    def _marks(self) -> tuple[Closures, Closures]:
-        return Closures.with_available(self.options["closed"], self.options["available"])
+    def _marks(self) -> tuple[Closures, Closures, Closures]:
+        closed, available = Closures.with_available(
+            self.options["closed"], self.options["available"]
+        )
+        return closed, available, Closures.of_censored(self.options["censored"])
 
     def built_in(self, time: TimeAxis | None) -> Regressors:
         options = self.on(time).options
-        closures, available = self._marks
+        closures, available, censored = self._marks
         zeros = one_of(options["leading_zeros"] or "keep", "leading_zeros", ("keep", "missing"))
         if (coded := options["categorical"]) and not column_names(coded):
             raise InputError(f"categorical must name covariates, not {coded!r}")
@@ -89,6 +92,9 @@ class Request:
             closed_by=closures.column,
             launches=zeros == "missing",
             available_by=available.column,
+            censors=options["censored"] is not None,
+            censored=censored.dates,
+            censored_by=censored.column,
         )
         return regressors.in_full_detail() if options["pool"] else regressors
 
@@ -151,7 +157,9 @@ class Request:
         recursion = as_predictor(options["predictor"])
         stationary = needs_stationarity(method, pool, options["bias_correction"])
         models = tuple(
-            model_of(each, lags, thinning, *terms, recursion, stationary=stationary)
+            model_of(
+                each, lags, thinning, *terms, recursion, ma=options["ma"], stationary=stationary
+            )
             for each in candidate_families(family, options["candidates"], usual)
         )
         check_varied(vary, models)

@@ -66,6 +66,11 @@ class Specification:
         return self.pool or bool(self.shared)
 
     @property
+    def filters(self) -> bool:
+        """Whether censored counts go through the exact filter, and are not imputed."""
+        return self.models[0].filterable and not self.pool
+
+    @property
     def discounts_outbreaks(self) -> bool:
         return self.preset == "monitor" and self.pool and bool(self.models[0].predictor.levels)
 

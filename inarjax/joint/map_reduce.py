@@ -32,6 +32,7 @@ class Part:
         stand_ins: The usual count in place of each that was taken out of the sample; else NaN.
         drawn_from: For a pilot's sample, the block and its rows there. It is evaluated as those,
             so that both have the same compiled programs.
+        imputation: The `Imputation` of its censored counts, whose draws the sample then holds.
     """
 
     sample: Sample
@@ -39,6 +40,7 @@ class Part:
     found: Optimum | None = None
     stand_ins: Float[np.ndarray, "n time"] | None = None
     drawn_from: tuple[Sample, Rows] | None = None
+    imputation: Any = None
 
     def without(self, stand_ins: Float[np.ndarray, "n time"]) -> Part:
         """With these counts taken out too."""

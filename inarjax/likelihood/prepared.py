@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from inarjax.likelihood import by_transition, fast_paths, periodwise
 from inarjax.likelihood.derivatives import Derivatives
 from inarjax.likelihood.general import General, table_sizes
+from inarjax.likelihood.hidden import Hidden, Tables, needs_filter
 from inarjax.likelihood.kernels import require_parametric
 from inarjax.likelihood.objective import LogLikelihood
 from inarjax.likelihood.packing import Packed
@@ -45,6 +46,9 @@ class Prepared:
     ) -> Prepared:
         """It is `compiled` only if the job is large enough, too."""
         require_parametric(model)
+        if needs_filter(model, sample):
+            sample = jax.device_get(sample)
+            return Prepared(Hidden(model, score_products, tables=Tables.of(model, sample)), sample)
         if not fast_paths.is_tuned(model):
             sample = jax.device_get(sample)
             return Prepared(

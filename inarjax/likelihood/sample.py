@@ -17,7 +17,7 @@ from inarjax.models.model import Model
 from inarjax.models.open_periods import Skipped, distances, max_distance, shifted, skipped_periods
 from inarjax.models.status import Status
 from inarjax.numerics.lanes import Array, namespace
-from inarjax.panels.panel import EXPOSURE, FACTOR, Panel
+from inarjax.panels.panel import CENSORED, EXPOSURE, FACTOR, Panel
 from inarjax.runtime.padding import padded, padded_size
 from inarjax.runtime.schedule import Rows, current_device
 
@@ -44,6 +44,7 @@ class Sample:
         states: The counts with each closed period passing on the one before it, if there is any.
         weights: A factor on each period's log-probability.
         skipped: The closed periods that consecutive lags pass over, if any.
+        censored: Where the true count was at least the one seen, if the filter is to allow for it.
     """
 
     values: Float[Array, "n time"]
@@ -54,6 +55,7 @@ class Sample:
     states: Float[Array, "n time"] | None = None
     weights: Float[Array, "n time"] | None = None
     skipped: Skipped | None = None
+    censored: Bool[Array, "n time"] | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -231,6 +233,24 @@ def _screen_size(panel: Panel, sample: Sample, model: Model, found: Screening) -
         found.refuse(row, Status.INVALID, message + ": lags=0 has none" * model.general)
 
 
+def censored_cells(
+    panel: Panel, rows: Rows, values: Float[np.ndarray, "n time"]
+) -> Bool[np.ndarray, "n time"] | None:
+    """Among the counts `values` of these series; None if there is none."""
+    if CENSORED not in panel.covariates:
+        return None
+    cells = (panel.covariates[CENSORED][rows, : values.shape[1]] == 1) & (values == values)
+    return cells if cells.any() else None
+
+
+def _screen_censored(sample: Sample, model: Model, found: Screening) -> None:
+    assert sample.censored is not None
+    exact = (sample.usable & ~sample.censored).sum(1)
+    for row in np.flatnonzero((exact < model.size) & sample.censored.any(1)):
+        message = f"{model.size} parameters need as many counts that are not censored"
+        found.refuse(row, Status.TOO_SHORT, f"{message}; it has {exact[row]} to explain")
+
+
 def carried_over(
     values: Float[np.ndarray, "n time"], closed: Bool[np.ndarray, "n time"]
 ) -> Float[np.ndarray, "n time"]:
@@ -262,6 +282,11 @@ def prepare(
     """
     values, found = screen_counts(panel, rows)
     length = values.shape[1]
+    censored = censored_cells(panel, rows, values)
+    if censored is not None and not model.filterable:  # "at least 0" says nothing to impute from
+        empty_shelves = censored & (values == 0)
+        values[empty_shelves], censored[empty_shelves] = np.nan, False
+        found.nobs[:] -= empty_shelves.sum(1)
     needed = tuple({*model.required, *given})
     first = max(needed, default=0)
     states = offset = skipped = None
@@ -274,6 +299,9 @@ def prepare(
     usable[:, first:] &= complete(values if states is None else states, needed, skipped)
     if skipped is not None:
         usable &= max_distance(needed, skipped) <= np.arange(length)
+    if censored is not None and model.filterable and model.lags:
+        exact = (values == values) & ~censored
+        usable &= exact.cumsum(1) > exact  # the filter starts from an exact count
     if model.predictor.varies and EXPOSURE in panel.covariates:
         offset = np.log(np.maximum(panel.covariates[EXPOSURE][rows, :length], 0))
         usable &= ~np.isnan(offset)
@@ -282,6 +310,7 @@ def prepare(
         offset = common + (np.zeros(values.shape) if offset is None else offset)
     regressors = _covariates(panel, rows, model.covariates, length)
     sample = Sample(values, usable, offset=offset, states=states, skipped=skipped, **regressors)
+    sample = replace(sample, censored=censored)
     for column in sample.columns:
         usable &= ~np.isnan(column)
 
@@ -289,6 +318,9 @@ def prepare(
     _screen_size(panel, sample, model, found)
     largest = np.fmax.reduce(values, axis=1, initial=-1)
     constant = (found.nobs > 1) & (largest == np.fmin.reduce(values, axis=1, initial=np.inf))
+    if censored is not None:
+        constant &= ~censored.any(1) | (largest == 0)
+        _screen_censored(sample, model, found)
     for row in np.flatnonzero(constant):
         found.refuse(row, Status.CONSTANT, f"every observed value is {largest[row]:.0f}")
     steps = np.count_nonzero(usable, axis=1)

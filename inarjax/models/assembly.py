@@ -14,12 +14,12 @@ from inarjax.errors import InputError, InputWarning
 from inarjax.families import Family
 from inarjax.families.linked import log_linked
 from inarjax.families.normalization import first_lowers_the_mean
-from inarjax.models.general import GeneralModel, Vary
+from inarjax.models.general import MA, GeneralModel, Vary
 from inarjax.models.general_paths import Course, filtered
 from inarjax.models.model import Model
 from inarjax.predictors import Predictor, predictor_for
 from inarjax.runtime.schedule import own_settings
-from inarjax.thinnings import Thinning
+from inarjax.thinnings import Binomial, Thinning
 
 _MOST_EDGES = 22  # that a search's messages can tell apart
 _NUDGE = 0.1  # from the typical values, at which a coefficient of 0 would hide a term
@@ -69,6 +69,20 @@ def _check_scale(family: Family, cause: str) -> None:
             f"{cause} multiplies a family's first parameter, but a larger {first} lowers the mean "
             f"of {family.name}: write the family in its mean, or in 1 / {first}"
         )
+
+
+def _check_ma(model: GeneralModel) -> None:
+    obstacles = {
+        "lags other than [1]": model.lags != (1,),
+        f"{model.thinning.name} thinning": type(model.thinning) is not Binomial,
+        "a level": model.predictor.levels,
+        "a predictor": model.recursion is not None,
+        "terms that act on ma": MA.name in dict(model.vary),
+        f"the {model.family.name} family": model.family._free_pmf,
+        "an approximate normalizer": not model.family._is_proper(),
+    }
+    for obstacle in filter(obstacles.get, obstacles):
+        raise InputError(f"ma is not supported with {obstacle}: leave one of them out")
 
 
 def _check_general(model: GeneralModel, exposure: bool) -> None:
@@ -149,6 +163,7 @@ def model_of(
     recursion: Predictor | None = None,
     *,
     linked: bool = False,
+    ma: Any = False,
     **settings: Any,
 ) -> Model:
     """`linked` asks for an intercept even with no covariate. The `settings` are a `Model`'s."""
@@ -156,11 +171,15 @@ def model_of(
     parts = family, lags, predictor_for(covariates, linked, levels), thinning
     if levels:
         _check_scale(family, "a level")
-    if lags and not vary and recursion is None:
+    if not isinstance(ma, bool | np.bool_):
+        raise InputError(f"ma must be True or False, not {ma!r}: compare takes a list of both")
+    if lags and not vary and recursion is None and not ma:
         if exposure:
             _check_scale(family, "an exposure")
         return Model(*parts, **settings)
     settings["stationary"] = False
-    model = GeneralModel(*parts, **settings, vary=vary, recursion=recursion)
+    model = GeneralModel(*parts, **settings, vary=vary, recursion=recursion, waits=bool(ma))
+    if ma:
+        _check_ma(model)
     _check_general(model, exposure)
     return model

@@ -39,6 +39,8 @@ Local = Float[Array, " local"]  # a period's parameters, as `period_model` takes
 Covariates = Float[Array, " covariates"]
 Vary = tuple[tuple[str, tuple[str, ...]], ...]
 
+MA = Parameter("ma", 0, 1, includes_lower=True)
+
 
 class State(NamedTuple):
     """What is remembered of the earlier counts.
@@ -72,10 +74,12 @@ class GeneralModel(Model):
         vary: Parameters, each with the covariates that act on it. By default all of them act on
             the family's first, and none on another.
         recursion: The user's predictor. `predictor` says which covariates and levels there are.
+        waits: The model is INARMA(1, 1), with the parameter `MA` after alpha.
     """
 
     vary: Vary = ()
     recursion: Predictor | None = None
+    waits: bool = False
 
     general = True
 
@@ -119,9 +123,10 @@ class GeneralModel(Model):
 
     @cached_property
     def estimated(self) -> tuple[Parameter, ...]:
-        """Those of a period's parameters that the predictor does not give outright."""
+        """Those of a period's parameters that the predictor does not give outright, and `MA`."""
         gives = self.recursion.gives if self.recursion else ()
-        return tuple(each for each in self.natural if each.name not in gives)
+        own = [each for each in self.natural if each.name not in gives]
+        return (*own[:1], *[MA] * self.ma, *own[1:])
 
     @cached_property
     def _of_levels(self) -> tuple[Parameter, ...]:
@@ -146,6 +151,19 @@ class GeneralModel(Model):
     def required(self) -> tuple[int, ...]:
         after_a_count = [1] if self.recursion and self.recursion._remembers else []
         return tuple(sorted({*self.lags, *after_a_count}))
+
+    @property
+    def ma(self) -> bool:
+        return self.waits
+
+    @property
+    def filterable(self) -> bool:
+        return self.lags in ((), (1,)) and not self.remembers
+
+    @property
+    def thinning_varies(self) -> bool:
+        own = (each.name for each in self.natural[: -len(self.family.parameters)])
+        return self.recursion is not None or any(name in self.linear for name in own)
 
     @property
     def plain(self) -> bool:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from inarjax.families.base import Family
 from inarjax.models import innovations
-from inarjax.models.general import GeneralModel, State
+from inarjax.models.general import MA, GeneralModel, State
 from inarjax.models.open_periods import Skipped, by_distance
 from inarjax.models.paths import draw
 from inarjax.numerics.linalg import Vectors
@@ -102,23 +102,36 @@ def _updated(model: GeneralModel, *arrays: Any) -> State:
     return jax.vmap(jax.vmap(model.updated, (None, 0, None, None, 0)))(*arrays)
 
 
-def _next_counts(
+def _next_parts(
     model: GeneralModel,
     local: Float[np.ndarray, "local n paths"],
     earlier: Float[np.ndarray, "time n paths"],
     skipped: np.ndarray | None,
     rng: np.random.Generator,
-) -> Float[np.ndarray, "n paths"]:
+) -> tuple[Float[np.ndarray, "n paths"], Int[np.ndarray, "n paths"]]:
+    """The innovations, NaN where a path cannot go on; and the survivors."""
     period, sound = model.period_model, model.allows(local)
-    result = np.full(sound.shape, np.nan)
-    result[sound] = _innovations(model.family, period.split(local)[1][:, sound], rng)
+    arrivals, survivors = np.full(sound.shape, np.nan), np.zeros(sound.shape, np.int64)
+    arrivals[sound] = _innovations(model.family, period.split(local)[1][:, sound], rng)
     thinnings = list(zip(model.lags, period.by_lag(local), strict=False))
     for distance, own in by_distance(model.lags, thinnings, skipped):
         units = earlier[max(len(earlier) - distance, 0)]
         sound &= units * np.maximum(own[0], 1) < _HIGHEST
         own = tuple(each[sound] for each in own)
-        result[sound] += model.thinning.draw(rng, units[sound].astype(np.int64), *own)
-    return np.where(sound, result, np.nan)
+        survivors[sound] += model.thinning.draw(rng, units[sound].astype(np.int64), *own)
+    return np.where(sound, arrivals, np.nan), survivors
+
+
+def _usually_waiting(
+    model: GeneralModel,
+    local: Float[np.ndarray, "local n paths"],
+    ma: Cells,
+    rng: np.random.Generator,
+) -> Int[np.ndarray, "n paths"]:
+    """With the stationary mean. For Poisson innovations it is their law, whatever the count."""
+    (alpha,), own, _ = model.period_model.split(np.nan_to_num(local[..., 0]))
+    pool = alpha * innovations.Pgf(model.family, own).mean / (1 - alpha) / (1 - ma[:, 0])
+    return rng.poisson(ma * np.nan_to_num(pool[:, None]).clip(0, _HIGHEST), local.shape[1:])
 
 
 def drawn_paths(
@@ -130,10 +143,12 @@ def drawn_paths(
     rng: np.random.Generator,
     paused: Bool[np.ndarray, "n time"] | None = None,
     skipped: Skipped | None = None,
+    hidden: tuple[Int[np.ndarray, "n paths"], Int[np.ndarray, "n paths"]] | None = None,
 ) -> Float[np.ndarray, "n paths steps"]:
     """The counts from period `first` on, drawn where they are NaN. A `paused` one repeats the last.
 
-    A path is NaN from where a covariate is missing, or the parameters leave their ranges.
+    A path is NaN from where a covariate is missing, or the parameters leave their ranges. What
+    is `hidden` are draws of the units that wait in INARMA's pool, and of the count before `first`.
     """
     count, length = course.counts.shape
     states = filtered(model, params, course.until(first))[0]
@@ -142,6 +157,9 @@ def drawn_paths(
     begin = max(first - max(reach, 1), 0)
     counts = np.repeat(np.nan_to_num(course.counts.T[begin:, :, None].astype(float)), paths, 2)
     known, lost = course.known, np.zeros((count, paths), bool)
+    waiting = None
+    if hidden is not None:
+        waiting, counts[first - begin - 1] = hidden
     with own_settings():
         for t in range(first, length):
             check_for_interrupt()
@@ -150,7 +168,16 @@ def drawn_paths(
             local = np.moveaxis(np.asarray(_local(model, params.T, states, *period)), 2, 0)
             local = np.where(known[:, t, None], local, np.nan)
             passed = None if skipped is None else skipped[..., t]
-            drawn = _next_counts(model, local, counts[:now], passed, rng)
+            drawn, survivors = _next_parts(model, local, counts[:now], passed, rng)
+            if model.ma:
+                ma = params[model.names.index(MA.name), :, None]
+                waiting = _usually_waiting(model, local, ma, rng) if waiting is None else waiting
+                staying = rng.binomial(waiting + survivors, ma)
+                survivors += waiting - staying
+                waiting = (
+                    staying if paused is None else np.where(paused[:, t, None], waiting, staying)
+                )
+            drawn += survivors
             if paused is not None:
                 drawn = np.where(paused[:, t, None], counts[max(now - 1, 0)], drawn)
             drawn = np.where(np.isnan(course.counts[:, t, None]), drawn, counts[now])

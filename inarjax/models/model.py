@@ -77,6 +77,16 @@ class Model:
         return self.predictor.covariates
 
     @property
+    def ma(self) -> bool:
+        """Whether survivors may wait before they are counted, as in INARMA."""
+        return False
+
+    @property
+    def filterable(self) -> bool:
+        """Whether the last count is all that the next depends on, so that a filter is exact."""
+        return self.lags == (1,) and not self.predictor.levels
+
+    @property
     def may_grow(self) -> bool:
         return self.thinning._multiplies and not self.stationary
 

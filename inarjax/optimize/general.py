@@ -7,6 +7,7 @@ user may look at the covariates too, so the coordinates change and the data stay
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from inarjax.families.charts import EDGE_GAP, Chart, Edge, box_edges
 from inarjax.likelihood.derivatives import Derivatives
 from inarjax.likelihood.objective import Objective
 from inarjax.likelihood.sample import Sample
-from inarjax.models.general import GeneralModel
+from inarjax.models.general import MA, GeneralModel
 from inarjax.models.links import link
 from inarjax.models.status import Status
 from inarjax.numerics import linalg
@@ -34,12 +35,15 @@ from inarjax.optimize.starts import LONG, Fixed, Plan
 # These change a result, where a series has several maxima.
 _RESTARTS = 0.05, 0.5, 0.85  # sums of the alphas: little, middling and much thinning
 _BESIDE_A_MEMORY = 0.1  # their sum at first, where the mean follows the counts too
+_MA_AT_FIRST, _MA_AGAIN = 0.2, 0.6
 _SMALLEST_MEAN = 1e-8  # of a start's intercept, which an exposure can make tiny
 
 
 def space_of(model: GeneralModel, fixed: Fixed) -> Space:
     """Each parameter's own range; and the constant alphas add up to less than 1."""
     edges = box_edges(model.parameters)
+    if model.ma and "alpha" in model.names:  # without survivors, nothing waits
+        edges = (replace(edges[0], idle=(MA.name,)), *edges[1:])
     if len(alphas := model.alphas(model.names)) > 1 and not model.may_grow:
         normal = tuple(-float(name in alphas) for name in model.names)
         edges += (Edge(normal, EDGE_GAP - 1, alphas, f"{' + '.join(alphas)} runs to 1"),)
@@ -84,6 +88,7 @@ def starts(model: GeneralModel, sample: Sample, fixed: Fixed, again: bool) -> It
     for each in plain:
         values = dict(zip(period.names, each, strict=True))
         values[model.first] = values[model.first] / exposure
+        values[MA.name] = _MA_AGAIN if again else _MA_AT_FIRST
         for moving in _with_memory(model, values, moments.mean, moments.variance):
             yield _linked(model, moving, fixed, xp.zeros(len(sample)))
 

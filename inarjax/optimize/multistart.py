@@ -156,7 +156,8 @@ def maximise(
 
     The `full` likelihood also explains the first count, and those after gaps.
     """
-    if isinstance(model, GeneralModel):
+    if model.general or sample.censored is not None:
+        model = GeneralModel.of(model)
         objective = Prepared.of(model, sample).objective
         return maximise_general(model, objective, sample, fixed, start, restarts)
     if reduced := model.family._reduced_by(fixed):

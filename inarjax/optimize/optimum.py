@@ -42,6 +42,10 @@ class Optimum:
     def _replace(self, **changes: np.ndarray) -> Optimum:
         return replace(self, **changes)
 
+    def put(self, rows: Shaped[np.ndarray, " m"], other: Optimum) -> None:
+        for name, values in vars(other).items():
+            getattr(self, name)[..., rows] = values
+
     def with_fixed(self, at: int, value: float) -> Optimum:
         """With one more parameter in this place, which was held at this value."""
         return replace(

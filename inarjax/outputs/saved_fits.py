@@ -61,6 +61,7 @@ _OPTIONAL: dict[str, Any] = {
     "time_columns": [],
     "vary": {},
     "predictor": None,
+    "ma": False,
 }
 _NUMBERS = ("choice", "params", "cov", "llf", "nobs")
 _DAMAGE = (
@@ -157,6 +158,7 @@ def _contents(estimates: Estimates) -> tuple[dict[str, Any], dict[str, np.ndarra
         "lags": spec.models[0].lags,
         "vary": dict(general.vary),
         "predictor": general.recursion and _describe(general.recursion),
+        "ma": general.ma,
         "method": spec.method,
         "cov_type": spec.cov_type,
         "criterion": spec.criterion,
@@ -225,6 +227,7 @@ _SOUND: dict[str, Callable[[Any], bool]] = {
     "thinning": _is(dict),
     "vary": _holds(dict, _texts),
     "predictor": _is(dict | None),
+    "ma": _is(bool),
     "method": lambda value: value in METHODS,
     "cov_type": lambda value: value in (*COV_TYPES, SIMULATED),
     "criterion": lambda value: value in CRITERIA,
@@ -288,12 +291,14 @@ def _specification(header: dict[str, Any], own: Own) -> Specification:
     flags["stationary"] = needs_stationarity(
         header["method"], header["pool"], header["bias_correction"]
     )
-    if lags and not vary and not recursion:  # an older file may hold what would now be refused
+    if lags and not vary and not recursion and not header["ma"]:  # it may hold what is now refused
         predictor = predictor_for(regressors.names, bool(regressors), levels)
         models = tuple(Model(each, lags, predictor, thinning, **flags) for each in families)
     else:
         terms = regressors.names, regressors.exposure is not None, levels, vary, recursion
-        models = tuple(model_of(each, lags, thinning, *terms, **flags) for each in families)
+        models = tuple(
+            model_of(each, lags, thinning, *terms, ma=header["ma"], **flags) for each in families
+        )
     keys = "method", "cov_type", "criterion", "fixed", "pool", "bias_correction", "preset"
     settings = {key: header[key] for key in (*keys, "departures")}
     settings |= {"shared": tuple(header["shared"]), "common": header["factor"] is not None}

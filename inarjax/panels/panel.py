@@ -23,7 +23,9 @@ UNLEARNED = "(unlearned)"
 FACTOR = "(factor)"  # likewise, for the factor common to the panel, which acts as an exposure
 CLOSED = "(closed)"  # likewise, among the future values of the covariates
 UNAVAILABLE = "(unavailable)"  # likewise, in a side table: where a count is to be made missing
-MARKS = CLOSED, UNAVAILABLE
+CENSORED = "(censored)"  # likewise: 1 where the true count was at least the one seen
+RECORDED = "(recorded)"  # likewise: the counts as they were seen, once those have been imputed
+MARKS = {CLOSED: "closed", UNAVAILABLE: "available", CENSORED: "censored"}  # with their options
 
 
 def compact(matrix: Shaped[np.ndarray, "series time"]) -> Shaped[np.ndarray, "#series time"]:

@@ -20,10 +20,11 @@ from inarjax.inputs.regressors.closures import (
     either,
     excuse_absent_rows,
     on_dates,
+    with_censored,
 )
 from inarjax.inputs.regressors.gaps import with_constant_exposure
 from inarjax.inputs.regressors.later import Later, lengthened, with_later
-from inarjax.inputs.regressors.supplied import placed
+from inarjax.inputs.regressors.supplied import Supplied, merged, placed
 from inarjax.likelihood.sample import screen_counts
 from inarjax.models.status import Status
 from inarjax.panels.matching import rows_in
@@ -136,17 +137,25 @@ def from_the_end_of(old: Panel, new: Panel, options: Options, notes: Notes) -> P
     )
 
 
+def _with_own_marks(new: Panel, later: Later, layout: dict[str, Any]) -> Panel:
+    """Marks of stock that have no periods are shaped like the newer counts."""
+    given = Supplied.of(new, layout, available=later.available.marks, censored=later.censored.marks)
+    return (
+        merged(new, replace(given, tables=()).on(new, 0, new.shape[1])) if given.in_order else new
+    )
+
+
 def read_newer(data: Any, old: Panel, later: Later, layout: dict[str, Any]) -> Panel:
     """With the model's covariates, as far as the data have them."""
     if isinstance(data, Panel):
-        return data
+        return _with_own_marks(data, later, layout)
     if isinstance(data, np.ndarray) and data.shape[1:] == (1,):
         data = list(data)  # one newer period is no sign of a transposed array
     panel = read_counts(data, later.columns, layout, notes := Notes(), lenient=True, after=old.time)
     panel = excuse_absent_rows(panel, later.closures.dates, notes)
     panel = from_the_end_of(old, panel, checked(layout), notes)
     notes.warn()
-    return panel
+    return _with_own_marks(panel, later, layout)
 
 
 def continued(estimates: Estimates, new: Panel, later: Later, *, strict: bool = True) -> Continued:
@@ -183,6 +192,8 @@ def continued(estimates: Estimates, new: Panel, later: Later, *, strict: bool = 
             closed |= positions < offsets[0]  # between the two tables
         closed &= positions >= fitted.panel.shape[1]
         panel = replace(panel, _closed=either(panel.shape, panel._closed, closed))
+    if later.censored.dates:
+        panel = with_censored(panel, later.censored.dates)
     table = new
     if regressors.exposure in new.covariates:
         table = with_constant_exposure(new, str(regressors.exposure))

@@ -13,11 +13,13 @@ from inarjax.estimation.estimates import Estimates
 from inarjax.joint.factor import LEAST_PERIODS, season_of
 from inarjax.joint.factor_readings import OneStep, excess_dispersion, readings_of
 from inarjax.likelihood.sample import screen_counts
-from inarjax.panels.panel import FACTOR, Panel
+from inarjax.panels.panel import CENSORED, FACTOR, Panel
 from inarjax.prediction.history import lag_counts, lag_sources, learnt_counts, log_factors
+from inarjax.prediction.imputed import with_counts_imputed
 from inarjax.prediction.levels import Levels
 
 _REACH = 12.0  # a reading is sought within this of its forecast
+_ROUNDS_WITH_CENSORING = 4  # of imputing the counts, and reading the factor from them
 _MOST_REJECTED = 0.25  # of the series. If more are far out, they are a movement of the panel.
 
 
@@ -151,8 +153,11 @@ def with_factor_read(estimates: Estimates, fitted: Estimates) -> Estimates:
     if fitted.factor is None:
         return estimates
     start = first_change(fitted.panel, estimates.panel)
-    reader = FactorFilter(replace(estimates, factor=fitted.factor), start)
-    with np.errstate(all="ignore"):
-        for _ in range(start, estimates.panel.shape[1]):
-            reader.read()
-    return reader.estimates
+    censored = CENSORED in estimates.panel.covariates and start < estimates.panel.shape[1]
+    for _ in range(_ROUNDS_WITH_CENSORING if censored else 1):
+        reader = FactorFilter(replace(with_counts_imputed(estimates), factor=fitted.factor), start)
+        with np.errstate(all="ignore"):
+            for _ in range(start, estimates.panel.shape[1]):
+                reader.read()
+        estimates = estimates.with_factor(reader.estimates.factor)
+    return estimates

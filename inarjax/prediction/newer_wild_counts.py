@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from inarjax.estimation.censoring import roughly_completed
 from inarjax.estimation.estimates import Estimates
+from inarjax.joint.map_reduce import Part
 from inarjax.joint.wild_counts import Suspects
 from inarjax.likelihood.sample import prepare
 from inarjax.panels.panel import FACTOR, UNLEARNED
@@ -23,7 +25,8 @@ def with_wild_counts_marked(estimates: Estimates, fitted: Estimates) -> Estimate
     unexposed = replace(panel, covariates=covariates)
 
     def suspects(rows: Rows) -> Suspects:
-        return spec.suspects(prepare(unexposed, rows, spec.models[0])[0], panel)
+        part = roughly_completed(Part(prepare(unexposed, rows, spec.models[0])[0]))
+        return spec.suspects(part.sample, panel)
 
     blocks = list(map_blocks(suspects, panel.lengths, estimates.device))
     jumps = np.sum([found.jumps for _, found in blocks], 0)

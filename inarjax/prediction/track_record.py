@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.joint.factor_readings import survivors
+from inarjax.joint.one_step import Innovations
 from inarjax.joint.starts import STARTING_COUNTS
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.innovations import Pgf
@@ -20,53 +21,12 @@ from inarjax.runtime.schedule import Rows
 Cells = Float[np.ndarray, "n time"]
 Each = Float[np.ndarray, " n"]
 
-TINY_MEAN = 1e-9  # keeps logarithms and ratios finite
-
 
 def learnt_sample(estimates: Estimates, model: Model, rows: Rows) -> Sample:
     """Without the counts that the model leaves out."""
     sample = prepare(estimates.panel, rows, model)[0]
     usual = stand_ins(estimates.panel, rows, sample.values.shape[1])
     return sample if usual is None else sample.without(usual)
-
-
-class Innovations(NamedTuple):
-    """Their mean is taken as proportional to the law's first parameter.
-
-    Attributes:
-        mean: In each period.
-        level: After the last period, per unit of `factors`.
-        excess: The variance over the mean, less 1, in an average period.
-        gain: The mean over the first parameter, there.
-        factors: s, from the covariates, the exposure and the common factor.
-    """
-
-    mean: Cells
-    level: Each
-    excess: Each
-    gain: Each
-    factors: Cells
-
-    @classmethod
-    def of(cls, model: Model, sample: Sample, params: Vectors) -> Innovations:
-        own = model.split(params)[1].copy()
-        logs = sample.log_factors(model, params)
-        relative = np.ones((len(sample), sample.values.shape[1] + 1))
-        if logs is not None:
-            one_more = (0, 0), (0, 1)
-            counts = np.pad(sample.values, one_more, constant_values=np.nan)
-            shift = model.shift(params, counts, np.pad(logs, one_more))[0]
-            assert shift is not None
-            relative = np.exp(shift)
-            known = np.isfinite(relative)  # as the last always is
-            typical = relative.mean(1, where=known)
-            relative /= typical[:, None]
-            own[0] += np.log(typical)
-        law = Pgf(model.law, own)
-        means = np.maximum(law.mean[:, None] * relative, TINY_MEAN)
-        factors = np.ones(sample.values.shape) if logs is None else np.exp(logs)
-        gain = law.mean / (own[0] if logs is None else np.exp(own[0]))
-        return cls(means[:, :-1], means[:, -1], law.variance / law.mean - 1, gain, factors)
 
 
 def _panels_dispersion(estimates: Estimates, model: Model, params: Vectors) -> Each:

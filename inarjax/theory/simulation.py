@@ -96,6 +96,8 @@ def _general(
         return paths
 
     start = np.zeros((count, depth)) if first is None else first
+    if first is None and model.ma:  # in one run, which keeps the units that wait
+        return drawn(start, np.arange(-RUN_IN, length).clip(0))[:, RUN_IN:]
     if first is None and depth:
         start = drawn(start, np.zeros(RUN_IN + depth, int))[:, -depth:]
     return drawn(start, np.arange(length))
@@ -135,6 +137,7 @@ def simulate(
     level: bool | int = False,
     vary: Mapping[str, Any] | None = None,
     predictor: Predictor | None = None,
+    ma: bool = False,
     initial: Any = None,
 ) -> Int[np.ndarray, "*series length"]:
     """Draw series from the model, starting in its stationary law.
@@ -153,7 +156,9 @@ def simulate(
         level: As in `loglik`. The first counts are drawn at the mean that the process tends to.
         vary: As in `fit`, by the names of the covariates.
         predictor: As in `fit`. With this or `vary`, the first counts end a run of 1,000 periods.
-        initial: The first max(lags) counts, in place of a stationary start.
+        ma: As in `fit`. Here too the first counts end such a run.
+        initial: The first max(lags) counts, in place of a stationary start. With `ma`, the units
+            that wait then are Poisson, with their stationary mean.
 
     >>> simulate("gp", [0.3, 1.0, 0.5], length=200, n_series=1000, seed=0).shape
     (1000, 200)
@@ -169,7 +174,7 @@ def simulate(
         columns[EXPOSURE] = as_column(exposure, "exposure", (count, length))
     varied = as_vary(vary, names)
     terms = names, exposure is not None, as_levels(level), varied, as_predictor(predictor)
-    model = model_of(law, lags, as_thinning(thinning), *terms, stationary=initial is None)
+    model = model_of(law, lags, as_thinning(thinning), *terms, ma=ma, stationary=initial is None)
     check_varied(varied, [model := sized_by(model, values)])
     depth = model.depth
     every = np.broadcast_to(as_params(model, values), (count, model.size)).T

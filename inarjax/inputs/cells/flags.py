@@ -17,7 +17,7 @@ _NO = (
 )
 # These name a state, so whether they are a yes depends on the question.
 _SHUT = "closed shut geschlossen fermé cerrado chiuso gesloten fechado "
-_SHUT += "out oos outofstock unavailable"
+_SHUT += "out oos outofstock unavailable soldout censored"
 _OPEN = "open offen geöffnet ouvert abierto aperto geopend aberto instock available"
 
 

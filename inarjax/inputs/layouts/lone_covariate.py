@@ -28,6 +28,8 @@ from inarjax.inputs.options import Options, spelled
 from inarjax.inputs.sources.table import Table, as_texts
 from inarjax.panels.panel import CLOSED, MARKS, UNAVAILABLE
 
+_MARK_NAMES = ("closed", "is_closed", "censored", "sold_out")
+
 
 def _without_descriptions(table: Table, columns: list[int], ranged: bool) -> list[int]:
     """A list of closures may give their reasons. Text with blanks may be a whole calendar's."""
@@ -40,7 +42,7 @@ def _without_descriptions(table: Table, columns: list[int], ranged: bool) -> lis
         return named and table.kinds[column] in (Kind.TEXT, Kind.EMPTY) and words
 
     others = [column for column in columns if not describes(column)]
-    named = [c for c in others if name_key(table.names[c]) in ("closed", "is_closed")]
+    named = [c for c in others if name_key(table.names[c]) in _MARK_NAMES]
     return named or others
 
 
@@ -76,9 +78,10 @@ def _marks(
     table: Table, columns: list[int], name: str, dating: RangeColumns, options: Options
 ) -> Any:
     """The column as its option means it, where its heading says the opposite; else None."""
-    option = "closed" if name == CLOSED else "available"
+    option = MARKS[name]
     headings = [table.names[column] for column in columns or dating.time]
-    opposite = any(map(is_open_name if name == CLOSED else is_stock_out_name, headings))
+    opposites = [is_stock_out_name] if name == UNAVAILABLE else [is_open_name, is_available_name]
+    opposite = any(says(heading) for says in opposites for heading in headings)
     if not columns:
         if name == UNAVAILABLE and not opposite:
             raise InputError(
@@ -96,6 +99,6 @@ def _marks(
         )
     if not opposite:
         return None
-    if name == CLOSED:
+    if name != UNAVAILABLE:
         return arrow.from_numpy(negated(values[0], labels, option))
     return arrow.from_numpy(1 - np.nan_to_num(as_flags(values[0], labels, option)))

@@ -16,10 +16,12 @@ from inarjax.inputs.regressors.categories import Coded, Given, as_numbers, categ
 from inarjax.inputs.regressors.closures import (
     NO_ROWS,
     bridged,
+    censored_in,
     closed_in,
     either,
     on_dates,
     unavailable_in,
+    with_censored,
     with_weekdays,
 )
 from inarjax.inputs.regressors.events import flags_among, with_ordinary_periods
@@ -29,7 +31,7 @@ from inarjax.inputs.regressors.later import either_lengthened, lengthened
 from inarjax.inputs.regressors.launches import before_launch
 from inarjax.inputs.regressors.supplied import Supplied, merged, only
 from inarjax.inputs.regressors.terms import Regressors
-from inarjax.panels.panel import CLOSED, EXPOSURE, MARKS, Panel, compact
+from inarjax.panels.panel import CENSORED, CLOSED, EXPOSURE, MARKS, Panel, compact
 
 
 def categories_in(
@@ -88,7 +90,7 @@ def attach(
     """
     apart = supplied.on(panel, 0, panel.shape[1])
     names = covariate_names(panel, apart, named, [model.exposure, model.closed_by])
-    roles = *named, model.exposure, model.closed_by, model.available_by
+    roles = *named, model.exposure, model.closed_by, model.available_by, model.censored_by
     own = [name for name in roles if name and name in panel.covariates]
     table = merged(apart, only(panel, own))
     exposure = EXPOSURE if EXPOSURE in table.covariates else model.exposure
@@ -99,7 +101,7 @@ def attach(
     model = replace(model, closed=with_weekdays(model.closed, panel.time, unlisted))
     marks = [name for name in (model.closed_by, *MARKS) if name and name in table.covariates]
     carried(table, list(filter(None, [model.closed_by])))
-    carried(panel, list(filter(None, [model.available_by])))
+    carried(panel, list(filter(None, [model.available_by, model.censored_by])))
     if (marked := either(panel.shape, *closed_in(table, [model.closed_by, CLOSED]))) is not None:
         effects.doubt_marks("closed", panel, compact(marked), notes)
     unavailable = either_lengthened(
@@ -107,6 +109,7 @@ def attach(
     )
     if unavailable is not None:
         effects.doubt_marks("unavailable", panel, compact(unavailable), notes)
+    censored = censored_in(table, model.censored_by)
     panel = replace(panel, covariates={}, _labels={}, _no_row={}, _unavailable=unavailable)
     panel = set_aside(panel, model, either(panel.shape, unlisted, marked))
 
@@ -141,4 +144,9 @@ def attach(
         effects.note_marks("unavailable", unavailable[:, : panel.shape[1]], None, notes)
     apart = only(table, [name for name in names if name not in own])
     effects.note_events(apart, model.flags or (), list(categories), notes)
-    return replace(panel, covariates=columns, _kept=kept), model
+    panel = replace(panel, covariates=columns, _kept=kept)
+    if model.censors:
+        panel = with_censored(panel, model.censored, censored)
+        cells = (panel.covariates[CENSORED] == 1) & panel._observed()
+        effects.note_marks("censored", cells, None, notes)
+    return panel, model

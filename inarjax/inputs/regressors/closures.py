@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from inarjax.inputs.cells.vocabulary import is_available_name, is_open_name, is_
 from inarjax.inputs.notes import Notes, counted
 from inarjax.inputs.regressors.categories import Matrix
 from inarjax.inputs.regressors.given import date_range, is_path, table_of
-from inarjax.panels.panel import MARKS, UNAVAILABLE, Panel, compact, shared_if_equal
+from inarjax.panels.panel import CENSORED, MARKS, UNAVAILABLE, Panel, compact, shared_if_equal
 from inarjax.panels.timeaxis import TimeAxis
 
 NO_ROWS = "no rows"  # stands among the dates for the periods in which no series has a row
@@ -29,8 +29,17 @@ _YEARLY, _DATE = re.compile(r"\d\d-\d\d"), re.compile(r"\d{4}-\d\d-\d\d")
 _LABEL = re.compile(r"\d{4}-W?\d\d|-?\d+")  # a month, a numbered week, a year or a number
 
 
+@contextmanager
+def _about_censoring() -> Iterator[None]:
+    """Censored periods are read by the rules of closed ones, whose errors name that option."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(re.sub("^closed", "censored", str(error))) from None
+
+
 class Closures(NamedTuple):
-    """The parts of a `closed` argument, or of an `available` one."""
+    """The parts of a `closed` argument, or of an `available` or `censored` one."""
 
     dates: tuple[str, ...] = ()
     column: str | None = None
@@ -45,6 +54,11 @@ class Closures(NamedTuple):
         if isinstance(available, str) and not is_path(available):
             return closures, cls(column=available)
         return closures, cls(marks=available)
+
+    @classmethod
+    def of_censored(cls, censored: Any) -> Closures:
+        with _about_censoring():
+            return cls.of(censored)
 
     @classmethod
     def of(cls, closed: Any) -> Closures:
@@ -161,26 +175,43 @@ def with_weekdays(
     return (*dates, *(day.title() for day in never if day not in map(str.casefold, dates)))
 
 
-def _marked(table: Panel, name: str, available: bool) -> Bool[np.ndarray, "#series time"]:
-    """Where a series was closed, or not available. Without a mark it was neither."""
+def _marked(table: Panel, name: str, option: str) -> Bool[np.ndarray, "#series time"]:
+    """Where a series was closed, not available or censored. Without a mark it was not."""
     values, labels = compact(table.covariates[name]), table._labels.get(name, ())
-    title = "available" if available else "closed"
-    says_so = is_stock_out_name(name) if available else not is_open_name(name)
+    is_opposite = is_open_name(name) or is_available_name(name)
+    says_so = is_stock_out_name(name) if option == "available" else not is_opposite
     if name in MARKS or says_so:
-        return as_flags(values, labels, title) == 1
+        return as_flags(values, labels, option) == 1
     no_row = compact(table._no_row[name]) if name in table._no_row else False
-    return negated(values, labels, title, no_row) == 1
+    return negated(values, labels, option, no_row) == 1
 
 
 def closed_in(table: Panel, names: Iterable[str | None]) -> list[Bool[np.ndarray, "#series time"]]:
     """By each of these columns that the table has."""
-    return [_marked(table, name, False) for name in names if name and name in table.covariates]
+    return [_marked(table, name, "closed") for name in names if name and name in table.covariates]
 
 
 def unavailable_in(table: Panel, column: str | None) -> Bool[np.ndarray, "series time"] | None:
     """By that column or by a table of its own."""
     names = [name for name in (column, UNAVAILABLE) if name and name in table.covariates]
-    return either(table.shape, *(_marked(table, name, True) for name in names))
+    return either(table.shape, *(_marked(table, name, "available") for name in names))
+
+
+def censored_in(table: Panel, column: str | None) -> Bool[np.ndarray, "series time"] | None:
+    """By that column or by a table of its own."""
+    names = [name for name in (column, CENSORED) if name and name in table.covariates]
+    return either(table.shape, *(_marked(table, name, "censored") for name in names))
+
+
+def with_censored(panel: Panel, dates: Sequence[str], cells: np.ndarray | None = None) -> Panel:
+    """With these dates and cells censored too."""
+    with _about_censoring():
+        dated = on_dates(dates, panel.time, np.arange(panel.shape[1])[None])
+    known = panel.covariates.get(CENSORED)
+    marks = either(panel.shape, dated, cells, None if known is None else compact(known) == 1)
+    assert marks is not None
+    flags = np.broadcast_to(compact(marks).astype(np.float32), panel.shape)
+    return replace(panel, covariates={**panel.covariates, CENSORED: flags})
 
 
 def either(

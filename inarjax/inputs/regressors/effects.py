@@ -31,8 +31,7 @@ _SEVERAL = re.compile(r"(^|/ )(all\b|alle\b|\*|\(blank\))|[,;]", re.IGNORECASE) 
 
 
 def _title(table: Panel) -> str:
-    names = {CLOSED: "closed", UNAVAILABLE: "available"}
-    return listed([names.get(name, name.strip("()")) for name in table.covariates], 3)
+    return listed([MARKS.get(name, name.strip("()")) for name in table.covariates], 3)
 
 
 def unmatched_series(table: Panel, counts: Panel, notes: Notes) -> None:

@@ -13,7 +13,7 @@ from inarjax.inputs.notes import Notes, counted, quoted
 from inarjax.inputs.options import spelled
 from inarjax.inputs.regressors.closures import NO_ROWS, WEEKDAYS
 from inarjax.inputs.regressors.terms import Regressors
-from inarjax.panels.panel import UNAVAILABLE, Panel, compact
+from inarjax.panels.panel import CENSORED, UNAVAILABLE, Panel, compact
 
 _FEWEST_ZEROS = 5
 _SAMPLE_SERIES = 2000
@@ -113,7 +113,7 @@ def doubt_absent_rows(
         if (cells := compact(no_row)).any() and not first:
             cells = cells & panel._observed()
         if cells.any():
-            state = "available" if name == UNAVAILABLE else "open"
+            state = {UNAVAILABLE: "available", CENSORED: "not censored"}.get(name, "open")
             title = "available" if name == UNAVAILABLE else name
             notes.doubt(
                 f"The table with {_titled(title)} has no row for "

@@ -16,7 +16,7 @@ from inarjax.inputs.cells.numbers import category_codes
 from inarjax.inputs.cells.objects import is_missing
 from inarjax.inputs.regressors.categories import Coded, Given
 from inarjax.panels.matching import places_among
-from inarjax.panels.panel import CLOSED, EXPOSURE, UNAVAILABLE, Panel, shared_if_equal
+from inarjax.panels.panel import EXPOSURE, MARKS, Panel, shared_if_equal
 
 Columns = dict[str, Float[np.ndarray, "series time"]]
 
@@ -127,7 +127,7 @@ def one_column(value: Any, name: str, shape: tuple[int, int]) -> np.ndarray | Co
     """A covariate, the exposure or the marks of closed periods."""
     if hasattr(value, "columns") and value.shape[1] == 1:
         value = np.asarray(value)[:, 0]
-    titles = {EXPOSURE: "exposure", CLOSED: "closed", UNAVAILABLE: "available"}
+    titles = {EXPOSURE: "exposure", **MARKS}
     return _as_numbers_or_text(value, titles.get(name, f"exog {name!r}"), shape)
 
 

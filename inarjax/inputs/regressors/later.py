@@ -10,11 +10,19 @@ from jaxtyping import Bool, Int, Shaped
 
 from inarjax.errors import InputError
 from inarjax.inputs.regressors.categories import as_numbers, expanded
-from inarjax.inputs.regressors.closures import NO_ROWS, Closures, closed_in, either, unavailable_in
+from inarjax.inputs.regressors.closures import (
+    NO_ROWS,
+    Closures,
+    censored_in,
+    closed_in,
+    either,
+    unavailable_in,
+    with_censored,
+)
 from inarjax.inputs.regressors.events import with_ordinary_periods
 from inarjax.inputs.regressors.given import Columns, carried
 from inarjax.inputs.regressors.terms import Regressors
-from inarjax.panels.panel import CLOSED, EXPOSURE, MARKS, UNAVAILABLE, Panel, compact
+from inarjax.panels.panel import CENSORED, CLOSED, EXPOSURE, MARKS, UNAVAILABLE, Panel, compact
 
 
 @dataclass(frozen=True)
@@ -24,20 +32,27 @@ class Later:
     regressors: Regressors
     closures: Closures
     available: Closures
+    censored: Closures
 
     @classmethod
-    def of(cls, regressors: Regressors, closed: Any = None, available: Any = None) -> Later:
+    def of(
+        cls, regressors: Regressors, closed: Any = None, available: Any = None, censored: Any = None
+    ) -> Later:
         """Dates in `closed` add to the fit's. Marks or a column take the place of its column."""
         (dates, column, marks), stocked = Closures.with_available(closed, available)
         column = column or (regressors.closed_by if marks is None else None)
         stocked = stocked._replace(column=stocked.column or regressors.available_by)
-        return cls(regressors, Closures((*regressors.closed, *dates), column, marks), stocked)
+        cut = Closures.of_censored(censored)
+        cut = Closures(
+            (*regressors.censored, *cut.dates), cut.column or regressors.censored_by, cut.marks
+        )
+        return cls(regressors, Closures((*regressors.closed, *dates), column, marks), stocked, cut)
 
     @property
     def columns(self) -> list[str]:
         """Those that a table of newer counts may have."""
         marks = self.regressors.closed_by, self.closures.column, self.available.column
-        named = *marks, self.regressors.exposure
+        named = *marks, self.censored.column, self.regressors.exposure
         return list(dict.fromkeys([*self.regressors.sources, *filter(None, named)]))
 
     def wanted(self, exposure: Any = None) -> list[str]:
@@ -70,6 +85,7 @@ class Later:
         marks = {
             CLOSED: either(table.shape, unlisted, *closed_in(table, [own, CLOSED])),
             UNAVAILABLE: unavailable_in(table, self.available.column),
+            CENSORED: censored_in(table, self.censored.column),
         }
         return columns | {name: cells for name, cells in marks.items() if cells is not None}
 
@@ -98,7 +114,7 @@ def with_later(
 ) -> Panel:
     """The panel with these values, where they are known, from each series' position `start`.
 
-    Closed and unavailable periods add to its own.
+    Closed, unavailable and censored periods add to its own.
     """
     firsts = np.unique(start).tolist()
 
@@ -119,6 +135,8 @@ def with_later(
     own = {n: overlaid(panel.covariates[n], each) for n, each in columns.items() if n not in MARKS}
     none = np.broadcast_to(False, panel.shape)
     marks = {name: overlaid(none, columns[name]) for name in MARKS if name in columns}
+    if CENSORED in marks:
+        panel = with_censored(panel, (), marks[CENSORED])
     return replace(
         panel,
         covariates={**panel.covariates, **own},

@@ -28,12 +28,12 @@ from inarjax.inputs.regressors.given import (
     one_column,
 )
 from inarjax.panels.matching import rows_in
-from inarjax.panels.panel import CLOSED, EXPOSURE, MARKS, UNAVAILABLE, Panel, compact
+from inarjax.panels.panel import CENSORED, CLOSED, EXPOSURE, MARKS, UNAVAILABLE, Panel, compact
 
 
 @dataclass(frozen=True)
 class Supplied:
-    """The arguments `exog`, `exposure`, `closed` and `available`, with their tables read.
+    """The arguments `exog`, `exposure`, `closed`, `available` and `censored`, with their tables read.
 
     Attributes:
         tables: Those that have periods or ids of their own.
@@ -55,17 +55,21 @@ class Supplied:
         exposure: Any = None,
         closed: Any = None,
         available: Any = None,
+        censored: Any = None,
         wanted: Sequence[str] = (),
     ) -> Supplied:
-        """The exposure is called `EXPOSURE`. The marks are 1 where `CLOSED` or `UNAVAILABLE`."""
+        """The exposure is called `EXPOSURE`. The `MARKS` are 1 where their state holds."""
         parts = list(_parts(exog, counts, layout, wanted))
         if counts.time is not None:
             parts = [(name, listed_dates(part) if name else part) for name, part in parts]
-            closed = by_series(closed, counts)
-        elif isinstance(closed, Mapping) and not counts._time_columns:
-            raise InputError("closed has dates, but the data have none: mark the periods with True")
-        others = (EXPOSURE, exposure), (CLOSED, closed), (UNAVAILABLE, available)
-        parts += [(name, part) for name, part in others if part is not None]
+            closed, censored = by_series(closed, counts), by_series(censored, counts)
+        others = {EXPOSURE: exposure, CLOSED: closed, UNAVAILABLE: available, CENSORED: censored}
+        for name in () if counts.time or counts._time_columns else (CLOSED, CENSORED):
+            if isinstance(others[name], Mapping):
+                raise InputError(
+                    f"{MARKS[name]} has dates, but the data have none: mark the periods with True"
+                )
+        parts += [(name, part) for name, part in others.items() if part is not None]
         tables, in_order = [], []
         for name, part in parts:
             found = part if isinstance(part, Panel) else None
@@ -154,7 +158,9 @@ def _with_plain_marks(table: Panel) -> Panel:
         cells = compact(table.covariates[name]), table._labels.get(name, ())
         no_row = compact(table._no_row[name]) if name in table._no_row else False
         flags = (
-            as_flags(*cells, "closed") if name == CLOSED else negated(*cells, "available", no_row)
+            negated(*cells, "available", no_row)
+            if name == UNAVAILABLE
+            else as_flags(*cells, MARKS[name])
         )
         table = replace(table, covariates={name: np.broadcast_to(flags, table.shape)}, _labels={})
     return table

@@ -37,6 +37,8 @@ class Regressors:
         launches: Whether the zeros before a series' first positive count are missing.
         available_by: The column that says in which periods a series was available.
         flags: The covariates that are 0 or 1; None until the data have been looked at.
+        censors: Whether censored periods were given, in any form.
+        censored, censored_by: As `closed` and `closed_by`.
     """
 
     given: tuple[str, ...] = ()
@@ -51,6 +53,9 @@ class Regressors:
     launches: bool = False
     available_by: str | None = None
     flags: tuple[str, ...] | None = None
+    censors: bool = False
+    censored: tuple[str, ...] = ()
+    censored_by: str | None = None
 
     def __post_init__(self) -> None:
         for season, harmonics in self.seasons:
@@ -71,6 +76,8 @@ class Regressors:
             found.closed_by or "",
             found.available_by or "",
             *(found.flags or ()),
+            *found.censored,
+            found.censored_by or "",
         ]
         texts += [text for name, levels in found.categories for text in (name, levels[0], *levels)]
         if not all(isinstance(text, str) for text in texts):

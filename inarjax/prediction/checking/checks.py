@@ -20,6 +20,7 @@ from inarjax.outputs.columns import Columns, shaped, with_ids
 from inarjax.prediction.checking import correlation
 from inarjax.prediction.checking.correlation import row_means
 from inarjax.prediction.forecasting.caveats import TOO_WIDE
+from inarjax.prediction.imputed import with_counts_imputed
 from inarjax.prediction.laws.one_step import (
     conditional_moments,
     conditional_scores,
@@ -37,10 +38,12 @@ class Diagnostics:
 
     Values for each observation are shaped like the data, and NaN where the model explains none:
     at the start, at and after gaps, in closed periods, and in series without a fitted model.
+    A censored count is replaced by a draw from its law, as leaving it out would bias every check.
     """
 
     def __init__(self, estimates: Estimates) -> None:
-        self._estimates, self._panel = estimates, estimates.panel
+        self._estimates = with_counts_imputed(estimates, drawn=True)
+        self._panel = self._estimates.panel
 
     def __repr__(self) -> str:
         return f"<Diagnostics: {len(self._panel):,} series>"
@@ -133,7 +136,8 @@ class Diagnostics:
     def _ljung_box(self, nlags: int) -> Columns:
         spec = self._estimates.spec
         model = spec.models[0]
-        fitted = len(model.lags) - sum(name in spec.fixed for name in model.alphas(model.names))
+        fitted = len(model.lags) + (model.ma and "ma" not in spec.fixed)
+        fitted -= sum(name in spec.fixed for name in model.alphas(model.names))
         if isinstance(model, GeneralModel) and model.recursion is not None:
             fitted += model.recursion._order
         squares = self._acf(whole_number(nlags, "nlags", fitted + 1), "residuals")[:, 1:] ** 2

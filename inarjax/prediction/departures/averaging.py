@@ -16,12 +16,13 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
 
+from inarjax.joint.one_step import TINY_MEAN, Innovations
 from inarjax.joint.starts import inside
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
 from inarjax.prediction.departures.windows import OwnModel
-from inarjax.prediction.track_record import TINY_MEAN, Each, Innovations, TrackRecord
+from inarjax.prediction.track_record import Each, TrackRecord
 from inarjax.runtime.schedule import Rows
 
 Steps = Float[np.ndarray, "n steps"]

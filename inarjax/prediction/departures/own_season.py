@@ -18,7 +18,8 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
 
-from inarjax.prediction.track_record import TINY_MEAN, Cells, Each
+from inarjax.joint.one_step import TINY_MEAN
+from inarjax.prediction.track_record import Cells, Each
 from inarjax.runtime.schedule import Rows
 
 # These change a result.

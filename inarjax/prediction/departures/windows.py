@@ -19,12 +19,13 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
+from inarjax.joint.one_step import TINY_MEAN
 from inarjax.numerics.filters import discounted
 from inarjax.prediction.departures.own_season import (
     OwnSeason,
 )
 from inarjax.prediction.departures.scoring import Baseline, own_excess
-from inarjax.prediction.track_record import TINY_MEAN, Cells, Each
+from inarjax.prediction.track_record import Cells, Each
 from inarjax.runtime.schedule import Rows
 
 Memory = Sequence[tuple[float, float]]  # of a level: weights that add up to 1, with their discounts

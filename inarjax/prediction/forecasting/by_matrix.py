@@ -41,7 +41,8 @@ def _run(line: Timeline, size: int, rows: int, visit: Callable[[int, State], Sta
         0
     ]
     state = np.zeros((len(line.counts), rows, size))
-    state[:, 0, 0] = 1
+    start = np.ones((1, 1)) if line.start is None else line.start[:, :size]
+    state[:, 0, : start.shape[1]] = start
     for t, count in enumerate(line.counts.T):
         check_for_interrupt()
         if (random := line.random[:, t]).any():

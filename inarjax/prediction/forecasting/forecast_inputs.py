@@ -25,7 +25,7 @@ from inarjax.inputs.regressors.kept import kept_table
 from inarjax.inputs.regressors.later import Later, with_later
 from inarjax.inputs.regressors.supplied import Supplied, only, placed
 from inarjax.models.status import Status
-from inarjax.panels.panel import CLOSED, EXPOSURE, UNAVAILABLE, Panel, compact
+from inarjax.panels.panel import CENSORED, CLOSED, EXPOSURE, UNAVAILABLE, Panel, compact
 from inarjax.prediction.continuation import Continued, constant_levels, continued, read_newer
 from inarjax.prediction.factor_filter import with_factor_read
 from inarjax.prediction.newer_wild_counts import with_wild_counts_marked
@@ -45,8 +45,11 @@ def supplied_for(
     wanted = later.wanted(exposure)
     if exog is not None and not wanted:
         raise InputError("the model was fitted without covariates, so exog has no use")
-    marks = later.closures.marks, later.available.marks
+    marks = later.closures.marks, later.available.marks, later.censored.marks
     supplied = oriented(Supplied.of(panel, layout, exog, exposure, *marks, wanted), panel, notes)
+    # Marks of stock that are only in order have gone with the newer counts.
+    in_order = (each for each in supplied.in_order if each[0] not in (UNAVAILABLE, CENSORED))
+    supplied = replace(supplied, in_order=tuple(in_order))
     check_series(supplied, panel, notes)
     return supplied
 
@@ -124,7 +127,8 @@ def with_future(
     if earlier:
         table = placed(table, rows, earlier + np.arange(steps)[None])
     future = values_ahead(panel, later, table, (), notes)
-    future.pop(UNAVAILABLE, None)  # the forecast is of what there would be to count
+    for name in UNAVAILABLE, CENSORED:  # the forecast is of what there would be to count
+        future.pop(name, None)
     ends = panel.lengths[:, None] if np.ptp(panel.lengths) else panel.lengths[:1, None]
     if CLOSED in future:
         last = {
@@ -138,7 +142,14 @@ def with_future(
 
 
 def doubt_availability(joined: Continued, later: Later, notes: Notes) -> None:
-    """Where the fit knew which periods were available, and the newer counts do not say."""
+    """Where the fit knew which periods were available or censored, and nothing says so now."""
+    cut = later.censored
+    told = cut.dates or cut.marks is not None or cut.column in joined.new.covariates
+    if (later.regressors.censors or cut.column) and not told:
+        notes.doubt(
+            "Nothing says which of the newer counts are censored, so none is. "
+            f"Give {spelled('censored')}."
+        )
     known, length = joined.fitted.panel._unavailable, joined.estimates.panel.shape[1]
     told = later.available.column in joined.new.covariates or later.available.marks is not None
     if told or (later.closures.marks is not None and not later.available.column):
@@ -187,14 +198,17 @@ def forecast_inputs(
     exposure: Any = None,
     closed: Any = None,
     available: Any = None,
+    censored: Any = None,
 ) -> tuple[Estimates, Columns]:
     """The estimates with a panel that runs to the origin, and the covariates after it."""
-    later = Later.of(estimates.spec.regressors, closed, available)
+    later = Later.of(estimates.spec.regressors, closed, available, censored)
     notes, joined, newer = Notes(), None, 0
     if data is not None:
         joined = continued(estimates, read_newer(data, estimates.panel, later, layout), later)
         estimates = joined.estimates
         newer = max(int((estimates.panel.lengths - joined.fitted.panel.lengths).max()), 0)
+    elif any(isinstance(each.marks, np.ndarray) for each in (later.available, later.censored)):
+        raise InputError("available and censored mark the newer counts in data=, which is missing")
     supplied = supplied_for(estimates.panel, later, exog, exposure, layout, notes)
     check_periods(supplied, estimates.panel, estimates.panel.shape[1], notes)
     estimates, future = with_future(estimates, steps, later, supplied, notes, newer)

@@ -25,6 +25,7 @@ from inarjax.prediction.forecasting.forecast_inputs import forecast_inputs
 from inarjax.prediction.forecasting.predictive import PredictiveLaws, Question, parameter_draws
 from inarjax.prediction.forecasting.sums import GroupLaws, for_each_series, grouping
 from inarjax.prediction.forecasting.timeline import Future
+from inarjax.prediction.imputed import with_counts_imputed
 from inarjax.prediction.laws.inversion import Laws, Values
 from inarjax.prediction.laws.windows import CDF, SUMMED_CDF
 from inarjax.prediction.remarks import (
@@ -377,6 +378,7 @@ def horizon(h: Any) -> int:
 
 def forecast_from(estimates: Estimates, steps: int, future: Future, **options: Any) -> Forecast:
     """After each series of the panel, as its own counts warrant. `options` are for the laws."""
+    estimates = with_counts_imputed(estimates)
     review = reviewed(estimates, steps)
     options |= {"future": review.exposed(future), "fitted": estimates}
     forecast = Forecast(PredictiveLaws(review.estimates, steps, **options))
@@ -393,13 +395,14 @@ def make_forecast(
     exposure: Any = None,
     closed: Any = None,
     available: Any = None,
+    censored: Any = None,
     replications: int = 0,
     seed: int | None = 0,
     tol: float = 1e-12,
     **layout: Any,
 ) -> Forecast:
     steps, tol, draws = horizon(h), check_tol(tol), None
-    given = data, exog, exposure, closed, available
+    given = data, exog, exposure, closed, available, censored
     if layout and all(each is None for each in given):
         raise InputError(f"{', '.join(layout)} describes data= or exog=, and neither was given")
     estimates, future = forecast_inputs(estimates, steps, layout, *given)

@@ -6,6 +6,7 @@
 | Else one lag, no feedback, and counts of a few hundred         | `by_matrix`     |
 | The same, on each path of a common factor                      | `by_factor`     |
 | A general model, with a state or without independent units     | `by_recursion`  |
+| INARMA, or a last count that is censored                       | `by_filter`     |
 | Anything else                                                  | `by_simulation` |
 """
 
@@ -25,11 +26,18 @@ from inarjax.likelihood.sample import screen_counts
 from inarjax.models.general import GeneralModel
 from inarjax.models.model import Model
 from inarjax.models.status import Status
-from inarjax.panels.panel import CLOSED, FACTOR, take_rows
+from inarjax.panels.panel import CENSORED, CLOSED, FACTOR, take_rows
 from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting import caveats
 from inarjax.prediction.forecasting.by_branching import ByBranching
 from inarjax.prediction.forecasting.by_factor import ByFactor, Paths, anchors_of
+from inarjax.prediction.forecasting.by_filter import (
+    BEYOND_THE_FILTER,
+    ByFilter,
+    ends_hidden,
+    from_the_law_of_the_count,
+    hidden_states,
+)
 from inarjax.prediction.forecasting.by_matrix import by_matrix
 from inarjax.prediction.forecasting.by_recursion import OneSeries, by_recursion
 from inarjax.prediction.forecasting.by_simulation import PATHS, BySimulation, draw_paths
@@ -149,13 +157,45 @@ class PredictiveLaws:
             params = self.draws[rows][..., columns].reshape(-1, model.size).T
         return timeline_of(model, params, self.estimates.panel, rows, self._ahead, self.steps)
 
-    def _one_by_one(
-        self, model: GeneralModel, rows: Rows, params: np.ndarray
-    ) -> Iterator[OneSeries]:
-        for row, own in zip(rows.tolist(), params.T[:, None], strict=True):
-            if self.draws is not None:
-                own = self.draws[row][:, self.estimates.spec.columns(model)]
-            yield OneSeries(model, own.T, self.estimates.panel, row, self.future, self.steps)
+    def _one_by_one(self, model: Model, rows: Rows, params: np.ndarray) -> Iterator[OneSeries]:
+        """A series whose hidden state is beyond the filter starts from its imputed count."""
+        panel, copies = self.estimates.panel, self.copies
+        if self.draws is not None:
+            params = self.draws[rows][..., self.estimates.spec.columns(model)]
+            params = params.reshape(-1, model.size).T
+        lines = np.repeat(self._hidden(model, rows), copies)
+        found = iter(hidden_states(model, params[:, lines], panel, np.repeat(rows, copies)[lines]))
+        states = [next(found) if hidden else None for hidden in lines]
+        for at, row in enumerate(rows.tolist()):
+            own = slice(at * copies, (at + 1) * copies)
+            known = [each for each in states[own] if each] if all(states[own]) else []
+            if known or not model.ma:
+                given = params[:, own], panel, row, self.future, self.steps, known
+                yield OneSeries(GeneralModel.of(model), *given)
+
+    def _hidden(self, model: Model, rows: Rows) -> Bool[np.ndarray, " rows"]:
+        """The series that are forecast from the filter's last state."""
+        if self.estimates.spec.filters and (
+            model.ma or CENSORED in self.estimates.panel.covariates
+        ):
+            return ends_hidden(model, self.estimates.panel, rows) & (not model.family._free_pmf)
+        return np.zeros(len(rows), bool)
+
+    def _from_hidden_states(
+        self, model: Model, rows: Rows, params: np.ndarray
+    ) -> Iterator[ForecastMethod]:
+        for one in self._one_by_one(model, rows, params):
+            exact: list[ForecastMethod] = []
+            if len(one.states) == 1:
+                line, state = one.timeline(), one.states[0]
+                if model.thinning.independent:
+                    exact = [
+                        ByFilter.of(model, one.params, one.row, state, line, self.steps, self.tol)
+                    ]
+                elif not one.model.thinning_varies:
+                    line = from_the_law_of_the_count(line, state)
+                    exact = list(by_matrix(np.array([one.row]), line, self.steps, self.tol))
+            yield from exact or by_recursion(iter([one]))
 
     def _constants(self, block: Rows) -> tuple[Rows, Float[np.ndarray, "n steps"]]:
         """The series that never changed, and their next counts."""
@@ -171,6 +211,11 @@ class PredictiveLaws:
         if self.estimates.factor is not None:
             yield from self._by_factor(model, rows, params)
             return
+        if (hidden := self._hidden(model, rows)).any():
+            yield from self._from_hidden_states(model, rows[hidden], params[:, hidden])
+            if hidden.all():
+                return
+            rows, params = rows[~hidden], params[:, ~hidden]
         if isinstance(model, GeneralModel) and (model.remembers or not model.thinning.independent):
             yield from by_recursion(self._one_by_one(model, rows, params))
             return
@@ -248,6 +293,11 @@ class PredictiveLaws:
         fitted = self.estimates if self.fitted is None else self.fitted
         return list(caveats.about(fitted, block, (mean, variance), self._ahead, known))
 
+    def _why_missing(self, row: int) -> str:
+        has_a_fit = self.estimates.status[row] <= Status.NOT_CONVERGED
+        beyond = has_a_fit and self.estimates.spec.models[0].ma
+        return BEYOND_THE_FILTER if beyond else self.estimates.message[row]
+
     def moments(self, total: bool, with_caveats: bool = False) -> ForecastMoments:
         """The moments of each step, or of the total over the steps, and what to say of them."""
         estimates = self.estimates
@@ -262,7 +312,7 @@ class PredictiveLaws:
                 remarks, unfitted = remarks + part.remarks, np.setdiff1d(unfitted, part.rows)
             if not with_caveats:
                 return remarks
-            missing = [Remark(r, MISSING, estimates.message[r]) for r in unfitted.tolist()]
+            missing = [Remark(r, MISSING, self._why_missing(r)) for r in unfitted.tolist()]
             return [*missing, *self._caveats(block, mean[block], variance[block]), *remarks]
 
         return ForecastMoments(
@@ -305,10 +355,12 @@ class PredictiveLaws:
                 for method in self._by_factor(model, rows, params):
                     result[method.rows] = method.draws(paths, rng)
                 continue
-            if isinstance(model, GeneralModel):
-                for one in self._one_by_one(model, rows, params):
-                    result[one.row] = one.paths(count, rng)
+            alone = self._hidden(model, rows) | model.general
+            for one in self._one_by_one(model, rows[alone], params[:, alone]):
+                result[one.row] = one.paths(count, rng)
+            if alone.all():
                 continue
+            rows, params = rows[~alone], params[:, ~alone]
             line = self._timeline(model, rows, params).take(np.arange(len(rows) * self.copies))
             result[rows] = draw_paths(line, self.copies, self.steps, count, rng)
         if self.leads is not None:

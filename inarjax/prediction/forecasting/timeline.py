@@ -46,6 +46,7 @@ class Timeline:
         by_period: Whether their other parameters differ between periods, as the first does.
         thinning: Each period's alphas and further parameters of the thinning, if those differ too.
             `params` then holds the largest.
+        start: The law of the count before the first period, if that is hidden.
     """
 
     model: Model
@@ -58,6 +59,7 @@ class Timeline:
     law: Int[np.ndarray, "n periods"]
     by_period: bool = False
     thinning: Float[np.ndarray, "k n periods"] | None = None
+    start: Float[np.ndarray, "n counts"] | None = None
 
     @classmethod
     def of(
@@ -111,6 +113,7 @@ class Timeline:
             arrivals=self.arrivals.take(used),
             law=law.reshape(len(rows), -1),
             thinning=None if self.thinning is None else self.thinning[(slice(None), *kept)],
+            start=None if self.start is None else self.start[rows],
         )
 
     @property

@@ -7,20 +7,22 @@ means, variances and log generating functions add up.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Complex, Float, Int
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.families.base import Family
 from inarjax.likelihood import pmfs
+from inarjax.likelihood.hidden import Tables
 from inarjax.likelihood.kernels import transition_channels
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.likelihood.transitions import every_transition
 from inarjax.models import innovations
-from inarjax.models.general import GeneralModel
+from inarjax.models.general import MA, GeneralModel
 from inarjax.models.general_paths import filtered
 from inarjax.models.model import Model
 from inarjax.numerics import complex_logs
@@ -34,6 +36,7 @@ from inarjax.thinnings import Thinning
 
 # Inversion resolves probabilities to about 1e-13, so smaller ones than these are redone in logs.
 _SMALL_PROBABILITY, _SMALL_TAIL = 1e-6, 1e-9
+_SURE = 1 - 1e-16  # the largest probability of surviving that has a table
 _TAIL_TERMS = 64
 _MOST_SURVIVORS = 1 << 16
 _TABLES_AT_ONCE = 1 << 23
@@ -48,6 +51,7 @@ class ObservedTransitions:
         own: The parameters of the innovations' law in that period.
         before: The counts at the lags.
         after: The count that was observed.
+        carried: The law of the units that come from INARMA's hidden pool. `before` is then 0.
     """
 
     model: Model
@@ -55,6 +59,7 @@ class ObservedTransitions:
     own: Float[np.ndarray, "m n"]
     before: Int[np.ndarray, "n lags"]
     after: Int[np.ndarray, " n"]
+    carried: Float[np.ndarray, "n size"] | None = None
 
     @property
     def family(self) -> Family:
@@ -77,9 +82,15 @@ class ObservedTransitions:
 
     def take(self, rows: Rows) -> ObservedTransitions:
         parts = self.thinning[:, rows], self.own[:, rows], self.before[rows], self.after[rows]
-        return ObservedTransitions(self.model, *parts)
+        carried = None if self.carried is None else self.carried[rows]
+        return ObservedTransitions(self.model, *parts, carried)
 
     def log_pmf(self, rows: Rows, counts: Int[np.ndarray, "rows m"]) -> np.ndarray:
+        if self.carried is not None:
+            needed = counts[..., None] - np.arange(self.carried.shape[1])
+            logs = replace(self, carried=None).log_pmf(rows, needed.clip(0).reshape(len(rows), -1))
+            weights = self.carried[rows, None] * (needed >= 0)
+            return scipy.special.logsumexp(logs.reshape(needed.shape), 2, weights)
         each = np.repeat(rows, counts.shape[1])
         params = np.vstack([self.thinning[:, each], self.own[:, each]])
         weights = transition_channels(self.model, params, self.before[each], counts.ravel())[0]
@@ -92,6 +103,7 @@ class ObservedTransitions:
         chances = [pmfs.innovations(self.family, 1, list(laws.params))[index, 0]]
         for units, *params in self.by_lag():
             chances.append(pmfs.survivors(self.model.thinning, units, 1, params)[0])
+        chances += [] if self.carried is None else [self.carried[:, :1]]
         return np.log(chances).sum(0)[:, 0]
 
 
@@ -100,6 +112,9 @@ def conditional_moments(transitions: ObservedTransitions) -> Float[np.ndarray, "
     result = np.stack([laws.mean, laws.variance])[:, index]
     for units, alpha, *others in transitions.by_lag():
         result += alpha * units, transitions.model.thinning.variance(1.0 * units, alpha, *others)
+    if (pmf := transitions.carried) is not None:
+        counts = np.arange(pmf.shape[1])
+        result += pmf @ counts, pmf @ counts**2 - (pmf @ counts) ** 2
     return result
 
 
@@ -150,7 +165,8 @@ def _laws_of(
     thinning = transitions.model.thinning
     # Transitions from the same counts under the same parameters have the same distribution.
     same_thinning = innovations.distinct_laws(transitions.thinning[:, rows])[1]
-    typical, kind = distinct_columns(np.vstack([before, same_thinning, index]))
+    apart = np.arange(len(index)) * (transitions.carried is not None)
+    typical, kind = distinct_columns(np.vstack([apart, before, same_thinning, index]))
 
     def log_pgf(kinds: Rows, w: np.ndarray) -> np.ndarray:
         each = typical[kinds]
@@ -160,6 +176,8 @@ def _laws_of(
             if len(some := np.flatnonzero(params[0] * units)):
                 own = (each[some] for each in (units, *params))
                 values[some] += _survivors_log_pgf(thinning, w, *own)
+        if transitions.carried is not None:
+            values += log_pgf_of_pmf(transitions.carried[rows.start + each], w)
         return values
 
     mean, variance = moments[:, rows][:, typical]
@@ -201,6 +219,27 @@ def conditional_scores(transitions: ObservedTransitions) -> Float[np.ndarray, "5
 Choice = Callable[[Rows, Sample, np.ndarray | None], Bool[np.ndarray, "rows time"]]
 
 
+def _from_the_pool(
+    model: GeneralModel,
+    rows: Rows,
+    params: np.ndarray,
+    sample: Sample,
+    local: Float[np.ndarray, "local rows time"],
+    wanted: Bool[np.ndarray, "rows time"],
+) -> Iterator[tuple[Rows, Rows, ObservedTransitions]]:
+    period = model.period_model
+    for own, found in Tables.of(model, replace(sample, censored=None)).laws(params):
+        size, leaves = found.pools.shape[1], 1 - params[model.names.index(MA.name), own, None]
+        (leaving,) = pmfs.survivors(model.thinning, np.arange(size), size, [leaves.clip(max=_SURE)])
+        carried = np.moveaxis(found.pools, -1, 0)[:, : wanted.shape[1]] @ leaving
+        series, places = np.nonzero(wanted[own])
+        if len(series):
+            thinning, law, _ = period.split(local[:, own[series], places])
+            after = sample.values[own[series], places].astype(np.int32)
+            given = thinning, law, 0 * after[:, None], after, carried[series, places]
+            yield rows[own[series]], places, ObservedTransitions(period, *given)
+
+
 def _general_transitions(
     model: GeneralModel,
     rows: Rows,
@@ -219,7 +258,9 @@ def _general_transitions(
     wanted = sample.usable & model.allows(local)
     if choose is not None:
         wanted &= choose(rows, sample, local[period.intercept])
-    if wanted.any():
+    if model.ma:
+        yield from _from_the_pool(model, rows, params, sample, local, wanted)
+    elif wanted.any():
         thinned = sample.thinned(model.lags) or [0 * sample.values]
         before, after = np.stack(thinned, 2)[wanted], sample.values[wanted]
         series, places = np.nonzero(wanted)

@@ -75,6 +75,8 @@ def tabulated(
     The second has the parameters `other`, for each of `transitions.arrivals`. Under the first, a
     table leaves no more than `beyond` for its last entry, which comes after the count `least`.
     """
+    if transitions.carried is not None:
+        return
     model, (arrivals, law) = transitions.model, transitions.arrivals
     units = transitions.before.T * (transitions.alphas > 0)
     # Neighbours with the same parameters share their tables.

@@ -14,14 +14,16 @@ from inarjax.inputs.regressors.attaching import set_aside
 from inarjax.inputs.regressors.effects import check_periods
 from inarjax.inputs.regressors.later import Later, with_later
 from inarjax.inputs.regressors.supplied import Supplied
-from inarjax.panels.panel import EXPOSURE
+from inarjax.panels.panel import CENSORED, EXPOSURE, FACTOR
 from inarjax.prediction.continuation import Continued, continued, read_newer
 from inarjax.prediction.departures.review import reviewed
+from inarjax.prediction.factor_filter import with_factor_read
 from inarjax.prediction.forecasting.forecast_inputs import (
     doubt_availability,
     supplied_for,
     values_ahead,
 )
+from inarjax.prediction.imputed import with_counts_imputed
 from inarjax.prediction.monitoring.monitor import Monitor, Sensitivity
 
 
@@ -50,10 +52,16 @@ def monitor_of(
     table = supplied.on(named, fitted.shape[1], steps)
     columns = values_ahead(named, later, table, joined.new.covariates, notes)
     panel = set_aside(with_later(panel, columns, fitted.lengths), later.regressors)
-    estimates = replace(joined.estimates, panel=panel)
+    estimates, before = replace(joined.estimates, panel=panel), with_counts_imputed(joined.fitted)
+    if estimates.factor is not None and CENSORED in panel.covariates:  # their laws need the factor
+        read = with_counts_imputed(with_factor_read(estimates, joined.fitted)).panel
+        covariates = {**read.covariates, FACTOR: panel.covariates[FACTOR]}
+        estimates = replace(estimates, panel=replace(read, covariates=covariates))
+    else:
+        estimates = with_counts_imputed(estimates)
     if estimates.spec.departures:
-        return Monitor(*_as_reviewed(estimates, joined.fitted, steps), sensitivity)
-    return Monitor(estimates, joined.fitted, sensitivity)
+        return Monitor(*_as_reviewed(estimates, before, steps), sensitivity)
+    return Monitor(estimates, before, sensitivity)
 
 
 def make_monitor(
@@ -64,9 +72,10 @@ def make_monitor(
     exposure: Any = None,
     closed: Any = None,
     available: Any = None,
+    censored: Any = None,
     **layout: Any,
 ) -> Monitor:
-    later, notes = Later.of(estimates.spec.regressors, closed, available), Notes()
+    later, notes = Later.of(estimates.spec.regressors, closed, available, censored), Notes()
     joined = continued(estimates, read_newer(newer, estimates.panel, later, layout), later)
     supplied = supplied_for(joined.estimates.panel, later, exog, exposure, layout, notes)
     check_periods(supplied, joined.estimates.panel, joined.fitted.panel.shape[1], notes)

@@ -14,6 +14,7 @@ from inarjax.panels.panel import UNLEARNED, Panel
 from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting.predictive import PredictiveLaws
 from inarjax.prediction.history import lag_counts, lag_sources
+from inarjax.prediction.imputed import as_recorded
 from inarjax.prediction.laws.inversion import TOL
 from inarjax.prediction.laws.one_step import (
     ObservedTransitions,
@@ -47,8 +48,8 @@ class TailProbabilities(NamedTuple):
 
 
 def newer_counts(estimates: Estimates, start: Int[np.ndarray, " series"]) -> Cells:
-    """The counts from each series' position `start` on."""
-    panel = estimates.panel
+    """The counts from each series' position `start` on, as they were recorded."""
+    panel = as_recorded(estimates.panel)
     if not isinstance(panel.values, tuple) and (start == start[0]).all():
         return panel.values[:, start[0] :].astype(float)
     counts = np.full((len(panel), max((panel.lengths - start).max(), 0)), np.nan)
@@ -140,6 +141,7 @@ def tail_probabilities(
     def work(block: Rows) -> None:
         for series, period, transitions in transitions_in(estimates, block, newer):
             cells = series * counts.shape[1] + period - start[series]
+            transitions = replace(transitions, after=counts.ravel()[cells].astype(np.int32))
             found = _measure(transitions, rate, rise)
             # The CUSUM keeps the counts as they were, since its run length rests on their law.
             calm = _without_alarms(estimates.panel, series, period, transitions)
