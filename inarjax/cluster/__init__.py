@@ -35,7 +35,7 @@ def _planned(data: Any, family: FamilyLike, request: Request) -> tuple[Source, F
     supplied = request.supplied(source.outline)
     if supplied.in_order or any(table.time is None for table in supplied.tables):
         raise InputError(
-            "with Dask, exog, exposure and the marks of periods take columns, or tables with periods; "
+            "with Dask, covariates and marks of periods must be columns, or tables with periods; "
             "arrays are not supported"
         )
     spec = request.specify(source.regressors(request, supplied), family)

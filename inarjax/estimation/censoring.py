@@ -69,7 +69,7 @@ def reimputed(
 
 
 def with_censored_likelihood(part: Part) -> Optimum:
-    """What was found, with the log-likelihood of what was seen in place of the completed counts'."""
+    """With the log-likelihood of what was seen, in place of that of the completed counts."""
     assert part.found is not None
     if part.imputation is None:
         return part.found

@@ -39,6 +39,9 @@ def add_moment_covariance(model: Model, sample: Sample, found: Optimum) -> None:
         remark(found, rows[np.isnan(limit[0, 0])], "no standard errors: a sum is out of reach")
 
 
+_FEWEST_COPIES = 30  # whose spread shows a simulation's error
+
+
 def score_products(model: Model, sample: Sample, params: Vectors) -> Matrices:
     return Prepared.of(model, sample, score_products=True)(np.arange(len(sample)), params).hessian
 
@@ -72,32 +75,43 @@ def within_limits(model: Model, drawn: Sample) -> Bool[np.ndarray, " n"]:
     return ~(too_wide | (after > MAX_COUNT)).any(1)
 
 
-def _simulated(model: Model, one: Sample, params: Vectors) -> Float[np.ndarray, "k k"] | float:
-    """With a generator of its own, so that a series' result does not depend on its neighbours."""
+def _simulated(
+    model: Model, one: Sample, params: Vectors
+) -> tuple[Float[np.ndarray, "k k"] | float, float]:
+    """And the largest relative error on its diagonal.
+
+    It has a generator of its own, so that a series' result does not depend on its neighbours.
+    """
     # A trend can explode after the series has ended.
     end = np.flatnonzero(one.usable[0])[-1] + 1
     one = jax.tree.map(lambda array: array[..., :end], one)
     copies = -(-SIMULATED_TRANSITIONS // int(one.usable.sum()))
+    copies = max(copies, _FEWEST_COPIES) if model.general else copies
     try:
         drawn = resample(model, params, one, copies, np.random.default_rng(0))
     except InputError:  # the innovations are too wide to draw
-        return np.nan
+        return np.nan, np.nan
     if not within_limits(model, drawn).all():
-        return np.nan
-    return score_products(model, drawn, np.repeat(params, copies, axis=1)).mean(-1)
+        return np.nan, np.nan
+    each = score_products(model, drawn, np.repeat(params, copies, axis=1))
+    squares = np.diagonal(each)
+    return each.mean(-1), np.fmax.reduce(squares.std(0) / squares.mean(0)) / np.sqrt(copies)
 
 
-def _expected(model: Model, sample: Sample, params: Vectors) -> tuple[Matrices, Rows]:
-    """The information, and the series for which it was simulated."""
+def _expected(model: Model, sample: Sample, params: Vectors) -> tuple[Matrices, dict[int, float]]:
+    """The information; and the series for which it was simulated, with its error."""
     information = np.full((model.size, model.size, len(sample)), np.nan)
     if has_exact_information(model):
         information = (_exact_varying if model.predictor.varies else _exact_stationary)(
             model, sample, params
         )
     rest = np.flatnonzero(np.isnan(information).all((0, 1)))
+    errors = {}
     for row in rest[:, None]:
-        information[..., row[0]] = _simulated(model, sample.take(row), params[:, row])
-    return information, rest
+        information[..., row[0]], errors[row[0]] = _simulated(
+            model, sample.take(row), params[:, row]
+        )
+    return information, errors
 
 
 def remark(found: Optimum, rows: Rows, text: str) -> None:
@@ -130,13 +144,16 @@ def change_covariance(cov_type: str, model: Model, sample: Sample, found: Optimu
     if cov_type == "expected":
         other, simulated = _expected(model, sample, params)
     else:
-        other, simulated = score_products(model, sample, params), rows[:0]
+        other, simulated = score_products(model, sample, params), {}
     if cov_type == "sandwich":
         found.cov[..., rows] = linalg.transform(cov, other)
     else:
         observed = -Prepared.of(model, sample)(np.arange(len(rows)), params).hessian
         found.cov[..., rows] = _with_information(cov, observed, other)
     failed = np.isnan(found.cov[0, 0, rows])
-    remark(found, rows[simulated[~failed[simulated]]], "the expected information is simulated")
+    for at, error in simulated.items():
+        detail = f", with a standard error of up to {error:.1%}" * model.general
+        if not failed[at]:
+            remark(found, rows[[at]], f"the expected information is simulated{detail}")
     reason = f"no standard errors: the {cov_type} information is singular or out of reach"
     remark(found, rows[failed], reason)

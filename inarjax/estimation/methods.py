@@ -54,6 +54,7 @@ def _check_censoring(spec: Specification, optimizer: Any) -> None:
         "bias_correction": spec.bias_correction,
         "optimizer": optimizer is not None,
         "the semiparametric family": any(each.family._free_pmf for each in spec.models),
+        "ma": spec.models[0].ma,
         "an approximate normalizer": not all(each.family._is_proper() for each in spec.models),
     }
     _refuse("censored", obstacles, "leave one of them out")
@@ -202,9 +203,8 @@ def screen_for_filter(model: Model, sample: Sample, found: Screening) -> None:
         return
     series = hidden.observed(sample)
     filtered = series.censored.any(1) | model.ma
-    limits = hidden.largest_sizes(model, hidden.is_uncertain(series))
-    for row in np.flatnonzero(filtered & (hidden.least_sizes(series) > limits)):
-        largest, limit = np.nanmax(sample.values[row]), int(limits[row] * hidden.FILLED)
+    for row in np.flatnonzero(filtered & (hidden.least_sizes(series) > hidden.LARGEST_SIZE)):
+        largest, limit = np.nanmax(sample.values[row]), int(hidden.LARGEST_SIZE * hidden.FILLED)
         message = f"{largest:.0f} is above the exact filter's limit of {limit}: {_WITHOUT_A_FILTER}"
         found.refuse(row, Status.INVALID, message)
 

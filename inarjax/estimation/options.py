@@ -166,9 +166,7 @@ class ModelOptions(FileOptions, total=False):
             None,
             "Where the true count was at least the one seen, as when an item sold out: in any form "
             "that `closed` takes. The model and its forecasts are then of the true counts.",
-            Flag(
-                list[str], "WHEN", "Where demand was at least the count. As --closed. Repeatable."
-            ),
+            Flag(list[str], "WHEN", "Sold-out periods, in any form of --closed. Repeatable."),
         ),
     ]
     leading_zeros: Annotated[

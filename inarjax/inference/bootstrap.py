@@ -35,12 +35,19 @@ def refuse_refitting(estimates: Estimates, what: str) -> None:
         raise InputError(
             f"{what} is not supported with shared or pool, since it refits each series alone"
         )
+    if estimates.spec.regressors.censors and not estimates.spec.filters:
+        raise InputError(f"{what} is not supported with a model that imputes the censored counts")
 
 
 def check_replications(estimates: Estimates, replications: int, least: int) -> int:
     copies = whole_number(replications, "replications", least)
     if copies:
         refuse_refitting(estimates, "the bootstrap")
+        if estimates.spec.regressors.censors:
+            raise InputError(
+                "the bootstrap is not supported with censored, as it needs the stock of the "
+                "periods that did not sell out"
+            )
     most = min(MAX_REPLICATIONS, MAX_REPLICATED // max(*estimates.panel.shape, 1))
     if copies > most:
         series, length = estimates.panel.shape

@@ -32,9 +32,13 @@ def comparison_columns(panel: Panel, regressors: Regressors, request: Request) -
     listed = request.options["thinning"]
     listed = listed if isinstance(listed, list | tuple) and listed else [listed]
     thinnings = list(dict.fromkeys(map(as_thinning, listed)))
+    ma = request.options["ma"]
+    waits = list(dict.fromkeys(ma)) if isinstance(ma, list | tuple) and ma else [ma]
     specs = [
-        request.changed(lags=each, thinning=thinning).specify(regressors, "auto")
-        for each, thinning in product(choices, thinnings)
+        request.changed(lags=each, thinning=thinning, ma=ma).specify(regressors, "auto")
+        for each, thinning, ma in product(choices, thinnings, waits)
+        # INARMA has one lag and binomial thinning, and stands beside the other models.
+        if not ma or all(waits) or (1,) not in choices or (each, thinning) == ((1,), thinnings[0])
     ]
     given = {*specs[0].given, *(lag for each in choices for lag in each)}
     shared = replace(specs[0], given=tuple(sorted(given)))
@@ -50,6 +54,7 @@ def comparison_columns(panel: Panel, regressors: Regressors, request: Request) -
             "family": family_names(fit),
             "thinning": np.full(len(panel), model.thinning.name, object),
             "lags": np.full(len(panel), " ".join(map(str, model.lags or [0])), object),
+            "ma": np.full(len(panel), model.ma),
             "status": fit.status,
             "message": fit.message,
             "nobs": fit.nobs,
@@ -65,6 +70,8 @@ def comparison_columns(panel: Panel, regressors: Regressors, request: Request) -
     table = {name: np.stack([part[name] for part in parts], 1) for name in parts[0]}
     if thinnings == [DEFAULT]:
         del table["thinning"]
+    if not any(waits):
+        del table["ma"]
     scores = np.nan_to_num(table[criterion], nan=np.inf)
     near = (scores <= scores.min(1, keepdims=True) + TIE) & ~np.isnan(table[criterion])
     table["best"] = near & (near.cumsum(1) == 1)
@@ -83,7 +90,7 @@ def compare(data: Any, **options: Unpack[ChoiceOptions]) -> Any:
 
     `best` marks each series' lowest `criterion`. `lags` may be a list of lists, such as
     [[1], [1, 12]]; every model then explains only the counts that all of them can. `thinning` may
-    be a list of operators.
+    be a list of operators, and `ma=[False, True]` adds INARMA(1, 1).
 
     Args:
         data: As in `fit`.

@@ -238,12 +238,14 @@ def run_lr_test(
         raise InputError(f"{law.name} has no Poisson case to test: use null='independence'")
     spec = request.specify(regressors, law)
     if (model := spec.models[0]).general:
-        constant = model.lags and len(model.alphas(model.names)) == len(model.lags)
+        constant = model.lags and not model.ma and len(model.alphas(model.names)) == len(model.lags)
         if not (_extends_poisson(model) if null == "poisson" else constant):
             raise InputError(
                 f"a test of {null} is not supported where the parameters that it is about vary, or "
-                "with lags=0: use compare"
+                "with lags=0 or ma: use compare"
             )
+    if regressors.censors and not spec.filters:
+        raise InputError("lr_test is not supported with a model that imputes the censored counts")
     larger = estimate(panel, spec, request.execution)
     if simulated:
         smaller = estimate(panel, request.specify(regressors, tested), request.execution)

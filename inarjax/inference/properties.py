@@ -8,6 +8,7 @@ from inarjax.errors import InputError
 from inarjax.estimation.estimates import Estimates
 from inarjax.likelihood.sample import screen_counts
 from inarjax.likelihood.transitions import complete
+from inarjax.models.general import GeneralModel
 from inarjax.models.status import STATUS_NAMES
 from inarjax.optimize.moments import sample_moments
 from inarjax.outputs.columns import Columns, model_columns, with_ids
@@ -19,7 +20,8 @@ _NAMES = ("mean", "var", "dispersion_index", "acf1")
 
 
 def fitted_process(estimates: Estimates) -> Process:
-    if estimates.spec.models[0].general:
+    model = estimates.spec.models[0]
+    if isinstance(model, GeneralModel) and (model.vary or not model.ma):
         raise InputError("stationary properties are not supported with vary, predictor or lags=0")
     if estimates.spec.models[0].predictor.varies:
         raise InputError(

@@ -267,6 +267,11 @@ def model_notes(spec: Specification) -> list[str]:
             "Each series is drawn toward the panel. A spread is the standard deviation between "
             "series: of the log or the logit, for a parameter with a bounded range."
         )
+    if spec.regressors.censors and not spec.filters:
+        notes.append(
+            "The censored counts are imputed. So the log-likelihood is approximate, and the "
+            "standard errors are too small."
+        )
     if spec.common:
         notes.append("The log-likelihood and the standard errors take the common factor as known.")
     return notes + spec.regressors.notes()

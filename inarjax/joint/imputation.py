@@ -152,7 +152,10 @@ class Imputation:
 
     @classmethod
     def rough(cls, sample: Sample) -> Imputation:
-        """Before there is a fit: each mean is that of the counts nearby, per unit of exposure."""
+        """Before there is a fit: each mean is that of the counts nearby, per unit of exposure.
+
+        It starts from the recorded counts, so it errs low where they say little of the spread.
+        """
         start = cls.as_recorded(sample)
         cells, tails = start.cells, start.tails
         exposure = np.exp(0 * sample.values + (0 if sample.offset is None else sample.offset))
@@ -167,35 +170,45 @@ class Imputation:
 
         shares = exposure / nearby(exposure)
         for _ in range(_ROUGH_ROUNDS):
-            counts[cells], spread[cells] = tails.expected, tails.variance
             mean = shares * nearby(counts)
             dispersion = ((counts - mean) ** 2 + spread).sum(1) / mean.sum(1)
             tails = Tails.of(mean[cells], (mean * dispersion[:, None])[cells], tails.bounds)
+            counts[cells], spread[cells] = tails.expected, tails.variance
         return replace(start, tails=tails)
 
     def _by_series(self, values: Each) -> Float[np.ndarray, " n"]:
         return np.bincount(np.nonzero(self.cells)[0], values, len(self.cells))
 
-    def under(self, model: Model, sample: Sample, params: Vectors) -> Imputation:
-        """Each law rests on the expected counts before it, so they are iterated until they agree."""
-        bounds, expected = self.tails.bounds, self.tails.expected.copy()
+    def under(
+        self, model: Model, sample: Sample, params: Vectors, drawn: bool = True
+    ) -> Imputation:
+        """Each law rests on the imputed counts before it, so the two are iterated to agreement.
+
+        Those are `drawn` for a fit, which would else take their noise for more dispersion.
+        """
+        bounds = self.tails.bounds
+        counts = (self.draws if drawn else self.tails.expected).copy()
         laws = np.stack([self.tails.mean, self.tails.dispersion])
         series = np.nonzero(self.cells)[0]
         rows = np.unique(series)
         for _ in range(_MOST_PASSES):
             cells, at = self.cells[rows], np.flatnonzero(np.isin(series, rows, kind="table"))
-            own = _with_counts(sample.take(rows), cells, expected[at])
-            mean, variance = one_step_moments(model, own, params[:, rows], cells)
-            moved = ~(abs(mean - laws[0, at]) < _STILL * np.sqrt(variance))
-            moved |= ~(abs(variance / laws[:, at].prod(0) - 1) < _STILL)
+            own = _with_counts(sample.take(rows), cells, counts[at])
+            tails = Tails.of(*one_step_moments(model, own, params[:, rows], cells), bounds[at])
+            moved = abs(tails.mean - laws[0, at]) > _STILL * np.sqrt(laws[:, at].prod(0))
+            moved |= abs(tails.dispersion / laws[1, at] - 1) > _STILL
             at = at[moved]
-            tails = Tails.of(mean[moved], variance[moved], bounds[at])
-            rows = np.unique(series[at[(tails.mean != laws[0, at])]])
-            laws[:, at], expected[at] = (tails.mean, tails.dispersion), tails.expected
-            if not len(rows):
+            laws[:, at] = tails.mean[moved], tails.dispersion[moved]
+            tails = Tails(laws[0, at], laws[1, at], bounds[at])
+            earlier, counts[at] = (
+                counts[at],
+                tails.quantiles(self.levels[at]) if drawn else tails.expected,
+            )
+            if not len(rows := np.unique(series[at[counts[at] != earlier]])):
                 break
-        change = self._by_series(abs(expected - self.tails.expected))
-        return replace(self, tails=Tails(*laws, bounds), change=change)  # type: ignore[call-arg]
+        tails = Tails(laws[0], laws[1], bounds)
+        change = self._by_series(abs(tails.expected - self.tails.expected))
+        return replace(self, tails=tails, change=change)
 
     @property
     def added(self) -> Float[np.ndarray, " n"]:

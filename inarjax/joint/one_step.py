@@ -62,7 +62,7 @@ class Innovations(NamedTuple):
 def one_step_moments(
     model: Model, sample: Sample, params: Vectors, cells: Bool[np.ndarray, "n time"]
 ) -> Float[np.ndarray, "2 cells"]:
-    """A count whose lags are missing gets the long-run mean. INARMA's is taken as INAR(1)'s."""
+    """A count whose lags are missing gets the long-run mean."""
     if isinstance(model, GeneralModel):
         local = filtered(model, params, sample.course())[1][:, cells]
         period, local = model.period_model, np.where(model.allows(local), local, np.nan)

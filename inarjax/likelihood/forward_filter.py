@@ -9,7 +9,8 @@ probability `ma`, and is otherwise counted (Bracher and Sobolová's INARMA(1, 1)
 
 With ma = 0 that is INAR(1). The filter carries the joint law of X and S given what was seen: X
 itself, that X is at least a censored count, or nothing in a gap. The law is a table over 0, ...,
-size - 1. It has one row where X is always seen, and one column where S is always 0.
+size - 1. It has one column where S is always 0, and else one row: INARMA's counts are not
+censored, as both together would cost the cube of the size.
 """
 
 from __future__ import annotations
@@ -23,9 +24,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from inarjax.likelihood.direct import survivor_terms
+from inarjax.likelihood.direct import steps_of, survivor_terms
 from inarjax.likelihood.pmfs import convolve_rows, is_bernoulli
 from inarjax.models.general import MA, GeneralModel
+from inarjax.numerics.lanes import Array as AnyArray
 from inarjax.thinnings import Thinning
 
 Pmf = Float[Array, " size"]
@@ -54,11 +56,11 @@ class Observed(NamedTuple):
         closed: Where the process stands still.
     """
 
-    counts: Float[Array, "*n time"]
-    covariates: Float[Array, "*n time covariates"]
-    offset: Float[Array, "*n time"]
-    censored: Bool[Array, "*n time"]
-    closed: Bool[Array, "*n time"]
+    counts: Float[AnyArray, "*n time"]
+    covariates: Float[AnyArray, "*n time covariates"]
+    offset: Float[AnyArray, "*n time"]
+    censored: Bool[AnyArray, "*n time"]
+    closed: Bool[AnyArray, "*n time"]
 
 
 class Filtered(NamedTuple):
@@ -71,9 +73,9 @@ class Filtered(NamedTuple):
         first_pool: The law of E in the period of the first count.
     """
 
-    log_probabilities: Float[Array, " time"]
-    pools: Float[Array, "time size"]
-    last: Joint
+    log_probabilities: Float[AnyArray, " time"]
+    pools: Float[AnyArray, "time size"]
+    last: Float[AnyArray, "#size #size"]
     first_pool: Pmf
 
 
@@ -105,13 +107,24 @@ def _survivors(thinning: Thinning, size: int, units: Array, *params: Array) -> T
     return (jnp.exp(logs) * factors).T
 
 
-def _stationary_pool(alpha: Array, ma: Array, arrivals: Pmf) -> Pmf:
-    """A unit is in the next pool, itself or by a survivor, with probability ma + (1 - ma) alpha."""
-    size = len(arrivals)
-    joining = arrivals @ _binomial(size, alpha)
-    matrix = convolve_rows(_binomial(size, ma + (1 - ma) * alpha), joining)
+def _convolved(left: Pmf, right: Pmf, reach: Array | int) -> Pmf:
+    """The law of a sum of two counts, of which the `left` is below `reach`."""
+    shifted = _shifts(right)
+    return _sum_over(reach, lambda count: left[count] * shifted(count))
+
+
+def _unseen(size: int, alpha: Array, ma: Array) -> tuple[Table, Table]:
+    """Of a pool's units, and of the innovations, how many are in the next pool.
+
+    A pool's unit is there, itself or by a survivor, with probability ma + (1 - ma) alpha.
+    """
+    return _binomial(size, ma + (1 - ma) * alpha), _binomial(size, alpha)
+
+
+def _stationary_pool(remaining: Table, joining: Pmf) -> Pmf:
+    matrix = convolve_rows(remaining, joining)
     matrix /= matrix.sum(1, keepdims=True)
-    inverse = jnp.linalg.inv(np.eye(size) - matrix.T + 1)
+    inverse = jnp.linalg.inv(np.eye(len(matrix)) - matrix.T + 1)
     return jnp.maximum(inverse.sum(1), 0)
 
 
@@ -119,8 +132,7 @@ def predict(joint: Joint, survivors: Table, reach: Array | int) -> Pmf:
     """The law of the next pool: of S, plus the survivors of X, who are fewer than `reach`."""
     if joint.shape[1] == 1:
         return (joint * survivors).sum(0)
-    shifted = _shifts(joint)
-    return _sum_over(reach, lambda kept: (survivors[:, kept, None] * shifted(kept)).sum(0))
+    return _convolved(survivors[0], joint[0], reach)
 
 
 def condition_on(
@@ -184,13 +196,14 @@ def run(
         edge_weight: It is 1, and multiplies the top of each table, for `at_the_edge`.
         largest: A bound on the counts, which shortens the sums. It rules out reverse mode.
     """
-    period, (size, uncertain) = model.period_model, shape
-    reach = size if uncertain or largest is None else largest + 1
-    grid, times = np.arange(size * 1.0), np.arange(len(series.counts))
+    period, size = model.period_model, shape.size
+    hides_count = shape.uncertain and not model.ma
+    reach = size if hides_count or largest is None else largest + 1
+    grid, times = jnp.arange(size * 1.0), np.arange(len(series.counts))
     edge = jnp.where(grid >= (1 - _EDGE) * size, edge_weight, 1)
     seen = series.counts >= 0
     counts = jnp.where(seen, series.counts, 0).astype(np.int32)
-    before = counts[jnp.roll(lax.cummax(jnp.where(seen, times, 0)), 1)]
+    before = counts[jnp.roll(lax.cummax(jnp.where(series.closed, 0, times)), 1)]
     exact = seen & ~series.censored
     first = exact.argmax()
     moves = (times >= first) & (times < len(times) - seen[::-1].argmax()) & ~series.closed
@@ -205,32 +218,42 @@ def run(
 
     # These serve in every period, unless the parameters vary.
     log_arrivals = log_arrivals_at(first)
-    is_binomial = is_bernoulli(model.thinning)
-    table = _binomial(size, local[0, first]) if is_binomial else survivors_at(first, grid)
     first_pool, leaving = jnp.asarray(grid == 0, float), None
     if model.ma:
         ma = params[model.names.index(MA.name)]
         left, stayed = np.indices((size, size))
         leaving = _binomial(size, ma)[np.minimum(left + stayed, size - 1), stayed]
-        first_pool = _stationary_pool(local[0, first], ma, jnp.exp(log_arrivals))
+        remaining, table = _unseen(size, local[0, first], ma)
+        first_pool = _stationary_pool(remaining, jnp.exp(log_arrivals) @ table)
+    elif is_bernoulli(model.thinning):
+        table = _binomial(size, local[0, first])
+    else:
+        table = survivors_at(first, grid)
+
+    def across_a_gap(t: Array, pool: Pmf, logs: Pmf) -> Joint:
+        """For INARMA. The survivors of the unseen count are taken in with the units that stay."""
+        own = _unseen(size, local[0, t + 1], ma) if model.thinning_varies else (remaining, table)
+        return _convolved(pool @ own[0], jnp.exp(logs) @ own[1], size)[None]
 
     def step(joint: Joint, t: Array) -> tuple[Joint, tuple[Array, Pmf]]:
-        survivors = table if uncertain else table[before[t], None]
+        survivors = table if hides_count else table[before[t], None]
         if model.thinning_varies:
-            survivors = survivors_at(t, grid if uncertain else 1.0 * before[t, None])
+            survivors = survivors_at(t, grid if hides_count else 1.0 * before[t, None])
         pool = jnp.where(t == first, first_pool, predict(joint, survivors, reach))
         logs = log_arrivals_at(t) if model.linear or model.recursion else log_arrivals
         allowed = jnp.where(exact[t], grid == counts[t], grid >= counts[t]) * edge
-        given = logs, counts[t], allowed if uncertain else None, reach
+        given = logs, counts[t], allowed if hides_count else None, reach
         after, log_probability = condition_on(pool * edge, leaving, *given)
         if not model.ma:  # an exact count is all the state, even one that the model rules out
-            after = jnp.where(exact[t], (grid == counts[t])[:, None] if uncertain else 1, after)
+            after = jnp.where(exact[t], (grid == counts[t])[:, None] if hides_count else 1, after)
+        elif shape.uncertain:
+            after = jnp.where(seen[t], after, across_a_gap(t, pool * edge, logs))
         return jnp.where(moves[t], after, joint), (log_probability, pool)
 
-    blank = jnp.zeros((size if uncertain else 1, size if model.ma else 1)).at[0, 0].set(1)
+    blank = jnp.zeros((size if hides_count else 1, size if model.ma else 1)).at[0, 0].set(1)
     last, (logs, pools) = lax.scan(jax.checkpoint(step, prevent_cse=False), blank, times)
-    sound = jnp.where(model.allows(local).all() & (counts.max() < size), 1, np.nan)
-    return Filtered(logs * sound, pools, last, first_pool)
+    sound = model.allows(local).all() & (counts.max() < size)
+    return Filtered(logs * jnp.where(sound, 1, np.nan), pools, last, first_pool)
 
 
 def at_the_edge(model: GeneralModel, params: Array, found: Filtered, slope: Array) -> Array:
@@ -241,3 +264,37 @@ def at_the_edge(model: GeneralModel, params: Array, found: Filtered, slope: Arra
     """
     top = found.first_pool[int((1 - _EDGE) * len(found.first_pool)) :].sum()
     return abs(slope) + (top * params[model.names.index(MA.name)] if model.ma else 0)
+
+
+def checked_run(
+    model: GeneralModel, shape: Shape, params: Array, series: Observed, scored: Bool[Array, " time"]
+) -> tuple[Filtered, Array]:
+    """`run`, and `at_the_edge` for the likelihood of the `scored` periods."""
+
+    def total(edge_weight: Array) -> tuple[Array, Filtered]:
+        found = run(model, shape, params, series, edge_weight)
+        return jnp.where(scored, found.log_probabilities, 0).sum(), found
+
+    _, slope, found = jax.jvp(total, (jnp.ones(()),), (jnp.ones(()),), has_aux=True)
+    return found, at_the_edge(model, params, found, slope)
+
+
+def log_transitions(
+    model: GeneralModel,
+    shape: Shape,
+    params: Array,
+    counts: Array,
+    covariates: Array,
+    offset: Array,
+) -> Float[Array, " steps"]:
+    """As `direct.log_transitions`, for INARMA. They are NaN if the table is too small."""
+    if len(counts) < 2:
+        return jnp.zeros(0)
+    none = np.zeros(len(counts), bool)
+    series = Observed(counts, covariates, offset, none, none)
+    scored = jnp.pad(steps_of(model, counts, covariates, offset).usable, (1, 0))
+    edge = checked_run(model, shape, lax.stop_gradient(params), lax.stop_gradient(series), scored)[
+        1
+    ]
+    logs = jnp.where(scored, run(model, shape, params, series, 1.0).log_probabilities, 0)
+    return logs[1:] * jnp.where(edge > MOST_AT_THE_EDGE, np.nan, 1)

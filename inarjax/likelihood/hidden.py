@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -20,6 +21,7 @@ from inarjax.likelihood.forward_filter import (
     Observed,
     Shape,
     at_the_edge,
+    checked_run,
     run,
 )
 from inarjax.likelihood.objective import LogLikelihood
@@ -35,13 +37,12 @@ from inarjax.runtime.schedule import Rows, check_for_interrupt, tile_scale
 
 Sizes = Int[np.ndarray, " n"]
 
-# These change a result: they are the method's limits. A period costs the square of the size, or
-# its cube where both the pool and the count are hidden.
-LARGEST_SIZE, LARGEST_CUBED = 512, 128
+# These change a result: they are the method's limits. A period costs the square of the size.
+LARGEST_SIZE = 512
 FILLED = 3 / 4  # of a table, at most, by the counts that were seen
 
 # These change only speed.
-_SMALLEST_SIZE = 16
+_SMALLEST_SIZE = 32
 _BEYOND_A_BOUND = 3  # times the largest censored count: about where a table can end
 _CELLS_IN_A_TILE = 1 << 12
 _CELLS_WORTH_A_PROGRAM = 2e7  # in each evaluation. Fewer go with the next larger table.
@@ -66,22 +67,18 @@ def is_uncertain(series: Observed) -> Bool[np.ndarray, " n"]:
     return np.any(series.censored | (between & ~seen & ~series.closed), axis=-1)
 
 
-def largest_sizes(model: Model, uncertain: Bool[np.ndarray, " n"]) -> Sizes:
-    return np.where(uncertain & model.ma, LARGEST_CUBED, LARGEST_SIZE)
-
-
 def least_sizes(series: Observed) -> Sizes:
     """Powers of 2."""
     largest = np.fmax.reduce(series.counts, axis=-1, initial=0)
     return 2 ** np.ceil(np.log2(np.maximum(largest / FILLED, _SMALLEST_SIZE))).astype(int)
 
 
-def _first_sizes(model: Model, series: Observed, uncertain: Bool[np.ndarray, " n"]) -> Sizes:
+def _first_sizes(series: Observed) -> Sizes:
     bounds = np.where(series.censored, series.counts, 0)
     sizes = least_sizes(series._replace(counts=np.fmax(series.counts, _BEYOND_A_BOUND * bounds)))
-    sizes = np.minimum(sizes, largest_sizes(model, uncertain))
+    sizes = np.minimum(sizes, LARGEST_SIZE)
     for size, larger in pairwise(np.unique(sizes).tolist()):
-        some = (sizes == size) & (larger <= largest_sizes(model, uncertain))
+        some = sizes == size
         if some.sum() * series.counts.shape[1] * larger**2 < _CELLS_WORTH_A_PROGRAM:
             sizes[some] = larger
     return sizes
@@ -126,15 +123,7 @@ def _for_lanes(
 def _laws_for_lanes(
     model: GeneralModel, shape: Shape, params: Vectors, series: Observed, weights: Array
 ) -> tuple[Filtered, Array]:
-    def each(params: Array, series: Observed, weights: Array) -> tuple[Filtered, Array]:
-        def total(edge_weight: Array) -> tuple[Array, Filtered]:
-            found = run(model, shape, params, series, edge_weight)
-            return jnp.where(weights > 0, found.log_probabilities, 0).sum(), found
-
-        _, slope, found = jax.jvp(total, (jnp.ones(()),), (jnp.ones(()),), has_aux=True)
-        return found, at_the_edge(model, params, found, slope)
-
-    return jax.vmap(each, (1, 0, 0), -1)(params, series, weights)
+    return jax.vmap(partial(checked_run, model, shape), (1, 0, 0), -1)(params, series, weights > 0)
 
 
 @dataclass(frozen=True)
@@ -151,9 +140,9 @@ class Tables:
     def of(cls, model: Model, sample: Sample) -> Tables:
         series = observed(sample)
         weights = sample.usable * (1.0 if sample.weights is None else sample.weights)
-        uncertain = is_uncertain(series)
-        sizes = _first_sizes(model, series, uncertain)
-        return cls(GeneralModel.of(model), series, weights, uncertain, sizes)
+        return cls(
+            GeneralModel.of(model), series, weights, is_uncertain(series), _first_sizes(series)
+        )
 
     def _in_tiles(
         self, program: Program, size: int, rows: Rows, params: Vectors
@@ -179,7 +168,7 @@ class Tables:
 
         A result that `is_idle` is not worth a larger table.
         """
-        waiting, limits = np.ones(len(rows), bool), largest_sizes(self.model, self.uncertain)[rows]
+        waiting = np.ones(len(rows), bool)
         while waiting.any():
             sizes, uncertain = self.sizes[rows], self.uncertain[rows]
             first = np.where(waiting, sizes, np.inf).argmin()
@@ -193,7 +182,7 @@ class Tables:
             ):
                 own, held = places[lanes], ~(edge > MOST_AT_THE_EDGE)
                 yield own[held], jax.tree.map(lambda each, held=held: each[..., held], found)
-                grows = ~held & (shape.size < limits[own])
+                grows = ~held & (shape.size < LARGEST_SIZE)
                 grows &= True if is_idle is None else ~is_idle(own, found)
                 self.sizes[rows[own[grows]]] = 2 * shape.size
                 waiting[own] = grows

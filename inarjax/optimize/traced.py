@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from inarjax.likelihood.forward_filter import Shape
 from inarjax.likelihood.general import General
+from inarjax.likelihood.hidden import Hidden
 from inarjax.likelihood.kernels import require_parametric
 from inarjax.likelihood.packing import lag_groups
 from inarjax.likelihood.periodwise import Periodwise
@@ -27,9 +29,16 @@ from inarjax.optimize.space import Space
 from inarjax.optimize.starts import Plan, Try, simpler_models
 
 
-def maximise_traced(model: Model, sample: Sample, most: int, able: Flags) -> LocalMaximum:
-    """For a sample of one series, with fewer than `most` survivors in any transition."""
+def maximise_traced(model: Model, sample: Sample, most: int | Shape, able: Flags) -> LocalMaximum:
+    """For a sample of one series, with fewer than `most` survivors in any transition.
+
+    For INARMA that is the shape of its filter.
+    """
     require_parametric(model)
+    if isinstance(most, Shape):
+        return maximise_general_traced(
+            GeneralModel.of(model), Hidden(model, tables=most), sample, able
+        )
     if isinstance(model, GeneralModel):
         return maximise_general_traced(model, General(model, sizes=most), sample, able)
     with_offset = sample.offset is not None

@@ -31,7 +31,16 @@ from inarjax.models.status import STATUS_NAMES, Status
 from inarjax.optimize.moments import METHODS
 from inarjax.outputs.archive import read_array, read_bytes
 from inarjax.outputs.writing import atomic_path, check_destination
-from inarjax.panels.panel import EXPOSURE, FACTOR, UNLEARNED, FrameKind, Kept, Panel, compact
+from inarjax.panels.panel import (
+    CENSORED,
+    EXPOSURE,
+    FACTOR,
+    UNLEARNED,
+    FrameKind,
+    Kept,
+    Panel,
+    compact,
+)
 from inarjax.panels.timeaxis import TimeAxis
 from inarjax.predictors import MOST_LEVELS, Ingarch, Predictor, as_predictor, predictor_for
 from inarjax.thinnings import BUILT_IN as OPERATORS
@@ -367,7 +376,7 @@ def _check_consistent(estimates: Estimates, header: dict[str, Any]) -> None:
         and (count == 1 or not panel.single)
         and (panel.time is None or not count or len(panel.time) == longest)
         and np.isin(estimates.choice, range(len(spec.models))).all()
-        and needed == set(panel.covariates) - {UNLEARNED}
+        and needed == set(panel.covariates) - {UNLEARNED, CENSORED}
         and (not spec.departures or (spec.pool and (bool(estimates.common) or not fitted)))
         and not (spec.common and obstacles_to_factor(spec))
         and all(matrix.shape[1] >= longest for matrix in panel.covariates.values())

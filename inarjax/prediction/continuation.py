@@ -160,6 +160,10 @@ def read_newer(data: Any, old: Panel, later: Later, layout: dict[str, Any]) -> P
 
 def continued(estimates: Estimates, new: Panel, later: Later, *, strict: bool = True) -> Continued:
     """If `strict`, some series must be in both, unless the fit is pooled."""
+    if estimates.spec.models[0].ma and (
+        later.censored.marks is not None or any(later.censored[:2])
+    ):
+        raise InputError("censored is not supported with ma: leave it out")
     regressors, admits = estimates.spec.regressors, estimates.spec.pool and bool(estimates.common)
     unseen = (rows := _matching_rows(estimates.panel, new, strict and not admits)) < 0
     if np.array_equal(rows, np.arange(len(estimates))):

@@ -1,4 +1,4 @@
-"""A panel with its censored counts filled in, for whatever reads the counts as if they were exact."""
+"""A panel with its censored counts filled in, for whatever takes the counts as exact."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def with_counts_imputed(estimates: Estimates, *, drawn: bool = False) -> Estimat
             if sample.censored is not None:
                 sample = replace(sample, censored=sample.censored & (sample.values >= 0))
                 with np.errstate(all="ignore"):
-                    found = Imputation.as_recorded(sample).under(model, sample, params)
+                    found = Imputation.as_recorded(sample).under(model, sample, params, drawn)
                     own[found.cells] = found.draws if drawn else found.rounded_means
             counts[rows, : own.shape[1]] = own
 

@@ -102,7 +102,7 @@ def general_information(
     model: GeneralModel, arrays: list[Any], max_count: int | None, tol: float
 ) -> tuple[Float[Any, "*batch k*k"], Float[Any, "*batch"]]:
     """And the probability that was left out. `arrays` are params, first, exog and offset."""
-    if not model.remembers and model.lags in ((), (1,)):
+    if model.filterable and not model.ma:
         return _exact(model, arrays, max_count, tol)
     if any(isinstance(each, jax.core.Tracer) for each in arrays):
         raise InputError(

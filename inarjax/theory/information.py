@@ -34,6 +34,7 @@ from inarjax.thinnings import ThinningLike, as_thinning
 _MAX_PAIRS = 1 << 9  # two lags sum over the cube of this
 _MAX_DENSE = 1 << 12  # the finite-sample information holds a whole transition matrix
 _MAX_CARRIED = 1 << 22  # and, with covariates, the law of every period
+_LONG_RUN = 2000  # simulated transitions, over which the first count hardly matters
 
 
 def _minus_hessian(terms: Callable[[Array], Array], params: Array) -> Array:
@@ -58,10 +59,11 @@ def observed_information(
     level: bool | int = False,
     vary: Mapping[str, Any] | None = None,
     predictor: Predictor | None = None,
+    ma: bool = False,
     max_count: int | None = None,
 ) -> Float[Array, "*batch k k"]:
     """Minus the Hessian of `loglik`, which takes the same arguments."""
-    series = Observations(x, lags, exog, exposure, max_count, level, thinning, vary, predictor)
+    series = Observations(x, lags, exog, exposure, max_count, level, thinning, vary, predictor, ma)
     return series.reduce(_minus_hessian, family, params)
 
 
@@ -78,10 +80,11 @@ def opg_information(
     level: bool | int = False,
     vary: Mapping[str, Any] | None = None,
     predictor: Predictor | None = None,
+    ma: bool = False,
     max_count: int | None = None,
 ) -> Float[Array, "*batch k k"]:
     """The sum over transitions of the outer product of their scores. Arguments as in `loglik`."""
-    series = Observations(x, lags, exog, exposure, max_count, level, thinning, vary, predictor)
+    series = Observations(x, lags, exog, exposure, max_count, level, thinning, vary, predictor, ma)
     return series.reduce(_score_products, family, params)
 
 
@@ -137,6 +140,7 @@ def expected_information(
     *,
     lags: int | Sequence[int] = 1,
     thinning: ThinningLike = "binomial",
+    ma: bool = False,
     tol: float = DEFAULT_TOL,
     max_count: int | None = None,
     return_lost_mass: bool = False,
@@ -153,6 +157,7 @@ def expected_information(
         params: An alpha for each lag, then the thinning's other parameters and the family's.
         lags: As in `fit`, but at most two.
         thinning: As in `fit`. Two lags need one whose units are independent.
+        ma: As in `loglik`. The information is then simulated, and a warning gives its error.
         tol: The probability that a transition leaves the counts summed over. Beyond it the
             result is NaN.
         max_count: The largest count summed over. It is chosen from `tol`, except under `jit` or
@@ -163,6 +168,10 @@ def expected_information(
     array([[8.6182, 1.0666],
            [1.0666, 0.1552]])
     """
+    if ma:
+        options: Any = {"lags": lags, "thinning": thinning, "ma": ma, "return_lost_mass": True}
+        total, lost = conditional_information(family, params, 0, _LONG_RUN + 1, **options)
+        return (total / _LONG_RUN, lost) if return_lost_mass else total / _LONG_RUN
     model = Model(as_family(family), as_lags(lags), thinning=as_thinning(thinning))
     if not has_exact_information(model):
         if has_exact_information(Model(model.family, model.lags)):
@@ -209,16 +218,17 @@ def conditional_information(
     exposure: Float[ArrayLike, "*#batch length"] | None = None,
     vary: Mapping[str, Any] | None = None,
     predictor: Predictor | None = None,
+    ma: bool = False,
     tol: float = DEFAULT_TOL,
     max_count: int | None = None,
     return_lost_mass: bool = False,
 ) -> Any:
     """The exact Fisher information in a series of `length` counts, given that it starts at `first`.
 
-    It is the total over the length - 1 transitions of INAR(1). `lags`, `exog`, `exposure`, `vary`
-    and `predictor` are as in `loglik`, and the rest as in `expected_information`.
+    It is the total over the length - 1 transitions of INAR(1). `lags`, `exog`, `exposure`, `vary`,
+    `predictor` and `ma` are as in `loglik`, and the rest as in `expected_information`.
 
-    With other lags than 1 or none, or a predictor that follows the counts, there is no exact sum.
+    With other lags than 1 or none, `ma`, or a predictor with a state, there is no exact sum.
     It is then simulated, with `first` for each of the first counts, and a warning gives its error.
 
     >>> conditional_information("poisson", [0.0, 0.0, 0.0], 1, 3, exog=[0, 1, 2]).round(4)
@@ -230,8 +240,8 @@ def conditional_information(
     start = as_floats(first, "first")
     if (known := concrete(start)) is not None and not ((known >= 0) & (known % 1 == 0)).all():
         raise InputError("first must hold whole numbers, 0 or more")
-    if vary or predictor is not None or as_lags(lags, or_none=True) != (1,):
-        given = np.zeros(length), lags, exog, exposure, None, False, thinning, vary, predictor
+    if ma or vary or predictor is not None or as_lags(lags, or_none=True) != (1,):
+        given = np.zeros(length), lags, exog, exposure, None, False, thinning, vary, predictor, ma
         model, _, *regressors = Observations(*given).checked(family)
         arrays = [as_params(model, params), start[..., None], *regressors]
         total, lost = general_information(GeneralModel.of(model), arrays, max_count, tol)

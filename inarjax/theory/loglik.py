@@ -15,7 +15,9 @@ from jaxtyping import ArrayLike, Float, Int
 
 from inarjax.errors import InputError, whole_number
 from inarjax.families import FamilyLike, as_family
+from inarjax.likelihood import forward_filter, hidden
 from inarjax.likelihood.direct import log_transitions, terms_of_a_step
+from inarjax.likelihood.forward_filter import Observed, Shape
 from inarjax.likelihood.sample import MAX_COUNT
 from inarjax.likelihood.transitions import lagged
 from inarjax.models.assembly import as_vary, check_varied, model_of
@@ -40,6 +42,8 @@ from inarjax.thinnings import ThinningLike, as_thinning
 Reduction = Callable[[Callable[[Array], Array], Array], Array]
 
 _MOST_WITH_SEVERAL_LAGS = 1 << 13  # a transition then sums over the square of `max_count`
+_POOL_ROOM = 3  # INARMA's hidden pool seldom passes so many times the largest count
+_USUAL_POOL = 64  # its table, where the counts are traced
 
 
 def is_count(x: Any) -> Any:
@@ -47,9 +51,14 @@ def is_count(x: Any) -> Any:
 
 
 def step_terms(
-    model: Model, size: int, x: Array, exog: Array, offset: Array, params: Array
+    model: Model, size: int | Shape, x: Array, exog: Array, offset: Array, params: Array
 ) -> Array:
-    terms = log_transitions(model, size, params, x, exog, offset)
+    if isinstance(size, Shape):
+        terms = forward_filter.log_transitions(
+            GeneralModel.of(model), size, params, x, exog, offset
+        )
+    else:
+        terms = log_transitions(model, size, params, x, exog, offset)
     return terms * (validity(model, params) * jnp.where(is_count(x).all(), 1, jnp.nan))
 
 
@@ -76,11 +85,12 @@ def over_batch(function: Callable[..., Array], arrays: Sequence[Any], at_once: i
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _reduce_each(reduction: Reduction, model: Model, size: int, *arrays: Array) -> Array:
+def _reduce_each(reduction: Reduction, model: Model, size: int | Shape, *arrays: Array) -> Array:
     def one(params: Array, x: Array, exog: Array, offset: Array) -> Array:
         return reduction(partial(step_terms, model, size, x, exog, offset), params)
 
-    terms = max(arrays[1].shape[-1], 1) * terms_of_a_step(model, size)
+    each = size.size**2 if isinstance(size, Shape) else terms_of_a_step(model, size)
+    terms = max(arrays[1].shape[-1], 1) * each
     return over_batch(one, arrays, max((1 << 20) // terms, 1))
 
 
@@ -115,6 +125,24 @@ def table_size(x: Any, model: Model, max_count: int | None) -> int:
     )
 
 
+def filter_shape(x: Any, max_count: int | None) -> Shape:
+    known, uncertain, limit = concrete(x), True, hidden.LARGEST_SIZE
+    if known is not None:
+        _check_counts(known)
+        none = np.zeros(x.shape, bool)
+        uncertain = bool(hidden.is_uncertain(Observed(known, none, none, none, none)).any())
+    largest = 0 if known is None else int(np.fmax.reduce(known, None, initial=0))
+    size = _USUAL_POOL if known is None else min(padded_size(_POOL_ROOM * largest + 8), limit)
+    if max_count is not None:
+        size = whole_number(max_count, "with ma, max_count", 1, limit) + 1
+    if largest > hidden.FILLED * size:
+        raise InputError(
+            f"x holds {largest}, but with ma the filter takes counts up to "
+            f"{int(hidden.FILLED * size)}" + ": raise max_count" * (size < limit)
+        )
+    return Shape(size, uncertain)
+
+
 @dataclass(frozen=True)
 class Observations:
     """The arguments that describe data to a pure function."""
@@ -128,6 +156,7 @@ class Observations:
     thinning: ThinningLike = "binomial"
     vary: Mapping[str, Any] | None = None
     predictor: Predictor | None = None
+    ma: bool = False
 
     def checked(self, family: FamilyLike) -> tuple[Model, Any, Any, Any]:
         """The model, the counts, the covariates and the log of the exposure."""
@@ -149,7 +178,9 @@ class Observations:
         terms = names, self.exposure is not None, as_levels(self.level), vary
         parts = as_family(family), lags, as_thinning(self.thinning), *terms
         linked = self.exog is not None
-        model = model_of(*parts, as_predictor(self.predictor), linked=linked, stationary=False)
+        model = model_of(
+            *parts, as_predictor(self.predictor), linked=linked, ma=self.ma, stationary=False
+        )
         check_varied(vary, [model])
         return model, x, exog, offset
 
@@ -208,9 +239,16 @@ class Observations:
             raise InputError(
                 f"params {params.shape} and x {x.shape} must have leading axes that broadcast"
             ) from None
-        size = table_size(x, model, self.max_count)
+        size = filter_shape(x, self.max_count) if model.ma else table_size(x, model, self.max_count)
         each = with_auto_axes(partial(_reduce_each, reduction, model, size), x)
-        return each(params, x, exog, offset)
+        result = each(params, x, exog, offset)
+        if (
+            isinstance(size, Shape)
+            and (known := concrete(result)) is not None
+            and np.isnan(known).any()
+        ):
+            raise InputError(f"the hidden pool may pass {size.size - 1}: raise max_count")
+        return result
 
 
 def _total(terms: Callable[[Array], Array], params: Array) -> Array:
@@ -230,6 +268,7 @@ def loglik(
     level: bool | int = False,
     vary: Mapping[str, Any] | None = None,
     predictor: Predictor | None = None,
+    ma: bool = False,
     max_count: int | None = None,
 ) -> Float[Array, "*batch"]:
     """The log-likelihood of `x` given its first count: the sum of log P(x[t] | x[t-1]).
@@ -249,11 +288,13 @@ def loglik(
         level: As in `fit`. An intercept then replaces mu, and each level adds two parameters.
         vary: As in `fit`. The covariates are called "x1", "x2", ..., or go by their place from 0.
         predictor: As in `fit`.
+        ma: As in `fit`. The parameter `ma` follows alpha.
         max_count: A static bound on the counts, used where `x` is traced (255 by default). A
-            transition that needs more gives NaN.
+            transition that needs more gives NaN. With `ma` it bounds the hidden pool too, and is
+            63 by default.
 
     >>> round(float(loglik("poisson", [0.5, 1.0], [0, 1, 0])), 4)
     -2.6931
     """
-    series = Observations(x, lags, exog, exposure, max_count, level, thinning, vary, predictor)
+    series = Observations(x, lags, exog, exposure, max_count, level, thinning, vary, predictor, ma)
     return series.reduce(_total, family, params)

@@ -15,6 +15,8 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 
 from inarjax.errors import InputError
 from inarjax.families import FamilyLike
+from inarjax.likelihood.forward_filter import Shape
+from inarjax.likelihood.hidden import FILLED
 from inarjax.likelihood.sample import MAX_COUNT, Sample
 from inarjax.likelihood.transitions import complete
 from inarjax.models.general import GeneralModel
@@ -34,7 +36,7 @@ from inarjax.optimize.traced import maximise_traced
 from inarjax.predictors import Predictor
 from inarjax.runtime.padding import padded_size
 from inarjax.runtime.schedule import own_settings
-from inarjax.theory.loglik import Observations, is_count, step_terms, table_size
+from inarjax.theory.loglik import Observations, filter_shape, is_count, step_terms, table_size
 from inarjax.thinnings import ThinningLike
 
 
@@ -74,6 +76,7 @@ class _Problem(NamedTuple):
     size: int  # counts are below this
     with_exposure: bool
     precision: Any  # the caller's
+    shape: Shape | None  # of INARMA's filter
 
 
 def _wide(tree: Any) -> Any:
@@ -100,7 +103,8 @@ def _search(problem: _Problem, x: Array, inputs: _Inputs) -> tuple[_Found, _Verd
         weights=weights[None],
     )
     peak = jax.tree.map(
-        lambda each: each[..., 0], maximise_traced(model, sample, problem.size, able)
+        lambda each: each[..., 0],
+        maximise_traced(model, sample, problem.shape or problem.size, able),
     )
     status = jnp.where(able[0], peak.status, status)
     space = space_of(model, {}) if isinstance(model, GeneralModel) else Space.of(model)
@@ -127,7 +131,7 @@ def _influence(problem: _Problem, field: str, x: Array, inputs: _Inputs, found: 
 
     def total(params: Array, value: Array) -> Array:
         weights, exog, exposure = inputs._replace(**{field: value})
-        logs = step_terms(model, problem.size, x, exog, jnp.log(exposure), params)
+        logs = step_terms(model, problem.shape or problem.size, x, exog, jnp.log(exposure), params)
         return (logs * weights[first:]).sum()
 
     def derivatives(function: Callable[..., Array]) -> tuple[Array, ...]:
@@ -209,6 +213,7 @@ def mle(
     thinning: ThinningLike = "binomial",
     vary: Mapping[str, Any] | None = None,
     predictor: Predictor | None = None,
+    ma: bool = False,
 ) -> Estimate:
     """The conditional maximum-likelihood estimates: `fit`'s search, as a pure function.
 
@@ -228,6 +233,7 @@ def mle(
         thinning: As in `fit`.
         vary: As in `loglik`.
         predictor: As in `fit`.
+        ma: As in `loglik`. If the pool may pass `max_count`, the search does not converge.
 
     Returns:
         A named tuple of `params`, `cov`, `llf` and `status`. The status is 0 for ok, 1 boundary,
@@ -241,13 +247,15 @@ def mle(
     )
     precision = np.float64 if wide or not traced else np.float32
     with own_settings():
-        series = Observations(x, lags, exog, exposure, None, level, thinning, vary, predictor)
+        series = Observations(x, lags, exog, exposure, None, level, thinning, vary, predictor, ma)
         model, counts, *_ = series.checked(family)
         size, length = table_size(counts, model, max_count), counts.shape[-1]
         if (known := concrete(counts)) is not None:
             size = padded_size(int(np.fmax.reduce(known, None, initial=0)) + 1)
         elif not model.lags and max_count is None:  # there is no sum to bound
             size = MAX_COUNT + 1
+        shape = filter_shape(counts, max_count) if ma else None
+        size = size if shape is None else int(FILLED * shape.size) + 1
     defaults = {
         "x": None,
         "weights": np.ones(length),
@@ -261,7 +269,7 @@ def mle(
     if arrays[1].shape[-1:] != (length,):
         raise InputError(f"weights must be (..., {length}), not {arrays[1].shape}")
     arrays[2] = arrays[2][:, None] if arrays[2].ndim == 1 else arrays[2]
-    problem = _Problem(model, size, exposure is not None, precision)
+    problem = _Problem(model, size, exposure is not None, precision, shape)
     if traced or wide:
         return _estimate(problem, *arrays)
     with own_settings():

@@ -14,6 +14,7 @@ from inarjax.errors import InputError, whole_number
 from inarjax.families import Family, FamilyLike, as_family
 from inarjax.likelihood import pmfs
 from inarjax.models import innovations
+from inarjax.models.assembly import model_of
 from inarjax.models.model import LONGEST_LAG, Model, as_lags
 from inarjax.models.pure_calls import as_floats, as_params, refuse_tracers, sized_by
 from inarjax.numerics.interpreter import tabulate
@@ -72,8 +73,25 @@ def _solve_yule_walker(
     return spsolve(system, (at == 0).astype(float)).reshape(count, width)
 
 
+def _inarma_autocovariances(model: Model, params: Params, last: int) -> Float[np.ndarray, "lags n"]:
+    """An innovation's unit is counted j periods on with probability r[j] = r[1] rho^(j - 1).
+
+    With m and v the innovations' mean and variance, and r[0] = 1, the covariance at lag h is
+    r[h] m / (1 - alpha) + (v - m) sum over j of r[j] r[j + h].
+    """
+    (alpha, ma), (arrivals, spread) = model.split(params)[0], _innovation_moments(model, params)
+    first, rho = alpha * (1 - ma), ma + (1 - ma) * alpha
+    chances = np.vstack([1 + 0 * rho, first * rho ** np.arange(last)[:, None]])
+    overlaps = chances * (1 + first * rho / (1 - rho**2))
+    overlaps[0] = 1 + first**2 / (1 - rho**2)
+    return chances * arrivals / (1 - alpha) + (spread - arrivals) * overlaps
+
+
 def _autocorrelations(model: Model, params: Params, last: int) -> Float[np.ndarray, "lags n"]:
     """At lags 0 to `last`, from the Yule-Walker equations."""
+    if model.ma:
+        covariances = _inarma_autocovariances(model, params, last)
+        return covariances / covariances[0]
     alphas = model.alphas(params)
     depth = whole_number(max(model.lags), "for a process's moments, the longest lag", 1, _EQUATIONS)
     step = _EQUATIONS // depth
@@ -99,6 +117,8 @@ def _mean_and_variance(model: Model, params: Params) -> Float[np.ndarray, "2 n"]
     is v(mean) + Var(X) v'' / 2.
     """
     alphas, (arrivals, spread) = model.alphas(params), _innovation_moments(model, params)
+    if model.ma:
+        return np.stack([arrivals / (1 - alphas[0]), *_inarma_autocovariances(model, params, 0)])
     mean, correlations = (
         arrivals / (1 - alphas.sum(0)),
         _autocorrelations(model, params, max(model.lags)),
@@ -128,6 +148,7 @@ class Process:
         params: In the order of a fit's `param_names`, on the last axis.
         lags: As in `fit`.
         thinning: As in `fit`.
+        ma: As in `loglik`. Such a process has its moments and its innovations' law, and no more.
 
     >>> Process("gp", [0.5, 1.0, 0.5]).dispersion_index()
     np.float64(3.0)
@@ -140,9 +161,10 @@ class Process:
         *,
         lags: int | Sequence[int] = 1,
         thinning: ThinningLike = "binomial",
+        ma: bool = False,
     ) -> None:
         refuse_tracers("Process", "expected_information, loglik or sample_path", params)
-        model = Model(as_family(family), as_lags(lags), thinning=as_thinning(thinning))
+        model = model_of(as_family(family), as_lags(lags), as_thinning(thinning), ma=ma)
         model = sized_by(model, params)
         values = as_params(model, params)
         flat = values.reshape(-1, model.size).T.copy()
@@ -172,7 +194,12 @@ class Process:
             result[rows] = values.reshape(len(rows), *shape)
         return result.reshape((*self._shape, *shape))[()]
 
+    def _refuse_ma(self, what: str) -> None:
+        if any(model.ma for model, _, _ in self._groups):
+            raise InputError(f"{what} is not supported with ma, whose counts are no Markov chain")
+
     def _require_one_lag(self, what: str) -> None:
+        self._refuse_ma(what)
         if any(model.lags != (1,) for model, _, _ in self._groups):
             raise InputError(f"{what} is not supported with lags other than [1]")
 
@@ -263,6 +290,7 @@ class Process:
         )
 
     def _conditional(self, x: ArrayLike, moment: int) -> Any:
+        self._refuse_ma("a moment given the last count")
         lags = len(self._groups[0][0].lags) if self._groups else 1
         before = _counts(x, "x") if lags > 1 else _counts(x, "x")[..., None]
         if before.shape[-1:] != (lags,):

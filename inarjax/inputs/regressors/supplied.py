@@ -33,7 +33,7 @@ from inarjax.panels.panel import CENSORED, CLOSED, EXPOSURE, MARKS, UNAVAILABLE,
 
 @dataclass(frozen=True)
 class Supplied:
-    """The arguments `exog`, `exposure`, `closed`, `available` and `censored`, with their tables read.
+    """The arguments `exog` and `exposure`, and those that mark periods, with their tables read.
 
     Attributes:
         tables: Those that have periods or ids of their own.
@@ -64,10 +64,10 @@ class Supplied:
             parts = [(name, listed_dates(part) if name else part) for name, part in parts]
             closed, censored = by_series(closed, counts), by_series(censored, counts)
         others = {EXPOSURE: exposure, CLOSED: closed, UNAVAILABLE: available, CENSORED: censored}
-        for name in () if counts.time or counts._time_columns else (CLOSED, CENSORED):
-            if isinstance(others[name], Mapping):
+        for mark in () if counts.time or counts._time_columns else (CLOSED, CENSORED):
+            if isinstance(others[mark], Mapping):
                 raise InputError(
-                    f"{MARKS[name]} has dates, but the data have none: mark the periods with True"
+                    f"{MARKS[mark]} has dates, but the data have none: mark the periods with True"
                 )
         parts += [(name, part) for name, part in others.items() if part is not None]
         tables, in_order = [], []

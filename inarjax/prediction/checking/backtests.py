@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +11,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 from jaxtyping import Float
 
-from inarjax.errors import InputError, one_of, whole_number
+from inarjax.errors import FitWarning, InputError, one_of, whole_number
 from inarjax.estimation.batch import estimate
 from inarjax.estimation.options import EstimatorOptions
 from inarjax.estimation.presets import USUAL_FAMILY
@@ -21,7 +22,7 @@ from inarjax.likelihood.sample import MAX_COUNT
 from inarjax.models.status import Status, announce, warn_of
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, with_ids
-from inarjax.panels.panel import CLOSED, Panel
+from inarjax.panels.panel import CENSORED, CLOSED, Panel
 from inarjax.prediction.checking.histograms import histogram_forecasts
 from inarjax.prediction.forecasting.forecasts import (
     Forecast,
@@ -50,6 +51,7 @@ class _Evaluation:
     Attributes:
         pasts: The counts up to each origin.
         actual: What followed: each step, or their total.
+        bounds: Where that is NaN because the count is censored, the least that it can be.
         span: The periods in a total; None if steps are scored.
         quantiles: Those whose pinball loss is measured.
         levels: Those of the intervals whose coverage is measured.
@@ -57,12 +59,13 @@ class _Evaluation:
 
     pasts: Panel
     actual: Float[np.ndarray, "origins targets"]
+    bounds: Float[np.ndarray, "origins targets"]
     span: int | None
     quantiles: list[float]
     levels: list[float]
 
     def measures(self, predicted: Columns, found: Scores) -> Columns:
-        """For each forecast; all are NaN where one is."""
+        """For each forecast; all are NaN where one is. A censored count has only a log score."""
         y = self.actual.ravel()
         measures = {"rmse": (y - predicted["mean"]) ** 2, **_marks(found)}
         for q in self.quantiles:
@@ -75,12 +78,18 @@ class _Evaluation:
             measures[f"above_q{q:.12g}"] = y > predicted[f"q{q:.12g}"]
         ends = [predicted[name] for name in quantile_columns(self.quantiles, self.levels)]
         lacking = np.isnan([found.rps, *ends]).any(0)
-        return {name: np.where(lacking, np.nan, values) for name, values in measures.items()}
+        censored = ~np.isnan(self.bounds.ravel())
+        measures = {
+            name: np.where(lacking | censored, np.nan, each) for name, each in measures.items()
+        }
+        measures["log_score"][censored] = -np.log(np.maximum(found.tail[censored], TOL))
+        return measures
 
     @cached_property
     def baseline(self) -> Columns:
         wanted = quantile_columns(self.quantiles, self.levels)
-        return self.measures(*histogram_forecasts(self.pasts, self.actual, self.span or 1, wanted))
+        seen = np.fmax(self.actual, self.bounds)
+        return self.measures(*histogram_forecasts(self.pasts, seen, self.span or 1, wanted))
 
 
 class Backtest:
@@ -112,16 +121,20 @@ class Backtest:
             "step": steps - steps[0],
             "series": np.arange(len(steps)) // (len(steps) // len(self._panel)),
         }[one_of(by, "by", ("all", "step", "series"))]
-        size, group = group.max() + 1, group[scored]
+        size = group.max() + 1
         rows = np.repeat(np.arange(size), len(rivals))
         columns: Columns = {"step": steps[rows]} if by == "step" else {}
         if baseline:
             columns["forecaster"] = np.tile(np.array(["model", "histogram"], object), size)
-        columns["n"] = np.bincount(group, minlength=size)[rows]
+        columns["n"] = np.bincount(group[scored], minlength=size)[rows]
         with np.errstate(invalid="ignore"):
             for name in self._measures:
-                sums = [np.bincount(group, each[name][scored], size) for each in rivals]
-                columns[name] = np.stack(sums, 1).ravel() / columns["n"]
+                own = ~np.isnan([each[name] for each in rivals]).any(0)
+                own &= True if name == "log_score" else scored
+                sums = [np.bincount(group[own], each[name][own], size) for each in rivals]
+                columns[name] = (
+                    np.stack(sums, 1).ravel() / np.bincount(group[own], None, size)[rows]
+                )
         columns["rmse"] = np.sqrt(columns["rmse"])
         return with_ids(columns, self._panel, rows) if by == "series" else columns
 
@@ -158,6 +171,17 @@ def _warn(
         detail = f"the scores leave out {lost:,} observed {what}, so {advice}; {detail}"
     counts = {kind: len({row // windows for row in rows}) for kind, rows in origins.items()}
     warn_of("backtest", len(panel), counts, detail)
+
+
+def _warn_of_censoring(count: int, added_up: bool) -> None:
+    remedy = "backtest single steps, and " * added_up
+    warnings.warn(
+        f"backtest: {count:,} of the counts to be scored are censored. Scores that leave them out "
+        f"favour low forecasts, so {remedy}compare models by log_score, which takes each as the "
+        "least that it can be",
+        FitWarning,
+        stacklevel=4,
+    )
 
 
 def _pasts(panel: Panel, rows: np.ndarray, ends: np.ndarray, window: int | None) -> Panel:
@@ -218,7 +242,12 @@ def run_backtest(
             histories = _pasts(replace(panel, values=counts), rows, ends, window)
     actual = _windows(counts, rows, ahead)
     actual[(actual < 0) | (actual > MAX_COUNT) | (np.floor(actual) < actual)] = np.nan
+    censored = (future.pop(CENSORED, 0) == 1) & (actual == actual)
+    bounds = np.where(censored & (not total and not summed), actual, np.nan)
+    actual[censored] = np.nan
     actual = actual.sum(1, keepdims=True) if total else actual
+    if censored.any():
+        _warn_of_censoring(int(censored.sum()), total or bool(summed))
 
     # Where series learn from each other or are added up, each origin is a panel of its own.
     origins = windows if spec.coupled or summed else 1
@@ -234,7 +263,8 @@ def run_backtest(
             forecast, outcome, past = _in_groups(forecast, outcome, histories.take(own), *summed)
             sums.append(past)
         forecast._quiet = True  # the backtest warns once, of everything
-        marks.append(forecast._apply(scores, outcome, (len(Scores._fields),)))
+        seen = outcome if total or summed else np.fmax(outcome, bounds[own])
+        marks.append(forecast._apply(scores, seen, (len(Scores._fields),)))
         tables.append(forecast._table(quantiles, levels))
         forecasts.append((own[0] + origins * np.arange(len(outcome)), forecast))
         outcomes.append(outcome)
@@ -249,7 +279,8 @@ def run_backtest(
     y, found = in_order(outcomes), Scores(*map(in_order, zip(*marks, strict=True)))
     predicted = {name: in_order([table[name] for table in tables]) for name in tables[0]}
     actual = y.reshape(-1, actual.shape[1])
-    evaluation = _Evaluation(histories, actual, steps if total else None, quantiles, levels)
+    bounds = np.full(actual.shape, np.nan) if total or summed else bounds
+    evaluation = _Evaluation(histories, actual, bounds, steps if total else None, quantiles, levels)
     measures = evaluation.measures(predicted, found)
     unscored = np.isnan(measures["rps"]).reshape(actual.shape) > np.isnan(actual)
     _warn(panel, forecasts, predicted["message"], unscored)

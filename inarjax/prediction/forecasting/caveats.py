@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from inarjax.estimation.estimates import Estimates
 from inarjax.estimation.newcomers import NEW, NO_COUNT
-from inarjax.likelihood.sample import Sample, screen_counts
+from inarjax.likelihood.sample import Sample, censored_cells, screen_counts
 from inarjax.models.general import GeneralModel
 from inarjax.models.status import Status
 from inarjax.optimize.optimum import ON_A_DISCONTINUITY
@@ -32,6 +32,7 @@ QUIET = 28  # the last counts, above all of which a mean should not climb far
 IMPROBABLE = 1e-3  # the chance of a last run of zeros, and the most that sound series are doubted
 LEAST_RUN, LEAST_GAP = 3, 8
 SHORT = 30  # with fewer counts, over a tenth of totals can pass their 0.95 quantile
+_MOSTLY_CENSORED = 0.75  # of a series' counts. Its mean then rests on the shape of the law.
 _SHORT_PANEL = 8  # counts. With fewer, a pooled fit explains under five of each series.
 
 TOO_WIDE = "the counts spread too widely to resolve"
@@ -198,6 +199,22 @@ def _stale_states(estimates: Estimates, block: Rows, values: Cells) -> Findings:
             )
 
 
+def _sold_out(estimates: Estimates, block: Rows, values: Cells) -> Findings:
+    """Censored counts bound the true ones only from below."""
+    if (censored := censored_cells(estimates.panel, block, values)) is None:
+        return
+    seen = values == values
+    run = (censored & _since_last(seen & ~censored)).sum(1)
+    share = censored.sum(1) / seen.sum(1).clip(1)
+    for at in np.flatnonzero((run >= LEAST_GAP) | (share > _MOSTLY_CENSORED)):
+        which = f"its last {run[at]}" if run[at] >= LEAST_GAP else f"{share[at]:.0%} of its"
+        yield (
+            int(block[at]),
+            f"{which} counts are censored, so the true ones may be far above the forecast: raise "
+            "the stock until it lasts",
+        )
+
+
 def _short_histories(estimates: Estimates, block: Rows) -> Findings:
     short = block[estimates.nobs[block] < SHORT]
     for model, rows, _ in estimates.groups(short):
@@ -231,6 +248,7 @@ def about(
             *_last_zeros(estimates, block, values),
             *_last_gaps(estimates, block, values),
             *_stale_states(estimates, block, values),
+            *_sold_out(estimates, block, values),
         ],
     }
     if estimates.spec.pool:

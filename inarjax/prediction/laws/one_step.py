@@ -228,7 +228,7 @@ def _from_the_pool(
     wanted: Bool[np.ndarray, "rows time"],
 ) -> Iterator[tuple[Rows, Rows, ObservedTransitions]]:
     period = model.period_model
-    for own, found in Tables.of(model, replace(sample, censored=None)).laws(params):
+    for own, found in Tables.of(model, sample).laws(params):
         size, leaves = found.pools.shape[1], 1 - params[model.names.index(MA.name), own, None]
         (leaving,) = pmfs.survivors(model.thinning, np.arange(size), size, [leaves.clip(max=_SURE)])
         carried = np.moveaxis(found.pools, -1, 0)[:, : wanted.shape[1]] @ leaving
