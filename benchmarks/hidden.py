@@ -1,18 +1,19 @@
 """Hidden counts: what censoring recovers and costs, INARMA's speed, and both models' coverage.
 
-Usage: python benchmarks/hidden.py [panels] [imputed] [inarma] [coverage]
+Usage: python benchmarks/hidden.py [panels] [cost] [imputed] [inarma] [coverage]
 """
 
+import os
 import sys
-import time
 import warnings
 from functools import partial
+from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from common import hardware, print_table, real_frame, seconds
+from common import hardware, in_turns, print_table, real_frame, seconds
 from jax.scipy.stats import binom, poisson
 from scipy.optimize import minimize
 
@@ -43,23 +44,38 @@ def panels(origins=6):
             if (demand := real_frame(name)) is None:
                 continue
             sales, sold_out = cut(demand, recent)
-            losses, means, times = np.zeros((3, 2)), np.zeros(3), np.zeros(3)
+            losses, means = np.zeros((3, 2)), np.zeros(3)
             for end in len(demand) - h * np.arange(1, origins + 1):
                 actual = demand[end : end + h].to_numpy().T
                 scale = demand[:end].mean().to_numpy()[:, None]
                 for at, (counts, marks) in enumerate(
                     [(demand, None), (sales, None), (sales, sold_out[:end])]
                 ):
-                    start = time.perf_counter()
                     fit = ij.fit(counts[:end], preset="forecast", censored=marks)
-                    times[at] += time.perf_counter() - start
                     losses[at] += quantile_losses(forecast := fit.forecast(h), actual, scale)
                     means[at] += np.nanmean(forecast.mean() / scale)
             for at, way in (1, "Ignoring it"), (2, "`censored=`"):
-                ratios = means[at] / means[0], *losses[at] / losses[0], times[at] / times[1]
+                ratios = means[at] / means[0], *losses[at] / losses[0]
                 yield name, f"{sold_out.to_numpy().mean():.0%}", way, *(f"{r:.3f}" for r in ratios)
 
-    print_table(["Panel", "Sold out", "", "Mean", "Quantile loss", "At 0.95", "Time"], rows())
+    print_table(["Panel", "Sold out", "", "Mean", "Quantile loss", "At 0.95"], rows())
+
+
+def cost():
+    """Of the preset's fit, in NumPy and compiled."""
+
+    def rows():
+        for name, recent in ("m5", 56), ("hospital", 12):
+            if (demand := real_frame(name)) is not None:
+                sales, sold_out = cut(demand, recent)
+                fit = partial(ij.fit, sales, preset="forecast")
+                for mode in "never", "always":
+                    with patch.dict(os.environ, INARJAX_COMPILE=mode):
+                        fit()
+                        plain, told = in_turns(fit, partial(fit, censored=sold_out), repeats=2)
+                    yield name, mode, f"{plain:.1f}", f"{told:.1f}", f"{told / plain:.2f}"
+
+    print_table(["Panel", "Compiling", "Ignoring it, s", "`censored=`, s", "Ratio"], rows())
 
 
 def _sold(family, params, stock, length, n_series):
@@ -120,7 +136,7 @@ def inarma(looped=12):
     print_table(["ms a series", "SciPy loop", "Ratio", "Largest difference in llf"], [row])
 
 
-def coverage(length=800, n_series=600):
+def coverage(length=800, n_series=1000):
     def rows():
         x = ij.simulate("poisson", GOLD, ma=True, length=length, n_series=n_series, seed=1)
         sales, sold_out = _sold("poisson", [0.4, 1.5], (2, 6), length, n_series)
@@ -139,5 +155,5 @@ def coverage(length=800, n_series=600):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(hardware())
-    for part in sys.argv[1:] or ["panels", "imputed", "inarma", "coverage"]:
+    for part in sys.argv[1:] or ["panels", "cost", "imputed", "inarma", "coverage"]:
         globals()[part]()
