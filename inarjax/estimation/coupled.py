@@ -201,7 +201,7 @@ def _with_factor(
         return last if again is None else (again, better)
 
     best, logs = reimputed(model, (best, logs), lambda last: last[0].blocks, refit)
-    return model, best, Factor.of(best.blocks, model, season, logs)
+    return model, best, Factor.of(best.blocks, model, season, logs, optional=bool(spec.preset))
 
 
 def _pooled(

@@ -9,7 +9,9 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
+from inarjax.estimation.censoring import roughly_completed
 from inarjax.estimation.estimates import Estimates
+from inarjax.joint.map_reduce import Part
 from inarjax.joint.starts import inside, successive_variance
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.innovations import Pgf
@@ -91,7 +93,7 @@ def admit(estimates: Estimates, rows: Rows, panel: Panel, pooled: Estimates) -> 
         return count_sums(model, prepare(pooled.panel, rows, model)[0], centre).sum(1)
 
     with own_settings():
-        sample = prepare(panel, rows, model)[0]
+        sample = roughly_completed(Part(prepare(panel, rows, model)[0])).sample
         if pooled.spec.drops_wild_counts:
             suspects = pooled.spec.suspects(sample, panel)
             sample = sample.without(suspects.stand_ins(suspects.jumps, sample.values.shape))

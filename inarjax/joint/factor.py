@@ -29,7 +29,7 @@ from inarjax.joint.factor_dynamics import (
     latin_hypercube,
     shrunk,
 )
-from inarjax.joint.factor_readings import OneStep, first_readings, readings_of
+from inarjax.joint.factor_readings import FEW, OneStep, first_readings, readings_of
 from inarjax.joint.map_reduce import MapReduce, Part, summed
 from inarjax.models.model import Model
 from inarjax.panels.timeaxis import TimeAxis
@@ -131,10 +131,13 @@ class Factor:
     noise: float
 
     @classmethod
-    def of(cls, blocks: MapReduce, model: Model, season: Season, logs: Periods) -> Factor:
+    def of(
+        cls, blocks: MapReduce, model: Model, season: Season, logs: Periods, optional: bool
+    ) -> Factor:
         """From blocks that were fitted under `logs`.
 
         The dynamics explain what the fit leaves, so a season that it has is not counted again.
+        An `optional` factor is given up if the panel has too few counts to read it from.
         """
 
         def totals(part: Part) -> tuple[np.ndarray, ...]:
@@ -143,6 +146,8 @@ class Factor:
             return steps.totals(), steps.squares(), steps.plain_totals()
 
         (observed, expected), squares, plain = summed(blocks, totals)
+        if optional and expected.mean() < FEW:
+            raise TooFewPeriodsError("the counts are too few to show a common factor")
         readings = _enough(readings_of(observed, expected / np.exp(logs), logs))
         noise = readings.usual_noise
         candidates = estimate_dynamics(inputs := readings.tamed(logs, noise), readings, season)

@@ -16,6 +16,7 @@ from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
 
 from inarjax.joint.factor_dynamics import Periods, Readings
@@ -33,11 +34,19 @@ _STEADY_ROUNDS = 3  # of iterative proportional fitting, which converges in abou
 _DRIFTING_ROUNDS = 2  # no more, or a[i] would take the slow movements of g for its own
 _DRIFT = 0.8  # the discount, on either side, of the periods that give a[i]
 _IMPROBABLE = 1e-4  # the chance of a first run of zeros that is taken for the time before a launch
+FEW = 2  # from this expected total on, half a count leaves a bias of under 0.02 in its log
 _FARTHEST = 6.0  # standard deviations: a count beyond it is taken as only that far out
 
 
+def _bias_of_the_log(mean: Periods) -> Periods:
+    """E[log(N + 1/2)] - log(mean) for a Poisson count N. It is 0.8 at a mean of 0.3."""
+    counts, small = np.arange(10 * FEW)[:, None], np.clip(mean, 1e-300, FEW)
+    pmf = np.exp(counts * np.log(small) - small - scipy.special.gammaln(counts + 1))
+    return np.where((mean > 0) & (mean < FEW), np.log(counts + 0.5).T[0] @ pmf - np.log(small), 0)
+
+
 def readings_of(observed: Periods, expected: Periods, logs: Periods | None = None) -> Readings:
-    """From the weighted totals. Half a count makes the logarithm nearly unbiased.
+    """From the weighted totals. Half a count makes the log of a large one nearly unbiased.
 
     The noise is that at `logs`, if a reading is not far from them. By its own total, a high reading
     would count for more than a low one.
@@ -46,6 +55,7 @@ def readings_of(observed: Periods, expected: Periods, logs: Periods | None = Non
     total = np.maximum(observed, 0) + 0.5
     value = np.log(total / np.where(known, expected, total))
     if logs is not None:
+        value = value - _bias_of_the_log(expected * np.exp(logs))
         usual = expected * np.exp(logs) + 0.5
         total = np.where((value - logs) ** 2 * usual < _FARTHEST**2, usual, total)
     return Readings(value, np.where(known, 1 / total, np.inf))

@@ -49,10 +49,10 @@ class Tails:
     bounds: Each
 
     @classmethod
-    def of(cls, mean: Each, variance: Each, bounds: Each) -> Tails:
+    def of(cls, mean: Each, variance: Each, bounds: Each, widest: Each) -> Tails:
         """Where the model gives no law, as for want of a covariate, a count is its own mean."""
         known = (mean > 0) & (mean < MAX_COUNT) & np.isfinite(variance)
-        dispersion = np.where(known, variance / mean, 1).clip(_LEAST_DISPERSION)
+        dispersion = np.where(known, variance / mean, 1).clip(_LEAST_DISPERSION, widest)
         return cls(np.where(known, mean, bounds + 0.5), dispersion, bounds)
 
     def log_pmf(self, counts: Each) -> Each:
@@ -135,20 +135,25 @@ class Imputation:
         cells: Where they are.
         tails: Their laws.
         levels: The quantile of its law at which each is drawn, in every round.
+        widest: The most dispersion that a law may have: one more than its series' largest count.
+            That is about the length of its tail, and the counts cannot show a longer one. Without
+            this, demand in lumps that all sell out would be imputed without bound.
         change: How far each series' expected counts moved in the last round, in all.
     """
 
     cells: Bool[np.ndarray, "n time"]
     tails: Tails
     levels: Each
+    widest: Each
     change: Float[np.ndarray, " n"]
 
     @classmethod
     def as_recorded(cls, sample: Sample) -> Imputation:
         assert sample.censored is not None
         bounds = sample.values[sample.censored].astype(float)
-        tails = Tails.of(bounds, bounds, bounds)
-        return cls(sample.censored, tails, _levels(sample), np.full(len(sample), np.inf))
+        widest = 1.0 + np.fmax.reduce(sample.values, 1, initial=1)[np.nonzero(sample.censored)[0]]
+        tails = Tails.of(bounds, bounds, bounds, widest)
+        return cls(sample.censored, tails, _levels(sample), widest, np.full(len(sample), np.inf))
 
     @classmethod
     def rough(cls, sample: Sample) -> Imputation:
@@ -172,7 +177,9 @@ class Imputation:
         for _ in range(_ROUGH_ROUNDS):
             mean = shares * nearby(counts)
             dispersion = ((counts - mean) ** 2 + spread).sum(1) / mean.sum(1)
-            tails = Tails.of(mean[cells], (mean * dispersion[:, None])[cells], tails.bounds)
+            tails = Tails.of(
+                mean[cells], (mean * dispersion[:, None])[cells], tails.bounds, start.widest
+            )
             counts[cells], spread[cells] = tails.expected, tails.variance
         return replace(start, tails=tails)
 
@@ -194,7 +201,8 @@ class Imputation:
         for _ in range(_MOST_PASSES):
             cells, at = self.cells[rows], np.flatnonzero(np.isin(series, rows, kind="table"))
             own = _with_counts(sample.take(rows), cells, counts[at])
-            tails = Tails.of(*one_step_moments(model, own, params[:, rows], cells), bounds[at])
+            mean, variance = one_step_moments(model, own, params[:, rows], cells)
+            tails = Tails.of(mean, variance, bounds[at], self.widest[at])
             moved = abs(tails.mean - laws[0, at]) > _STILL * np.sqrt(laws[:, at].prod(0))
             moved |= abs(tails.dispersion / laws[1, at] - 1) > _STILL
             at = at[moved]

@@ -33,7 +33,7 @@ from inarjax.numerics.lanes import namespace, put
 from inarjax.numerics.linalg import Vectors
 from inarjax.runtime.padding import padded, padded_size
 from inarjax.runtime.programs import Program
-from inarjax.runtime.schedule import Rows, check_for_interrupt, tile_scale
+from inarjax.runtime.schedule import Rows, check_for_interrupt, own_settings, tile_scale
 
 Sizes = Int[np.ndarray, " n"]
 
@@ -154,7 +154,9 @@ class Tables:
             lanes = np.arange(first, first + tile).clip(max=len(rows) - 1)
             series = Observed(*(padded(each[rows[lanes]], {1: length}) for each in self.series))
             weights = np.nan_to_num(padded(self.weights[rows[lanes]], {1: length}))
-            yield lanes, jax.device_get(program(params[:, lanes], series, weights))
+            with own_settings():
+                found = jax.device_get(program(params[:, lanes], series, weights))
+            yield lanes, found
 
     def evaluated(
         self,

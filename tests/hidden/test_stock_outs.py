@@ -170,3 +170,26 @@ def test_the_command_and_dask_agree_with_python(tmp_path):
     table = ij.forecast_dask(dd.from_pandas(long, 2), censored="cut", h=1, **PRESET)
     found = table.compute(scheduler="sync").set_index("unique_id")["mean"]
     assert_allclose(found[sales.columns], right, rtol=1e-3)
+
+
+@pytest.mark.parametrize("stock", [25, 30])
+def test_lumps_that_sell_out_are_not_imputed_without_bound(stock):
+    rng = np.random.default_rng(1)
+    demand = (rng.random((4, 200)) < 0.3) * rng.poisson(30, (4, 200))
+    forecast = ij.fit(demand.clip(max=stock), censored=demand >= stock, **PRESET).forecast(3)
+    assert demand.mean() < forecast.mean().mean() < 1.6 * demand.mean()
+    assert "of its demand is imputed" in forecast.message[0]
+
+
+def test_a_new_item_is_admitted_with_its_demand():
+    days, demand = pd.date_range(DAYS[-1], periods=31)[1:], np.random.default_rng(0).poisson(30, 30)
+    sales = pd.DataFrame({"new": demand.clip(max=29)}, days)
+    forecast = fitted().forecast(1, data=sales, censored=sales >= 29)
+    assert_allclose(forecast.mean(), demand.mean(), rtol=0.05)
+
+
+def test_a_weekday_that_always_sells_out_is_doubted():
+    demand = pd.DataFrame(np.random.default_rng(0).poisson(5, (len(DAYS), 3)), DAYS)
+    demand[DAYS.day_of_week == 5] += 12
+    fit = ij.fit(demand.clip(upper=11), censored=demand >= 11, **PRESET)
+    assert all("season keeps being censored" in each for each in fit.forecast(7).message)

@@ -265,3 +265,12 @@ def test_a_baseline_keeps_the_trend_of_a_few_rising_series_among_flat_ones():
     x = np.random.default_rng(0).negative_binomial(mean[:, :200], 0.5)
     ahead = ij.fit(x, preset="monitor").forecast(50).mean()
     assert_allclose(ahead[:6].mean(), mean[:6, 200:].mean(), rtol=0.08)  # two standard errors
+
+
+@pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
+@pytest.mark.parametrize(("series", "chance", "size"), [(4, 0.3, 30), (3, 0.1, 1), (8, 0.05, 5)])
+def test_the_factor_of_a_panel_with_few_sales_adds_nothing(series, chance, size):
+    rng = np.random.default_rng(1)
+    x = (rng.random((series, 300)) < chance) * rng.poisson(size, (series, 300))
+    mean = ij.fit(x, preset="forecast").forecast(3).mean().mean()
+    assert abs(mean / x.mean() - 1) < 0.25

@@ -77,7 +77,9 @@ _OPEN = _words(
     "abierto aperto aberto",
 )
 _OUT = re.compile("outofstock|stockout|soldout|unavailable|^oos")
-_AVAILABLE = _words("available availability instock onshelf verfügbar disponible lieferbar")
+_AVAILABLE = _words(
+    "available availability instock stock onhand onshelf verfügbar disponible lieferbar"
+)
 _DESCRIPTIONS = _words(
     "reason name holiday event description note notes comment comments remark remarks type closure",
     "occasion grund anlass feiertag bemerkung motif motivo raison",

@@ -15,6 +15,7 @@ from inarjax.models.status import Status
 from inarjax.optimize.optimum import ON_A_DISCONTINUITY
 from inarjax.prediction.forecasting.timeline import Future
 from inarjax.prediction.history import closed_cells, log_factors
+from inarjax.prediction.imputed import as_recorded
 from inarjax.prediction.laws.one_step import transitions_in
 from inarjax.prediction.remarks import (
     DOUBTFUL_END,
@@ -33,6 +34,8 @@ IMPROBABLE = 1e-3  # the chance of a last run of zeros, and the most that sound 
 LEAST_RUN, LEAST_GAP = 3, 8
 SHORT = 30  # with fewer counts, over a tenth of totals can pass their 0.95 quantile
 _MOSTLY_CENSORED = 0.75  # of a series' counts. Its mean then rests on the shape of the law.
+_MUCH_IMPUTED = 1 / 4  # of its total, likewise
+_ALWAYS_IN_SEASON = 12  # cycles in a row, which chance seldom gives in any of a season's periods
 _SHORT_PANEL = 8  # counts. With fewer, a pooled fit explains under five of each series.
 
 TOO_WIDE = "the counts spread too widely to resolve"
@@ -200,19 +203,30 @@ def _stale_states(estimates: Estimates, block: Rows, values: Cells) -> Findings:
 
 
 def _sold_out(estimates: Estimates, block: Rows, values: Cells) -> Findings:
-    """Censored counts bound the true ones only from below."""
+    """Censored counts bound the true ones only from below. The `values` have them imputed."""
     if (censored := censored_cells(estimates.panel, block, values)) is None:
         return
     seen = values == values
-    run = (censored & _since_last(seen & ~censored)).sum(1)
     share = censored.sum(1) / seen.sum(1).clip(1)
-    for at in np.flatnonzero((run >= LEAST_GAP) | (share > _MOSTLY_CENSORED)):
-        which = f"its last {run[at]}" if run[at] >= LEAST_GAP else f"{share[at]:.0%} of its"
-        yield (
-            int(block[at]),
-            f"{which} counts are censored, so the true ones may be far above the forecast: raise "
-            "the stock until it lasts",
-        )
+    recorded = screen_counts(as_recorded(estimates.panel), block)[0]
+    imputed = 1 - np.nansum(recorded, 1) / np.nansum(values, 1).clip(1)
+    cycles = [int(each) for each, _ in estimates.spec.regressors.seasons if each % 1 == 0]
+
+    def last_run(cells: tuple[slice, slice]) -> np.ndarray:
+        return (censored[cells] & _since_last(seen[cells] & ~censored[cells])).sum(1)
+
+    phases = (np.s_[:, at::cycle] for cycle in cycles for at in range(min(cycle, seen.shape[1])))
+    run, seasonal = last_run(np.s_[:, :]), np.max([0 * share, *map(last_run, phases)], 0)
+    for at in np.flatnonzero(censored.any(1)):
+        reasons = {
+            f"its last {run[at]} counts are censored": run[at] >= LEAST_GAP,
+            f"{share[at]:.0%} of its counts are censored": share[at] > _MOSTLY_CENSORED,
+            f"{imputed[at]:.0%} of its demand is imputed": imputed[at] > _MUCH_IMPUTED,
+            "one period of its season keeps being censored": seasonal[at] >= _ALWAYS_IN_SEASON,
+        }
+        if reason := next(filter(reasons.get, reasons), None):
+            remedy = "raise the stock until it lasts"
+            yield int(block[at]), f"{reason}, so the forecast may be far off: {remedy}"
 
 
 def _short_histories(estimates: Estimates, block: Rows) -> Findings:
