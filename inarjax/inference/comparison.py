@@ -10,6 +10,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from inarjax.errors import InputError
 from inarjax.estimation.batch import estimate
 from inarjax.estimation.estimates import TIE, Estimates
 from inarjax.estimation.options import ChoiceOptions
@@ -40,6 +41,8 @@ def comparison_columns(panel: Panel, regressors: Regressors, request: Request) -
         # INARMA has one lag and binomial thinning, and stands beside the other models.
         if not ma or all(waits) or (1,) not in choices or (each, thinning) == ((1,), thinnings[0])
     ]
+    if regressors.censors and not all(spec.filters for spec in specs):
+        raise InputError("compare is not supported with a model that imputes the censored counts")
     given = {*specs[0].given, *(lag for each in choices for lag in each)}
     shared = replace(specs[0], given=tuple(sorted(given)))
 

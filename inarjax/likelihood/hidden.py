@@ -190,8 +190,10 @@ class Tables:
                 waiting[own] = grows
 
     def laws(self, params: Vectors) -> Iterator[tuple[Rows, Filtered]]:
-        """Series, with the filter's laws for them on the last axis."""
-        return self.evaluated(_laws_for_lanes, (), np.arange(len(self.sizes)), params)
+        """The series that are within reach, with the filter's laws for them on the last axis."""
+        rows = np.flatnonzero(least_sizes(self.series) <= LARGEST_SIZE)
+        for places, found in self.evaluated(_laws_for_lanes, (), rows, params[:, rows]):
+            yield rows[places], found
 
 
 @dataclass(frozen=True)

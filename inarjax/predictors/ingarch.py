@@ -55,6 +55,7 @@ class Ingarch(Predictor):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+        """The a, and then the b."""
         def named(stem: str, count: int, upper: float) -> list[Parameter]:
             names = (f"{stem}_{lag}" if lag > 1 else stem for lag in range(1, count + 1))
             if self._in_logs:
@@ -69,14 +70,17 @@ class Ingarch(Predictor):
         return jnp.log((1 + count) / period.exposure) if self._in_logs else count
 
     def initial(self, coefficients: Coefficients, period: Period, count: Array) -> Past:
+        """The earlier g(x) and v, which all start at g of the first count."""
         g = self._g(period, count)
         return jnp.full(self.counts, g), jnp.full(self.means, g)
 
     def predict(self, coefficients: Coefficients, state: Past, period: Period) -> dict[str, Array]:
+        """The period's mean, from v."""
         constant, moving = period[period.first], coefficients @ jnp.concatenate(state)
         return {period.first: constant * jnp.exp(moving) if self._in_logs else constant + moving}
 
     def update(self, coefficients: Coefficients, state: Past, period: Period, count: Array) -> Past:
+        """The earlier g(x) and v, with this period's in front."""
         mu = period[period.first]
         v = jnp.log(mu / period.exposure) if self._in_logs else mu
         counts, means = state

@@ -136,6 +136,12 @@ def test_inarma_is_compared_saved_and_monitored(tmp_path):
     assert_allclose(fit.monitor([4]).to_frame()["tail_probability"], fit.forecast(1).sf(3))
 
 
+def test_a_newer_count_beyond_the_filter_gets_no_forecast():
+    forecast = inarma_fit("poisson", ())[1].forecast(1, data=[900])
+    assert np.isnan(forecast.mean()).all()
+    assert "beyond the exact filter" in forecast.message
+
+
 def test_inarma_has_the_moments_of_its_simulation():
     params = [0.6, 0.5, 1.0, 0.8]
     x = ij.simulate("nb", params, ma=True, length=6, n_series=5000, seed=0)
