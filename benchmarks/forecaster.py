@@ -1,8 +1,8 @@
-"""The pooled forecaster: its first call, a whole shop's panel, and the time spent on the host.
+"""The forecast preset's whole job, from the fit to an interval for the sum, beside the last release.
 
-Usage: python benchmarks/forecaster.py [first] [shop] [host]
+Usage: python benchmarks/forecaster.py [jobs] [shop] [peer] [host] [dask]
 
-"x n" is n copies of a panel, as in `search.py`. `shop` takes minutes, and needs statsforecast.
+"x n" is n copies of a panel, as in `search.py`. `shop` takes minutes. `peer` needs statsforecast.
 """
 
 import sys
@@ -11,92 +11,171 @@ from functools import cache, partial
 
 import jax
 import numpy as np
-from common import hardware, peak_megabytes, print_table, real_panel, seconds
-from release import TODAY, last_release, session
-from search import copies, stored, with_an_accelerators_settings
+import pandas as pd
+from common import DATA, hardware, print_table, real_frame, seconds
+from release import TODAY, last_release, scratch, session
+from search import copies, with_an_accelerators_settings
 
 import inarjax as ij
 
-POOLED = "ij.fit(x, 'auto', level=True, pool=True, season={})"
-JOBS = {
-    "m5 x 10": POOLED.format(7),
-    "weekly pasta": POOLED.format(52.18),
-    "carparts": POOLED.format(12),
-    "horse kicks": POOLED.format(None),
-    "hospital": "ij.fit(x, 'nb', season=12)",
+HORIZONS = {
+    "carparts": 12,
+    "hospital": 12,
+    "vn2": 13,
+    "vn2 x 5": 13,
+    "pasta": 13,
+    "flusight": 4,
+    "m5 x 10": 28,
 }
-SHOP, SAMPLE, DAYS, ROUNDS = 30_490, 40, 28, 3
+STAGES = {
+    "`fit`": "fit = ij.fit(frame, preset='forecast')",
+    "`forecast`": "ahead = fit.forecast(h)",
+    "`to_frame()`": "ahead.to_frame()",
+    "`total().ppf(0.95)`": "ahead.total().ppf(0.95)",
+    "`sum().interval(0.9)`": "ahead.sum().interval(0.9)",
+}
+SHOP, STORES, DAYS = 30_490, 10, 28
+SAMPLE = 40  # of the shop's series, for the peer
 
 
-def first_call(code, name):
-    """In a process that has only imported JAX. Also the log-likelihoods."""
-    with session(code) as run:
-        run(f"import jax; jax.numpy.zeros(1); x = np.load({stored(name)!r})")
-        taken = seconds(partial(run, f"f = {JOBS[name]}"))
-        run(f"np.save({stored(name)!r} + '.llf', f.llf)")
-    return taken, np.load(f"{stored(name)}.llf.npy")
+def _flusight():
+    if not (path := DATA / "flusight" / "admissions.csv.gz").exists():
+        return None
+    known = pd.read_csv(path, dtype={"location": str}, parse_dates=["date", "as_of"])
+    last = known[known.as_of == known.as_of.max()]
+    return last.pivot(index="date", columns="location", values="value").asfreq("7D")
+
+
+def _vn2():
+    if (sales := real_frame("vn2")) is None:
+        return None
+    in_stock = pd.read_csv(DATA / "vn2" / "in_stock.csv", index_col=[0, 1]).to_numpy().T
+    return sales.where(in_stock[: len(sales)])
 
 
 @cache
-def first_calls(name):
-    """The median seconds and the log-likelihoods: the last release's, then today's."""
-    runs = [[first_call(code, name) for code in (last_release(), TODAY)] for _ in range(ROUNDS)]
-    return [(np.median([run[0] for run in own]), own[0][1]) for own in zip(*runs, strict=True)]
+def frame_of(name):
+    """Periods by series, with dates; or None."""
+    if name == "shop":
+        if (m5 := frame_of("m5")) is None:
+            return None
+        tens = range(-(-SHOP // (10 * m5.shape[1])))
+        counts = np.vstack([copies(m5.to_numpy(np.float32).T, 10, seed) for seed in tens])
+        return pd.DataFrame(counts[:SHOP].T, m5.index)
+    panel, _, count = name.partition(" x ")
+    frame = {"flusight": _flusight, "vn2": _vn2}.get(panel, partial(real_frame, panel))()
+    if frame is None or not count:
+        return frame
+    return pd.DataFrame(copies(frame.to_numpy(float).T, int(count)).T, frame.index)
 
 
-def first():
+def stage_times(code, name, h, stages):
+    """In a new process with no cache, which has only imported JAX. Then its peak megabytes."""
+    frame_of(name).to_pickle(path := f"{scratch().name}/frame.pickle")
+    with session(code) as run:
+        run("import jax, pandas as pd, resource; jax.numpy.zeros(1)")
+        run(f"frame, h = pd.read_pickle({path!r}), {h}")
+        times = [seconds(partial(run, line)) for line in stages]
+        run("np.save('peak', resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)")
+    return np.array(times), float(np.load(f"{scratch().name}/peak.npy"))
+
+
+def jobs():
+    gains = []
+
     def rows():
-        for name in filter(stored, JOBS):
-            (old, before), (new, now) = first_calls(name)
-            times = new, new / np.load(stored(name)).size * 1e6, old, old / new
-            changes = (f"{each(now - before):+.2f}" for each in (np.nansum, np.nanmin))
-            yield name, f"`{JOBS[name]}`", *(f"{each:.1f}" for each in times), *changes
+        for name, h in HORIZONS.items():
+            if (frame := frame_of(name)) is None:
+                continue
+            old, new = (
+                stage_times(code, name, h, STAGES.values())[0] for code in (last_release(), TODAY)
+            )
+            gains.append((old[0] / new[0], old.sum() / new.sum()))
+            figures = *new, new.sum(), *gains[-1]
+            yield name, "{1:,} x {0:,}".format(*frame.shape), h, *(f"{x:.1f}" for x in figures)
 
-    header = ["Panel", "Call", "s", "µs a count", "Last release, s", "Gain"]
-    print_table([*header, "Change in log-likelihood", "In the worst series"], rows())
-
-
-def _auto_ets(x):
-    from statsforecast.models import AutoETS
-
-    AutoETS(season_length=7).forecast(x[0, :50], DAYS)  # its own start is not counted
-    return seconds(lambda: [AutoETS(season_length=7).forecast(y, DAYS, level=[90]) for y in x])
+    header = ["Panel", "Series x periods", "h", *STAGES, "Whole, s"]
+    print_table([*header, "The fit's gain on the last release", "The whole's"], rows())
+    print("\nGeometric means of the gains:", np.exp(np.log(gains).mean(0)).round(2))
 
 
 def shop():
-    if (m5 := real_panel("m5")) is None:
+    if frame_of("shop") is None:
         return
-    x = np.empty((SHOP, m5.shape[1]), np.float32)
-    for seed, start in enumerate(range(0, SHOP, 10 * len(m5))):
-        x[start : start + 10 * len(m5)] = copies(m5, 10, seed)[: SHOP - start]
-    start = time.perf_counter()
-    fit = ij.fit(x, "auto", level=True, pool=True, season=7)
-    fitted = time.perf_counter()
-    table = fit.forecast(DAYS).to_frame()
-    times, memory = np.diff([start, fitted, time.perf_counter()]), peak_megabytes()
-    assert (fit.status == "ok").all()
-    assert not table[["mean", "q0.95"]].isna().any(axis=None)
-    peer = _auto_ets(x[:: SHOP // SAMPLE][:SAMPLE].astype(float)) / SAMPLE * SHOP
-    header = ["Series x days", "Fit, s", "Forecast, s", "µs a count", "Peak MB"]
-    row = *(f"{each:.0f}" for each in times), f"{times.sum() / x.size * 1e6:.1f}", f"{memory:,.0f}"
-    print_table(
-        [*header, f"AutoETS on one core, from {SAMPLE} series, s"],
-        [(f"{SHOP:,} x {x.shape[1]:,}", *row, f"{peer:,.0f}")],
+    *stages, _ = STAGES.values()
+    by_store = f"ahead.sum(np.arange({SHOP}) % {STORES}).interval(0.9)"
+
+    def rows():
+        for label, code, more in (("Today", TODAY, [by_store]), ("Last", last_release(), [])):
+            times, peak = stage_times(code, "shop", DAYS, stages + more)
+            cells = [f"{each:.0f}" for each in times] + [""] * (not more)
+            yield label, *cells, f"{times.sum():.0f}", f"{peak:,.0f}"
+
+    header = ["Release", *[*STAGES][:-1], f"Sums for {STORES} stores", "Whole, s", "Peak MB"]
+    print_table(header, rows())
+
+
+def peer():
+    from statsforecast.models import AutoETS
+
+    if (frame := frame_of("shop")) is None:
+        return
+    x = frame.to_numpy(float).T[:: SHOP // SAMPLE][:SAMPLE]
+    AutoETS(season_length=7).forecast(x[0, :50], DAYS)  # its own start is not counted
+    taken = seconds(lambda: [AutoETS(season_length=7).forecast(y, DAYS, level=[90]) for y in x])
+    print(
+        f"\nAutoETS on one core, from {SAMPLE} of the shop's series: {taken / SAMPLE * SHOP:,.0f} s"
     )
 
 
 def host():
-    if not stored(name := "m5 x 10"):
+    if (frame := frame_of("m5 x 10")) is None:
         return
-    old, x = first_calls(name)[0][0], np.load(stored(name))
-    with with_an_accelerators_settings() as inside:
-        fit = partial(ij.fit, x, "auto", level=True, pool=True, season=7, device=jax.devices()[0])
-        outside = seconds(fit) - sum(inside)
-    header = ["Pooled", "Outside compiled programs, s", "Of the last release's time", "Calls"]
-    print_table(header, [(name, f"{outside:.1f}", f"{outside / old:.3f}", len(inside))])
+    names = {"ij": ij, "frame": frame, "h": DAYS}
+
+    def rows(inside):
+        for warm in (False, True):
+            for label, line in STAGES.items():
+                inside.clear()
+                taken = seconds(partial(exec, line, names))
+                if warm:
+                    yield label, f"{taken:.2f}", f"{taken - sum(inside):.2f}", len(inside)
+
+    with with_an_accelerators_settings() as inside, jax.default_device(jax.devices()[0]):
+        print_table(["m5 x 10, warm", "s", "Outside compiled programs", "Calls"], rows(inside))
+
+
+def dask():
+    import dask.dataframe as dd
+    from distributed import Client
+
+    if (frame := frame_of("m5 x 10")) is None:
+        return
+    long = frame.rename_axis("ds").reset_index().melt("ds", var_name="unique_id", value_name="y")
+
+    def locally():
+        return ij.fit(long, preset="forecast").forecast(DAYS).to_frame()
+
+    def on_workers():
+        return ij.forecast_dask(dd.from_pandas(long, 2), preset="forecast", h=DAYS).compute()
+
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+
+        def cpu_seconds():
+            return time.process_time() + sum(client.run(time.process_time).values())
+
+        def rows():
+            for label, job in (("Locally", locally), ("On two workers", on_workers)):
+                marks = [cpu_seconds()]
+                for _ in range(2):
+                    table = job()
+                    marks.append(cpu_seconds())
+                yield label, *(f"{each:.1f}" for each in np.diff(marks)), table["q0.95"].sum()
+
+        print_table(["m5 x 10", "First, CPU s", "Warm, CPU s", "Sum of the quantiles"], rows())
 
 
 if __name__ == "__main__":
     print(hardware())
-    for part in sys.argv[1:] or ["first", "shop", "host"]:
+    for part in sys.argv[1:] or ["jobs", "shop", "host", "dask"]:
         globals()[part]()

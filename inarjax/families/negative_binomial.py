@@ -11,6 +11,7 @@ from inarjax.families.base import Family
 from inarjax.families.parameter import Parameter, Values
 from inarjax.families.poisson import Poisson
 from inarjax.numerics import complex_logs, special
+from inarjax.numerics.lanes import namespace
 from inarjax.numerics.special import SERIES_FROM, log_poisson
 
 _REMAINDER_SERIES = [(-1) ** n / (n + 2) for n in range(14)]
@@ -78,7 +79,7 @@ class NegativeBinomial(Family):
         return special.log(mu) - special.log1p(phi * mu), phi
 
     def _log_pgf(self, w: np.ndarray, *params: np.ndarray) -> np.ndarray:
-        mu, phi = params[0], np.maximum(params[1], 1e-100)
+        mu, phi = params[0], namespace(*params).maximum(params[1], 1e-100)
         return complex_logs.log1p(-phi * mu * w) * (-1 / phi)
 
     def _mean_and_variance(self, *params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

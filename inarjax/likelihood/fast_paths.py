@@ -18,6 +18,7 @@ from inarjax.runtime import checks
 from inarjax.runtime.schedule import compiling, tile_scale
 
 SEARCH = "search"  # with a model, this names its whole search among what a job compiles
+FEEDBACK, PATH_MEANS = "feedback", "path means"  # and these, the programs of a forecast
 
 # These change only speed.
 _MOSTLY_NOT_ZERO = 0.75  # the share of counts from which picking out the zeros gains nothing
@@ -25,6 +26,7 @@ _WORTH_FOURIER = 40  # possible numbers of survivors in the average transition, 
 MODERATE = 256  # counts below this have so few terms that finding their band saves little
 _SHORT = 512  # periods. With more, an evaluation dwarfs Newton's step in NumPy.
 _FEW_PARAMETERS = 10  # with more, Newton's step takes too long to compile
+_FEW_PERIODS = 8  # that a forecast's program carries along for the lags, each as an array
 
 # These change a result, within the pooled search's tolerance or by one step of a spread.
 _LONG = 500  # counts. In shorter series the search's path decides which local mode each finds.
@@ -47,6 +49,17 @@ def compiles_search(model: Model, periods: int) -> bool:
     """Newton's steps in the program too, for a law that varies. A constant law's always are."""
     small = periods < _SHORT and model.size <= _FEW_PARAMETERS
     return small and tile_scale() == 1 and compiling((model, SEARCH))
+
+
+def has_feedback_program(model: Model, reach: int) -> bool:
+    """For the generating functions of `period_recursion`, where the lags `reach` so far."""
+    closed_form = model.built_in and model.law._is_katz and is_bernoulli(model.thinning)
+    return closed_form and reach <= _FEW_PERIODS
+
+
+def compiles_path_means(reach: int) -> bool:
+    """A program for `path_means`, if the job repays it."""
+    return reach <= _FEW_PERIODS and compiling(PATH_MEANS)
 
 
 def fuses(model: Model, scale: int) -> bool:

@@ -1,9 +1,12 @@
 """Complex logs and exponentials that keep their digits near 0.
 
 They are built from NumPy's real functions, which are several times faster than its complex ones.
+Under a trace, `log1p` and `expm1` take the numbers of `split_complex`.
 """
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -31,7 +34,9 @@ def log(z: Numbers) -> Numbers:
     return _joined(0.5 * np.log(np.maximum(x * x + y * y, _SMALLEST)), np.arctan2(y, x))
 
 
-def log1p(z: Numbers) -> Numbers:
+def log1p(z: Any) -> Any:
+    if not isinstance(z, np.ndarray | np.generic):
+        return z.log1p()
     x, y = z.real.copy(), z.imag.copy()
     excess = x * (2 + x) + y * y
     size = np.log1p(np.maximum(excess, -0.9))
@@ -51,7 +56,9 @@ def exp(z: Numbers) -> Numbers:
     return _joined(size * (1 - versine), size * sine)
 
 
-def expm1(z: Numbers) -> Numbers:
+def expm1(z: Any) -> Any:
+    if not isinstance(z, np.ndarray | np.generic):
+        return z.expm1()
     excess, (sine, versine) = np.expm1(z.real), _sine_and_versine(z.imag)
     size = 1 + excess
     return _joined(excess - size * versine, size * sine)

@@ -67,9 +67,13 @@ def outer_sum(
     left: Float[Array, "time i n"], right: Float[Array, "time j #n"]
 ) -> Float[Array, "i j n"]:
     """Each lane's sum over time of left right'."""
-    if namespace(left, right) is not np:
-        return add_up(shared(left)[:, :, None] * shared(right)[:, None])
     lanes = left.shape[2]
+    if (xp := namespace(left, right)) is not np:
+        if len(left) == 1:
+            return shared(left)[0, :, None] * shared(right)[0, None]
+        if right.shape[2] < lanes:
+            return xp.einsum("tj,tin->jin", right[..., 0], left).swapaxes(0, 1)
+        return xp.einsum("tin,tjn->ijn", left, right)
     if right.shape[2] < lanes:  # one matrix product, with `left` as it lies in memory
         if left.strides[1] < left.strides[2]:
             return np.tensordot(right[..., 0], left.swapaxes(1, 2), (0, 0)).transpose(2, 0, 1)

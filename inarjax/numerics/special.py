@@ -31,7 +31,7 @@ def _log_ratio_in_numpy(excess: np.ndarray, top: np.ndarray, bottom: np.ndarray)
     return np.copysign(np.log1p(np.abs(excess) / np.minimum(top, bottom)), excess)
 
 
-def _by_estrin(coefficients: Sequence[Any], x: Array) -> Array:
+def by_estrin(coefficients: Sequence[Any], x: Array) -> Array:
     """A polynomial by Estrin's scheme, whose steps need not wait for each other as Horner's do."""
     while len(coefficients) > 1:
         pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
@@ -41,7 +41,7 @@ def _by_estrin(coefficients: Sequence[Any], x: Array) -> Array:
 
 
 @has_numpy_form(_log_ratio_in_numpy)
-def _log_ratio(
+def log_ratio(
     excess: Float[Array, "*#shape"], top: Float[Array, "*#shape"], bottom: Float[Array, "*#shape"]
 ) -> Array:
     """log(top / bottom) for positive doubles. Near 1 it is as precise as `excess`, top - bottom.
@@ -55,20 +55,20 @@ def _log_ratio(
     exponent = lax.shift_right_logical(bits, np.int64(52)).astype(np.int32) - 1023
     s = jnp.where(power == 1, excess, top - bottom * power) / (top + bottom * power)
     square = s * s
-    series = _by_estrin([1 / odd for odd in range(3, 22, 2)], square)
+    series = by_estrin([1 / odd for odd in range(3, 22, 2)], square)
     return exponent.astype(float) * math.log(2) + 2 * (s + s * square * series)
 
 
 @jax.custom_jvp
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The natural logarithm of positive doubles below 1e308."""
-    return _log_ratio(x - 1, x, 1.0)
+    return log_ratio(x - 1, x, 1.0)
 
 
 @jax.custom_jvp
 def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """log(1 + x), for x above -1."""
-    return _log_ratio(x, 1 + x, 1.0)
+    return log_ratio(x, 1 + x, 1.0)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
@@ -142,7 +142,7 @@ def stirling_rest(n: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
 @jax.custom_jvp
 def deviance(y: Float[Array, "*#shape"], mean: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
     """y log(y / mean) - y + mean: half the Poisson deviance. Differentiable in `mean` only."""
-    return jnp.where(y > 0, y * _log_ratio(y - mean, y, mean), 0.0) - (y - mean)
+    return jnp.where(y > 0, y * log_ratio(y - mean, y, mean), 0.0) - (y - mean)
 
 
 @deviance.defjvp

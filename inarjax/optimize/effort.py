@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from inarjax.errors import one_of
-from inarjax.likelihood.fast_paths import SEARCH, has_recurrence, has_tables
+from inarjax.likelihood.fast_paths import FEEDBACK, PATH_MEANS, SEARCH, has_recurrence, has_tables
 from inarjax.likelihood.sample import padded_shape, screen_counts
 from inarjax.likelihood.several_lags import LAG_WIDTHS
 from inarjax.likelihood.transitions import LEVELS, lagged
@@ -28,6 +28,7 @@ from inarjax.runtime.schedule import Compiled, Devices, names_accelerator, resol
 _COMPILING_A_SEARCH = 14.0
 _COMPILING_AN_EVALUATION = 6.0  # for a law that varies
 _FOR_SEVERAL_LAGS = 3  # times as much
+_COMPILING_AHEAD = 0.5  # one of a forecast's
 # Below these, threads lose their gain to Python's lock. In NumPy's searches of single series they
 # always do.
 _WORTH_THREADS = 0.4  # for a job
@@ -41,6 +42,9 @@ _TABLED_TERM = 5e-8
 _RECURRENCE_TERM = 4e-8
 _TERMS_BESIDES = 3  # what a transition costs besides its survivors
 _BAND_TERMS = 100  # the most that it costs with one lag, finding its band included
+_MEAN_ON_A_PATH = 4e-8  # of a step, for its own forecast and for a total or a sum
+_POINT = 8e-8  # of a generating function, in a period
+_POINTS_OF_A_STEP, _POINTS_OF_A_TOTAL = 12, 100
 # With more parameters than this, NumPy's matrix products beat XLA's on a processor.
 _MOST_PARAMETERS = 32
 _WIDE_COUNT = 128  # likewise with several lags and larger counts, where NumPy skips most terms
@@ -67,6 +71,9 @@ class Effort(NamedTuple):
 
     compiled: Compiled
     shares: int | None
+
+
+IN_NUMPY = Effort(False, 1)
 
 
 def _related(model: Model) -> set[Model]:
@@ -141,6 +148,35 @@ def _kind(model: Model, panel: Panel, counts: np.ndarray) -> Hashable:
     return len(panel) > _MANY, int(np.fmax.reduce(counts, None, initial=0)).bit_length() // 3
 
 
+def _choice() -> str:
+    chosen = os.environ.get("INARJAX_COMPILE", "auto")
+    return one_of(chosen, "INARJAX_COMPILE", ("auto", "always", "never"))
+
+
+def forecast_effort(series: int, steps: int, paths: int, device: Devices = None) -> Effort:
+    """For series with a level, under so many `paths` of a common factor or none."""
+    if (choice := _choice()) != "auto" or names_accelerator(device):
+        return IN_NUMPY if choice == "never" else Effort(True, None)
+    # Each step goes back through those before it. A total goes back once, but with more points.
+    points = series * steps * (steps / 2 * _POINTS_OF_A_STEP + _POINTS_OF_A_TOTAL)
+    costs = {
+        FEEDBACK: (FEEDBACK, points * _POINT),
+        PATH_MEANS: ((PATH_MEANS, steps), series * steps * paths * _MEAN_ON_A_PATH),
+    }
+    compiled = frozenset(
+        name for name, (key, cost) in costs.items() if _with_the_past(key, cost) > _COMPILING_AHEAD
+    )
+    return Effort(compiled, None if FEEDBACK in compiled else 1)
+
+
+def feedback_has_come_to_repay(points: int) -> bool:
+    """With this many more. Some questions take far more of them than `forecast_effort` expects."""
+    with _lock:
+        _spent[FEEDBACK, "so far"] += points
+        spent = _spent[FEEDBACK, "so far"] * _POINT
+    return spent > 2 * _COMPILING_AHEAD and _choice() == "auto"
+
+
 def effort_for(
     models: Sequence[Model],
     fixed: Sequence[str],
@@ -150,9 +186,7 @@ def effort_for(
     pooled: bool = False,
 ) -> Effort:
     """For fitting the models to `copies` of the panel. Each model is judged alone."""
-    choice = one_of(
-        os.environ.get("INARJAX_COMPILE", "auto"), "INARJAX_COMPILE", ("auto", "always", "never")
-    )
+    choice = _choice()
     if models[0].general:  # its objective is always compiled
         return Effort(False, None)
     if choice != "auto" or names_accelerator(device):

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from inarjax.models.model import Model
 from inarjax.numerics.filters import discounted
+from inarjax.numerics.lanes import namespace, possibly
 from inarjax.numerics.linalg import Vectors
 from inarjax.predictors.level_sums import LevelSums
 
@@ -59,8 +60,9 @@ class Levels(NamedTuple):
         return mean
 
     def after(self, counts: Each, factors: Each, feed: Bool[np.ndarray, "n 1"]) -> Levels:
-        discounts = np.where(feed, self.discounts, 1)
-        if not feed.all():
-            counts, factors = np.where(feed, counts, 0), np.where(feed, factors, 0)
+        xp = namespace(feed)
+        discounts = xp.where(feed, self.discounts, 1)
+        if possibly(~feed):
+            counts, factors = xp.where(feed, counts, 0), xp.where(feed, factors, 0)
         sums, totals = discounts * self.sums + counts, discounts * self.totals + factors
         return self._replace(sums=sums, totals=totals)

@@ -56,6 +56,7 @@ class Ingarch(Predictor):
     @property
     def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
         """The a, and then the b."""
+
         def named(stem: str, count: int, upper: float) -> list[Parameter]:
             names = (f"{stem}_{lag}" if lag > 1 else stem for lag in range(1, count + 1))
             if self._in_logs:

@@ -8,9 +8,14 @@ that of D in the betas is S = F (s z). With B the derivative of log base,
     d eta = B + z,    d2 eta = d2 base / base - B B',
     dL / d betas = -L S / D,    d2 L / d betas2 = L (2 S S' / D - F (s z z')) / D.
 
-A sum of factors times F x is that of x times the adjoint filter of the factors. So the terms that
-are linear in F (s z) take one pass backward in time, and no array holds a Hessian for each period.
-Nested autodiff's would, which makes it ten times slower.
+A sum of factors times F x is that of x times the adjoint filter F* of the factors. And for two
+levels with the discounts d and e, and Q the adjoint filter of q at the discount d e,
+
+    the sum of q S_d S_e' = the sum of Q s (d S_d z' + e z S_e' + s z z').
+
+So every derivative in the betas is a sum over time of something times z'. One pass backward in time
+finds that, and one matrix product adds it up. No array holds a Hessian for each period, as nested
+autodiff's would, which makes it ten times slower.
 """
 
 from __future__ import annotations
@@ -21,8 +26,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from inarjax.numerics.filters import Filter, over_time
-from inarjax.numerics.lanes import Array, add_up, namespace, picked, possibly, shared
-from inarjax.numerics.linalg import Matrices, Vectors, gram, outer_sum, scaled, symmetric_blocks
+from inarjax.numerics.lanes import Array, add_up, namespace, picked, shared
+from inarjax.numerics.linalg import Vectors, identity, outer_sum, symmetric_blocks
 from inarjax.predictors.base import EtaDerivatives, History, Periods, PulledBack, effects
 
 ByLevel = Float[Array, "time levels n"]
@@ -59,22 +64,18 @@ class LevelSums(NamedTuple):
         return cls(earlier(counts, decay), earlier(factors, decay), decay, factors)
 
 
-class _OnSums(NamedTuple):
-    """The factors on S in score d2 eta, for a weight of 1. F S has those of `by_weight` too."""
+class _Slopes(NamedTuple):
+    """What the pass backward in time needs of each period.
 
-    by_weight: ByLevel
+    Attributes:
+        own: B in the own parameters: the intercept, the weights and the discounts.
+        by_discount: The factor on S in score d2 eta, in a discount and the betas, at a weight of 1.
+    """
+
+    own: Float[Array, "time own n"]
+    per_total: ByLevel
     by_discount: ByLevel
     factors: Float[Array, "time 1 n"]
-
-
-class _Blocks(NamedTuple):
-    """Of `PulledBack`. The own parameters are the intercept, the weights and the discounts."""
-
-    own_rows: Float[Array, "k own n"]
-    beta_rows: Float[Array, "k covariates n"]
-    own: Float[Array, "own own n"]
-    across: Float[Array, "own covariates n"]
-    betas: Float[Array, "covariates covariates n"]
 
 
 class _OfBase(NamedTuple):
@@ -93,34 +94,26 @@ class _OfBase(NamedTuple):
 
 
 class _TimeSums(NamedTuple):
-    """Those of the pass forward in time, and of the one `backward` if it was needed."""
+    """Of `PulledBack`: its `rows` and then its Hessian, in the own parameters and in the betas.
 
-    blocks: _Blocks
+    Among the betas the Hessian is the last square of `in_betas`, plus its transpose.
+    """
+
+    in_own: Float[Array, "k+own own n"]
     of_base: _OfBase
-    backward: tuple[Array, Array, Matrices] | None
+    in_betas: Float[Array, "k+own+covariates covariates n"]
 
     def assembled(self) -> PulledBack:
-        found = self.blocks
-        xp, across, betas = namespace(found.own), found.across, found.betas
-        if self.backward is not None:
-            *rest, squares = self.backward
-            across, betas = across + xp.concatenate([0 * across[:1], *rest]), betas + squares
-        hessian = symmetric_blocks(found.own + self.of_base.matrix(), across, betas)
+        xp = namespace(self.in_own)
+        own = self.in_own.shape[1]
+        k = len(self.in_own) - own
         # In the model each weight is followed by its discount.
-        order, own = np.arange(len(hessian)), len(across)
-        order[1:own] = order[1:own].reshape(2, -1).T.ravel()
-        rows = xp.concatenate([found.own_rows, found.beta_rows], 1)
-        return PulledBack(picked(rows, order, 1), picked(picked(hessian, order), order, 1))
-
-
-def _combined(factors: ByLevel, vectors: Float[Array, "time levels k n"]) -> Array:
-    if namespace(factors, vectors) is np:
-        return np.einsum("tln,tlkn->tkn", factors, vectors)
-    return add_up(factors[:, :, None] * vectors, 1)
-
-
-def _levels_as_periods(array: Float[Array, "time levels *rest"]) -> Array:
-    return array.reshape(len(array) * array.shape[1], *array.shape[2:])
+        order = np.r_[0, np.arange(1, own).reshape(2, -1).T.ravel()]
+        rows = xp.concatenate([picked(self.in_own[:k], order, 1), self.in_betas[:k]], 1)
+        among_own = picked(picked(self.in_own[k:] + self.of_base.matrix(), order), order, 1)
+        half = self.in_betas[k + own :]
+        across = picked(self.in_betas, k + order)
+        return PulledBack(rows, symmetric_blocks(among_own, across, half + half.swapaxes(0, 1)))
 
 
 class LevelChain(NamedTuple):
@@ -132,62 +125,75 @@ class LevelChain(NamedTuple):
     betas: Vectors
 
     def _forward(
-        self, earlier: Filter, history: History, given: EtaDerivatives
-    ) -> tuple[_OnSums, tuple[_Blocks, _OfBase]]:
-        xp, z, weights = namespace(self.weights, history.counts), history.covariates, self.weights
-        (rows, bend, score), seen = given, ~xp.isnan(history.counts)
-        counts, totals, decay, factors = LevelSums.of(
-            earlier, history.counts, effects(self.betas, history), seen, self.discounts
+        self, earlier: Filter, counts: Periods, log_factors: Periods, given: EtaDerivatives
+    ) -> tuple[_Slopes, tuple[Array, _OfBase]]:
+        xp = namespace(self.weights, counts)
+        weights = self.weights
+        rows, bend, score = given
+        seen = ~xp.isnan(counts)
+        sums, totals, decay, factors = LevelSums.of(
+            earlier, counts, log_factors, seen, self.discounts
         )
-        once = [earlier(each * seen[:, None], decay) for each in (counts, totals)]
+        once = [earlier(each * seen[:, None], decay) for each in (sums, totals)]
         twice = [earlier(each * seen[:, None], decay) for each in once]
         per_total = 1 / xp.where(totals > 0, totals, np.inf)
         # L, and its two derivatives in the discount.
-        value = counts * per_total
+        value = sums * per_total
         slope = (once[0] - value * once[1]) * per_total
         curvature = 2 * (twice[0] - slope * once[1] - value * twice[1]) * per_total
         per_base = 1 / (self.constant + add_up(weights * value, 1)[:, None])
-        share, on_base = weights * value * per_total * per_base, score[:, None] * per_base
+        on_base = score[:, None] * per_base
 
-        # B, for the own parameters and for the betas. In NumPy a level of weight 0 is left out.
         own = self.constant * per_base, value * per_base, weights * slope * per_base
         own = shared(xp.concatenate(shared(own), 1))
-        used = np.flatnonzero(weights.any((0, 2))) if xp is np else slice(None)
-        sums = earlier(shared(scaled(factors[:, 0], z))[:, None], decay[:, used, None])
-        of_base = shared(_combined(-share[:, used], sums))
-        slopes = shared(z + of_base)
-        betas = gram(bend, slopes)
-        if possibly(score != 0):
-            on_squares = (2 * score[:, None] * share * per_total)[:, used]
-            betas += gram(-score, of_base) + gram(*map(_levels_as_periods, (on_squares, sums)))
-        bent, on_own = shared((bend[:, None] * own, (bend - score)[:, None] * own))
-        blocks = _Blocks(
-            outer_sum(rows, own),
-            outer_sum(rows, slopes),
-            outer_sum(on_own, own),
-            outer_sum(on_own, of_base) + outer_sum(bent, z),
-            betas,
-        )
+        in_own = outer_sum(xp.concatenate([rows, (bend - score)[:, None] * own], 1), own)
         entries = (add_up(on_base * each) for each in (self.constant, slope, weights * curvature))
-        by_weight = -on_base * value * per_total
-        by_discount = -(by_weight * once[1] + on_base * slope) * per_total
-        return _OnSums(by_weight, by_discount, factors), (blocks, _OfBase(*entries))
+        by_discount = on_base * (value * per_total * once[1] - slope) * per_total
+        return _Slopes(own, per_total, by_discount, factors), (in_own, _OfBase(*entries))
 
     def _backward(
-        self, later: Filter, z: Float[Array, "time covariates #n"], on_sums: _OnSums
-    ) -> tuple[None, tuple[Array, Array, Matrices]]:
-        """The rest of score d2 eta: in the betas with the weights, the discounts and themselves."""
-        xp, factors = namespace(on_sums.factors), on_sums.factors
-        decay = xp.where(factors > 0, self.discounts[None], 1)
-        by_weight = later(on_sums.by_weight, decay)
-        by_discount = later(on_sums.by_discount + by_weight * (factors > 0), decay)
-        by_weight, by_discount = by_weight * factors, self.weights * by_discount * factors
-        squares = gram(add_up(self.weights * by_weight, 1), z)
-        return None, (outer_sum(by_weight, z), outer_sum(by_discount, z), squares)
+        self,
+        later: Filter,
+        z: Float[Array, "time covariates #n"],
+        given: EtaDerivatives,
+        slopes: _Slopes,
+    ) -> tuple[Float[Array, "time k+own+covariates n"], None]:
+        """The factors on z' in `_TimeSums.in_betas`."""
+        xp = namespace(slopes.own)
+        own, per_total, by_discount, factors = slopes
+        rows, bend, score = given.rows, given.bend[:, None], given.score[:, None]
+        levels = len(self.discounts)
+        decay = shared(xp.where(factors > 0, self.discounts[None], 1))
+        gain = shared(own[:, 1 : 1 + levels] * per_total)
+        share = shared(self.weights * gain)  # in the betas, B is minus the sum of share S
+
+        def through_sums(on_sums: ByLevel, vectors: Float[Array, "time m #n"]) -> Array:
+            """What the sum of `on_sums` `vectors` S' puts on z', over all the levels."""
+            adjoint = later(on_sums[:, :, None] * vectors[:, None], decay[:, :, None])
+            return factors * add_up(adjoint, 1)
+
+        # The weights and the discounts also change the factors on S and on F S.
+        by_weight = later(-score * gain, decay)
+        by_discount = later(by_discount + by_weight * (factors > 0), decay)
+        mixed = xp.concatenate([0 * score, by_weight, self.weights * by_discount], 1) * factors
+        on_b = xp.concatenate([rows, (bend - score) * own], 1)
+        with_own = xp.concatenate([rows, bend * own + mixed], 1) - through_sums(share, on_b)
+
+        # q for each pair of levels, and Q.
+        on_pairs = ((bend - score) * share)[:, None] + identity(levels) * (2 * score * per_total)[
+            :, None
+        ]
+        pairs = later(share[:, :, None] * on_pairs, decay[:, :, None] * decay[:, None])
+        of_pairs = shared(factors * add_up(pairs, 2))
+        on_squares = bend + factors * add_up(of_pairs + self.weights * by_weight, 1)[:, None]
+        among_betas = through_sums(shared(of_pairs * decay - bend * share), z) + on_squares / 2 * z
+        return xp.concatenate([with_own, among_betas], 1), None
 
     def pull_back(self, history: History, given: EtaDerivatives) -> _TimeSums:
-        on_sums, (found, of_base) = over_time(self._forward, history, given)
-        if not (len(self.betas) and possibly(given.score != 0)):
-            return _TimeSums(found, of_base, None)
-        later = over_time(self._backward, history.covariates, on_sums, later=True)[1]
-        return _TimeSums(found, of_base, later)
+        log_factors = effects(self.betas, history)
+        slopes, (in_own, of_base) = over_time(self._forward, history.counts, log_factors, given)
+        if not len(self.betas):
+            return _TimeSums(in_own, of_base, in_own[:, :0])
+        z = history.covariates
+        on_covariates = over_time(self._backward, z, given, slopes, later=True)[0]
+        return _TimeSums(in_own, of_base, outer_sum(on_covariates, z))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar
@@ -149,8 +149,14 @@ def wait_for(future: Future[T]) -> T:
 
 
 @contextmanager
-def in_turn() -> Iterator[None]:
-    """For many short NumPy calls, where threads lose more to Python's lock than they gain."""
+def in_turn(unless: Hashable = None) -> Iterator[None]:
+    """For many short NumPy calls, where threads lose more to Python's lock than they gain.
+
+    They need not wait if the job compiles what `unless` names.
+    """
+    if unless is not None and compiling(unless):
+        yield
+        return
     wait_until(lambda timeout: _turn.acquire(timeout=timeout))
     try:
         yield

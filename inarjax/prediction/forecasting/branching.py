@@ -19,6 +19,7 @@ Every `unit` here is U - 1, at s = 1 + w, since large counts need its digits nea
 
 from __future__ import annotations
 
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -28,20 +29,14 @@ from jaxtyping import Complex, Float
 from inarjax.models.open_periods import Thinnings
 from inarjax.numerics import complex_logs
 from inarjax.prediction.batching import batches
+from inarjax.prediction.forecasting.period_recursion import PeriodRecursion, product
 from inarjax.prediction.forecasting.timeline import NEGLIGIBLE, Timeline
 from inarjax.runtime.schedule import Rows, check_for_interrupt
 
 _CELLS_AT_ONCE, _TERMS_AT_ONCE = 1 << 20, 1 << 15
-_CELLS_IN_CACHE = 1 << 17
 _CELLS_OF_A_SERIES = 1 << 22
 
 Points = Complex[np.ndarray, " m"]
-Values = Complex[np.ndarray, "*shape"]
-
-
-def _product(one: Values | None, other: Values) -> Values:
-    """Of two generating functions, each less 1 and the result too. None stands for 1."""
-    return other if one is None else one + other + one * other
 
 
 def _thinnings(line: Timeline, place: Any) -> Thinnings:
@@ -82,7 +77,7 @@ class _HomogeneousRecursion:
                 unit = nothing + w * (span == 1 or ~line.closed[members, -1 - distance, None])
             for lag, own in thinnings:
                 if lag <= distance:
-                    unit = _product(unit, line.model.thinning.unit_pgf(units[distance - lag], *own))
+                    unit = product(unit, line.model.thinning.unit_pgf(units[distance - lag], *own))
             units.append(nothing if unit is None else unit)
             size = complex_logs.largest_part(units[distance])
             load = line.load[members, (self.last - distance).clip(0)]
@@ -163,7 +158,7 @@ class _HomogeneousRecursion:
                     child = in_gaps[back - lag][sums]
                 else:
                     continue
-                unit = _product(unit, line.model.thinning.unit_pgf(child, *own))
+                unit = product(unit, line.model.thinning.unit_pgf(child, *own))
             result[sums] += np.nan_to_num(counts)[:, None] * complex_logs.log1p(unit)
             if (gap := np.isnan(counts)).any():
                 law = line.law[series[gap], origin[sums[gap]] - back]
@@ -178,113 +173,38 @@ class _HomogeneousRecursion:
         return result
 
 
-class _PeriodRecursion:
-    """The same sums where U depends on the period, so that each sum needs its own.
+class Branching:
+    """The generating functions of sums of a timeline's future counts."""
 
-    They are in order of `end`, so those under way in a period are a slice. They lie on the last
-    axis, where NumPy's loops are long however few the points are.
+    def __init__(self, line: Timeline) -> None:
+        self._line = line
+        self._by_period = cache(partial(PeriodRecursion, line))
 
-    Attributes:
-        descendants: For earlier periods, the factors of U that later ones have given so far.
-        adjoints: A, for each level.
-    """
+    def _in_batches(
+        self, series: Rows, end: Rows, span: int, w: Points, floor: np.ndarray
+    ) -> Complex[np.ndarray, "sums m"]:
+        """Series go together if they have like memory, so that none waits for a longer one."""
+        line, result = self._line, np.empty((len(series), len(w)), complex)
+        for feeds_back in (False, True):
+            chosen = ~line.homogeneous & (line.feeds_back == feeds_back)
+            if len(sums := np.flatnonzero(chosen[series])):
+                result[sums] = self._by_period(feeds_back).log_pgf(series[sums], end[sums], span, w)
+        order = np.flatnonzero(line.homogeneous[series])
+        order = order[np.lexsort((series[order], line.memory[series[order]]))]
+        starts = np.r_[np.flatnonzero(np.diff(series[order], prepend=-1)), len(order)]
+        depth = np.minimum(line.memory[series[order[starts[:-1]]]] + span, line.counts.shape[1])
+        for batch in batches((depth + np.diff(starts)) * len(w), _CELLS_AT_ONCE):
+            sums = order[starts[batch.start] : starts[batch.stop]]
+            recursion = _HomogeneousRecursion(line, series[sums], end[sums], span, w)
+            result[sums] = recursion.log_pgf(floor[sums])
+        return result
 
-    def __init__(self, line: Timeline, series: Rows, end: Rows, span: int, w: Points) -> None:
-        self.line, self.series, self.end, self.span, self.w = line, series, end, span, w[:, None]
-        self.feedback = line.feedback if line.feeds_back[series].any() else None
-        self.result = np.zeros((len(w), len(series)), complex)
-        self.descendants: dict[int, Values] = {}
-        if self.feedback is not None:
-            self.adjoints = np.zeros((len(self.feedback.gains), *self.result.shape), complex)
+    def log_pgf(
+        self, series: Rows, end: Rows, span: int, w: Points, floor: Float[np.ndarray, " sums"]
+    ) -> Complex[np.ndarray, "sums m"]:
+        """log E[(1 + w)^sum] for the sums of the `span` counts that end in each period `end`.
 
-    def _unit(self, t: int, sums: slice) -> Values:
-        """U[t] - 1."""
-        series, later = self.series[sums], self.descendants.pop(t, None)
-        unit = None if later is None else later[:, sums]
-        if self.feedback is not None and (feed := self.feedback.feed[series, t]).any():
-            exponent = self.adjoints[..., sums].sum(0)
-            unit = _product(unit, complex_logs.expm1(exponent if feed.all() else exponent * feed))
-        unit = np.zeros_like(self.result[:, sums]) if unit is None else unit
-        inside = slice(self.end[sums].searchsorted(t + self.span))
-        unit[:, inside] = _product(unit[:, inside], self.w * ~self.line.closed[series[inside], t])
-        return unit
-
-    def _pass_back(self, t: int, sums: slice, factor: Values) -> None:
-        if t not in self.descendants:
-            self.descendants[t] = np.zeros_like(self.result)
-            self.descendants[t][:, sums] = factor
-        else:
-            self.descendants[t][:, sums] = _product(self.descendants[t][:, sums], factor)
-
-    def _add_innovations(self, t: int, sums: slice, unit: Values) -> None:
-        line, series = self.line, self.series[sums]
-        if self.feedback is None:
-            self.result[:, sums] += line.arrivals.log(line.law[series, t], unit.T.copy()).T
-            return
-        first, *others = line.arrivals.params[:, line.law[series, t]]
-        per_mean = line.model.law._log_pgf(unit, np.zeros(len(first)), *others)
-        self.result[:, sums] += line.arrivals.mean[line.law[series, t]] * per_mean
-        for adjoint, gain, discount in zip(
-            self.adjoints[..., sums], *self.feedback[1:], strict=True
-        ):
-            adjoint *= discount[series, t]
-            adjoint += gain[series, t] * per_mean
-
-    def log_pgf(self) -> Complex[np.ndarray, "sums m"]:
-        line, end = self.line, self.end
-        reach = int(line.memory[self.series].max()) + self.span
-        first = int((line.counts[np.unique(self.series)] != 0).any(0).argmax())
-        for t in range(end[-1], first - 1, -1):
-            check_for_interrupt()
-            sums = slice(*end.searchsorted([t, t + reach + 1]))
-            series = self.series[sums]
-            random, paused = line.random[series, t], line.paused[series, t]
-            if not (t in self.descendants or random.any() or paused.any()):
-                continue
-            unit = self._unit(t, sums)
-            if not random.all() and (known := np.nan_to_num(line.counts[series, t])).any():
-                self.result[:, sums] += known * complex_logs.log1p(unit)
-            if paused.any():
-                self._pass_back(t - 1, sums, unit * paused)
-            if random.any():
-                unit = unit if random.all() else unit * random
-                self._add_innovations(t, sums, unit)
-                for distance, own in line.thinnings_at(series, t):
-                    if t - distance >= first:
-                        survivors = line.model.thinning.unit_pgf(unit, *own)
-                        self._pass_back(t - distance, sums, survivors)
-        return self.result.T
-
-
-def _in_batches(
-    line: Timeline, series: Rows, end: Rows, span: int, w: Points, floor: np.ndarray
-) -> Complex[np.ndarray, "sums m"]:
-    """Series go together if they have like memory, so that none waits for a longer one."""
-    result = np.empty((len(series), len(w)), complex)
-    by_memory = np.lexsort((series, line.memory[series]))
-    held = min(max(line.model.lags), line.counts.shape[1]) // 8 + 4  # arrays, in rough terms
-    for feeds_back in (False, True):
-        chosen = ~line.homogeneous & (line.feeds_back == feeds_back)
-        order = by_memory[chosen[series[by_memory]]]
-        for batch in batches(np.full(len(order), held * len(w)), _CELLS_IN_CACHE):
-            sums = order[batch][np.argsort(end[order[batch]], kind="stable")]
-            result[sums] = _PeriodRecursion(line, series[sums], end[sums], span, w).log_pgf()
-    order = by_memory[line.homogeneous[series[by_memory]]]
-    starts = np.r_[np.flatnonzero(np.diff(series[order], prepend=-1)), len(order)]
-    depth = np.minimum(line.memory[series[order[starts[:-1]]]] + span, line.counts.shape[1])
-    for batch in batches((depth + np.diff(starts)) * len(w), _CELLS_AT_ONCE):
-        sums = order[starts[batch.start] : starts[batch.stop]]
-        recursion = _HomogeneousRecursion(line, series[sums], end[sums], span, w)
-        result[sums] = recursion.log_pgf(floor[sums])
-    return result
-
-
-def log_pgf(
-    line: Timeline, series: Rows, end: Rows, span: int, w: Points, floor: Float[np.ndarray, " sums"]
-) -> Complex[np.ndarray, "sums m"]:
-    """log E[(1 + w)^sum] for the sums of the `span` counts that end in each period `end`.
-
-    Each term only lowers its real part, so once that is below `floor` the rest may be left out.
-    """
-    pieces = np.array_split(w, -(-len(w) * line.counts.shape[1] // _CELLS_OF_A_SERIES))
-    return np.hstack([_in_batches(line, series, end, span, part, floor) for part in pieces])
+        Each term only lowers its real part, so once that is below `floor` the rest may be left out.
+        """
+        pieces = np.array_split(w, -(-len(w) * self._line.counts.shape[1] // _CELLS_OF_A_SERIES))
+        return np.hstack([self._in_batches(series, end, span, part, floor) for part in pieces])

@@ -13,7 +13,7 @@ import numpy as np
 from inarjax.numerics import complex_logs
 from inarjax.panels.panel import Panel
 from inarjax.prediction.batching import batches
-from inarjax.prediction.forecasting import branching
+from inarjax.prediction.forecasting.branching import Branching
 from inarjax.prediction.forecasting.caveats import TOO_WIDE
 from inarjax.prediction.forecasting.moments import moments
 from inarjax.prediction.forecasting.series_laws import (
@@ -93,13 +93,13 @@ class ByBranching:
         mean, variance = np.where((given & finite)[series, end], mixed, np.nan)
         usable = affordable[series, end] & (mean <= MAX_MEAN) & np.isfinite(variance) & ~too_far
 
+        branching = Branching(line)
+
         def of_each_draw(sums: Rows, draws: Rows, w: np.ndarray) -> np.ndarray:
             floor = _DEAD + mean[sums] * complex_logs.log1p(w).real.min()
             lines = (series[sums] * copies + draws[:, None]).ravel()
             ends, floors = (np.tile(each, len(draws)) for each in (end[sums], floor))
-            return branching.log_pgf(line, lines, ends, span, w, floors).reshape(
-                len(draws), -1, len(w)
-            )
+            return branching.log_pgf(lines, ends, span, w, floors).reshape(len(draws), -1, len(w))
 
         def log_pgf(sums: Rows, w: np.ndarray) -> np.ndarray:
             if copies == 1:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from jaxtyping import Float
@@ -13,11 +13,11 @@ from inarjax.joint.factor import PATHS, Factor
 from inarjax.joint.factor_readings import excess_dispersion
 from inarjax.models import innovations
 from inarjax.panels.panel import Panel
-from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting.by_branching import ByBranching
+from inarjax.prediction.forecasting.path_means import means_on_paths
 from inarjax.prediction.forecasting.series_laws import SeriesLaws, until_first
 from inarjax.prediction.forecasting.timeline import Timeline
-from inarjax.prediction.laws.mixtures import GivenFactor, mixed
+from inarjax.prediction.laws.mixtures import GivenFactor, OnPaths, mixed
 from inarjax.prediction.levels import Each, Levels
 from inarjax.prediction.remarks import METHOD, Remark
 from inarjax.predictors import Feedback
@@ -28,7 +28,6 @@ Paths = Float[np.ndarray, "steps paths"]  # of log g
 SIMULATED = f"simulated: mixed over {PATHS:,} paths of the common factor"
 _CALM = 0.2  # with a standard deviation of log g below this, one anchor path is enough
 _OUTER_ANCHORS = 0.02, 0.98
-_CELLS_IN_CACHE = 1 << 15
 _HIGHEST_MEAN = 1e12
 
 
@@ -61,6 +60,9 @@ class ByFactor:
     anchors: Paths
     tol: float
     _kept: dict[bool, SeriesLaws] = field(default_factory=dict, init=False, repr=False)
+    _parts: dict[bool, tuple[SeriesLaws, GivenFactor]] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     @property
     def steps(self) -> int:
@@ -70,75 +72,62 @@ class ByFactor:
     def cells(self) -> int:
         return 32 * self.line.counts.size * self.anchors.shape[1]
 
-    def _law(self, rows: slice, logs: np.ndarray) -> list[np.ndarray]:
+    def _law(self, logs: np.ndarray) -> list[np.ndarray]:
         """The innovations' parameters besides the mean, at these values of log g."""
-        variance = 1 + self._excess[rows, None] * self.factor.dispersion(logs)
+        variance = 1 + self._excess[:, None] * self.factor.dispersion(logs)
         return list(self.line.model.law.start(np.ones(variance.shape), variance)[1:])
 
     @cached_property
     def _excess(self) -> Float[np.ndarray, " rows"]:
         return excess_dispersion(self.line.model, self.line.params)
 
-    def _walk(
-        self,
-        rows: slice,
-        paths: Paths,
-        arrive: Callable[[Each, np.ndarray], Each],
-        survive: Callable[..., Each],
-    ) -> Iterator[Each]:
-        """What each step shows on each path, given how to find its innovations and survivors."""
-        line, levels = self.line, self.levels.take(rows)
+    def _on_paths(
+        self, total: bool, known: Float[np.ndarray, " laws"] | None
+    ) -> Iterator[tuple[Rows, OnPaths]]:
+        """Z: the means, less those of any `known` part."""
+        for series, means in means_on_paths(self.line, self.levels, self.factors, self.paths):
+            if total:
+                laws, means = series, means.sum(1)
+            else:
+                laws = series[:, None] * self.steps + np.arange(self.steps)[:, None]
+            laws, means = laws.ravel(), means.reshape(laws.size, -1)
+            if (laws < 0).any():
+                laws, means = laws[laws >= 0], means[laws >= 0]
+            yield laws, means if known is None else np.maximum(means - known[laws, None], 0)
+
+    def draws(self, paths: Paths, rng: np.random.Generator) -> Float[np.ndarray, "rows n steps"]:
+        """One draw of the counts on each of these paths."""
+        line, model, levels = self.line, self.line.model, self.levels.take(slice(None))
         assert line.feedback is not None
+        shape = len(self.rows), paths.shape[1]
         origin = line.counts.shape[1] - self.steps
+
+        def arrivals(mean: Each, logs: np.ndarray) -> Each:
+            log_mean = np.log(np.broadcast_to(mean, shape).clip(1e-80, _HIGHEST_MEAN))
+            return model.law._draw(rng, log_mean, *self._law(logs))
+
         values: list[Each] = []
-        for t, known in enumerate(line.counts[rows].T[..., None]):
+        for t, known in enumerate(line.counts.T[..., None]):
             check_for_interrupt()
-            value, random = known, line.random[rows, t, None]
+            value, random = known, line.random[:, t, None]
             if t >= origin:
-                logs = paths[t - origin]
-                factors = self.factors[rows, t - origin, None] * np.exp(logs)
-                value = arrive(factors * levels.mean, logs)
+                factors = self.factors[:, t - origin, None] * np.exp(paths[t - origin])
+                value = arrivals(factors * levels.mean, paths[t - origin])
             elif random.any():
-                mean = np.nan_to_num(line.arrivals.mean[line.law[rows, t, None]])
-                value = arrive(mean, np.full(paths.shape[1], self.factor.typical))
-            for lag, own in line.thinnings_at(rows, t) if random.any() else ():
-                own = tuple(each[:, None] for each in own)
-                value = value + (survive(values[t - lag], *own) if lag <= t else 0)
+                mean = np.nan_to_num(line.arrivals.mean[line.law[:, t, None]])
+                value = arrivals(mean, np.full(paths.shape[1], self.factor.typical))
+            for lag, own in line.thinnings_at(slice(None), t) if random.any() else ():
+                if lag <= t:
+                    units = np.broadcast_to(values[t - lag], shape).astype(np.int64)
+                    value = value + model.thinning.draw(rng, units, *(e[:, None] for e in own))
             if not random.all():
                 still = np.where(np.isnan(known), values[-1] if t else 0, known)
                 value = np.where(random, value, still)
             values.append(value)
             if t >= origin:
-                levels = levels.after(value, factors, line.feedback.feed[rows, t, None])
-                closed = line.closed[rows, t, None]
-                yield np.where(closed, 0, value) if closed.any() else value
-
-    def _on_paths(self, total: bool) -> Float[np.ndarray, "laws paths"]:
-        """The means, which follow the counts' recursion. The last law is a closed period's."""
-        count = self.paths.shape[1]
-        by_law = np.zeros((len(self.rows) * (1 if total else self.steps) + 1, count))
-        result = by_law[:-1].reshape(len(self.rows), -1, count)
-        for rows in batches(np.full(len(self.rows), count), _CELLS_IN_CACHE):
-            means = self._walk(rows, self.paths, lambda m, _: m, lambda units, a, *_: a * units)
-            for step, mean in enumerate(means):
-                result[rows, 0 if total else step] += mean
-        return by_law
-
-    def draws(self, paths: Paths, rng: np.random.Generator) -> Float[np.ndarray, "rows n steps"]:
-        """One draw of the counts on each of these paths."""
-        model, every = self.line.model, slice(None)
-        shape = len(self.rows), paths.shape[1]
-
-        def arrive(mean: Each, logs: np.ndarray) -> Each:
-            log_mean = np.log(np.broadcast_to(mean, shape).clip(1e-80, _HIGHEST_MEAN))
-            return model.law._draw(rng, log_mean, *self._law(every, logs))
-
-        def survive(units: Each, *own: np.ndarray) -> Each:
-            return model.thinning.draw(rng, np.broadcast_to(units, shape).astype(np.int64), *own)
-
-        drawn = np.stack([*self._walk(every, paths, arrive, survive)], 2)
-        sound = until_first(self.line.lacks_covariates, 1)[:, None, -self.steps :]
-        return np.where(sound, drawn, np.nan)
+                levels = levels.after(value, factors, line.feedback.feed[:, t, None])
+        drawn = np.where(line.closed[:, None, origin:], 0, np.stack(values[origin:], 2))
+        return np.where(until_first(line.lacks_covariates, 1)[:, None, origin:], drawn, np.nan)
 
     def _along(self, logs: Float[np.ndarray, " steps"]) -> Timeline:
         """The timeline under one path."""
@@ -160,7 +149,7 @@ class ByFactor:
         own = line.model.period_laws(line.params, shift).reshape(-1, *shift.shape)
         whole = np.full(shift.shape[1], self.factor.typical)
         whole[ahead] = logs
-        own[1:] = np.reshape(self._law(slice(None), whole), own[1:].shape)
+        own[1:] = np.reshape(self._law(whole), own[1:].shape)
         return replace(
             line,
             shift=shift,
@@ -194,14 +183,14 @@ class ByFactor:
 
         means = parts([each.mean for each in fresh], lambda: whole.mean)
         variances = parts([each.laws.variance for each in fresh], lambda: whole.laws.variance)
-        on_paths = self._on_paths(total)
-        if whole is not middle:
-            np.maximum(on_paths - means[:, :1], 0, out=on_paths)
-        return GivenFactor(means, variances, on_paths, 0 * whole.laws.mean, log_pgfs)
+        on_paths = partial(self._on_paths, total, None if whole is middle else means[:, 0])
+        return GivenFactor(means, variances, 0 * whole.laws.mean, log_pgfs, on_paths)
 
     def given(self, total: bool) -> tuple[SeriesLaws, GivenFactor]:
-        whole, fresh = self._exact(total)
-        return whole, self._given(total, whole, fresh)
+        if total not in self._parts:
+            whole, fresh = self._exact(total)
+            self._parts[total] = whole, self._given(total, whole, fresh)
+        return self._parts[total]
 
     def laws(self, total: bool) -> SeriesLaws:
         if total not in self._kept:

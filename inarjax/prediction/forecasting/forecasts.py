@@ -12,9 +12,11 @@ from jaxtyping import ArrayLike
 from inarjax.errors import InputError, proportion, whole_number
 from inarjax.estimation.estimates import Estimates
 from inarjax.inference.bootstrap import check_replications
+from inarjax.joint.factor import PATHS
 from inarjax.models.paths import generator
 from inarjax.models.pure_calls import as_floats
 from inarjax.models.status import STATUS_NAMES, warn_of
+from inarjax.optimize.effort import forecast_effort
 from inarjax.outputs import writing
 from inarjax.outputs.columns import Columns, shaped, with_ids
 from inarjax.panels.panel import Panel
@@ -381,6 +383,9 @@ def forecast_from(estimates: Estimates, steps: int, future: Future, **options: A
     estimates = with_counts_imputed(estimates)
     review = reviewed(estimates, steps)
     options |= {"future": review.exposed(future), "fitted": estimates}
+    if estimates.spec.models[0].predictor.levels:
+        paths = 0 if estimates.factor is None else PATHS
+        options["effort"] = forecast_effort(len(estimates), steps, paths, estimates.device)
     forecast = Forecast(PredictiveLaws(review.estimates, steps, **options))
     forecast._remarks[:0] = review.remarks
     return forecast

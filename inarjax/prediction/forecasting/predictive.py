@@ -15,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -26,6 +26,7 @@ from inarjax.likelihood.sample import screen_counts
 from inarjax.models.general import GeneralModel
 from inarjax.models.model import Model
 from inarjax.models.status import Status
+from inarjax.optimize.effort import IN_NUMPY, Effort
 from inarjax.panels.panel import CENSORED, CLOSED, FACTOR, take_rows
 from inarjax.prediction.batching import batches
 from inarjax.prediction.forecasting import caveats
@@ -88,6 +89,7 @@ class PredictiveLaws:
         leads: The steps in each series' total, if not all of them.
         horizon: That of the forecast whose first steps these are, if it was longer.
         fitted: The estimates before their review, by which the caveats judge the last counts.
+        effort: What to compile, and whether to use threads. They gain little on NumPy's calls.
     """
 
     estimates: Estimates
@@ -99,6 +101,7 @@ class PredictiveLaws:
     leads: Int[np.ndarray, " series"] | None = None
     horizon: int = 0
     fitted: Estimates | None = None
+    effort: Effort = IN_NUMPY
     # By block of series, so that no history is filtered, and no path drawn, a second time.
     _kept: Memo[list[ForecastMethod]] = field(default_factory=Memo, init=False, repr=False)
 
@@ -136,12 +139,18 @@ class PredictiveLaws:
         mean = np.exp(self._factor_paths[: self.steps]).mean(1)
         return {**self.future, FACTOR: np.broadcast_to(mean, (len(self.estimates), self.steps))}
 
-    def _by_factor(self, model: Model, rows: Rows, params: np.ndarray) -> Iterator[ByFactor]:
+    def _by_factor(
+        self, model: Model, rows: Rows, params: np.ndarray, drawing: bool = False
+    ) -> Iterator[ByFactor]:
+        """As many series at a time as fit in memory. Those of `drawing` decide the seeded draws."""
         panel, factor, paths = self.estimates.panel, self.estimates.factor, self._factor_paths
         assert factor is not None
         paths, anchors = paths[: self.steps], anchors_of(paths)[: self.steps]
-        weights = np.full(len(rows), max(paths.size, 8 * panel.shape[1]))
-        for batch in batches(weights, _DRAWS_AT_ONCE):
+        if drawing:
+            cells = max(paths.size, 8 * panel.shape[1])
+        else:
+            cells = max(self.steps * _DRAWS_AT_ONCE // _LAWS_AT_ONCE, panel.shape[1])
+        for batch in batches(np.full(len(rows), cells), _DRAWS_AT_ONCE):
             some, own = rows[batch], params[:, batch]
             counts = learnt_counts(panel, some, screen_counts(panel, some)[0])
             past = log_factors(model, own, panel.covariates, some, counts.shape[1])
@@ -245,15 +254,14 @@ class PredictiveLaws:
             shorter[lead] = replace(self, steps=lead, future=future, leads=None, horizon=self.steps)
         return shorter
 
-    def given(self, total: bool) -> Iterator[tuple[SeriesLaws, GivenFactor]]:
+    def given(self, total: bool, block: Rows) -> Iterator[tuple[SeriesLaws, GivenFactor]]:
         """For sums: what adds up over the series. The first of each pair says where it belongs."""
-        for own, block in self._parts(np.arange(len(self.estimates))):
-            if self.estimates.factor is None:
-                for part in own._laws(block, total):
-                    yield part, GivenFactor.unaffected(part.laws, part.mean)
+        for own, rows in self._parts(block):
+            if self.estimates.factor is not None:
+                yield from (cast(ByFactor, each).given(total) for each in own._kept_methods(rows))
                 continue
-            for group in own.estimates.groups(block):
-                yield from (method.given(total) for method in own._by_factor(*group))
+            for part in own._laws(rows, total):
+                yield part, GivenFactor.unaffected(part.laws, part.mean)
 
     def _parts(self, block: Rows) -> list[tuple[PredictiveLaws, Rows]]:
         if self.leads is None:
@@ -270,23 +278,29 @@ class PredictiveLaws:
         rows, counts = self._constants(block)
         if len(rows):
             yield SeriesLaws.one_each(rows, Laws.at(counts.sum(1) if total else counts.ravel()), [])
+        yield from (method.laws(total) for method in self._kept_methods(block))
+
+    def _kept_methods(self, block: Rows) -> Iterator[ForecastMethod]:
+        """They are made again for each question only if they would take too much memory."""
         if (key := block.tobytes()) in self._kept:
-            yield from (method.laws(total) for method in self._kept[key])
+            yield from self._kept[key]
             return
         kept, room = [], _CELLS_KEPT * len(block) / len(self.estimates)
         for model, rows, params in self.estimates.groups(block):
             for method in self._methods(model, rows, params):
                 if (room := room - method.cells) >= 0:
                     kept.append(method)
-                yield method.laws(total)
+                yield method
         if room >= 0:
             self._kept[key] = kept
 
-    def _run(self, work: Callable[[Rows], Any]) -> list[Any]:
+    def in_blocks(self, work: Callable[[Rows], T]) -> list[T]:
+        """The blocks are the same each time, so that their methods can be kept."""
         cost = (self.estimates.panel.lengths + self.steps) * self.copies
-        # Threads gain little on NumPy's short calls, so a panel is not split for their sake.
-        blocks = map_blocks(work, cost, self.estimates.device, shares=1, label="Forecasting")
-        return [result for _, result in blocks]
+        device, (compiled, shares) = self.estimates.device, self.effort
+        return [
+            found for _, found in map_blocks(work, cost, device, shares, compiled, "Forecasting")
+        ]
 
     def _caveats(self, block: Rows, mean: np.ndarray, variance: np.ndarray) -> list[Remark]:
         known = self.draws is None
@@ -316,7 +330,7 @@ class PredictiveLaws:
             return [*missing, *self._caveats(block, mean[block], variance[block]), *remarks]
 
         return ForecastMoments(
-            mean, variance, [remark for each in self._run(work) for remark in each]
+            mean, variance, [remark for each in self.in_blocks(work) for remark in each]
         )
 
     def ask(
@@ -337,7 +351,7 @@ class PredictiveLaws:
                 result[..., part.rows, :] = np.reshape(found, (*answers, *asked.shape))
 
         if values.size:
-            self._run(work)
+            self.in_blocks(work)
         return result
 
     def paths(
@@ -352,7 +366,7 @@ class PredictiveLaws:
             paths = every[:, rng.integers(every.shape[1], size=count)]
         for model, rows, params in self.estimates.groups():
             if self.estimates.factor is not None:
-                for method in self._by_factor(model, rows, params):
+                for method in self._by_factor(model, rows, params, drawing=True):
                     result[method.rows] = method.draws(paths, rng)
                 continue
             alone = self._hidden(model, rows) | model.general

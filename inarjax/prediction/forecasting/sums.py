@@ -6,9 +6,11 @@ Without a factor there is one path. Either way a group's law is then found as a 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import reduce
+from operator import methodcaller
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -25,10 +27,10 @@ from inarjax.prediction.forecasting.by_factor import SIMULATED
 from inarjax.prediction.forecasting.predictive import Memo, PredictiveLaws
 from inarjax.prediction.forecasting.series_laws import SeriesLaws
 from inarjax.prediction.history import closed_cells
-from inarjax.prediction.laws.inversion import Laws
-from inarjax.prediction.laws.mixtures import GivenFactor, mixed
+from inarjax.prediction.laws.large_sums import ERROR_UNDER_A_FACTOR, MANY_SERIES, approximated
+from inarjax.prediction.laws.mixtures import GivenFactor, OnPaths, mixed
 from inarjax.prediction.remarks import METHOD, MISSING, Remark
-from inarjax.runtime.schedule import Rows
+from inarjax.runtime.schedule import Rows, map_items
 
 Groups = Int[np.ndarray, " series"]  # -1 for a series that is in none
 
@@ -110,34 +112,61 @@ def sums_of_counts(panel: Panel, groups: Groups, count: int) -> Float[np.ndarray
     return added_up(np.where(closed_cells(panel, rows, counts.shape[1]), 0, counts), groups, count)
 
 
-def _summed(
-    parts: Iterator[tuple[SeriesLaws, GivenFactor]], groups: Groups, count: int, targets: int
-) -> tuple[GivenFactor | None, list[Laws], np.ndarray]:
-    """Also the series' own laws, and which series have a forecast."""
-    arrays, terms, members_laws, found = None, [], [], np.zeros(len(groups), bool)
-    for laws, given in parts:
+class _Term(NamedTuple):
+    """A batch of series. `adder` has a row for each sum, and a column for each of their laws."""
+
+    adder: Any
+    laws: SeriesLaws
+    given: GivenFactor
+
+    @classmethod
+    def of(cls, laws: SeriesLaws, given: GivenFactor, groups: Groups, count: int) -> _Term:
+        targets = laws.law.shape[1]
         sums = (groups[laws.rows, None] * targets + np.arange(targets)).ravel()
         shape = count * targets, len(given.means)
         adder = scipy.sparse.csr_array((np.ones(len(sums)), (sums, laws.law.ravel())), shape)
-        own = [adder @ each for each in given[:4]]
-        arrays = own if arrays is None else list(map(np.add, arrays, own))
-        terms.append((adder, given.log_pgfs))
-        members_laws.append(laws.laws)
-        found[laws.rows] = True
-    if arrays is None:
-        return None, members_laws, found
-    width = arrays[0].shape[1]
+        return cls(adder, laws, given)
+
+    def log_pgfs(self, which: Rows, w: np.ndarray) -> Float[np.ndarray, "which 2*parts*m"]:
+        asked, size = self.adder[which], self.given.means.shape[1] * len(w)
+        members = np.unique(asked.indices)
+        members = members[self.laws.mean[members] > 0]  # a closed period adds nothing
+        result = np.zeros((len(which), 2 * size))
+        for batch in batches(np.full(len(members), size), _VALUES_AT_ONCE):
+            logs = np.ascontiguousarray(self.given.log_pgfs(members[batch], w)).view(float)
+            result += asked[:, members[batch]] @ logs.reshape(len(logs), -1)
+        return result
+
+    def on_paths(self) -> tuple[Rows, OnPaths]:
+        """The sums that it adds to, and its part of their Z."""
+        sums = np.flatnonzero(np.diff(self.adder.indptr))
+        adder, result = self.adder[sums].tocsc(), np.zeros((len(sums), PATHS))
+        for laws, means in self.given.on_paths():
+            some = adder[:, laws].tocsr()
+            used = np.flatnonzero(np.diff(some.indptr))
+            result[used] += some[used] @ means
+        return sums, result
+
+
+def _summed(terms: Sequence[_Term], members: PredictiveLaws) -> GivenFactor:
+    def each(work: Callable[[_Term], Any]) -> Iterator[Any]:
+        return map_items(work, terms, members.estimates.device, members.effort.compiled)
+
+    parts = ([term.adder @ array for array in term.given[:3]] for term in terms)
+    means, variances, able = reduce(lambda *both: list(map(np.add, *both)), parts)
 
     def log_pgfs(which: Rows, w: np.ndarray) -> np.ndarray:
-        result = np.zeros((len(which), 2 * width * len(w)))
-        for adder, of_members in terms:
-            members = np.unique((asked := adder[which]).indices)
-            for batch in batches(np.full(len(members), width * len(w)), _VALUES_AT_ONCE):
-                logs = np.ascontiguousarray(of_members(members[batch], w)).view(float)
-                result += asked[:, members[batch]] @ logs.reshape(len(logs), -1)
-        return result.view(complex).reshape(len(which), width, len(w))
+        total = reduce(np.add, each(methodcaller("log_pgfs", which, w)))
+        return total.view(complex).reshape(len(which), -1, len(w))
 
-    return GivenFactor(*arrays, log_pgfs), members_laws, found  # type: ignore[call-arg]
+    def on_paths() -> Iterator[tuple[Rows, OnPaths]]:
+        if members.estimates.factor is not None:
+            total = np.zeros((len(means), PATHS))
+            for sums, part in each(_Term.on_paths):
+                total[sums] += part
+            yield np.arange(len(total)), total
+
+    return GivenFactor(means, variances, able, log_pgfs, on_paths)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,15 +220,31 @@ class GroupLaws(PredictiveLaws):
 
     def _some_laws(self, block: Rows, total: bool) -> SeriesLaws:
         rows = np.flatnonzero(np.isin(self.groups, block))
-        members, groups = self._members.take(rows), np.searchsorted(block, self.groups[rows])
+        members = self._members if len(rows) == len(self.groups) else self._members.take(rows)
+        groups = np.searchsorted(block, self.groups[rows])
         targets, names = 1 if total else self.steps, members.estimates.panel
-        given, parts, found = _summed(members.given(total), groups, len(block), targets)
-        if given is None:
-            nothing = np.full((len(block) * targets, 1), np.nan)
-            given = GivenFactor(nothing, nothing, nothing[:, :0], nothing[:, 0], np.add)
-        lacking = np.repeat(added_up(1.0 * ~found, groups, len(block)) > 0, targets)
-        lacking |= np.repeat(~np.isin(range(len(block)), groups), targets)
+        sizes = np.bincount(groups, minlength=len(block))
+
+        def terms_of(some: Rows) -> list[_Term]:
+            return [_Term.of(*each, groups, len(block)) for each in members.given(total, some)]
+
+        terms = [term for each in members.in_blocks(terms_of) for term in each]
+        found, parts = np.zeros(len(groups), bool), [term.laws.laws for term in terms]
+        for term in terms:
+            found[term.laws.rows] = True
+        nothing = np.full((len(block) * targets, 1), np.nan)
+        given = (
+            _summed(terms, members)
+            if terms
+            else GivenFactor(nothing, nothing, nothing[:, 0], np.add)
+        )
+        lacking = np.repeat(
+            (added_up(1.0 * ~found, groups, len(block)) > 0) | (sizes == 0), targets
+        )
         given.means[lacking] = given.variances[lacking] = np.nan
+        allowed = max(self.tol, ERROR_UNDER_A_FACTOR if members.estimates.factor else 0)
+        if allowed >= ERROR_UNDER_A_FACTOR and all(each.has_one_peak for each in parts):
+            given = approximated(given, np.repeat(sizes >= MANY_SERIES, targets), allowed)
         laws, mean = mixed(given, parts, self.tol)
         result = SeriesLaws.one_each(block, laws, [])._replace(mean=mean)
         for at, _, kind in result.incomplete():
@@ -213,8 +258,7 @@ class GroupLaws(PredictiveLaws):
         if members.estimates.factor:
             result.remarks.extend(Remark(row, METHOD, SIMULATED) for row in block.tolist())
         else:
-            several = np.bincount(groups, minlength=len(block)) > 1
-            result.remarks.extend(Remark(row, "", INDEPENDENT) for row in block[several].tolist())
+            result.remarks.extend(Remark(row, "", INDEPENDENT) for row in block[sizes > 1].tolist())
         return result
 
     def _laws(self, block: Rows, total: bool) -> Iterator[SeriesLaws]:

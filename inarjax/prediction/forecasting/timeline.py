@@ -138,6 +138,23 @@ class Timeline:
         return list(by_distance(self.model.lags, thinnings, skipped))
 
     @cached_property
+    def thinnings(self) -> Thinnings:
+        """Those of all periods, with parameters of the shape of the counts."""
+        shape = self.counts.shape
+        params = self.params[..., None] if self.thinning is None else self.thinning
+        pairs = zip(self.model.lags, self.model.by_lag(params), strict=True)
+        thinnings = [
+            (lag, tuple(np.broadcast_to(each, shape).ravel() for each in own))
+            for lag, own in pairs
+            if own[0].any()
+        ]
+        skipped = self.skipped
+        if skipped is not None:
+            skipped = skipped.swapaxes(1, 2).reshape(self.counts.size, -1)
+        found = by_distance(self.model.lags, thinnings, skipped)
+        return [(distance, tuple(each.reshape(shape) for each in own)) for distance, own in found]
+
+    @cached_property
     def most_skipped(self) -> Int[np.ndarray, " n"]:
         """The most closed periods that a lag of an unknown count passes over."""
         if self.skipped is None:

@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
 
+from inarjax.likelihood.fast_paths import FEEDBACK
 from inarjax.likelihood.pmfs import table_sizes
 from inarjax.models.innovations import power_of_two
 from inarjax.prediction.laws.windows import (
@@ -91,6 +92,11 @@ class Laws:
         """Each with all its weight on one count."""
         return cls(counts, 0 * counts, lambda laws, w: counts[laws, None] * np.log1p(w), True, TOL)
 
+    @property
+    def has_one_peak(self) -> bool:
+        """As far as is known."""
+        return self.smooth and not np.any(self.lump)
+
     @cached_property
     def certain(self) -> Bool[np.ndarray, " n"]:
         return (self.variance < _CERTAIN) & ~np.isnan(self.mean)
@@ -127,7 +133,7 @@ class Laws:
         lump = np.broadcast_to(self.lump * self.many_lumps, self.mean.shape)[laws]
         return periods * (lump > least)
 
-    @in_turn()
+    @in_turn(unless=FEEDBACK)
     def _ask(
         self,
         laws: Rows,

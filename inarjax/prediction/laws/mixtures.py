@@ -16,7 +16,8 @@ whose cost does not grow with the number of paths. Without movement it is the ex
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ from inarjax.numerics import complex_logs
 from inarjax.prediction.batching import batches
 from inarjax.prediction.laws.inversion import MAX_MEAN, Laws
 from inarjax.runtime.schedule import Rows
+
+OnPaths = Float[np.ndarray, "n paths"]
 
 # By the factor's variance over the count's own: up to which ratio so many strata are enough, and
 # the normal deviate beyond which the last begins.
@@ -40,24 +43,23 @@ class GivenFactor(NamedTuple):
 
     Attributes:
         means, variances: Of the known part, and then of the innovations' part on each anchor path.
-        on_paths: Z.
-        log_pgfs: Of the same parts, for some of the laws, at the points 1 + w.
-        able: 0 where those can be found, and else NaN.
+        able: 0 where their generating functions can be found, and else NaN.
+        log_pgfs: Those, for some of the laws, at the points 1 + w.
+        on_paths: Gives some laws at a time with their Z, which would not all fit in memory.
     """
 
     means: Float[np.ndarray, "laws 1+anchors"]
     variances: Float[np.ndarray, "laws 1+anchors"]
-    on_paths: Float[np.ndarray, "laws paths"]
     able: Float[np.ndarray, " laws"]
     log_pgfs: Callable[[Rows, np.ndarray], Complex[np.ndarray, "some 1+anchors m"]]
+    on_paths: Callable[[], Iterable[tuple[Rows, OnPaths]]] = tuple
 
     @classmethod
     def unaffected(cls, laws: Laws, mean: np.ndarray) -> GivenFactor:
         def log_pgfs(which: Rows, w: np.ndarray) -> np.ndarray:
             return laws.log_pgf(which, w)[:, None]
 
-        nothing = np.zeros((len(mean), 0))
-        return cls(mean[:, None], laws.variance[:, None], nothing, 0 * laws.mean, log_pgfs)
+        return cls(mean[:, None], laws.variance[:, None], 0 * laws.mean, log_pgfs)
 
 
 class _Strata(NamedTuple):
@@ -69,18 +71,11 @@ class _Strata(NamedTuple):
     blend: Float[np.ndarray, "n k anchors"]  # c, in the anchors' log generating functions
 
     @classmethod
-    def of(cls, on_paths: np.ndarray, anchors: np.ndarray, count: int, reach: float) -> _Strata:
-        """`on_paths` is sorted in place."""
-        paths = on_paths.shape[1]
-        starts = np.r_[0, paths * scipy.special.ndtr(np.linspace(-reach, reach, count - 1))]
-        starts = np.unique(starts.astype(int))
-        sizes = np.diff(starts, append=paths)
-        if reach:
-            on_paths.sort()
-        each = np.split(on_paths, starts[1:], 1)
-        mean = (np.stack([part.sum(1) for part in each], 1) / sizes).clip(1e-150)
-        scale = np.stack([np.vecdot(part, part) for part in each], 1) / sizes / mean - mean
-        scale = np.maximum(scale, 1e-13 * mean)
+    def of(cls, kind: int, paths: int, sums: np.ndarray, anchors: np.ndarray) -> _Strata:
+        """From `_sums_in_strata`, and Z on the anchor paths."""
+        sizes = np.diff(_starts(kind, paths), append=paths)
+        mean = (sums[0] / sizes).clip(1e-150)
+        scale = np.maximum(sums[1] / sizes / mean - mean, 1e-13 * mean)
         # A path counts in the variance by its size, so that is where to interpolate.
         gaps = np.diff(anchors)[:, None].clip(1e-150)
         beyond = (((mean + scale)[..., None] - anchors[:, None, :-1]) / gaps).clip(0, 1)
@@ -102,6 +97,36 @@ class _Strata(NamedTuple):
         return peak + complex_logs.log(self.chances @ complex_logs.exp(logs - peak[:, None]))
 
 
+def _starts(kind: int, paths: int) -> Rows:
+    """Of the strata, among the paths in order of Z."""
+    _, count, reach = _STRATA[kind]
+    starts = np.r_[0, paths * scipy.special.ndtr(np.linspace(-reach, reach, count - 1))]
+    return np.unique(starts.astype(int))
+
+
+def _sums_in_strata(
+    on_paths: OnPaths, own_variance: Float[np.ndarray, " n"]
+) -> Iterator[tuple[int, Rows, Float[np.ndarray, "2 some k"]]]:
+    """Each kind in `_STRATA` that some of the laws need, with their sums of Z and its square."""
+    count = on_paths.shape[1]
+    whole = np.stack([on_paths @ np.ones(count), np.vecdot(on_paths, on_paths)])
+    average = whole[0] / count
+    moving = (whole[1] / count - average**2).clip(0)
+    ratio = np.nan_to_num(moving / (own_variance + 1e-300))
+    ratio = np.fmax(ratio, np.minimum(_SKEW * moving / (average**2 + 1e-300), _STRATA[2][0]))
+    kinds = np.searchsorted([most for most, *_ in _STRATA], ratio)
+    for kind in np.unique(kinds).tolist():
+        rows = np.flatnonzero(kinds == kind)
+        if not kind:
+            yield kind, rows, whole[:, rows, None]
+            continue
+        ordered = on_paths[rows]
+        ordered.sort()
+        strata = np.split(ordered, _starts(kind, count)[1:], 1)
+        sums = [(each.sum(1), np.vecdot(each, each)) for each in strata]
+        yield kind, rows, np.stack(sums, 2)
+
+
 def mixed(
     given: GivenFactor, parts: Sequence[Laws], tol: float
 ) -> tuple[Laws, Float[np.ndarray, " laws"]]:
@@ -110,20 +135,21 @@ def mixed(
     They are as smooth as the laws of their `parts`.
     """
     mean, variance = given.means[:, 0].copy(), given.variances[:, 0].copy()
-    kinds, places, strata = np.zeros(len(mean), int), np.zeros(len(mean), int), {}
-    if given.on_paths.size:
-        paths, middle = given.on_paths, given.variances.shape[1] // 2
-        average = paths.mean(1)
-        moving = (np.vecdot(paths, paths) / paths.shape[1] - average**2).clip(0)
-        ratio = np.nan_to_num(moving / (variance + given.variances[:, middle] + 1e-300))
-        ratio = np.fmax(ratio, np.minimum(_SKEW * moving / (average**2 + 1e-300), _STRATA[2][0]))
-        kinds = np.searchsorted([most for most, *_ in _STRATA], ratio)
-        mean += average
-        for kind in np.unique(kinds).tolist():
-            rows = np.flatnonzero(kinds == kind)
-            strata[kind] = _Strata.of(paths[rows], given.means[rows, 1:], *_STRATA[kind][1:])
-            variance[rows] += moving[rows] + strata[kind].own_variance(given.variances[rows, 1:])
-            places[rows] = np.arange(len(rows))
+    own_variance = variance + given.variances[:, given.variances.shape[1] // 2]
+    pieces = defaultdict(list)
+    for laws, on_paths in given.on_paths():
+        for kind, rows, sums in _sums_in_strata(on_paths, own_variance[laws]):
+            pieces[kind, on_paths.shape[1]].append((laws[rows], sums))
+    kinds, places, strata = np.full(len(mean), -1), np.zeros(len(mean), int), {}
+    for (kind, paths), own in pieces.items():
+        rows = np.concatenate([laws for laws, _ in own])
+        sums = np.concatenate([each for _, each in own], 1)
+        strata[kind] = _Strata.of(kind, paths, sums, given.means[rows, 1:])
+        average, square = sums.sum(2) / paths
+        mean[rows] += average
+        variance[rows] += (square - average**2).clip(0)
+        variance[rows] += strata[kind].own_variance(given.variances[rows, 1:])
+        kinds[rows], places[rows] = kind, np.arange(len(rows))
     log_pgfs = given.log_pgfs  # so that the paths need not be kept
 
     def log_pgf(which: Rows, w: np.ndarray) -> np.ndarray:
