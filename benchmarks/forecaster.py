@@ -1,4 +1,4 @@
-"""The forecast preset's whole job, from the fit to an interval for the sum, beside the last release.
+"""The forecast preset's whole job, from the fit to a sum's interval, beside the last release.
 
 Usage: python benchmarks/forecaster.py [jobs] [shop] [peer] [host] [dask]
 

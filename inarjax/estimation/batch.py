@@ -37,6 +37,7 @@ from inarjax.optimize.multistart import maximise
 from inarjax.optimize.optimum import Optimum
 from inarjax.panels.panel import Panel
 from inarjax.runtime import checks, progress
+from inarjax.runtime.blas import one_blas_thread
 from inarjax.runtime.schedule import (
     DeviceIds,
     Rows,
@@ -146,7 +147,8 @@ def _estimate_together(estimates: Estimates, execution: Execution) -> Estimates:
     for rows, part in zip(blocks, parts, strict=True):
         estimates.put(rows, part.origin.estimates)
     if taking_part := [index for index, part in enumerate(parts) if len(part.sample)]:
-        with progress.hidden(execution.progress is not None), progress.waiting("Fitting"):
+        hidden = progress.hidden(execution.progress is not None)
+        with hidden, progress.waiting("Fitting"), one_blas_thread():
             threads = OnThreads([parts[index] for index in taking_part], device, effort.compiled)
             done, shared = fit_together(spec, threads, panel.time)
         pairs = list(zip(taking_part, cast(OnThreads, done).blocks, strict=True))

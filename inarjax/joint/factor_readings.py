@@ -16,7 +16,6 @@ from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Bool, Float
 
 from inarjax.joint.factor_dynamics import Periods, Readings
@@ -41,7 +40,7 @@ _FARTHEST = 6.0  # standard deviations: a count beyond it is taken as only that 
 def _bias_of_the_log(mean: Periods) -> Periods:
     """E[log(N + 1/2)] - log(mean) for a Poisson count N. It is 0.8 at a mean of 0.3."""
     counts, small = np.arange(10 * FEW)[:, None], np.clip(mean, 1e-300, FEW)
-    pmf = np.exp(counts * np.log(small) - small - scipy.special.gammaln(counts + 1))
+    pmf = np.exp(-small) * np.where(counts > 0, small / counts.clip(1), 1).cumprod(0)
     return np.where((mean > 0) & (mean < FEW), np.log(counts + 0.5).T[0] @ pmf - np.log(small), 0)
 
 

@@ -21,13 +21,13 @@ from jaxtyping import Bool, Float
 from inarjax.joint.map_reduce import Part
 from inarjax.joint.prior import Prior, Quadratic, StartSums, Volumes
 from inarjax.joint.roles import Roles
-from inarjax.joint.shrinkage import Posterior
+from inarjax.joint.shrinkage import Posterior, Stack, times
 from inarjax.joint.starts import volumes
-from inarjax.likelihood.derivatives import Derivatives
 from inarjax.likelihood.prepared import Prepared
 from inarjax.models.model import Model
 from inarjax.models.status import Status
 from inarjax.numerics import linalg
+from inarjax.numerics.lanes import choose
 from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.optimum import STOPPED_SHORT, Optimum
 from inarjax.runtime.schedule import Rows
@@ -56,6 +56,21 @@ class Start(NamedTuple):
         return start, StartSums.of(start.y, start.volumes)
 
 
+class Expansion(NamedTuple):
+    """Each series' log-likelihood to second order. It is -inf where any of this is not finite."""
+
+    value: Each
+    gradient: Vectors
+    information: Stack
+
+    def updated(self, series: Rows, new: Expansion) -> Expansion:
+        if len(series) == len(self.value):
+            return new
+        value, gradient, information = (each.copy() for each in self)
+        value[series], gradient[:, series], information[series] = new
+        return Expansion(value, gradient, information)
+
+
 @dataclass(frozen=True)
 class PooledBlock:
     """Some series at a point.
@@ -64,7 +79,7 @@ class PooledBlock:
         rows: Those of the series in what is `prepared`.
         volumes: The log of each series' mean count.
         y: Their parameters, on the scales of the roles.
-        derivatives: Of their log-likelihoods in `y`.
+        expansion: Of their log-likelihoods in `y`.
         damping: The share of its own Newton step that each series takes.
     """
 
@@ -73,7 +88,7 @@ class PooledBlock:
     rows: Rows
     volumes: Volumes
     y: Vectors
-    derivatives: Derivatives
+    expansion: Expansion
     damping: Each
 
     @classmethod
@@ -94,9 +109,9 @@ class PooledBlock:
         part = start.part
         whole, rows = part.drawn_from or (part.sample, np.arange(len(part.sample)))
         prepared = Prepared.of(model, whole, score_products=True)
-        derivatives = _derivatives(prepared, rows, prior.roles, y, bhhh=cold)
-        block = cls(part, prepared, rows, start.volumes, y, derivatives, np.ones(len(rows)))
-        return block, int(np.count_nonzero(~derivatives.finite))
+        expansion = _expansion(prepared, rows, prior.roles, y, bhhh=cold)
+        block = cls(part, prepared, rows, start.volumes, y, expansion, np.ones(len(rows)))
+        return block, int(np.isinf(expansion.value).sum())
 
     def deviations(self, prior: Prior) -> Vectors:
         return self.y - prior.centres(self.volumes)
@@ -106,24 +121,27 @@ class PooledBlock:
         usual = prior.spreads[:, None]
         widened = np.maximum(usual, abs(self.deviations(prior)) / _OUTLYING)
         spreads = np.where(usual > 0, widened, 0)
-        posterior = Posterior.of(-self.derivatives.hessian, spreads)
+        posterior = Posterior.of(self.expansion.information, spreads)
         block = EliminatedBlock(self, spreads, posterior)
         gradient = posterior.schur_gradient(block.gradient_at_centres(prior))
         return block, prior.summed(gradient, posterior.schur_information, self.volumes)
 
 
-def _derivatives(
-    prepared: Prepared, rows: Rows, roles: Roles, y: Vectors, bhhh: bool
-) -> Derivatives:
-    """In `y`, by the chain rule. BHHH puts minus the scores' outer products for the Hessian."""
+def _expansion(prepared: Prepared, rows: Rows, roles: Roles, y: Vectors, bhhh: bool) -> Expansion:
+    """In `y`, by the chain rule. BHHH takes the scores' outer products for the information."""
     params, slopes, curvatures = roles.to_params(y)
     if not len(rows):  # a block may give a sample no series, and these are then empty
-        return Derivatives(params[0], params, linalg.outer(params, params))
-    value, gradient, hessian = prepared.with_score_products(bhhh)(rows, params)
-    hessian = hessian * linalg.outer(slopes, -slopes if bhhh else slopes)
-    if not bhhh:
-        linalg.diagonal(hessian)[:] += gradient * curvatures
-    return Derivatives(value, gradient * slopes, hessian)
+        return Expansion(params[0], params, np.zeros((0, len(y), len(y))))
+    found = prepared.with_score_products(bhhh)(rows, params)
+    information = np.multiply(found.hessian.transpose(2, 0, 1), 1 if bhhh else -1, order="C")
+    for at in np.flatnonzero((slopes != 1).any(1)):
+        information[:, at] *= slopes[at, :, None]
+        information[:, :, at] *= slopes[at, :, None]
+        if not bhhh:
+            information[:, at, at] -= found.gradient[at] * curvatures[at]
+    gradient = found.gradient * slopes
+    finite = np.isfinite(found.value + gradient.sum(0) + information.sum((1, 2)))
+    return Expansion(np.where(finite, found.value, -np.inf), gradient, information)
 
 
 class EliminatedBlock(NamedTuple):
@@ -140,8 +158,8 @@ class EliminatedBlock(NamedTuple):
 
     def gradient_at_centres(self, prior: Prior) -> Vectors:
         """Of the quadratic model of each log-likelihood, where its deviations are 0."""
-        change = linalg.apply(self.posterior.information, self.point.deviations(prior))
-        return self.point.derivatives.gradient + change
+        change = times(self.posterior.information, self.point.deviations(prior))
+        return self.point.expansion.gradient + change
 
     def penalty(self, deviations: Vectors) -> Each:
         """Minus the log of the prior's density, but for a constant."""
@@ -150,8 +168,8 @@ class EliminatedBlock(NamedTuple):
 
     def evidence(self, prior: Prior) -> float:
         """Laplace's approximation to the log of the marginal likelihood."""
-        log_posterior = self.point.derivatives.value - self.penalty(self.point.deviations(prior))
-        return (log_posterior + self.posterior.log_volume(self.spreads)).sum()
+        log_posterior = self.point.expansion.value - self.penalty(self.point.deviations(prior))
+        return (log_posterior + self.posterior.log_volume).sum()
 
     def evidence_of_spreads(self, prior: Prior) -> Float[np.ndarray, "banded spreads"]:
         """The same, if a coordinate had another spread. Outliers have no say in it."""
@@ -173,7 +191,7 @@ class EliminatedBlock(NamedTuple):
         # Only a series' own part is damped: without following the centres, the step is not uphill.
         step -= (1 - self.point.damping) * own_step
         own_step = np.where(self.spreads > 0, own_step, 0)
-        of_likelihood = linalg.dot(own_step, linalg.apply(self.posterior.information, own_step))
+        of_likelihood = linalg.dot(own_step, times(self.posterior.information, own_step))
         # The information need not be positive definite, so the size counts and not the sign.
         block = SteppingBlock(self, step, abs(of_likelihood + 2 * self.penalty(own_step)))
         return block, (block.decrement.sum(), int(np.count_nonzero(block.unsettled)))
@@ -198,30 +216,37 @@ class SteppingBlock(NamedTuple):
         """For another step from the same point."""
         return self.elimination.point.eliminated(prior)
 
+    def with_step(self, prior: Prior, ahead: Prior) -> tuple[SteppingBlock, tuple[float, int]]:
+        return self.elimination.with_step(prior, ahead)
+
     def moved(
-        self, prior: Prior, trial: Prior, length: float, bhhh: bool
+        self, prior: Prior, trial: Prior, length: float, bhhh: bool, alone: bool
     ) -> tuple[PooledBlock, float]:
         """After this `length` of the step, about the centres of `trial`.
 
-        Also the gain in the log-posterior. A series that overshot is damped next time.
+        Also the gain in the log-posterior. A series that overshot is damped next time. With
+        `alone`, only the unsettled series move.
         """
         point, spreads, posterior = self.elimination
         longest = abs(self.step * (spreads > 0)).max(0) * length
         step = self.step * (length / np.maximum(longest / _LONGEST_STEP, 1))
         deviations = np.where(spreads > 0, point.deviations(prior) + step, 0)
         y = trial.centres(point.volumes) + deviations
-        derivatives = _derivatives(point.prepared, point.rows, prior.roles, y, bhhh)
-        gain = np.where(derivatives.finite, derivatives.value - point.derivatives.value, -np.inf)
+        moving = np.flatnonzero(self.unsettled) if alone else np.arange(len(point.rows))
+        y = choose(self.unsettled, y, point.y) if alone else y
+        found = _expansion(point.prepared, point.rows[moving], prior.roles, y[:, moving], bhhh)
+        expansion = point.expansion.updated(moving, found)
+        gain = expansion.value - point.expansion.value
 
         # The quadratic model foretold the gain. A series overshot if it fell short of that by more
         # than its own step had promised.
         change = y - point.y
-        mean_slope = point.derivatives.gradient - linalg.apply(posterior.information, change) / 2
+        mean_slope = point.expansion.gradient - times(posterior.information, change) / 2
         shortfall = linalg.dot(change, mean_slope) - gain
         overshot = shortfall > self.decrement / 2 + _HARMLESS_SHORTFALL
         damping = np.where(overshot, point.damping / 2, np.minimum(2 * point.damping, 1))
 
-        later = replace(point, y=y, derivatives=derivatives, damping=damping)
+        later = replace(point, y=y, expansion=expansion, damping=damping)
         penalty = self.elimination.penalty
         gain -= penalty(later.deviations(trial)) - penalty(point.deviations(prior))
         return later, gain.sum()
@@ -242,11 +267,11 @@ class SteppingBlock(NamedTuple):
         point, spreads, posterior = self.elimination
         params, slopes, _ = prior.roles.to_params(point.y)
         cov = posterior.total_cov(prior.centre_cov(cov, point.volumes))
-        cov = cov * linalg.outer(slopes, slopes)
+        cov = cov.transpose(1, 2, 0) * linalg.outer(slopes, slopes)
         short = self.unsettled | (not settled)
         status = np.where(short, Status.NOT_CONVERGED, Status.OK)
         message = np.where(short, np.array(STOPPED_SHORT, object), "")
         # A parameter that is nothing but a centre on an edge has no standard error.
         no_error = (held[: len(params), None] & (spreads == 0)) | short
-        found = Optimum(params, point.derivatives.value, cov, no_error, status, message)
+        found = Optimum(params, point.expansion.value, cov, no_error, status, message)
         return replace(point.part, found=found)

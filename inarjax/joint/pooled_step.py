@@ -11,8 +11,16 @@ from inarjax.joint.map_reduce import MapReduce, summed
 from inarjax.joint.prior import Prior, Quadratic
 
 # These change a result.
-_LENGTHS = 3.0 ** -np.arange(9)  # to try in turn. Below 1e-4 of the step, the search has stalled.
+_SHORTER = 3.0
+_ALWAYS_TRIED = 3  # of the lengths. A step so long may be far from any quadratic.
+_LENGTHS = _SHORTER ** -np.arange(9)  # in turn. Below 1e-4 of the step, the search has stalled.
 _ROUNDING = 1e-6  # in the panel's log-posterior. A step may lose so much.
+
+
+def _leads_downhill(losses: list[float]) -> bool:
+    """Where a step only overshoots, its loss falls faster than the square of its length."""
+    last = np.array(losses[-3:])
+    return len(losses) > _ALWAYS_TRIED and bool((abs(last[:-1] / last[1:] - _SHORTER) < 1).all())
 
 
 class Move(NamedTuple):
@@ -33,6 +41,7 @@ class NewtonStep(NamedTuple):
         panel_decrement: The squared Newton decrement of those values.
         decrement: That, plus every series' own. It is twice the gain that the step promises.
         unsettled: The number of series whose own is above the tolerance.
+        alone: Only those take the step.
     """
 
     blocks: MapReduce
@@ -42,6 +51,7 @@ class NewtonStep(NamedTuple):
     panel_decrement: float
     decrement: float
     unsettled: int
+    alone: bool = False
 
     @classmethod
     def at(cls, blocks: MapReduce, prior: Prior) -> NewtonStep:
@@ -51,6 +61,11 @@ class NewtonStep(NamedTuple):
         blocks, (own, unsettled) = blocks.each(methodcaller("with_step", prior, ahead))
         decrement = panel_decrement + own
         return cls(blocks, prior, ahead, quadratic, panel_decrement, decrement, unsettled)
+
+    def of_the_unsettled(self) -> NewtonStep:
+        """With the panel's values where they are, so that no other series is evaluated again."""
+        blocks, _ = self.blocks.each(methodcaller("with_step", self.prior, self.prior))
+        return self._replace(blocks=blocks, ahead=self.prior, alone=True)
 
     def evidence(self) -> float:
         """Laplace's approximation to the log of the marginal likelihood."""
@@ -69,15 +84,20 @@ class NewtonStep(NamedTuple):
     def _moved(self, length: float, bhhh: bool) -> tuple[Move, float]:
         """Also the gain in the log-posterior."""
         trial = self.prior.toward(self.ahead, length)
-        blocks, gain = self.blocks.each(methodcaller("moved", self.prior, trial, length, bhhh))
+        moved = methodcaller("moved", self.prior, trial, length, bhhh, self.alone)
+        blocks, gain = self.blocks.each(moved)
         return Move(blocks, trial, length), gain - (trial.penalty - self.prior.penalty)
 
     def line_search(self, bhhh: bool) -> Move:
         """Backtrack until the log-posterior does not fall."""
+        losses = []
         for length in _LENGTHS:
             move, gain = self._moved(length, bhhh)
             if gain > -_ROUNDING:
                 return move
+            losses.append(-gain)
+            if _leads_downhill(losses):
+                break
         return Move(self.blocks, self.prior, 0)
 
     def without_dropped_deviations(self, bhhh: bool, allowed_loss: float) -> Move:

@@ -77,6 +77,7 @@ class _State(NamedTuple):
         bhhh: Whether the scores' outer products stand in for the Hessian there.
         length: The share of the last step that the line search allowed.
         reaches: One for each change of the spreads that is still allowed.
+        was_settled: The panel's values and spreads were final before the last step, too.
         stable: The spreads were reconsidered there and stayed, or can change no more.
         dropped: A spread became 0 there.
         hopeless: The evidence will not reach what it has to beat.
@@ -87,6 +88,7 @@ class _State(NamedTuple):
     bhhh: bool
     length: float
     reaches: tuple[float, ...]
+    was_settled: bool = False
     stable: bool = False
     dropped: bool = False
     hopeless: bool = False
@@ -112,7 +114,8 @@ class _Search:
         bhhh = early or misled
         move = self._move(state, bhhh)
         newton = NewtonStep.at(move.blocks, move.prior)
-        return self._reconsidered(_State(newton, steps, bhhh, move.length, state.reaches))
+        later = _State(newton, steps, bhhh, move.length, state.reaches, self.settled(state))
+        return self._reconsidered(later)
 
     def terminate(self, state: _State) -> bool:
         converged = self.settled(state) and (self.rough or not state.newton.unsettled)
@@ -128,6 +131,8 @@ class _Search:
         return state.stable and state.newton.panel_decrement < TOLERANCE
 
     def _move(self, state: _State, bhhh: bool) -> Move:
+        if state.was_settled and self.settled(state) and not bhhh:
+            return state.newton.of_the_unsettled().line_search(bhhh)
         if not state.dropped:
             return state.newton.line_search(bhhh)
         # Deviations that fitted only noise had each gained half a chi-square on one degree.

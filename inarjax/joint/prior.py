@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float, Int
 
 from inarjax.families.charts import EDGE_GAP
 from inarjax.joint.roles import Roles
-from inarjax.joint.shrinkage import SPREADS, Posterior, best_spreads
+from inarjax.joint.shrinkage import SPREADS, Posterior, Stack, best_spreads
 from inarjax.numerics import linalg
-from inarjax.numerics.linalg import Matrices, Vectors
+from inarjax.numerics.linalg import Vectors
 from inarjax.optimize.step import newton_step
 
 Values = Float[np.ndarray, " k+slopes"]
@@ -93,24 +93,23 @@ class Prior:
         centres[self.roles.sloped] += self.values[size:, None] * self._relative(volumes)
         return centres
 
-    def summed(self, gradient: Vectors, information: Matrices, volumes: Volumes) -> Quadratic:
+    def summed(self, gradient: Vectors, information: Stack, volumes: Volumes) -> Quadratic:
         """From each series' derivatives in its centres, which are linear in the values."""
         sloped = self.roles.sloped
         v = self._relative(volumes)
-        across = information[:, sloped] @ v
-        of_slopes = information[np.ix_(sloped, sloped)] @ v**2
-        whole = np.block([[information.sum(2), across], [across.T, of_slopes]])
+        across = np.tensordot(v, information[:, sloped], 1)
+        of_slopes = np.tensordot(v**2, information[:, sloped[:, None], sloped], 1)
+        whole = np.block([[information.sum(0), across.T], [across, of_slopes]])
         return Quadratic(np.r_[gradient.sum(1), gradient[sloped] @ v], whole)
 
-    def centre_cov(self, cov: Float[np.ndarray, "k+slopes k+slopes"], volumes: Volumes) -> Matrices:
+    def centre_cov(self, cov: Float[np.ndarray, "k+slopes k+slopes"], volumes: Volumes) -> Stack:
         """The covariance of each series' centres, from that of the values."""
         size = len(self.roles)
-        v = self._relative(volumes)
+        v = self._relative(volumes)[:, None, None]
         placed = np.eye(size)[:, self.roles.sloped]
         across = cov[:size, size:] @ placed.T
         of_slopes = placed @ cov[size:, size:] @ placed.T
-        linear = (across + across.T)[..., None] * v
-        return cov[:size, :size, None] + linear + of_slopes[..., None] * v**2
+        return cov[:size, :size] + (across + across.T + of_slopes * v) * v
 
     @property
     def all_spreads(self) -> Float[np.ndarray, " k+terms"]:
@@ -141,7 +140,7 @@ class Prior:
         centres = self.values[terms, None]
         gradient_at_0 = quadratic.gradient[terms, None] + information @ centres
         spreads = self.season[:, None]
-        posterior = Posterior.of(information[..., None], spreads)
+        posterior = Posterior.of(information[None], spreads)
         evidence = posterior.evidence(gradient_at_0, spreads, centres, np.arange(len(terms)))
         bands = self.roles.field("band")[terms]
         return replace(self, season=best_spreads(evidence[..., 0], bands, self.season, reach))

@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from inarjax.numerics import linalg
-from inarjax.numerics.linalg import Matrices, Vectors
+from inarjax.numerics.linalg import Vectors
+
+Stack = Float[np.ndarray, "n k k"]  # each matrix lies together in memory, as BLAS needs
 
 # These change a result.
 # The standard deviations that a prior may have: 0, then 0.002 to 8 in steps of a fifth.
@@ -20,67 +22,71 @@ _WORTH_A_MOVE = 0.3  # in the evidence. Less is within Laplace's error, and woul
 _WORTH_A_SPREAD = 1.0  # the price of having any, as in AIC
 
 
+def times(matrices: Float[np.ndarray, "n m k"], vectors: Vectors) -> Float[np.ndarray, "m n"]:
+    return (matrices @ np.ascontiguousarray(vectors.T)[..., None])[..., 0].T
+
+
 class Posterior(NamedTuple):
     """Of deviations d from the centre, whose log-likelihood is g.d - d'Hd / 2.
 
     Attributes:
         varying: The coordinates whose prior has any spread. `cov` is for those.
-        response: H cov, which is minus the derivative of their mode in the centre.
+        response: cov H, which is minus the derivative of their mode in the centre.
         information: H, but with its curvature turned where it would outweigh the prior's.
+        log_volume: Relative to the prior's.
     """
 
     varying: Int[np.ndarray, " v"]
-    cov: Float[np.ndarray, "v v n"]
-    response: Float[np.ndarray, "k v n"]
-    information: Matrices
+    cov: Float[np.ndarray, "n v v"]
+    response: Float[np.ndarray, "n v k"]
+    information: Stack
+    log_volume: Float[np.ndarray, " n"]
 
     @classmethod
-    def of(cls, information: Matrices, spreads: Vectors) -> Posterior:
+    def of(cls, information: Stack, spreads: Vectors) -> Posterior:
         """cov = S (I + S H S)^-1 S, where S has the spreads on its diagonal."""
         varying = np.flatnonzero(spreads.any(1))
-        scale = linalg.outer(spreads[varying], spreads[varying])
-        if not len(varying):
-            return cls(varying, scale, information[:, varying], information)
-        scaled = information[np.ix_(varying, varying)] * scale
-        inverse, definite = linalg.invert(linalg.identity(len(varying)) + scaled)
-        sound = definite & (linalg.diagonal(inverse) < _MOST_WIDENING).all(0)
-        if len(unsound := np.flatnonzero(~sound)):
+        own = np.ascontiguousarray(spreads[varying].T)
+        scale = own[:, :, None] * own[:, None]
+        rows = information.take(varying, 1)
+        scaled = rows.take(varying, 2) * scale
+        inverse, pivots = linalg.invert_stack(scaled + np.eye(len(varying)))
+        sound = (pivots > 0) & (inverse.diagonal(0, 1, 2) < _MOST_WIDENING)
+        if len(unsound := np.flatnonzero(~sound.all(1))):
             # These take the absolute values of their eigenvalues.
-            values, vectors = np.linalg.eigh(scaled[..., unsound].T)
+            values, vectors = np.linalg.eigh(scaled[unsound])
             values = abs(values)[:, None]
             transposed = vectors.swapaxes(1, 2)
-            inverse[..., unsound] = (vectors / (1 + values) @ transposed).T
-            positive = (vectors * values @ transposed).T
+            inverse[unsound] = vectors / (1 + values) @ transposed
+            pivots[unsound] = 1 + values[:, 0]
             information = information.copy()
-            information[np.ix_(varying, varying, unsound)] = positive / scale[..., unsound]
+            positive = vectors * values @ transposed
+            information[np.ix_(unsound, varying, varying)] = positive / scale[unsound]
+            rows[unsound] = information[np.ix_(unsound, varying)]
         cov = inverse * scale
-        return cls(varying, cov, linalg.products(information[:, varying], cov), information)
+        return cls(varying, cov, cov @ rows, information, -np.log(pivots).sum(1) / 2)
 
     def mode(self, gradient: Vectors) -> Vectors:
         found = np.zeros_like(gradient)
-        found[self.varying] = linalg.apply(self.cov, gradient[self.varying])
+        found[self.varying] = times(self.cov, gradient[self.varying])
         return found
 
     def schur_gradient(self, gradient: Vectors) -> Vectors:
         """Of the profile in the centre: g - H (H + P)^-1 g, with P the prior's precision."""
-        return gradient - linalg.apply(self.response, gradient[self.varying])
+        return gradient - times(self.response.swapaxes(1, 2), gradient[self.varying])
 
     @property
-    def schur_information(self) -> Matrices:
-        return self.information - linalg.products(self.response, self.information[:, self.varying])
+    def schur_information(self) -> Stack:
+        explained = self.response.swapaxes(1, 2) @ self.information.take(self.varying, 1)
+        return np.subtract(self.information, explained, out=explained)
 
-    def total_cov(self, centre_cov: Matrices) -> Matrices:
+    def total_cov(self, centre_cov: Stack) -> Stack:
         """Of the centre plus the deviations."""
-        follow = np.repeat(linalg.identity(len(centre_cov)), centre_cov.shape[-1], -1)
-        follow[self.varying] -= self.response.swapaxes(0, 1)
-        total = linalg.products(linalg.products(follow, centre_cov), follow)
-        total[np.ix_(self.varying, self.varying)] += self.cov
+        follow = np.tile(np.eye(centre_cov.shape[1]), (len(centre_cov), 1, 1))
+        follow[:, self.varying] -= self.response
+        total = follow @ centre_cov @ follow.swapaxes(1, 2)
+        total[:, self.varying[:, None], self.varying] += self.cov
         return total
-
-    def log_volume(self, spreads: Vectors) -> Float[np.ndarray, " n"]:
-        """Relative to the prior's."""
-        scale = spreads[self.varying]
-        return np.linalg.slogdet((self.cov / linalg.outer(scale, scale)).T)[1] / 2
 
     def evidence(
         self, gradient: Vectors, spreads: Vectors, at: Vectors, which: Int[np.ndarray, " m"]
@@ -91,8 +97,8 @@ class Posterior(NamedTuple):
         and q are the coordinate's information and score with the others integrated out (Tipping and
         Faul, 2003). The quadratic model was made `at` these deviations.
         """
-        explained = (self.response * self.information[:, self.varying]).sum(1)
-        s = (linalg.diagonal(self.information) - explained)[which]
+        explained = np.einsum("nvk,nvk->nk", self.response, self.information.take(self.varying, 1))
+        s = (self.information.diagonal(0, 1, 2) - explained).T[which]
         q = self.schur_gradient(gradient)[which]
         # So far the coordinate's own prior is in both.
         without_prior = 1 / (1 - s * spreads[which] ** 2).clip(1e-12)

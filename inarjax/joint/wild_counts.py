@@ -20,7 +20,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Bool, Float, Int
 
 from inarjax.likelihood.sample import Sample, place_of
@@ -144,7 +143,9 @@ def _is_wild(
     """Whether each series' count with the largest excess is."""
     at = np.arange(len(counts)), excess.argmax(1)
     mean = (np.fmax if sign > 0 else np.fmin)(means[0][at], means[1][at]) * factors[at]
-    wild = (excess[at] > _LEAST) & (2 * scipy.special.kl_div(counts[at], mean) > _LEAST_DEVIANCE)
+    count = counts[at]
+    deviance = 2 * (np.where(count > 0, count * np.log(count / mean), 0) - count + mean)
+    wild = (excess[at] > _LEAST) & (deviance > _LEAST_DEVIANCE)
     if sign < 0:  # a low count has a precedent in any other that is as low
         wild &= (counts <= counts[at][:, None]).sum(1) == 1
     rows = np.flatnonzero(wild)

@@ -18,7 +18,7 @@ from inarjax.numerics.lanes import Array, namespace, varying_like
 Filter = Callable[[Array, Array], Array]  # `discounted`, in one direction
 
 _RUN, _WIDE = 16, 400  # a loop over time pays for Python only on rows this wide
-_NUMBERS_IN_A_PASS = 1 << 19  # of NumPy's: periods times lanes times about the longest vector
+_NUMBERS_IN_A_PASS = 1 << 18  # of NumPy's: periods times lanes times about the longest vector
 
 
 def discounted(

@@ -14,6 +14,7 @@ Matrices = Float[Array, "k k n"]
 
 _SMALLEST_PIVOT = 1e-13
 _WORTH_LAPACK = 16  # rows of a matrix
+_WORTH_HALVING = 8  # likewise
 _LONG_VECTOR = 12  # entries, from which a sum of outer products goes to BLAS
 _WORTH_BLAS = 100  # entries of a product, from which BLAS repays the change of layout
 
@@ -120,6 +121,38 @@ def _cholesky_pivots(matrices: Float[np.ndarray, "n k k"]) -> Float[np.ndarray, 
         if len(matrices) == 1:
             return np.zeros(matrices.shape[:2])
         return np.vstack([_cholesky_pivots(each[None]) for each in matrices])
+
+
+def invert_stack(
+    matrices: Float[np.ndarray, "n k k"],
+) -> tuple[Float[np.ndarray, "n k k"], Float[np.ndarray, "n k"]]:
+    """For symmetric ones that lie one after another. Also the pivots of their elimination.
+
+    Only a matrix whose pivots are all positive has its inverse. Halving it by Schur's complement
+    leaves the work to matrix products, which is three times as fast as LAPACK at these sizes.
+    """
+    size = matrices.shape[1]
+    if size <= _WORTH_HALVING:
+        swept = matrices.transpose(1, 2, 0).copy()
+        pivots = np.empty(swept.shape[1:])
+        for at in range(size):  # Gauss-Jordan
+            column, pivots[at] = swept[at].copy(), swept[at, at]
+            column[at] = -1
+            border = column / np.where(pivots[at] > 0, pivots[at], 1)
+            swept -= outer(column, border)
+            swept[at] = swept[:, at] = border
+        return np.negative(swept.transpose(2, 0, 1), order="C"), pivots.T
+    half = size // 2
+    first, first_pivots = invert_stack(matrices[:, :half, :half])
+    solved = matrices[:, half:, :half] @ first
+    complement = matrices[:, half:, half:] - solved @ matrices[:, :half, half:]
+    second, second_pivots = invert_stack(complement)
+    across = -(second @ solved)
+    inverse = np.empty(matrices.shape)
+    inverse[:, :half, :half] = first - solved.swapaxes(1, 2) @ across
+    inverse[:, half:, :half], inverse[:, :half, half:] = across, across.swapaxes(1, 2)
+    inverse[:, half:, half:] = second
+    return inverse, np.hstack([first_pivots, second_pivots])
 
 
 def _inverse(matrices: Matrices, pivot_of: Any) -> tuple[Matrices, Bool[Array, " n"]]:

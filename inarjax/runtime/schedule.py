@@ -39,6 +39,9 @@ _SMALLEST_SHARE = 16  # fewer series than this are not worth a thread
 # takes blocks as large as the host can prepare at once.
 ACCELERATOR_FACTOR = 64
 _ACCELERATOR_BLOCKS = 8
+# glibc asks the system for fresh pages for each array that is larger than any it has yet freed, up
+# to 32 MB. Those take several times as long to fill as memory that is used again.
+_REUSED_BYTES = 31 << 20
 _HEARTBEAT = 0.05  # seconds between looks at whether the caller is still waiting
 
 
@@ -250,6 +253,7 @@ def map_items(
 
     `compiled` tells the work that the job is large enough to repay compiling.
     """
+    np.empty(_REUSED_BYTES, np.uint8)  # never touched, and freed at once
     devices = resolve_devices(device)
     abandoned = threading.Event()
     workers = _workers(devices)

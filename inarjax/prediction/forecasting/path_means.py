@@ -2,7 +2,7 @@
 
 Given the path g, they follow the counts' own recursion, which is linear:
 
-    m[t] = s[t] g[t] (constant + sum over the levels of weight N[t] / D[t]) + sum of alpha m[t - lag]
+    m[t] = s[t] g[t] (constant + sum of weight N[t] / D[t]) + sum of alpha m[t - lag]
     N[t + 1] = discount N[t] + m[t],    D[t + 1] = discount D[t] + s[t] g[t].
 """
 
