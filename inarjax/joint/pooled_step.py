@@ -20,7 +20,7 @@ _ROUNDING = 1e-6  # in the panel's log-posterior. A step may lose so much.
 def _leads_downhill(losses: list[float]) -> bool:
     """Where a step only overshoots, its loss falls faster than the square of its length."""
     last = np.array(losses[-3:])
-    return len(losses) > _ALWAYS_TRIED and bool((abs(last[:-1] / last[1:] - _SHORTER) < 1).all())
+    return len(losses) > _ALWAYS_TRIED and bool((last[:-1] < (_SHORTER + 1) * last[1:]).all())
 
 
 class Move(NamedTuple):
@@ -78,8 +78,11 @@ class NewtonStep(NamedTuple):
         if not len(prior.roles.banded):
             return prior
         ahead = self.ahead
-        evidence = summed(self.blocks, lambda block: block.elimination.evidence_of_spreads(ahead))
-        return prior.with_best_spreads(evidence, reach)
+        evidence, series = summed(
+            self.blocks,
+            lambda block: (block.elimination.evidence_of_spreads(ahead), len(block.decrement)),
+        )
+        return prior.with_best_spreads(evidence, reach, series)
 
     def _moved(self, length: float, bhhh: bool) -> tuple[Move, float]:
         """Also the gain in the log-posterior."""

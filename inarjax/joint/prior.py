@@ -146,14 +146,14 @@ class Prior:
         return replace(self, season=best_spreads(evidence[..., 0], bands, self.season, reach))
 
     def with_best_spreads(
-        self, evidence: Float[np.ndarray, "banded spreads"], reach: float
+        self, evidence: Float[np.ndarray, "banded spreads"], reach: float, series: int
     ) -> Prior:
         banded = self.roles.banded
         bands, least, most = (self.roles.field(name)[banded] for name in ("band", "least", "most"))
         allowed = (least[:, None] <= SPREADS) & (most[:, None] >= SPREADS)
         evidence = np.where(allowed, evidence, -np.inf)
         spreads = self.spreads.copy()
-        spreads[banded] = best_spreads(evidence, bands, spreads[banded], reach)
+        spreads[banded] = best_spreads(evidence, bands, spreads[banded], reach, series)
         return replace(self, spreads=spreads)
 
     @property
@@ -166,7 +166,8 @@ class Prior:
     ) -> tuple[Float[np.ndarray, " edges"], Float[np.ndarray, "edges free"]]:
         """The room to each bound of the `free` values and of the alphas' sum; and the normals."""
         lower, upper = self.roles.bounds
-        room = np.r_[(values - lower)[free], (upper - values)[free]]
+        longest = np.r_[self.roles.field("longest"), np.full(len(self.roles.sloped), np.inf)]
+        room = np.minimum([values - lower, upper - values], longest)[:, free].ravel()
         normals = np.r_[np.eye(len(free)), -np.eye(len(free))]
         near = room < _OUT_OF_REACH
         room = np.where(room > _ON_AN_EDGE, room, 0)

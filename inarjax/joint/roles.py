@@ -26,6 +26,9 @@ _DISCOUNTS: dict[int, list[Any]] = {
     2: [(0.8, _TOP), (0, 0.8)],
     3: [(_TOP, _TOP), (0.6, 0.99), (0, 0.6)],
 }
+# The discount of a level with little weight has almost no curvature, so Newton's step would throw
+# it from one end of its range to the other.
+_DISCOUNT_STEP = 0.15
 _FARTHEST = 30.0  # on a log scale: beyond any count, and far from overflow
 _STEEPEST = 3.0  # a slope in the log volume. A variance like the mean squared needs only 1.
 # However alike the others are, a series must be able to show a size and a dispersion of its own.
@@ -45,6 +48,7 @@ class Role(NamedTuple):
         by_volume: The centre is a straight line in the log of the series' mean count.
         seasonal: The panel's centre is itself shrunk toward 0, by an amount for each band.
         own: The centre is little more than the series' own mean, so it adds no information.
+        longest: The most that the panel's centre may move in one step.
     """
 
     lower: float = -np.inf
@@ -57,6 +61,7 @@ class Role(NamedTuple):
     by_volume: bool = False
     seasonal: bool = False
     own: bool = False
+    longest: float = np.inf
 
     def to_param(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The parameter, with its first and second derivative."""
@@ -137,7 +142,8 @@ class Roles:
         roles += [_shared(each, each.lower) for each in model.thinning.parameters]
         roles += _law_roles(model, shared, first_band)
         for discounts in _DISCOUNTS.get(model.predictor.levels, ()):
-            roles += [Role(lower=0), Role(*discounts)]  # a level's weight, and its discount
+            weight = Role(lower=0)
+            roles += [weight, Role(*discounts, longest=_DISCOUNT_STEP)]
         first_band += len(model.law.parameters)
         for own_band, each in enumerate(model.betas(model.parameters), start=first_band):
             if each.name in shared:

@@ -19,6 +19,9 @@ _FIRST_SPREAD = 0.125  # the most that a spread of 0 may become, as no factor wo
 _TRUSTED = 2.0  # how far from where it was made a quadratic model is believed
 _MOST_WIDENING = 4  # a posterior variance so many times the prior's comes from a wrong curvature
 _WORTH_A_MOVE = 0.3  # in the evidence. Less is within Laplace's error, and would never settle.
+# That error adds up over the series. In a large panel a spread would go back and forth within it,
+# at the cost of a Newton step each time.
+_ERROR_OF_A_SERIES = 0.005
 _WORTH_A_SPREAD = 1.0  # the price of having any, as in AIC
 
 
@@ -117,10 +120,12 @@ def best_spreads(
     bands: Int[np.ndarray, " k"],
     now: Float[np.ndarray, " k"],
     reach: float,
+    series: int = 1,
 ) -> Float[np.ndarray, " k"]:
     """One for each band of coordinates. It stays as it is unless another is clearly better.
 
-    It may grow by a factor `reach`, shrink by the square of that, or become 0.
+    It may grow by a factor `reach`, shrink by the square of that, or become 0. The `evidence` is a
+    sum over so many `series`.
     """
     found = now.copy()
     for band in np.unique(bands):
@@ -132,6 +137,8 @@ def best_spreads(
         total = np.where(allowed, evidence[members].sum(0), -np.inf)
         total[0] += _WORTH_A_SPREAD
         present = total[abs(SPREADS - spread).argmin()]
-        if total.max() > present + _WORTH_A_MOVE:
-            found[members] = SPREADS[total.argmax()]
+        best = SPREADS[total.argmax()]
+        error = _ERROR_OF_A_SERIES * series if best and spread else 0
+        if total.max() > present + max(_WORTH_A_MOVE, error):
+            found[members] = best
     return found

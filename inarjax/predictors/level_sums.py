@@ -27,12 +27,14 @@ from jaxtyping import Bool, Float
 
 from inarjax.numerics.filters import Filter, over_time
 from inarjax.numerics.lanes import Array, add_up, namespace, picked, shared
-from inarjax.numerics.linalg import Vectors, identity, outer_sum, symmetric_blocks
+from inarjax.numerics.linalg import Vectors, gram, identity, outer_sum, symmetric_blocks
 from inarjax.predictors.base import EtaDerivatives, History, Periods, PulledBack, effects
 
 ByLevel = Float[Array, "time levels n"]
 
 LOG_FACTOR_RANGE = 200.0  # beyond it, the sums' derivatives would overflow
+# This changes only speed. With so few, a program is twice as fast with S as with its adjoint.
+FEW_COVARIATES = 24
 
 
 def factors_of(log_factors: Array) -> Array:
@@ -64,18 +66,29 @@ class LevelSums(NamedTuple):
         return cls(earlier(counts, decay), earlier(factors, decay), decay, factors)
 
 
+class _OnSums(NamedTuple):
+    """The factors on S in score d2 eta, for a weight of 1. F S has those of `by_weight` too."""
+
+    by_weight: ByLevel
+    by_discount: ByLevel
+    factors: Float[Array, "time 1 n"]
+
+
 class _Slopes(NamedTuple):
-    """What the pass backward in time needs of each period.
+    """Of each period.
 
     Attributes:
         own: B in the own parameters: the intercept, the weights and the discounts.
-        by_discount: The factor on S in score d2 eta, in a discount and the betas, at a weight of 1.
+        on_b: The factors on B': the `rows`, and then those in the own parameters.
+        share: In the betas, B is minus the sum of this times S.
     """
 
     own: Float[Array, "time own n"]
+    on_b: Float[Array, "time k+own n"]
+    share: ByLevel
     per_total: ByLevel
-    by_discount: ByLevel
-    factors: Float[Array, "time 1 n"]
+    decay: ByLevel
+    on_sums: _OnSums
 
 
 class _OfBase(NamedTuple):
@@ -125,14 +138,15 @@ class LevelChain(NamedTuple):
     betas: Vectors
 
     def _forward(
-        self, earlier: Filter, counts: Periods, log_factors: Periods, given: EtaDerivatives
+        self, earlier: Filter, history: History, given: EtaDerivatives
     ) -> tuple[_Slopes, tuple[Array, _OfBase]]:
-        xp = namespace(self.weights, counts)
+        """All that needs no derivative in the betas."""
+        xp = namespace(self.weights, history.counts)
         weights = self.weights
         rows, bend, score = given
-        seen = ~xp.isnan(counts)
+        seen = ~xp.isnan(history.counts)
         sums, totals, decay, factors = LevelSums.of(
-            earlier, counts, log_factors, seen, self.discounts
+            earlier, history.counts, effects(self.betas, history), seen, self.discounts
         )
         once = [earlier(each * seen[:, None], decay) for each in (sums, totals)]
         twice = [earlier(each * seen[:, None], decay) for each in once]
@@ -146,54 +160,81 @@ class LevelChain(NamedTuple):
 
         own = self.constant * per_base, value * per_base, weights * slope * per_base
         own = shared(xp.concatenate(shared(own), 1))
-        in_own = outer_sum(xp.concatenate([rows, (bend - score)[:, None] * own], 1), own)
+        on_b = shared(xp.concatenate([rows, (bend - score)[:, None] * own], 1))
         entries = (add_up(on_base * each) for each in (self.constant, slope, weights * curvature))
+        gain = value * per_base * per_total
         by_discount = on_base * (value * per_total * once[1] - slope) * per_total
-        return _Slopes(own, per_total, by_discount, factors), (in_own, _OfBase(*entries))
+        on_sums = _OnSums(-score[:, None] * gain, by_discount, factors)
+        slopes = _Slopes(own, on_b, weights * gain, per_total, decay, on_sums)
+        return slopes, (outer_sum(on_b, own), _OfBase(*entries))
 
-    def _backward(
-        self,
-        later: Filter,
-        z: Float[Array, "time covariates #n"],
-        given: EtaDerivatives,
-        slopes: _Slopes,
-    ) -> tuple[Float[Array, "time k+own+covariates n"], None]:
-        """The factors on z' in `_TimeSums.in_betas`."""
-        xp = namespace(slopes.own)
-        own, per_total, by_discount, factors = slopes
-        rows, bend, score = given.rows, given.bend[:, None], given.score[:, None]
-        levels = len(self.discounts)
-        decay = shared(xp.where(factors > 0, self.discounts[None], 1))
-        gain = shared(own[:, 1 : 1 + levels] * per_total)
-        share = shared(self.weights * gain)  # in the betas, B is minus the sum of share S
+    def _backward(self, later: Filter, on_sums: _OnSums) -> tuple[Array, Periods]:
+        """What `on_sums` puts on z' in each own parameter, and on z z'."""
+        xp, factors = namespace(on_sums.factors), on_sums.factors
+        decay = xp.where(factors > 0, self.discounts[None], 1)
+        by_weight = later(on_sums.by_weight, decay)
+        by_discount = later(on_sums.by_discount + by_weight * (factors > 0), decay)
+        by_weight, by_discount = by_weight * factors, self.weights * by_discount * factors
+        on_z = xp.concatenate([0 * factors, by_weight, by_discount], 1)
+        return on_z, add_up(self.weights * by_weight, 1)
 
-        def through_sums(on_sums: ByLevel, vectors: Float[Array, "time m #n"]) -> Array:
-            """What the sum of `on_sums` `vectors` S' puts on z', over all the levels."""
-            adjoint = later(on_sums[:, :, None] * vectors[:, None], decay[:, :, None])
-            return factors * add_up(adjoint, 1)
+    def _by_adjoints(self, history: History, given: EtaDerivatives) -> _TimeSums:
+        def backward(later: Filter, z: Array, given: EtaDerivatives, at: _Slopes) -> tuple:
+            xp, factors = namespace(at.own), at.on_sums.factors
+            bend, score = given.bend[:, None], given.score[:, None]
 
-        # The weights and the discounts also change the factors on S and on F S.
-        by_weight = later(-score * gain, decay)
-        by_discount = later(by_discount + by_weight * (factors > 0), decay)
-        mixed = xp.concatenate([0 * score, by_weight, self.weights * by_discount], 1) * factors
-        on_b = xp.concatenate([rows, (bend - score) * own], 1)
-        with_own = xp.concatenate([rows, bend * own + mixed], 1) - through_sums(share, on_b)
+            def through_sums(on_sums: ByLevel, vectors: Float[Array, "time m #n"]) -> Array:
+                """What the sum of `on_sums` `vectors` S' puts on z', over all the levels."""
+                adjoint = later(on_sums[:, :, None] * vectors[:, None], at.decay[:, :, None])
+                return factors * add_up(adjoint, 1)
 
-        # q for each pair of levels, and Q.
-        on_pairs = ((bend - score) * share)[:, None] + identity(levels) * (2 * score * per_total)[
-            :, None
-        ]
-        pairs = later(share[:, :, None] * on_pairs, decay[:, :, None] * decay[:, None])
-        of_pairs = shared(factors * add_up(pairs, 2))
-        on_squares = bend + factors * add_up(of_pairs + self.weights * by_weight, 1)[:, None]
-        among_betas = through_sums(shared(of_pairs * decay - bend * share), z) + on_squares / 2 * z
-        return xp.concatenate([with_own, among_betas], 1), None
+            on_z, on_squares = self._backward(later, at.on_sums)
+            with_own = xp.concatenate([given.rows, bend * at.own + on_z], 1)
+            with_own -= through_sums(at.share, at.on_b)
+            # q for each pair of levels, and Q.
+            alone = identity(len(self.discounts)) * (2 * score * at.per_total)[:, None]
+            pairs = at.share[:, :, None] * (((bend - score) * at.share)[:, None] + alone)
+            pairs = later(pairs, at.decay[:, :, None] * at.decay[:, None])
+            of_pairs = shared(factors * add_up(pairs, 2))
+            on_squares = bend + (on_squares + add_up(factors * of_pairs, 1))[:, None]
+            half = through_sums(shared(of_pairs * at.decay - bend * at.share), z)
+            half += on_squares / 2 * z
+            return xp.concatenate([with_own, half], 1), None
+
+        slopes, (in_own, of_base) = over_time(self._forward, history, given)
+        on_z = over_time(backward, history.covariates, given, slopes, later=True)[0]
+        return _TimeSums(in_own, of_base, outer_sum(on_z, history.covariates))
+
+    def _by_sums(self, history: History, given: EtaDerivatives) -> _TimeSums:
+        """With S itself, so that little has to be stored for the pass backward."""
+
+        def forward(earlier: Filter, history: History, given: EtaDerivatives) -> tuple:
+            at, own_sums = self._forward(earlier, history, given)
+            xp, z = namespace(at.own), history.covariates
+            sums = earlier(shared(at.on_sums.factors * z)[:, None], at.decay[:, :, None])
+            b = shared(-add_up(at.share[:, :, None] * sums, 1))
+            on_z = shared(xp.concatenate([given.rows, given.bend[:, None] * at.own], 1))
+            on_squares = 2 * given.score[:, None] * at.share * at.per_total
+            betas = gram(given.bend, z + b) + gram(-given.score, b)
+            betas += sum(map(gram, on_squares.swapaxes(0, 1), sums.swapaxes(0, 1)))
+            return at.on_sums, (*own_sums, outer_sum(at.on_b, b) + outer_sum(on_z, z), betas)
+
+        def backward(later: Filter, z: Array, on_sums: _OnSums) -> tuple:
+            on_z, on_squares = self._backward(later, on_sums)
+            return None, (outer_sum(on_z, z), gram(on_squares, z))
+
+        on_sums, (in_own, of_base, with_own, betas) = over_time(forward, history, given)
+        across, squares = over_time(backward, history.covariates, on_sums, later=True)[1]
+        k = given.rows.shape[1]
+        in_betas = [with_own[:k], with_own[k:] + across, (betas + squares) / 2]
+        return _TimeSums(in_own, of_base, namespace(in_own).concatenate(in_betas))
 
     def pull_back(self, history: History, given: EtaDerivatives) -> _TimeSums:
-        log_factors = effects(self.betas, history)
-        slopes, (in_own, of_base) = over_time(self._forward, history.counts, log_factors, given)
         if not len(self.betas):
+            in_own, of_base = over_time(
+                lambda *each: (None, self._forward(*each)[1]), history, given
+            )[1]
             return _TimeSums(in_own, of_base, in_own[:, :0])
-        z = history.covariates
-        on_covariates = over_time(self._backward, z, given, slopes, later=True)[0]
-        return _TimeSums(in_own, of_base, outer_sum(on_covariates, z))
+        if namespace(given.score) is not np and len(self.betas) <= FEW_COVARIATES:
+            return self._by_sums(history, given)
+        return self._by_adjoints(history, given)
