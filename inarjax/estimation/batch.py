@@ -142,7 +142,8 @@ def _estimate_together(estimates: Estimates, execution: Execution) -> Estimates:
     device, searches = resolve_devices(execution.device)[:1], 1 if spec.pool else 3
     held = [*spec.fixed, *spec.shared]
     effort = effort_for(spec.models, held, panel, searches, execution.device, spec.pool)
-    blocks = blocks_of(_sizes(spec, panel, covariates=False), device, effort.shares)
+    hessians = len(spec.names) ** 2 // 2  # a block keeps several for each series
+    blocks = blocks_of(_sizes(spec, panel, covariates=False) + hessians, device, effort.shares)
     parts = list(map_items(partial(screened, spec, panel), blocks, device))
     for rows, part in zip(blocks, parts, strict=True):
         estimates.put(rows, part.origin.estimates)

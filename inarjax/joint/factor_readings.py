@@ -11,20 +11,26 @@ starts, ends or has a gap does not move g.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
 from operator import methodcaller
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from inarjax.joint.factor_dynamics import Periods, Readings
-from inarjax.joint.map_reduce import MapReduce, Part, mapped, summed
-from inarjax.likelihood.sample import Sample
+from inarjax.joint.map_reduce import MapReduce, Part, mapped
+from inarjax.likelihood import fast_paths
+from inarjax.likelihood.sample import Sample, padded_shape
 from inarjax.models.innovations import Pgf
 from inarjax.models.model import Model
-from inarjax.numerics.filters import discounted
+from inarjax.numerics.filters import Filter, over_time
+from inarjax.numerics.lanes import Array, either, namespace
 from inarjax.numerics.linalg import Vectors
+from inarjax.runtime import checks
+from inarjax.runtime.padding import padded
+from inarjax.runtime.programs import signature, where_it_lies
+from inarjax.runtime.schedule import current_device
 
 Cells = Float[np.ndarray, "n time"]
 
@@ -80,19 +86,60 @@ def _before_launch(values: Cells) -> Bool[np.ndarray, "n time"]:
     return early & (chance < _IMPROBABLE)[:, None]
 
 
-def _near(values: Cells) -> Cells:
+def _near(values: Float[Array, "time n"]) -> Float[Array, "time n"]:
     """Discounted sums over the other periods."""
-    decay = np.full((values.shape[1], 1), _DRIFT)
-    return (discounted(values.T, decay) + discounted(values.T, decay, later=True)).T
+
+    def filtered(one_way: Filter, values: Array) -> tuple[Array, None]:
+        return one_way(values, np.full((len(values), 1), _DRIFT)), None
+
+    return over_time(filtered, values)[0] + over_time(filtered, values, later=True)[0]
 
 
-@dataclass(frozen=True)
-class _TwoWay:
-    """`counts` and `factors` are 0 in the cells that take no part."""
+class _Round(NamedTuple):
+    """Of iterative proportional fitting, under this `factor`.
 
-    counts: Cells
-    factors: Cells
-    weights: Float[np.ndarray, " n"]
+    Attributes:
+        drifting: Whether a[i] does.
+        total: The weighted total so far, if the series are to get new weights first; else 0.
+    """
+
+    factor: Float[Array, " time"]
+    drifting: Bool[Array, ""]
+    total: Float[Array, ""]
+
+
+def _weights_and_totals(
+    two_way: _TwoWay, given: _Round
+) -> tuple[Float[Array, " n"], Float[Array, "2 time"]]:
+    counts, factors, _ = two_way
+    xp = namespace(counts)
+    exposed = factors * given.factor[:, None]
+    volume = xp.maximum(counts.sum(0), 0)
+    steady = xp.broadcast_to(volume / xp.maximum(exposed.sum(0), 1e-300), counts.shape)
+
+    def drifting_sizes() -> Array:
+        little = 0.05 * exposed  # of the whole history, for a count that has no neighbour
+        near = xp.maximum(_near(counts), 0) + little * steady
+        return near / xp.maximum(_near(exposed) + little, 1e-300)
+
+    def new_weights() -> Array:
+        """A series' share of the weighted total is the part of its noise that g has taken."""
+        dispersion = ((counts - drifting * exposed) ** 2).sum(0) / (volume + 0.5)
+        dispersion /= xp.maximum(1 - two_way.weights * volume / given.total, 0.25)
+        return 1 / xp.maximum(dispersion, 1)
+
+    drifting = either(given.drifting | (given.total > 0), drifting_sizes, lambda: steady)
+    weights = either(given.total > 0, new_weights, lambda: two_way.weights)
+    expected = xp.where(given.drifting, drifting, steady) * factors
+    return weights, xp.stack([counts @ weights, expected @ weights])
+
+
+class _TwoWay(NamedTuple):
+    """`counts` and `factors` are 0 in the cells that take no part. They may lie on a device."""
+
+    counts: Float[Array, "time n"]
+    factors: Float[Array, "time n"]
+    weights: Float[Array, " n"]
 
     @classmethod
     def of(cls, part: Part, model: Model, given: int, logs: Periods) -> _TwoWay:
@@ -108,30 +155,24 @@ class _TwoWay:
             effects = sum(map(np.multiply, betas, sample.columns), effects)
         seen &= ~_before_launch(sample.values) & np.isfinite(counts + effects)
         factors = np.exp(effects, out=np.zeros(counts.shape), where=seen)
-        return cls(np.where(seen, counts, 0), factors, np.ones(len(counts)))
+        found = cls(np.where(seen, counts, 0).T.copy(), factors.T.copy(), np.ones(len(counts)))
+        if not fast_paths.compiles_readings():
+            return found
+        series = padded_shape(*counts.shape)[0]
+        found = jax.tree.map(lambda each: np.nan_to_num(padded(each, {-1: series}), False), found)
+        return jax.device_put(found, current_device(), may_alias=True)
 
-    def _sizes(self, factor: Periods, drifting: bool) -> Cells:
-        """a[i], or with `drifting` a[i, t]."""
-        exposed = self.factors * factor
-        whole = self.counts.sum(1).clip(0) / exposed.sum(1).clip(1e-300)
-        if not drifting:
-            return whole[:, None]
-        little = 0.05 * exposed  # of the whole history, for a count that has no neighbour
-        return (_near(self.counts).clip(0) + little * whole[:, None]) / (
-            _near(exposed) + little
-        ).clip(1e-300)
+    def after(self, given: _Round) -> tuple[_TwoWay, Float[np.ndarray, "2 time"]]:
+        """With its weights; and the weighted totals of the counts, and of their means at g = 1."""
+        weights, totals = where_it_lies(_weights_and_totals, (), self, given)
+        if not isinstance(totals, np.ndarray):
 
-    def totals(self, factor: Periods, drifting: bool) -> Float[np.ndarray, "2 time"]:
-        expected = self._sizes(factor, drifting) * self.factors
-        return np.stack([self.weights @ self.counts, self.weights @ expected])
+            def agrees() -> bool:
+                return np.allclose(totals, _weights_and_totals(jax.device_get(self), given)[1])
 
-    def reweighted(self, factor: Periods, total: float) -> _TwoWay:
-        """A series' share of the weighted `total` is the part of its noise that g has taken."""
-        means = self._sizes(factor, True) * self.factors * factor
-        volume = self.counts.sum(1).clip(0)
-        dispersion = ((self.counts - means) ** 2).sum(1) / (volume + 0.5)
-        dispersion /= np.maximum(1 - self.weights * volume / total, 0.25)
-        return replace(self, weights=1 / np.maximum(dispersion, 1))
+            if not checks.confirmed((_weights_and_totals, signature(self)), agrees):
+                return jax.device_get(self).after(given)
+        return self._replace(weights=weights), np.asarray(totals)
 
 
 def first_readings(blocks: MapReduce, model: Model, given: int, logs: Periods) -> Readings:
@@ -141,9 +182,9 @@ def first_readings(blocks: MapReduce, model: Model, given: int, logs: Periods) -
     factor = np.ones(len(logs))
     total = np.inf
     for done in range(_STEADY_ROUNDS + _DRIFTING_ROUNDS):
-        if done in (0, _STEADY_ROUNDS - 1):
-            blocks = mapped(blocks, methodcaller("reweighted", factor, total))
-        sums = summed(blocks, methodcaller("totals", factor, done >= _STEADY_ROUNDS))
+        reweighs = done in (0, _STEADY_ROUNDS - 1)
+        now = _Round(factor, np.bool_(done >= _STEADY_ROUNDS), np.float64(total if reweighs else 0))
+        blocks, sums = blocks.each(methodcaller("after", now))
         readings = readings_of(*sums)
         total = max(sums[0].sum(), 1)
         factor = np.exp(readings.value)

@@ -19,6 +19,7 @@ from inarjax.runtime.schedule import compiling, tile_scale
 
 SEARCH = "search"  # with a model, this names its whole search among what a job compiles
 FEEDBACK, PATH_MEANS = "feedback", "path means"  # and these, the programs of a forecast
+READINGS = "readings"  # and this, that of the common factor
 
 # These change only speed.
 _MOSTLY_NOT_ZERO = 0.75  # the share of counts from which picking out the zeros gains nothing
@@ -60,6 +61,11 @@ def has_feedback_program(model: Model, reach: int) -> bool:
 def compiles_path_means(reach: int) -> bool:
     """A program for `path_means`, if the job repays it."""
     return reach <= _FEW_PERIODS and compiling(PATH_MEANS)
+
+
+def compiles_readings() -> bool:
+    """A program for the sums from which the common factor is read, if the job repays it."""
+    return compiling(READINGS) and checks.trusted()
 
 
 def fuses(model: Model, scale: int) -> bool:

@@ -30,6 +30,7 @@ from inarjax.runtime.schedule import Rows, check_for_interrupt
 
 # These change only speed.
 _TILES_IN_A_CALL = 16  # enough to hide the call's cost, and few enough that Ctrl-C is heard
+_FEW_FAILURES = 8  # series of a block, which NumPy takes in about the time of a call
 _CHECKED = 4  # of a program's first results
 
 
@@ -146,10 +147,12 @@ class Compiled(Prepared):
     def __call__(self, series: Rows, params: Vectors) -> Derivatives:
         if not self._has_recurrence:
             return self._checked(series, params)
-        # The general kernel is a second program, which most jobs never need to compile.
-        found = self._with(kernel=Kernel.RECURRENCE)._checked(series, params, may_fail=True)
+        recurrence = self._with(kernel=Kernel.RECURRENCE, most=np.inf)  # it has no use for a bound
+        found = recurrence._checked(series, params, may_fail=True)
         if len(lanes := np.flatnonzero(np.isnan(found.value))):
-            put(found, lanes, self._checked(series[lanes], params[:, lanes]))
+            # The general kernel is a second program, which a few series would not repay.
+            general = self.by_numpy if len(lanes) <= _FEW_FAILURES else self._checked
+            put(found, lanes, general(series[lanes], params[:, lanes]))
         return found
 
     def _checked(self, series: Rows, params: Vectors, may_fail: bool = False) -> Derivatives:

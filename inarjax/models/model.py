@@ -164,9 +164,12 @@ class Model:
         params: Float[np.ndarray, "k n"],
         counts: Cells,
         log_factors: Cells | None,
-        to_come: Bool[np.ndarray, "n time"] | None = None,
+        to_come: Bool[np.ndarray, "n later"] | None = None,
     ) -> tuple[Cells | None, Feedback | None]:
-        """What the predictor adds to the intercept, if anything; and what counts `to_come` will."""
+        """What the predictor adds to the intercept, if anything; and what counts `to_come` will.
+
+        With those, it is only for the last periods, which they cover.
+        """
         if not self.predictor.varies:
             return None, None
         logs = np.zeros(counts.shape) if log_factors is None else log_factors

@@ -14,7 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from inarjax.errors import one_of
-from inarjax.likelihood.fast_paths import FEEDBACK, PATH_MEANS, SEARCH, has_recurrence, has_tables
+from inarjax.likelihood.fast_paths import (
+    FEEDBACK,
+    PATH_MEANS,
+    READINGS,
+    SEARCH,
+    has_recurrence,
+    has_tables,
+)
 from inarjax.likelihood.sample import padded_shape, screen_counts
 from inarjax.likelihood.several_lags import LAG_WIDTHS
 from inarjax.likelihood.transitions import LEVELS, lagged
@@ -28,7 +35,7 @@ from inarjax.runtime.schedule import Compiled, Devices, names_accelerator, resol
 _COMPILING_A_SEARCH = 14.0
 _COMPILING_AN_EVALUATION = 6.0  # for a law that varies
 _FOR_SEVERAL_LAGS = 3  # times as much
-_COMPILING_AHEAD = 0.5  # one of a forecast's
+_COMPILING_A_LOOP = 0.5  # such as a forecast's
 # Below these, threads lose their gain to Python's lock. In NumPy's searches of single series they
 # always do.
 _WORTH_THREADS = 0.4  # for a job
@@ -43,9 +50,11 @@ _RECURRENCE_TERM = 4e-8
 _TERMS_BESIDES = 3  # what a transition costs besides its survivors
 _BAND_TERMS = 100  # the most that it costs with one lag, finding its band included
 _MEAN_ON_A_PATH = 4e-8  # of a step, for its own forecast and for a total or a sum
+_READING = 1e-7  # of a count, for the common factor
 _POINT = 8e-8  # of a generating function, in a period
 _POINTS_OF_A_STEP, _POINTS_OF_A_TOTAL = 12, 100
-# With more parameters than this, NumPy's matrix products beat XLA's on a processor.
+# With more parameters than this, NumPy's matrix products beat XLA's on a processor. A level's
+# filters outweigh that.
 _MOST_PARAMETERS = 32
 _WIDE_COUNT = 128  # likewise with several lags and larger counts, where NumPy skips most terms
 # The evaluations that a series takes.
@@ -126,7 +135,8 @@ def _cost_of_series(
 def _price(model: Model, on_cpu: bool, counts: np.ndarray, search: bool = False) -> float:
     """Of compiling; infinite where the program would be no faster."""
     wide = len(model.lags) > 1 and np.count_nonzero(counts > _WIDE_COUNT) > counts.size / 100
-    if on_cpu and (model.size > _MOST_PARAMETERS or wide):
+    many_parameters = model.size > _MOST_PARAMETERS and not model.predictor.levels
+    if on_cpu and (many_parameters or wide):
         return np.inf
     price = _COMPILING_A_SEARCH
     if model.predictor.varies and not search:
@@ -164,7 +174,7 @@ def forecast_effort(series: int, steps: int, paths: int, device: Devices = None)
         PATH_MEANS: ((PATH_MEANS, steps), series * steps * paths * _MEAN_ON_A_PATH),
     }
     compiled = frozenset(
-        name for name, (key, cost) in costs.items() if _with_the_past(key, cost) > _COMPILING_AHEAD
+        name for name, (key, cost) in costs.items() if _with_the_past(key, cost) > _COMPILING_A_LOOP
     )
     return Effort(compiled, None if FEEDBACK in compiled else 1)
 
@@ -174,7 +184,7 @@ def feedback_has_come_to_repay(points: int) -> bool:
     with _lock:
         _spent[FEEDBACK, "so far"] += points
         spent = _spent[FEEDBACK, "so far"] * _POINT
-    return spent > 2 * _COMPILING_AHEAD and _choice() == "auto"
+    return spent > 2 * _COMPILING_A_LOOP and _choice() == "auto"
 
 
 def effort_for(
@@ -210,6 +220,8 @@ def effort_for(
         if not pooled and _with_the_past((SEARCH, *key), of_steps * series) >= price:
             compiled.add((model, SEARCH))
 
+    if compiled and series * panel.shape[1] * _READING > _COMPILING_A_LOOP:
+        compiled.add(READINGS)
     each = cost_of[models[0]]
     releases_lock = bool(compiled) or (pooled and each > _WORTH_THREADS_EACH)
     threads = releases_lock and each * series > _WORTH_THREADS

@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from inarjax.models.model import Model
-from inarjax.numerics.filters import discounted
 from inarjax.numerics.lanes import namespace, possibly
 from inarjax.numerics.linalg import Vectors
-from inarjax.predictors.level_sums import LevelSums
+from inarjax.predictors.level_sums import sums_after
 
 ByLevel = Float[np.ndarray, "levels n #paths"]
 Each = Float[np.ndarray, "n #paths"]
@@ -36,10 +35,7 @@ class Levels(NamedTuple):
     ) -> Levels:
         places = np.array([model.names.index(name) for name in model.predictor.weight_names])
         weights, discounts = params[places], params[places + 1]
-        seen = np.pad(~np.isnan(counts + log_factors), ((0, 0), (0, 1))).T
-        counts, logs = (np.pad(each, ((0, 0), (0, 1))).T for each in (counts, log_factors))
-        found = LevelSums.of(discounted, counts, logs, seen, discounts)
-        sums, totals = found.counts[-1], found.totals[-1]
+        sums, totals = sums_after(counts.T, log_factors.T, discounts)
         parts = (each[..., None] for each in (weights, discounts, sums, totals))
         return cls(np.exp(params[model.intercept])[:, None], *parts)
 

@@ -131,7 +131,11 @@ class MeanPredictor:
         self, coefficients: Values, covariates: Iterable[Array], offset: Array | float = 0.0
     ) -> Array:
         """log s[t] = beta . z[t] + offset[t], for betas that broadcast against each covariate."""
-        effects = zip(self.betas(coefficients), covariates, strict=True)
+        betas, covariates = self.betas(coefficients), list(covariates)
+        rows = [each for each in covariates if namespace(each) is np and each.shape[:-1] == (1,)]
+        if len(rows) == len(covariates) > 1 and np.shape(betas)[2:] == (1,):
+            return betas[..., 0].T @ np.concatenate(rows) + offset  # all series have the same
+        effects = zip(betas, covariates, strict=True)
         return sum((beta * column for beta, column in effects), offset)
 
     def shift(
@@ -157,10 +161,13 @@ class MeanPredictor:
         coefficients: Vectors,
         counts: Periods,
         log_factors: Periods,
-        to_come: Bool[np.ndarray, "time n"],
+        to_come: Bool[np.ndarray, "later n"],
     ) -> tuple[Periods, Feedback | None]:
-        """The shift if the counts `to_come` were 0, and what they will add to the mean."""
-        return self.shift(intercept, coefficients, counts, log_factors), None
+        """The shift if the counts `to_come` were 0, and what they will add to the mean.
+
+        Both are only for the last periods, as many as `to_come` has.
+        """
+        return self.shift(intercept, coefficients, counts, log_factors)[-len(to_come) :], None
 
     def long_run_shift(self, persistence: np.ndarray, coefficients: Vectors) -> np.ndarray:
         """The mean effect of the earlier counts, given the sum of the alphas. NaN if unbounded."""

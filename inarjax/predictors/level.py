@@ -20,7 +20,7 @@ from inarjax.families.base import Family
 from inarjax.families.charts import Edge
 from inarjax.families.linked import MeanLinked, log_linked
 from inarjax.families.parameter import Parameter, Values
-from inarjax.numerics.filters import Filter, over_time
+from inarjax.numerics.filters import Filter, discounted, over_time
 from inarjax.numerics.lanes import Array, add_up, namespace, shared
 from inarjax.numerics.linalg import Vectors
 from inarjax.predictors.base import (
@@ -33,7 +33,13 @@ from inarjax.predictors.base import (
     Start,
     TimeSums,
 )
-from inarjax.predictors.level_sums import LOG_FACTOR_RANGE, LevelChain, LevelSums, factors_of
+from inarjax.predictors.level_sums import (
+    LOG_FACTOR_RANGE,
+    LevelChain,
+    LevelSums,
+    factors_of,
+    sums_after,
+)
 from inarjax.predictors.log_linear import LogLinear
 
 _NAMES = ("level", "level2", "level3")
@@ -65,23 +71,6 @@ class Level(MeanPredictor):
     def law(self, family: Family) -> Family:
         return MeanLinked(log_linked(family).base)
 
-    def _shift_and_gains(
-        self,
-        intercept: Array,
-        coefficients: Values,
-        counts: Array,
-        log_factors: Array,
-        seen: Array,
-        keep_gains: bool = False,
-    ) -> tuple[Float[Array, "time *n"], Float[Array, "time levels *n"]]:
-        def each(earlier: Filter, counts: Array, logs: Array, seen: Array) -> tuple[tuple, None]:
-            sums = LevelSums.of(earlier, counts, logs, seen, self._pairs(coefficients)[1])
-            shift, gains = self._from_sums(intercept, coefficients, sums.counts, sums.totals)
-            return (logs + shift, gains if keep_gains else None), None
-
-        xp = namespace(coefficients, counts, log_factors)
-        return over_time(each, *xp.broadcast_arrays(counts, log_factors, seen))[0]
-
     def _from_sums(
         self, intercept: Array, coefficients: Values, sums: Array, totals: Array
     ) -> tuple[Float[Array, "time *n"], Float[Array, "time levels *n"]]:
@@ -93,8 +82,13 @@ class Level(MeanPredictor):
     def shift(
         self, intercept: Array, coefficients: Values, counts: Array, log_factors: Array
     ) -> Float[Array, "time *n"]:
-        seen = ~namespace(counts, log_factors).isnan(counts + log_factors)
-        return self._shift_and_gains(intercept, coefficients, counts, log_factors, seen)[0]
+        def each(earlier: Filter, counts: Array, logs: Array) -> tuple[Array, None]:
+            seen = ~xp.isnan(counts + logs)
+            sums = LevelSums.of(earlier, counts, logs, seen, self._pairs(coefficients)[1])
+            return logs + self._from_sums(intercept, coefficients, *sums[:2])[0], None
+
+        xp = namespace(coefficients, counts, log_factors)
+        return over_time(each, *xp.broadcast_arrays(counts, log_factors))[0]
 
     def pull_back(
         self, intercept: Array, coefficients: Vectors, history: History, given: EtaDerivatives
@@ -110,16 +104,22 @@ class Level(MeanPredictor):
         coefficients: Vectors,
         counts: Periods,
         log_factors: Periods,
-        to_come: Bool[np.ndarray, "time n"],
+        to_come: Bool[np.ndarray, "later n"],
     ) -> tuple[Periods, Feedback | None]:
+        first, discounts = len(counts) - len(to_come), self._pairs(coefficients)[1]
+        starts = iter(sums_after(counts[:first], log_factors[:first], discounts))
+        counts, log_factors = counts[first:], log_factors[first:]
         feed = to_come & (log_factors > -LOG_FACTOR_RANGE)
         seen, known = feed | ~np.isnan(counts + log_factors), np.nan_to_num(counts)
-        shift, gains = self._shift_and_gains(
-            intercept, coefficients, known, log_factors, seen, keep_gains=True
-        )
+
+        def earlier(values: Array, decay: Array) -> Array:
+            return discounted(values, decay, start=next(starts))
+
+        sums = LevelSums.of(earlier, known, log_factors, seen, discounts)
+        shift, gains = self._from_sums(intercept, coefficients, sums.counts, sums.totals)
         gains = np.nan_to_num(np.moveaxis(gains, 0, 2) * factors_of(log_factors).T)
-        discounts = np.where(feed.T, self._pairs(coefficients)[1][..., None], 1)
-        return shift, Feedback(feed.T, gains, discounts)
+        fading = np.where(feed.T, discounts[..., None], 1)
+        return log_factors + shift, Feedback(feed.T, gains, fading)
 
     def after(
         self, coefficients: Values, sums: Float[Array, "2 levels"], count: Array, factor: Array

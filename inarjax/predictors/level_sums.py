@@ -33,6 +33,7 @@ from inarjax.predictors.base import EtaDerivatives, History, Periods, PulledBack
 ByLevel = Float[Array, "time levels n"]
 
 LOG_FACTOR_RANGE = 200.0  # beyond it, the sums' derivatives would overflow
+_NO_MEMORY = 1e-250  # stands for a weight of 0, whose log or underflow would be slow
 # This changes only speed. With so few, a program is twice as fast with S as with its adjoint.
 FEW_COVARIATES = 24
 
@@ -64,6 +65,19 @@ class LevelSums(NamedTuple):
         factors = xp.where(seen, factors_of(xp.where(seen, log_factors, 0)), 0)[:, None]
         decay = xp.where(seen[:, None], discounts[None], 1)
         return cls(earlier(counts, decay), earlier(factors, decay), decay, factors)
+
+
+def sums_after(
+    counts: Periods, log_factors: Periods, discounts: Vectors
+) -> Float[np.ndarray, "2 levels n"]:
+    """N and D after the last of these periods, which takes no filter. In NumPy."""
+    counts, log_factors = counts.T, log_factors.T
+    seen = ~np.isnan(counts + log_factors)
+    terms = np.where(seen, [counts, factors_of(log_factors)], 0)
+    ages = (seen.sum(1, keepdims=True) - seen.cumsum(1)).astype(float)
+    rates = np.log(np.maximum(discounts, _NO_MEMORY))
+    fading = (np.exp(np.maximum(each[:, None] * ages, np.log(_NO_MEMORY))) for each in rates)
+    return np.stack([np.vecdot(terms, weights) for weights in fading], 1)
 
 
 class _OnSums(NamedTuple):

@@ -62,7 +62,9 @@ def _slots(periods: Int[np.ndarray, "*shape"], cycle: float) -> Int[np.ndarray, 
 
 def _moving_sum(values: Cells, before: int, after: int) -> Cells:
     width = before + after + 1
-    sums = np.pad(values, ((0, 0), (before + 1, after))).cumsum(1)
+    sums = np.zeros((len(values), values.shape[1] + width))
+    within = values.cumsum(1, out=sums[:, before + 1 : sums.shape[1] - after])
+    sums[:, sums.shape[1] - after :] = within[:, -1:]
     return np.maximum(sums[:, width:] - sums[:, :-width], 0)
 
 

@@ -32,7 +32,8 @@ from inarjax.runtime.schedule import Rows, check_for_interrupt, map_blocks
 # This changes a result.
 _NEGLIGIBLE = 0.01  # a level's weight, which the whole past then gets
 
-# This changes only speed.
+# These change only speed.
+_WORTH_THREADS = 1000  # series, whose arrays are then long enough to hide Python's lock
 _CELLS_AT_ONCE = 1 << 19
 
 
@@ -135,7 +136,8 @@ def reviewed(estimates: Estimates, steps: int) -> Review:
 
     params, exposure = estimates.params.copy(), None
     remarks = list(messages.of_wild_counts(estimates))
-    for _, results in map_blocks(work, lengths, estimates.device, shares=1):
+    shares = None if spec.departures and len(estimates) >= _WORTH_THREADS else 1
+    for _, results in map_blocks(work, lengths, estimates.device, shares):
         for model, found in results:
             remarks += found.remarks
             params[np.ix_(found.rows, spec.columns(model))] = found.params.T

@@ -24,6 +24,7 @@ _HEAVY_TAIL = 1e-3, 0.05
 _PRIOR_COUNTS = 4  # the weight of the earlier dispersion, against the positive counts since
 _UNWARRANTED = 3  # times a dispersion: more than the error of its estimate
 _ESTABLISHED = 12  # counts before a window, beyond its own length, that show a dispersion
+_NO_CHANCE = -600.0  # a log-probability that is as good as any lower, whose exponential is slow
 _LEAST_EXCESS = 1e-4  # below, the log-gammas of the negative binomial lose their digits
 
 
@@ -71,7 +72,10 @@ class Baseline(NamedTuple):
     def log_chances(self, mean: Cells, variance: Cells) -> Cells:
         usual = _log_negative_binomial(self.record.counts, mean, variance) - self.log_factorials
         share = self.heavy_share
-        return np.logaddexp(np.log1p(-share) + usual, np.log(share) + self.heavy)
+        # The heavy tail's chance is far above underflow, so the sum needs no scaling.
+        return np.log(
+            (1 - share) * np.exp(np.maximum(usual, _NO_CHANCE)) + share * np.exp(self.heavy)
+        )
 
     def gains(self, log_chances: Cells) -> Cells:
         return np.where(self.record.scored, log_chances - self.logs, 0)

@@ -60,7 +60,8 @@ def _level(
     counts: Cells, factors: Cells, memory: Memory, least: Each
 ) -> tuple[Float[np.ndarray, "n time+1"], Cells]:
     """N / D before each period and after the last; and one over D. N is at least `least`."""
-    both = np.pad(np.stack([counts.T, factors.T], 1), ((0, 1), (0, 0), (0, 0)))
+    both = np.zeros((counts.shape[1] + 1, 2, len(counts)))
+    both[:-1, 0], both[:-1, 1] = counts.T, factors.T
     level = per_total = np.zeros(1)
     for weight, discount in memory:
         decay = np.where(both[:, 1:] > 0, discount, 1)

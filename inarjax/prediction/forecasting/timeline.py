@@ -293,9 +293,10 @@ def _predicted(
         log_factors(model, params, future, rows, steps),
         np.nan,
     )
-    coming = joined(np.zeros((1, 1), bool), to_come, False)
+    first = max(periods.min(), 0)
+    coming = joined(np.zeros((1, 1), bool), to_come, False)[:, first:]
     shift, feedback = model.shift(params, joined(values, np.nan, np.nan), logs, coming)
-    place = np.arange(len(rows))[:, None], periods.clip(0)
+    place = np.arange(len(rows))[:, None], periods.clip(0) - first
     return [each[(..., *place)] for each in (np.asarray(shift), *(feedback or ()))]
 
 
