@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Unpack
 
-from inarjax.estimation.batch import estimate
+from inarjax.estimation.batch import estimate, own_copy
 from inarjax.estimation.options import FitOptions
 from inarjax.estimation.presets import USUAL_FAMILY
 from inarjax.estimation.request import Request
@@ -50,6 +50,9 @@ def fit(data: Any, family: FamilyLike = USUAL_FAMILY, **options: Unpack[FitOptio
     refuse_tracers("fit", "inarjax.mle", data, options.get("exog"), options.get("exposure"))
     request = Request.of(FitOptions, options)
     panel, regressors = request.load(data)
-    estimates = estimate(panel, request.specify(regressors, family), request.execution)
+    spec = request.specify(regressors, family)
+    if spec.coupled:  # its search holds the whole panel, and so should not hold it in doubles too
+        panel = own_copy(panel)
+    estimates = estimate(panel, spec, request.execution)
     announce(panel, estimates.status, estimates.message)
     return Fit(estimates)

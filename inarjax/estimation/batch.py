@@ -119,7 +119,7 @@ def _fit_block(spec: Specification, optimizer: Any, panel: Panel, rows: Rows) ->
     return best
 
 
-def _own_copy(panel: Panel) -> Panel:
+def own_copy(panel: Panel) -> Panel:
     """Later changes to the caller's array must not reach the fit. Float32 holds every count."""
     if isinstance(panel.values, tuple):
         return panel
@@ -176,7 +176,7 @@ def _estimate(panel: Panel, spec: Specification, execution: Execution) -> Estima
     if spec.common:
         spec = for_shape(spec, len(panel), np.unique(panel.lengths).tolist())
     device, done = DeviceIds.of(execution.device), 0
-    estimates = replace(Estimates.empty(spec, _own_copy(panel), len(panel)), device=device)
+    estimates = replace(Estimates.empty(spec, own_copy(panel), len(panel)), device=device)
     if spec.coupled:
         return _estimate_together(estimates, execution)
     # Moment estimates take one evaluation each, where a search takes about ten.

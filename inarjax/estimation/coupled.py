@@ -20,7 +20,7 @@ from inarjax.families.linked import INTERCEPT
 from inarjax.joint.candidates import best_pooled
 from inarjax.joint.factor import Factor, TooFewPeriodsError, past_logs, season_of
 from inarjax.joint.factor_search import exposed, settled_factor
-from inarjax.joint.map_reduce import MapReduce, Part, mapped, summed
+from inarjax.joint.map_reduce import MapReduce, Part, StandIns, mapped, summed
 from inarjax.joint.outbreaks import OUTBREAK_ROUNDS, without_outbreaks
 from inarjax.joint.pooling import Pooled, refitted
 from inarjax.joint.roles import Roles
@@ -51,7 +51,7 @@ class Block(NamedTuple):
     """Its estimates; and for each count that was left out, the usual count in its place."""
 
     estimates: Estimates
-    stand_ins: np.ndarray | None
+    stand_ins: list[StandIns]
 
 
 class Shared(NamedTuple):
@@ -314,27 +314,23 @@ def fit_together(
         estimates = replace(estimates.with_found(model, good, found), common=common)
         if typical is not None:
             give(estimates, empty, model, typical, NO_COUNT)
-        usual = None
-        if part.stand_ins is not None:
-            usual = np.full((len(estimates), part.sample.values.shape[1]), np.nan, np.float32)
-            usual[good] = part.stand_ins
-        return Block(estimates, usual)
+        return Block(estimates, [each._replace(rows=good[each.rows]) for each in part.stand_ins])
 
     return mapped(fitted, recorded), shared
 
 
 def completed(
-    estimates: Estimates, shared: Shared, stand_ins: Sequence[tuple[Rows, np.ndarray | None]]
+    estimates: Estimates, shared: Shared, stand_ins: Sequence[tuple[Rows, list[StandIns]]]
 ) -> Estimates:
     """With what the panel has in common, and with the counts that each block left out marked."""
     spec = replace(estimates.spec, common=shared.factor is not None)
     estimates = replace(estimates, spec=spec, common=shared.common).with_factor(shared.factor)
-    marked = [(rows, usual) for rows, usual in stand_ins if usual is not None]
+    marked = [(rows, each) for rows, own in stand_ins for each in own]
     if not marked:
         return estimates
     marks = np.full(estimates.panel.shape, np.nan, np.float32)
-    for rows, usual in marked:
-        marks[rows, : usual.shape[1]] = usual
+    for rows, each in marked:
+        np.fmax.at(marks, (rows[each.rows], each.periods), each.counts)
     panel = replace(estimates.panel, covariates={**estimates.panel.covariates, UNLEARNED: marks})
     messages = estimates.message.copy()
     for row, text in described(panel) if spec.drops_wild_counts else ():

@@ -11,26 +11,24 @@ starts, ends or has a gap does not move g.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from operator import methodcaller
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from inarjax.joint.factor_dynamics import Periods, Readings
 from inarjax.joint.map_reduce import MapReduce, Part, mapped
 from inarjax.likelihood import fast_paths
-from inarjax.likelihood.sample import Sample, padded_shape
+from inarjax.likelihood.sample import Sample
 from inarjax.models.innovations import Pgf
 from inarjax.models.model import Model
-from inarjax.numerics.filters import Filter, over_time
+from inarjax.numerics.filters import two_sided
 from inarjax.numerics.lanes import Array, either, namespace
 from inarjax.numerics.linalg import Vectors
-from inarjax.runtime import checks
-from inarjax.runtime.padding import padded
-from inarjax.runtime.programs import signature, where_it_lies
-from inarjax.runtime.schedule import current_device
+from inarjax.runtime.schedule import tile_scale
+from inarjax.runtime.tiles import Tiled, in_tiles
 
 Cells = Float[np.ndarray, "n time"]
 
@@ -41,6 +39,9 @@ _DRIFT = 0.8  # the discount, on either side, of the periods that give a[i]
 _IMPROBABLE = 1e-4  # the chance of a first run of zeros that is taken for the time before a launch
 FEW = 2  # from this expected total on, half a count leaves a bias of under 0.02 in its log
 _FARTHEST = 6.0  # standard deviations: a count beyond it is taken as only that far out
+
+# This changes only speed.
+_LANES = 32  # of a program's tile, whose history then stays in the cache
 
 
 def _bias_of_the_log(mean: Periods) -> Periods:
@@ -86,15 +87,6 @@ def _before_launch(values: Cells) -> Bool[np.ndarray, "n time"]:
     return early & (chance < _IMPROBABLE)[:, None]
 
 
-def _near(values: Float[Array, "time n"]) -> Float[Array, "time n"]:
-    """Discounted sums over the other periods."""
-
-    def filtered(one_way: Filter, values: Array) -> tuple[Array, None]:
-        return one_way(values, np.full((len(values), 1), _DRIFT)), None
-
-    return over_time(filtered, values)[0] + over_time(filtered, values, later=True)[0]
-
-
 class _Round(NamedTuple):
     """Of iterative proportional fitting, under this `factor`.
 
@@ -108,10 +100,17 @@ class _Round(NamedTuple):
     total: Float[Array, ""]
 
 
+@dataclass(frozen=True)
+class _WeightsAndTotals:
+    def __call__(self, given: _Round, two_way: _TwoWay) -> Float[Array, " n+2*time"]:
+        weights, totals = _weights_and_totals(two_way, given)
+        return namespace(totals).concatenate([weights, totals.ravel()])
+
+
 def _weights_and_totals(
     two_way: _TwoWay, given: _Round
 ) -> tuple[Float[Array, " n"], Float[Array, "2 time"]]:
-    counts, factors, _ = two_way
+    counts, factors = two_way.counts.astype(float), two_way.factors.astype(float)
     xp = namespace(counts)
     exposed = factors * given.factor[:, None]
     volume = xp.maximum(counts.sum(0), 0)
@@ -119,8 +118,8 @@ def _weights_and_totals(
 
     def drifting_sizes() -> Array:
         little = 0.05 * exposed  # of the whole history, for a count that has no neighbour
-        near = xp.maximum(_near(counts), 0) + little * steady
-        return near / xp.maximum(_near(exposed) + little, 1e-300)
+        near = xp.maximum(two_sided(counts, _DRIFT), 0) + little * steady
+        return near / xp.maximum(two_sided(exposed, _DRIFT) + little, 1e-300)
 
     def new_weights() -> Array:
         """A series' share of the weighted total is the part of its noise that g has taken."""
@@ -135,11 +134,11 @@ def _weights_and_totals(
 
 
 class _TwoWay(NamedTuple):
-    """`counts` and `factors` are 0 in the cells that take no part. They may lie on a device."""
+    """`counts` and `factors` are 0 in the cells that take no part. Tiles are on a first axis."""
 
-    counts: Float[Array, "time n"]
-    factors: Float[Array, "time n"]
-    weights: Float[Array, " n"]
+    counts: Float[Array, "*tiles time n"]
+    factors: Float[Array, "*tiles time n"]
+    weights: Float[Array, "*tiles n"]
 
     @classmethod
     def of(cls, part: Part, model: Model, given: int, logs: Periods) -> _TwoWay:
@@ -155,24 +154,18 @@ class _TwoWay(NamedTuple):
             effects = sum(map(np.multiply, betas, sample.columns), effects)
         seen &= ~_before_launch(sample.values) & np.isfinite(counts + effects)
         factors = np.exp(effects, out=np.zeros(counts.shape), where=seen)
-        found = cls(np.where(seen, counts, 0).T.copy(), factors.T.copy(), np.ones(len(counts)))
-        if not fast_paths.compiles_readings():
-            return found
-        series = padded_shape(*counts.shape)[0]
-        found = jax.tree.map(lambda each: np.nan_to_num(padded(each, {-1: series}), False), found)
-        return jax.device_put(found, current_device(), may_alias=True)
+        cells = [np.where(seen, counts, 0).T, factors.T]
+        if part.found is None and sample.offset is None:  # whole numbers, in half the memory
+            cells = [each.astype(np.float32) for each in cells]
+        lanes = _LANES * tile_scale() if fast_paths.compiles_histories() else len(counts)
+        tiles = [in_tiles(each, lanes, "zero") for each in cells]
+        return cls(tiles[0], tiles[1], np.ones((len(tiles[0]), lanes)))
 
     def after(self, given: _Round) -> tuple[_TwoWay, Float[np.ndarray, "2 time"]]:
         """With its weights; and the weighted totals of the counts, and of their means at g = 1."""
-        weights, totals = where_it_lies(_weights_and_totals, (), self, given)
-        if not isinstance(totals, np.ndarray):
-
-            def agrees() -> bool:
-                return np.allclose(totals, _weights_and_totals(jax.device_get(self), given)[1])
-
-            if not checks.confirmed((_weights_and_totals, signature(self)), agrees):
-                return jax.device_get(self).after(given)
-        return self._replace(weights=weights), np.asarray(totals)
+        each_tile = Tiled(_WeightsAndTotals(), 1, fast_paths.compiles_histories())
+        weights, totals = np.split(np.vstack([*each_tile(given, self)]), [self.weights.shape[1]], 1)
+        return self._replace(weights=weights), totals.sum(0).reshape(2, -1)
 
 
 def first_readings(blocks: MapReduce, model: Model, given: int, logs: Periods) -> Readings:

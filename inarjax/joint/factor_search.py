@@ -12,6 +12,7 @@ from inarjax.joint.factor_readings import OneStep
 from inarjax.joint.map_reduce import MapReduce, Part, mapped, summed
 from inarjax.joint.pooling import Pooled, refitted
 from inarjax.models.model import Model
+from inarjax.panels.panel import compact
 
 # These change a result.
 # The factor is read from the counts less their survivors. It is read again if the alphas have moved
@@ -27,8 +28,9 @@ def exposed(blocks: MapReduce, change: np.ndarray) -> MapReduce:
 
     def step(part: Part) -> Part:
         sample = part.sample
-        offset = np.zeros(sample.values.shape) if sample.offset is None else sample.offset
-        return replace(part, sample=replace(sample, offset=offset + change))
+        offset = change if sample.offset is None else compact(sample.offset) + change
+        offset = np.broadcast_to(offset, sample.values.shape)
+        return replace(part, sample=replace(sample, offset=offset))
 
     return mapped(blocks, step)
 

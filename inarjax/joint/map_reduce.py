@@ -9,7 +9,7 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -22,6 +22,12 @@ from inarjax.runtime.schedule import Compiled, Devices, Rows, map_items
 Sums = TypeVar("Sums")
 
 
+class StandIns(NamedTuple):
+    rows: Rows
+    periods: Rows
+    counts: Float[np.ndarray, " rows"]
+
+
 @dataclass(frozen=True)
 class Part:
     """A block of series.
@@ -29,7 +35,7 @@ class Part:
     Attributes:
         origin: Tells the caller which series they are.
         found: Their estimates, once a search has ended.
-        stand_ins: The usual count in place of each that was taken out of the sample; else NaN.
+        stand_ins: The usual count in place of each that was taken out of the sample.
         drawn_from: For a pilot's sample, the block and its rows there. It is evaluated as those,
             so that both have the same compiled programs.
         imputation: The `Imputation` of its censored counts, whose draws the sample then holds.
@@ -38,15 +44,16 @@ class Part:
     sample: Sample
     origin: Any = None
     found: Optimum | None = None
-    stand_ins: Float[np.ndarray, "n time"] | None = None
+    stand_ins: tuple[StandIns, ...] = ()
     drawn_from: tuple[Sample, Rows] | None = None
     imputation: Any = None
 
     def without(self, stand_ins: Float[np.ndarray, "n time"]) -> Part:
         """With these counts taken out too."""
-        if np.isnan(stand_ins).all():
+        rows, periods = np.nonzero(~np.isnan(stand_ins))
+        if not len(rows):
             return self
-        every = stand_ins if self.stand_ins is None else np.fmax(stand_ins, self.stand_ins)
+        every = (*self.stand_ins, StandIns(rows, periods, stand_ins[rows, periods]))
         return replace(self, sample=self.sample.without(stand_ins), stand_ins=every)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from inarjax.likelihood.past_shifts import past_shifts
 from inarjax.likelihood.sample import Sample
 from inarjax.models.general import GeneralModel
 from inarjax.models.general_paths import filtered
@@ -45,7 +46,7 @@ class Innovations(NamedTuple):
         if logs is not None:
             one_more = (0, 0), (0, 1)
             counts = np.pad(sample.values, one_more, constant_values=np.nan)
-            shift = model.shift(params, counts, np.pad(logs, one_more))[0]
+            shift = past_shifts(model, params, counts, np.pad(logs, one_more))
             assert shift is not None
             relative = np.exp(shift)
             known = np.isfinite(relative)  # as the last always is

@@ -19,7 +19,7 @@ from inarjax.runtime.schedule import compiling, tile_scale
 
 SEARCH = "search"  # with a model, this names its whole search among what a job compiles
 FEEDBACK, PATH_MEANS = "feedback", "path means"  # and these, the programs of a forecast
-READINGS = "readings"  # and this, that of the common factor
+HISTORIES = "histories"  # and this, those that pass over the counts outside the search
 
 # These change only speed.
 _MOSTLY_NOT_ZERO = 0.75  # the share of counts from which picking out the zeros gains nothing
@@ -63,9 +63,9 @@ def compiles_path_means(reach: int) -> bool:
     return reach <= _FEW_PERIODS and compiling(PATH_MEANS)
 
 
-def compiles_readings() -> bool:
-    """A program for the sums from which the common factor is read, if the job repays it."""
-    return compiling(READINGS) and checks.trusted()
+def compiles_histories() -> bool:
+    """Programs for `past_shifts` and the common factor's readings, if the job repays them."""
+    return compiling(HISTORIES) and checks.trusted()
 
 
 def fuses(model: Model, scale: int) -> bool:

@@ -34,7 +34,7 @@ Channels = Sequence[Periods]
 _NUMBERS_AT_ONCE = 1 << 22  # bounds the memory: periods times series times the arrays of each
 _ARRAYS = 16  # about so many for each period, besides one for each parameter
 LANES = 64  # in a tile on a processor: so many vectorise, and stay in its cache
-_MANY_PARAMETERS = 32  # beyond which only a quarter as many do
+_MANY_PARAMETERS = 32  # beyond which only a quarter as many do. With a level, half as many.
 _UNFUSED_CELLS = 1024  # of a kernel at a time, when each of its results is a loop of its own
 _LAWS = 256  # whose normalisers a program sums together
 _LAWS_IN_NUMPY = 1 << 15  # enough to hide the cost of Python
@@ -214,13 +214,13 @@ def for_program(
     model: Model, sample: Sample, score_products: bool
 ) -> tuple[Periodwise, Sample, float, Float[np.ndarray, " series"]]:
     """Also the terms of an evaluation, and each series' largest count."""
-    data = sample.on_device()
+    data = sample.on_device(compact=True)
     data = replace(data, states=data.lag_counts)  # so that blocks with and without share a program
     series, periods = data.values.shape
     scale = tile_scale()
     fitting_in_memory = 1 << (_series_at_once(model, periods) * scale).bit_length()
-    in_a_tile = LANES if model.size <= _MANY_PARAMETERS else LANES // 4
-    lanes = min(in_a_tile * scale, fitting_in_memory, series)
+    fewer = 4 if model.size > _MANY_PARAMETERS else 2 if model.predictor.levels else 1
+    lanes = min(LANES // fewer * scale, fitting_in_memory, series)
     count, survivors = packing.largest(model, sample)
     width = packing.lag_groups(survivors + 1)[-1] if len(model.lags) > 1 else 0
     most = fast_paths.bound_on_counts(count)

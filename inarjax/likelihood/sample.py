@@ -10,6 +10,7 @@ import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Bool, Float, Int, Real
 
+from inarjax.likelihood.past_shifts import past_shifts
 from inarjax.likelihood.several_lags import LAG_WIDTHS
 from inarjax.likelihood.transitions import complete, lagged
 from inarjax.models.general_paths import Course
@@ -116,13 +117,18 @@ class Sample:
         offset = np.zeros(self.values.shape) if self.offset is None else self.offset
         return Course(self.lag_counts, self.values >= 0, self.design(), offset)
 
-    def on_device(self) -> Sample:
-        """Padded to a `padded_shape`, with missing periods and empty series."""
+    def on_device(self, compact: bool = False) -> Sample:
+        """Padded to a `padded_shape`, with missing periods and empty series.
+
+        If `compact`, an offset that all series share has one row, which `take` gives to each.
+        """
         series, periods = padded_shape(*self.values.shape)
-        own = replace(self, common=None)
+        once = {"common": self.common}
+        if compact and isinstance(self.offset, np.ndarray) and not self.offset.strides[0]:
+            once["offset"] = self.offset[:1]
+        own = replace(self, **dict.fromkeys(once))  # type: ignore[arg-type]
         whole = jax.tree.map(lambda array: padded(array, {0: series, -1: periods}), own)
-        if self.common is not None:
-            whole = replace(whole, common=padded(self.common, {-1: periods}))
+        whole = replace(whole, **jax.tree.map(lambda array: padded(array, {-1: periods}), once))
         return jax.device_put(whole, current_device(), may_alias=True)
 
     def for_model(self, model: Model) -> Sample:
@@ -143,7 +149,7 @@ class Sample:
     ) -> np.ndarray | None:
         """The same, with what a moving level adds, which passes over the `unlearned` periods."""
         counts = np.where(unlearned, np.nan, self.values)
-        return model.shift(params, counts, self.log_factors(model, params))[0]
+        return past_shifts(model, params, counts, self.log_factors(model, params))
 
 
 @dataclass(frozen=True)
@@ -307,7 +313,7 @@ def prepare(
         usable &= ~np.isnan(offset)
     if FACTOR in panel.covariates:
         common = np.log(panel.covariates[FACTOR][:1, :length])
-        offset = common + (np.zeros(values.shape) if offset is None else offset)
+        offset = np.broadcast_to(common if offset is None else common + offset, values.shape)
     regressors = _covariates(panel, rows, model.covariates, length)
     sample = Sample(values, usable, offset=offset, states=states, skipped=skipped, **regressors)
     sample = replace(sample, censored=censored)

@@ -72,6 +72,26 @@ def _in_runs(values: np.ndarray, decay: np.ndarray, start: np.ndarray | float) -
     return sums.swapaxes(0, 1).reshape(-1, *sums.shape[2:])[: len(values)]
 
 
+def two_sided(values: Float[Array, "time n"], decay: float) -> Float[Array, "time n"]:
+    """`discounted` in both directions, added up, for one decay. It takes no loop over time.
+
+    Within runs of periods that is a matrix product. So is what passes from run to run.
+    """
+    xp, length = namespace(values), math.isqrt(len(values)) + 1
+    runs = xp.pad(values, ((0, -len(values) % length), (0, 0))).reshape(-1, length, values.shape[1])
+
+    def from_earlier(size: int, factor: float) -> Float[np.ndarray, "size size"]:
+        gaps = np.subtract.outer(np.arange(size), np.arange(size))
+        return np.where(gaps > 0, factor ** (gaps - 1).clip(0), 0)
+
+    within, across = from_earlier(length, decay), from_earlier(len(runs), decay**length)
+    fading = decay ** np.arange(length)
+    edges = [across @ (fading[::-1] @ runs), across.T @ (fading @ runs)]
+    weights = np.c_[within + within.T, fading, fading[::-1]]
+    sums = weights @ xp.concatenate([runs, xp.stack(edges, 1)], 1)
+    return sums.reshape(-1, values.shape[1])[: len(values)]
+
+
 def over_time(
     body: Callable[..., tuple[Any, Any]], *arrays: Any, later: bool = False, periods: int = 1
 ) -> tuple[Any, Any]:

@@ -16,8 +16,8 @@ import numpy as np
 from inarjax.errors import one_of
 from inarjax.likelihood.fast_paths import (
     FEEDBACK,
+    HISTORIES,
     PATH_MEANS,
-    READINGS,
     SEARCH,
     has_recurrence,
     has_tables,
@@ -40,6 +40,7 @@ _COMPILING_A_LOOP = 0.5  # such as a forecast's
 # always do.
 _WORTH_THREADS = 0.4  # for a job
 _WORTH_THREADS_EACH = 1e-3  # for a series that is pooled in NumPy
+_WORTH_THREADS_IN_A_REVIEW = 1000  # series
 # In NumPy.
 _CALL = 0.01
 _EVALUATION = 1.5e-5  # of a series, with its Newton step
@@ -50,7 +51,7 @@ _RECURRENCE_TERM = 4e-8
 _TERMS_BESIDES = 3  # what a transition costs besides its survivors
 _BAND_TERMS = 100  # the most that it costs with one lag, finding its band included
 _MEAN_ON_A_PATH = 4e-8  # of a step, for its own forecast and for a total or a sum
-_READING = 1e-7  # of a count, for the common factor
+_PAST_COUNT = 1e-7  # in the passes over a history outside the search
 _POINT = 8e-8  # of a generating function, in a period
 _POINTS_OF_A_STEP, _POINTS_OF_A_TOTAL = 12, 100
 # With more parameters than this, NumPy's matrix products beat XLA's on a processor. A level's
@@ -179,6 +180,14 @@ def forecast_effort(series: int, steps: int, paths: int, device: Devices = None)
     return Effort(compiled, None if FEEDBACK in compiled else 1)
 
 
+def review_effort(counts: int, series: int, device: Devices = None) -> Effort:
+    """For passes over the histories of so many series that may leave their panel's model."""
+    shares = None if series >= _WORTH_THREADS_IN_A_REVIEW else 1
+    if (choice := _choice()) != "auto" or names_accelerator(device):
+        return Effort(choice != "never", shares)
+    return Effort(frozenset([HISTORIES] * (counts * _PAST_COUNT > _COMPILING_A_LOOP)), shares)
+
+
 def feedback_has_come_to_repay(points: int) -> bool:
     """With this many more. Some questions take far more of them than `forecast_effort` expects."""
     with _lock:
@@ -220,8 +229,8 @@ def effort_for(
         if not pooled and _with_the_past((SEARCH, *key), of_steps * series) >= price:
             compiled.add((model, SEARCH))
 
-    if compiled and series * panel.shape[1] * _READING > _COMPILING_A_LOOP:
-        compiled.add(READINGS)
+    if compiled and pooled and review_effort(int(series * panel.shape[1]), 0).compiled:
+        compiled.add(HISTORIES)
     each = cost_of[models[0]]
     releases_lock = bool(compiled) or (pooled and each > _WORTH_THREADS_EACH)
     threads = releases_lock and each * series > _WORTH_THREADS

@@ -88,7 +88,8 @@ class Level(MeanPredictor):
             return logs + self._from_sums(intercept, coefficients, *sums[:2])[0], None
 
         xp = namespace(coefficients, counts, log_factors)
-        return over_time(each, *xp.broadcast_arrays(counts, log_factors))[0]
+        given = xp.broadcast_arrays(counts, log_factors)
+        return over_time(each, *(map(np.ascontiguousarray, given) if xp is np else given))[0]
 
     def pull_back(
         self, intercept: Array, coefficients: Vectors, history: History, given: EtaDerivatives

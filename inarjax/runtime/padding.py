@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-Fill = Literal["missing", "last", "unset"]
+Fill = Literal["missing", "zero", "last", "unset"]
 
 _ALIGNMENT = 64  # bytes. Memory that is aligned so reaches a processor's programs without a copy.
 
@@ -23,8 +23,8 @@ def padded_size(needed: int, per_doubling: int = 2, multiple_of: int = 16) -> in
 def padded(array: np.ndarray, lengths: Mapping[int, int], fill: Fill = "missing") -> np.ndarray:
     """With these lengths on these axes.
 
-    The new entries are "missing", which is NaN or else 0; copies of the "last"; or left "unset",
-    which costs no time or memory, for those that nothing will read.
+    The new entries are "missing", which is NaN or else 0; "zero"; copies of the "last"; or left
+    "unset", which costs no time or memory, for those that nothing will read.
     """
     shape = list(array.shape)
     for axis, length in lengths.items():
@@ -39,6 +39,6 @@ def padded(array: np.ndarray, lengths: Mapping[int, int], fill: Fill = "missing"
         end = array.shape[axis]
         if fill == "last":
             along[end:] = along[end - 1]
-        elif fill == "missing":
-            along[end:] = np.nan if array.dtype.kind == "f" else 0
+        elif fill != "unset":
+            along[end:] = np.nan if fill == "missing" and array.dtype.kind == "f" else 0
     return result

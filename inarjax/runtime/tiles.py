@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from inarjax.numerics.lanes import Array
 from inarjax.runtime import checks
-from inarjax.runtime.padding import padded
+from inarjax.runtime.padding import Fill, padded
 from inarjax.runtime.programs import Program, signature
 from inarjax.runtime.schedule import check_for_interrupt, tile_scale
 
@@ -81,8 +81,8 @@ def _each_tile(
     return lax.fori_loop(np.int32(0), count, add_tile, results)
 
 
-def in_tiles(array: Float[np.ndarray, "*rest n"], lanes: int) -> np.ndarray:
-    """With the shape (tiles, *rest, lanes). Copies of the last lane fill the last tile."""
+def in_tiles(array: Float[np.ndarray, "*rest n"], lanes: int, fill: Fill = "last") -> np.ndarray:
+    """With the shape (tiles, *rest, lanes). The last tile is filled as by `padded`."""
     count = -(-array.shape[-1] // lanes)
-    whole = padded(array, {-1: count * lanes}, "last")
+    whole = padded(array, {-1: count * lanes}, fill)
     return np.moveaxis(whole.reshape(*array.shape[:-1], count, lanes), -2, 0)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -28,6 +28,7 @@ from inarjax.inputs.options import Options, spelled
 
 TEXT = pa.large_string()
 CODED_TEXT = pa.dictionary(pa.int32(), TEXT)
+_CELLS_AT_ONCE = 1 << 20
 _SAMPLE_ROWS = 2_000
 _MANY_VALUES = 10_000
 # Decimals that no thousands separator could have produced.
@@ -106,7 +107,7 @@ class Table:
     def cell_kinds(self) -> np.ndarray:
         """The `Kind` of every cell, one row of the result for each column."""
         kinds = np.empty((len(self.names), len(self)), dtype=np.int8)
-        for type_, columns in self._by_type(range(len(self.names))).items():
+        for type_, columns in self._in_groups(range(len(self.names))):
             if type_ in (TEXT, CODED_TEXT):
                 levels, codes = self._encode(columns)
                 kinds[columns] = np.array(list(map(self.kind_of, as_texts(levels))), np.int8)[codes]
@@ -159,7 +160,7 @@ class Table:
         faulty = np.zeros(values.shape, dtype=bool)
         blanks = False
         place = {column: line for line, column in enumerate(columns)}
-        for type_, group in self._by_type(columns).items():
+        for type_, group in self._in_groups(columns):
             lines = [place[column] for column in group]
             if _is_numeric(type_):
                 floats = _as_floats(self._joined(group)).reshape(len(group), -1)
@@ -210,6 +211,12 @@ class Table:
             texts, options, notes, usual_mark=self.usual_mark, counts=counts
         )
         return values, faulty
+
+    def _in_groups(self, columns: Iterable[int]) -> Iterator[tuple[pa.DataType, list[int]]]:
+        """Of one type each. Numbers come a few at a time, as Arrow keeps the memory of a cast."""
+        for type_, group in self._by_type(columns).items():
+            size = max(_CELLS_AT_ONCE // max(len(self), 1), 1) if _is_numeric(type_) else len(group)
+            yield from ((type_, group[at : at + size]) for at in range(0, len(group), size))
 
     def _by_type(self, columns: Sequence[int]) -> dict[pa.DataType, list[int]]:
         types, groups = self.data.schema.types, defaultdict(list)

@@ -18,6 +18,7 @@ from inarjax.estimation.presets import own_cycles
 from inarjax.likelihood.sample import Sample
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
+from inarjax.optimize.effort import review_effort
 from inarjax.panels.panel import EXPOSURE
 from inarjax.prediction.batching import batches
 from inarjax.prediction.departures import messages, miscalibration
@@ -32,9 +33,8 @@ from inarjax.runtime.schedule import Rows, check_for_interrupt, map_blocks
 # This changes a result.
 _NEGLIGIBLE = 0.01  # a level's weight, which the whole past then gets
 
-# These change only speed.
-_WORTH_THREADS = 1000  # series, whose arrays are then long enough to hide Python's lock
-_CELLS_AT_ONCE = 1 << 19
+# This changes only speed.
+_CELLS_AT_ONCE = 1 << 20
 
 
 class Review(NamedTuple):
@@ -136,8 +136,8 @@ def reviewed(estimates: Estimates, steps: int) -> Review:
 
     params, exposure = estimates.params.copy(), None
     remarks = list(messages.of_wild_counts(estimates))
-    shares = None if spec.departures and len(estimates) >= _WORTH_THREADS else 1
-    for _, results in map_blocks(work, lengths, estimates.device, shares):
+    effort = review_effort(int(lengths.sum()), len(lengths) * spec.departures, estimates.device)
+    for _, results in map_blocks(work, lengths, estimates.device, **effort._asdict()):
         for model, found in results:
             remarks += found.remarks
             params[np.ix_(found.rows, spec.columns(model))] = found.params.T

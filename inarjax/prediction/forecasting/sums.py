@@ -108,8 +108,16 @@ def added_up(values: Float[np.ndarray, "series *rest"], groups: Groups, count: i
 
 def sums_of_counts(panel: Panel, groups: Groups, count: int) -> Float[np.ndarray, "groups time"]:
     """NaN where a series' count is missing, unless it was closed."""
-    counts = panel.block(rows := np.arange(len(panel)))
-    return added_up(np.where(closed_cells(panel, rows, counts.shape[1]), 0, counts), groups, count)
+    sums = np.zeros((count, panel.shape[1]))
+    for some in batches(np.full(len(panel), panel.shape[1]), _VALUES_AT_ONCE):
+        counts = panel.block(rows := np.arange(len(panel))[some])
+        counts = np.where(closed_cells(panel, rows, counts.shape[1]), 0, counts)
+        counts = np.pad(
+            counts, ((0, 0), (0, panel.shape[1] - counts.shape[1])), constant_values=np.nan
+        )
+        present, places = np.unique(groups[rows], return_inverse=True)
+        sums[present[present >= 0]] += added_up(counts, places, len(present))[present >= 0]
+    return sums
 
 
 class _Term(NamedTuple):
