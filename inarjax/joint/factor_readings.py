@@ -21,13 +21,12 @@ from jaxtyping import Bool, Float
 from inarjax.joint.factor_dynamics import Periods, Readings
 from inarjax.joint.map_reduce import MapReduce, Part, mapped
 from inarjax.likelihood import fast_paths
-from inarjax.likelihood.sample import Sample
+from inarjax.likelihood.sample import Sample, padded_shape
 from inarjax.models.innovations import Pgf
 from inarjax.models.model import Model
 from inarjax.numerics.filters import two_sided
 from inarjax.numerics.lanes import Array, either, namespace
 from inarjax.numerics.linalg import Vectors
-from inarjax.runtime.schedule import tile_scale
 from inarjax.runtime.tiles import Tiled, in_tiles
 
 Cells = Float[np.ndarray, "n time"]
@@ -39,9 +38,6 @@ _DRIFT = 0.8  # the discount, on either side, of the periods that give a[i]
 _IMPROBABLE = 1e-4  # the chance of a first run of zeros that is taken for the time before a launch
 FEW = 2  # from this expected total on, half a count leaves a bias of under 0.02 in its log
 _FARTHEST = 6.0  # standard deviations: a count beyond it is taken as only that far out
-
-# This changes only speed.
-_LANES = 32  # of a program's tile, whose history then stays in the cache
 
 
 def _bias_of_the_log(mean: Periods) -> Periods:
@@ -157,13 +153,13 @@ class _TwoWay(NamedTuple):
         cells = [np.where(seen, counts, 0).T, factors.T]
         if part.found is None and sample.offset is None:  # whole numbers, in half the memory
             cells = [each.astype(np.float32) for each in cells]
-        lanes = _LANES * tile_scale() if fast_paths.compiles_histories() else len(counts)
+        lanes = padded_shape(*counts.shape)[0] if fast_paths.compiles_readings() else len(counts)
         tiles = [in_tiles(each, lanes, "zero") for each in cells]
         return cls(tiles[0], tiles[1], np.ones((len(tiles[0]), lanes)))
 
     def after(self, given: _Round) -> tuple[_TwoWay, Float[np.ndarray, "2 time"]]:
         """With its weights; and the weighted totals of the counts, and of their means at g = 1."""
-        each_tile = Tiled(_WeightsAndTotals(), 1, fast_paths.compiles_histories())
+        each_tile = Tiled(_WeightsAndTotals(), 1, fast_paths.compiles_readings())
         weights, totals = np.split(np.vstack([*each_tile(given, self)]), [self.weights.shape[1]], 1)
         return self._replace(weights=weights), totals.sum(0).reshape(2, -1)
 

@@ -53,11 +53,13 @@ _MOST_ROUNDS = 4  # a wild count hides a smaller one, so its series is looked at
 
 def _discounted_means(counts: Cells, factors: Cells) -> Means:
     """Per unit of the factors, before and after each period. NaN where there is no count."""
-    seen = ~np.isnan(counts.T)
-    both = np.where(seen[:, None], np.stack([counts.T, factors.T], 1), 0)
-    decay = np.where(seen, _DISCOUNT, 1)[:, None]
+    both = np.empty((counts.shape[1], 2, len(counts)))  # each period together, for the filters
+    both[:, 0], both[:, 1] = counts.T, factors.T
+    missing = np.isnan(both[:, :1])
+    np.copyto(both, 0, where=missing)
+    decay = np.where(missing, 1, _DISCOUNT)
     sums = (discounted(both, decay, later) for later in (False, True))
-    return np.stack([(each[:, 0] / each[:, 1]).T for each in sums])
+    return np.array([(each[:, 0] / each[:, 1]).T for each in sums], order="C")
 
 
 def _neighbours(

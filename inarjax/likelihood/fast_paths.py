@@ -64,8 +64,13 @@ def compiles_path_means(reach: int) -> bool:
 
 
 def compiles_histories() -> bool:
-    """Programs for `past_shifts` and the common factor's readings, if the job repays them."""
+    """A program for `past_shifts`, if the job repays it."""
     return compiling(HISTORIES) and checks.trusted()
+
+
+def compiles_readings() -> bool:
+    """One for the common factor's sums, on an accelerator. They are matrix products in NumPy."""
+    return tile_scale() > 1 and compiles_histories()
 
 
 def fuses(model: Model, scale: int) -> bool:

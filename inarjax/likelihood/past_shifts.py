@@ -40,9 +40,7 @@ def past_shifts(
         return model.shift(params, counts, log_factors)[0]
     series, periods = counts.shape
     size = {0: padded_size(periods, 8, multiple_of=8)}
-    history = (
-        padded(np.broadcast_to(each, counts.shape).T, size) for each in (counts, log_factors)
-    )
+    history = (padded(each.T, size) for each in np.broadcast_arrays(counts, log_factors))
     given = params[model.intercept], model.split(params)[2], *history
     tiles = tuple(in_tiles(each, _LANES * tile_scale()) for each in given)
     found = Tiled(_Shift(model.predictor), _TILES_IN_A_CALL)(None, tiles)

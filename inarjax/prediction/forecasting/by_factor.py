@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from inarjax.joint.factor import PATHS, Factor
 from inarjax.joint.factor_readings import excess_dispersion
@@ -40,6 +40,11 @@ def anchors_of(paths: Paths) -> Paths:
     return np.stack([np.minimum(low, middle - 0.01), middle, np.maximum(high, middle + 0.01)], 1)
 
 
+def _without_padding(laws: Int[np.ndarray, "*tiles"], means: np.ndarray) -> tuple[Rows, OnPaths]:
+    laws, means = laws.ravel(), means.reshape(laws.size, -1)
+    return (laws, means) if laws.min() >= 0 else (laws[laws >= 0], means[laws >= 0])
+
+
 @dataclass(frozen=True)
 class ByFactor:
     """For these `rows` of the panel.
@@ -60,6 +65,7 @@ class ByFactor:
     anchors: Paths
     tol: float
     _kept: dict[bool, SeriesLaws] = field(default_factory=dict, init=False, repr=False)
+    _totals: list[tuple[Rows, OnPaths]] = field(default_factory=list, init=False, repr=False)
     _parts: dict[bool, tuple[SeriesLaws, GivenFactor]] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -70,7 +76,7 @@ class ByFactor:
 
     @property
     def cells(self) -> int:
-        return 32 * self.line.counts.size * self.anchors.shape[1]
+        return 32 * self.line.counts.size * self.anchors.shape[1] + len(self.rows) * PATHS
 
     def _law(self, logs: np.ndarray) -> list[np.ndarray]:
         """The innovations' parameters besides the mean, at these values of log g."""
@@ -81,18 +87,23 @@ class ByFactor:
     def _excess(self) -> Float[np.ndarray, " rows"]:
         return excess_dispersion(self.line.model, self.line.params)
 
+    def _means(self, total: bool) -> Iterator[tuple[Rows, OnPaths]]:
+        """Some laws at a time. The totals are small enough to keep, which saves finding them."""
+        if total and self._totals:
+            yield from self._totals
+            return
+        totals = []
+        for series, means in means_on_paths(self.line, self.levels, self.factors, self.paths):
+            totals.append(_without_padding(series, means.sum(1)))
+            steps = series[:, None] * self.steps + np.arange(self.steps)[:, None]
+            yield totals[-1] if total else _without_padding(steps, means)
+        self._totals[:] = totals
+
     def _on_paths(
         self, total: bool, known: Float[np.ndarray, " laws"] | None
     ) -> Iterator[tuple[Rows, OnPaths]]:
         """Z: the means, less those of any `known` part."""
-        for series, means in means_on_paths(self.line, self.levels, self.factors, self.paths):
-            if total:
-                laws, means = series, means.sum(1)
-            else:
-                laws = series[:, None] * self.steps + np.arange(self.steps)[:, None]
-            laws, means = laws.ravel(), means.reshape(laws.size, -1)
-            if (laws < 0).any():
-                laws, means = laws[laws >= 0], means[laws >= 0]
+        for laws, means in self._means(total):
             yield laws, means if known is None else np.maximum(means - known[laws, None], 0)
 
     def draws(self, paths: Paths, rng: np.random.Generator) -> Float[np.ndarray, "rows n steps"]:

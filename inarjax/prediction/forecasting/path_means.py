@@ -27,7 +27,8 @@ Steps = Float[Array, "steps n"]
 Means = Float[Array, "steps n paths"]
 
 # These change only speed.
-_CELLS_IN_A_STEP = 1 << 13  # series times paths, whose sums then stay in the cache
+_LANES = 4  # of a program's tile, whose sums then stay in the cache
+_LANES_IN_NUMPY = 32  # enough to hide the cost of Python
 _CELLS_AT_ONCE = 1 << 20  # of the results
 
 
@@ -103,8 +104,8 @@ def means_on_paths(
     paths, ahead = np.exp(logs), _Ahead.of(line, factors)
     compiles = fast_paths.compiles_path_means(ahead.alphas.shape[1])
     scale = tile_scale() if compiles else 1
-    lanes = max(min(_CELLS_IN_A_STEP * len(paths), _CELLS_AT_ONCE) * scale // paths.size, 1)
-    lanes = lanes if compiles else min(lanes, len(factors))
+    lanes = _LANES * scale if compiles else min(_LANES_IN_NUMPY, len(factors))
+    lanes = min(lanes, max(_CELLS_AT_ONCE * scale // paths.size, 1))
     at_once = max(_CELLS_AT_ONCE // (lanes * paths.size), 1)
     levels = levels if compiles else levels.take(slice(None))  # a program keeps to one shape
     given = jax.tree.map(lambda each: each[..., 0], levels), ahead

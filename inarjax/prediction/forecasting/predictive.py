@@ -54,7 +54,7 @@ from inarjax.runtime.schedule import Rows, map_blocks
 T = TypeVar("T")
 
 _TABLES_AT_ONCE, _LAWS_AT_ONCE, _DRAWS_AT_ONCE = 1 << 23, 1 << 16, 1 << 22
-_CELLS_KEPT = 1 << 25  # between questions, for the whole panel
+_CELLS_KEPT = 1 << 27  # between questions, for the whole panel
 
 # (laws, which one each query is about, its count or level) -> answers, on the last axis.
 # Or the name of such a method of the laws.
