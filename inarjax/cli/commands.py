@@ -263,9 +263,10 @@ def forecast(
 
         if data or replications:
             raise InputError("--data and --replications are not supported with Dask")
-        if summed or sum_by or long:
-            raise InputError("--sum, --sum-by and --long are not supported with Dask")
+        if long:
+            raise InputError("--long is not supported with Dask")
         options: Any = {**reading, **model, "h": h, "quantiles": asked, "levels": intervals}
+        options |= {"sum": summed, "by": sum_by or None}
 
         def plan(table: str, later: str | None = None) -> Any:
             return forecast_dask(

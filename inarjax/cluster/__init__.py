@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from inarjax.cluster.jobs import Fitting, Forecasting, Monitoring, adjust_across_partitions
+from inarjax.cluster.sums import summed
 from inarjax.cluster.tables import Source, is_partitioned, partitioned
 from inarjax.cluster.together import fitted_together
 from inarjax.errors import InputError
@@ -45,19 +46,33 @@ def _planned(data: Any, family: FamilyLike, request: Request) -> tuple[Source, F
     return source, Fitting(spec, request.execution, source.calendar, supplied, doubtful)
 
 
+def _delayed(fitting: Fitting, job: Any, *tables: Any) -> list[Any]:
+    """The job's result for each partition. The tables have the same series in the same ones."""
+    from dask import delayed
+
+    first = fitted_together(fitting, tables[0]) if fitting.spec.coupled else tables[0].to_delayed()
+    each = zip(first, *(table.to_delayed() for table in tables[1:]), strict=True)
+    task = delayed(job, traverse=False)
+    return [task(*parts) for parts in each]
+
+
 def _results(fitting: Fitting, job: Any, *tables: Any) -> Any:
-    """The tables have the same series in the same partitions."""
+    import dask.dataframe as dd
+
     meta = job(*(table._meta for table in tables))
     if fitting.spec.coupled:
-        import dask.dataframe as dd
-        from dask import delayed
-
-        each = zip(
-            fitted_together(fitting, tables[0]), *(t.to_delayed() for t in tables[1:]), strict=True
-        )
-        task = delayed(job, traverse=False)
-        return dd.from_delayed([task(*parts) for parts in each], meta, verify_meta=False)
+        return dd.from_delayed(_delayed(fitting, job, *tables), meta, verify_meta=False)
     return tables[0].map_partitions(job, *tables[1:], meta=meta, enforce_metadata=False)
+
+
+def _id_columns(by: Any, known: Sequence[str]) -> list[str]:
+    columns = list(by) if isinstance(by, list | tuple) else [by]
+    if not columns or not all(isinstance(each, str) and each in known for each in columns):
+        raise InputError(
+            f"with Dask, by must name id columns (the data have {', '.join(map(repr, known))}): "
+            "add the column of the groups to id_col= / --id"
+        )
+    return columns
 
 
 @lists_options(FitOptions, rest="options")
@@ -93,6 +108,8 @@ def forecast_dask(
     quantiles: float | Sequence[float] = (0.5, 0.95),
     levels: float | Sequence[float] = (),
     future: Any = None,
+    sum: bool = False,
+    by: str | Sequence[str] | None = None,
     **options: Unpack[EstimatorOptions],
 ) -> Any:
     """Fit as `fit_dask` does, and forecast each partition where it is.
@@ -106,6 +123,8 @@ def forecast_dask(
         levels: The levels of the intervals to report.
         future: The covariates' future values with their periods: a Dask data frame or a folder,
             with ids, or else a data frame or file that every partition gets whole.
+        sum: Forecast the sum over the series, as `Forecast.sum` does. That runs at once.
+        by: Likewise, within the groups of these id columns.
         {options}
         **options: How to read the tables, as in `fit`.
 
@@ -114,6 +133,7 @@ def forecast_dask(
     """
     steps, _ = horizon(h), quantile_columns(quantiles, levels)
     source, fitting = _planned(data, family, Request.of(EstimatorOptions, options))
+    by = None if by is None else _id_columns(by, source.calendar.options.id_col)
     later, tables = Later.of(fitting.spec.regressors), [source.by_series()]
     wanted, supplied = later.wanted(), fitting.supplied
     if future is None:
@@ -131,7 +151,12 @@ def forecast_dask(
             future = None
         supplied = Supplied.of(source.outline, source.layout, future, wanted=wanted)
     job = Forecasting(fitting, steps, bool(total), quantiles, levels, supplied, source.layout)
-    return _results(fitting, job, *tables)
+    if not sum and by is None:
+        return _results(fitting, job, *tables)
+    import dask.dataframe as dd
+
+    sums = summed(_delayed(fitting, job.kept, *tables), by, steps, bool(total))
+    return dd.from_pandas(job.table(sums), npartitions=1)
 
 
 @lists_options(EstimatorOptions, rest="options")

@@ -111,9 +111,8 @@ class Forecasting:
     supplied: Supplied  # the covariates ahead, besides those that each partition brings
     layout: dict[str, Any]
 
-    @on_one_thread()
-    def __call__(self, rows: Any, ahead: Any = None) -> Any:
-        estimates, real = self.fitting.estimates(rows)
+    def _forecast(self, fitted: Fitted, ahead: Any) -> Forecast:
+        estimates, real = fitted
         later, supplied, notes = Later.of(estimates.spec.regressors), self.supplied, Notes()
         if ahead is not None:
             own = _own_future(ahead, estimates.panel, later.wanted(), self.layout)
@@ -122,10 +121,22 @@ class Forecasting:
         if real:
             _tell(notes)
         forecast = forecast_from(estimates, self.steps, future)
-        if self.total:
-            forecast = Forecast(forecast._predictive, steps=forecast)
+        return Forecast(forecast._predictive, steps=forecast) if self.total else forecast
+
+    def table(self, forecast: Forecast, real: bool = True) -> Any:
         forecast._quiet = True  # the table has each message
         return _frame(forecast._table(self.quantiles, self.levels), real)
+
+    @on_one_thread()
+    def kept(self, rows: Any, ahead: Any = None) -> Forecast | None:
+        """For a sum. None for a partition without rows."""
+        fitted = self.fitting.estimates(rows)
+        return self._forecast(fitted, ahead) if fitted.real else None
+
+    @on_one_thread()
+    def __call__(self, rows: Any, ahead: Any = None) -> Any:
+        fitted = self.fitting.estimates(rows)
+        return self.table(self._forecast(fitted, ahead), fitted.real)
 
 
 @dataclass(frozen=True)

@@ -3,35 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
 from inarjax.cluster.jobs import Fitted, Fitting
+from inarjax.estimation.batch import coupled_effort
 from inarjax.estimation.coupled import Block, Shared, completed, fit_together, screened
 from inarjax.estimation.methods import for_shape
 from inarjax.joint.map_reduce import Part, Sums, added
-from inarjax.runtime.schedule import map_items, on_one_thread
+from inarjax.runtime.blas import one_blas_thread
+from inarjax.runtime.schedule import Compiled, map_items, on_one_thread
 
 
 @on_one_thread()
-def _stepped(step: Callable[[Any], Any], block: Any) -> Any:
-    (result,) = map_items(step, [block])
+def _stepped(step: Callable[[Any], Any], block: Any, compiled: Compiled = False) -> Any:
+    with one_blas_thread():
+        (result,) = map_items(step, [block], compiled=compiled)
     return result
 
 
 @dataclass(frozen=True)
 class _OnDask:
     blocks: Sequence[Any]
+    compiled: Compiled
 
     def each(self, step: Callable[[Any], tuple[Any, Sums]]) -> tuple[_OnDask, Sums]:
         import dask
 
         # A function that is passed on as a value must not be taken for a task.
         step = dask.delayed(step, traverse=False)
-        done = dask.persist(*(dask.delayed(_stepped)(step, block) for block in self.blocks))
-        return _OnDask([each[0] for each in done]), added(dask.compute(*(e[1] for e in done)))
+        task = dask.delayed(partial(_stepped, compiled=self.compiled))
+        done = dask.persist(*(task(step, block) for block in self.blocks))
+        sums = added(dask.compute(*(each[1] for each in done)))
+        return replace(self, blocks=[each[0] for each in done]), sums
 
 
 def _screened(fitting: Fitting, rows: Any) -> Part | None:
@@ -42,6 +49,12 @@ def _screened(fitting: Fitting, rows: Any) -> Part | None:
 
 def _size(part: Part | None) -> int:
     return 0 if part is None else len(part.sample)
+
+
+def _compiled(part: Part, series: int) -> Compiled:
+    """What so many series like these repay compiling."""
+    estimates = part.origin.estimates
+    return coupled_effort(estimates.spec, estimates.panel, None, series / len(estimates)).compiled
 
 
 def _fitted(
@@ -64,9 +77,9 @@ def fitted_together(fitting: Fitting, table: Any) -> list[Any]:
     done, shared = {}, None
     if taking_part := np.flatnonzero(sizes).tolist():
         spec = for_shape(fitting.spec, sum(sizes), [fitting.calendar.placed.length])
-        workers, shared = fit_together(
-            spec, _OnDask([parts[at] for at in taking_part]), fitting.calendar.placed.axis
-        )
+        compiled = dask.delayed(_compiled)(parts[np.argmax(sizes)], sum(sizes)).compute()
+        blocks = _OnDask([parts[at] for at in taking_part], compiled)
+        workers, shared = fit_together(spec, blocks, fitting.calendar.placed.axis)
         done = dict(zip(taking_part, cast(_OnDask, workers).blocks, strict=True))
     fitted, whole = dask.delayed(_fitted), dask.delayed(shared, traverse=False)
     return [fitted(job, table._meta, part, done.get(at), whole) for at, part in enumerate(parts)]

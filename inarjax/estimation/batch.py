@@ -30,7 +30,7 @@ from inarjax.likelihood.prepared import Prepared
 from inarjax.likelihood.sample import Sample, prepare
 from inarjax.models.model import Model
 from inarjax.models.status import Status
-from inarjax.optimize.effort import effort_for
+from inarjax.optimize.effort import Effort, effort_for
 from inarjax.optimize.free_pmf import maximise_free_pmf
 from inarjax.optimize.moments import least_squares, sample_moments, yule_walker
 from inarjax.optimize.multistart import maximise
@@ -40,6 +40,7 @@ from inarjax.runtime import checks, progress
 from inarjax.runtime.blas import one_blas_thread
 from inarjax.runtime.schedule import (
     DeviceIds,
+    Devices,
     Rows,
     blocks_of,
     map_blocks,
@@ -136,12 +137,17 @@ def _sizes(spec: Specification, panel: Panel, covariates: bool) -> Int[np.ndarra
     return panel.lengths * max(own // 8, 1) + len(spec.names) ** 2 // 32 * (len(spec.names) > 16)
 
 
+def coupled_effort(spec: Specification, panel: Panel, device: Devices, copies: float = 1) -> Effort:
+    searches = 1 if spec.pool else 3
+    held = [*spec.fixed, *spec.shared]
+    return effort_for(spec.models, held, panel, searches * copies, device, spec.pool)
+
+
 def _estimate_together(estimates: Estimates, execution: Execution) -> Estimates:
     spec, panel = estimates.spec, estimates.panel
     # Prepared data stay on their device from one step to the next.
-    device, searches = resolve_devices(execution.device)[:1], 1 if spec.pool else 3
-    held = [*spec.fixed, *spec.shared]
-    effort = effort_for(spec.models, held, panel, searches, execution.device, spec.pool)
+    device = resolve_devices(execution.device)[:1]
+    effort = coupled_effort(spec, panel, execution.device)
     hessians = len(spec.names) ** 2 // 2  # a block keeps several for each series
     blocks = blocks_of(_sizes(spec, panel, covariates=False) + hessians, device, effort.shares)
     parts = list(map_items(partial(screened, spec, panel), blocks, device))

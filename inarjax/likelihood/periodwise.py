@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from enum import Enum
@@ -139,7 +138,8 @@ class Periodwise(LogLikelihood):
         cells = LANES * self.scale**2
         if not fast_paths.fuses(self.model, self.scale):
             cells = max(cells, _UNFUSED_CELLS)
-        return math.gcd(periods, max(cells // self.lanes, 1))
+        most = min(max(cells // self.lanes, 1), periods)
+        return next(size for size in range(most, 0, -1) if periods % size == 0)
 
     def _channels(self, kernel: Kernel, local: Sequence[Array], steps: PeriodCounts) -> Channels:
         """Of each period's log-probability, times its weight."""

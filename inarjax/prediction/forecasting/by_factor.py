@@ -206,7 +206,7 @@ class ByFactor:
     def laws(self, total: bool) -> SeriesLaws:
         if total not in self._kept:
             whole, given = self.given(total)
-            laws, mean = mixed(given, [whole.laws], self.tol)
+            laws, mean = mixed(given, whole.laws.smooth, float(np.max(whole.laws.lump)), self.tol)
             simulated = [Remark(row, METHOD, SIMULATED) for row in self.rows.tolist()]
             remarks = [*whole.remarks, *simulated]
             self._kept[total] = SeriesLaws(self.rows, laws, whole.law, mean, remarks)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +22,7 @@ from inarjax.outputs.columns import Columns, shaped, with_ids
 from inarjax.panels.panel import Panel
 from inarjax.prediction.departures.review import reviewed
 from inarjax.prediction.forecasting.caveats import TOO_WIDE
-from inarjax.prediction.forecasting.double_counting import totals_among
+from inarjax.prediction.forecasting.double_counting import GroupCounts, totals_among
 from inarjax.prediction.forecasting.forecast_inputs import forecast_inputs
 from inarjax.prediction.forecasting.predictive import PredictiveLaws, Question, parameter_draws
 from inarjax.prediction.forecasting.sums import GroupLaws, for_each_series, grouping
@@ -66,6 +66,14 @@ def _expected_excess(laws: Laws, which: Rows, stock: Values) -> Values:
     cdf, summed = laws.cumulated(which, whole, (CDF, SUMMED_CDF))
     excess = laws.mean[which] - stock + summed - cdf * (whole + 1 - np.maximum(stock, whole))
     return np.where(cdf > 1 - laws.tol, 0, np.maximum(excess, 0))
+
+
+def remarks_on_sums(doubted: Rows, counted_twice: Iterable[tuple[int, str]]) -> list[Remark]:
+    """For groups with so many `doubted` series."""
+    text = "of its series' forecasts are doubtful: see their messages"
+    counts = enumerate(doubted.tolist())
+    remarks = [Remark(group, INHERITED, f"{count:,} {text}") for group, count in counts if count]
+    return remarks + [Remark(group, COUNTED_TWICE, text) for group, text in counted_twice]
 
 
 class Forecast:
@@ -244,16 +252,16 @@ class Forecast:
         result._warn(result._concerns())
         return result
 
-    def _sums(self, groups: Rows, outline: Panel) -> Forecast:
-        result = Forecast(GroupLaws.of(self._predictive, groups, outline), total=self._summed)
+    def _doubted(self, groups: Rows, count: int) -> Rows:
+        """How many series of each group have a caveat."""
         doubted = np.zeros(len(groups), bool)
         doubted[[each.row for each in self._remarks if each.kind in CAVEATS]] = True
-        for group, count in enumerate(np.bincount(groups[doubted & (groups >= 0)]).tolist()):
-            if count:
-                text = f"{count:,} of its series' forecasts are doubtful: see their messages"
-                result._remarks.append(Remark(group, INHERITED, text))
-        for group, text in totals_among(self._panel, groups):
-            result._remarks.append(Remark(group, COUNTED_TWICE, text))
+        return np.bincount(groups[doubted & (groups >= 0)], minlength=count)
+
+    def _sums(self, groups: Rows, outline: Panel) -> Forecast:
+        result = Forecast(GroupLaws.of(self._predictive, groups, outline), total=self._summed)
+        twice = totals_among(self._panel, groups, GroupCounts.of(self._panel, groups, len(outline)))
+        result._remarks += remarks_on_sums(self._doubted(groups, len(outline)), twice)
         return result
 
     def rvs(self, size: int = 1, *, seed: int | np.random.Generator | None = None) -> Any:

@@ -92,11 +92,6 @@ class Laws:
         """Each with all its weight on one count."""
         return cls(counts, 0 * counts, lambda laws, w: counts[laws, None] * np.log1p(w), True, TOL)
 
-    @property
-    def has_one_peak(self) -> bool:
-        """As far as is known."""
-        return self.smooth and not np.any(self.lump)
-
     @cached_property
     def certain(self) -> Bool[np.ndarray, " n"]:
         return (self.variance < _CERTAIN) & ~np.isnan(self.mean)

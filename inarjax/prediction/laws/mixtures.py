@@ -17,7 +17,7 @@ whose cost does not grow with the number of paths. Without movement it is the ex
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -128,11 +128,11 @@ def _sums_in_strata(
 
 
 def mixed(
-    given: GivenFactor, parts: Sequence[Laws], tol: float
+    given: GivenFactor, smooth: bool, lump: float, tol: float
 ) -> tuple[Laws, Float[np.ndarray, " laws"]]:
     """The laws, and their means, which are known even where their probabilities are not.
 
-    They are as smooth as the laws of their `parts`.
+    `smooth` and `lump` are those of the laws that they are made from.
     """
     mean, variance = given.means[:, 0].copy(), given.variances[:, 0].copy()
     own_variance = variance + given.variances[:, given.variances.shape[1] // 2]
@@ -163,6 +163,4 @@ def mixed(
         return result
 
     inverted = np.where((mean <= MAX_MEAN) & np.isfinite(variance), mean + given.able, np.nan)
-    smooth = all(each.smooth for each in parts)
-    lump = max((np.max(each.lump) for each in parts), default=0.0)
     return Laws(inverted, variance, log_pgf, smooth, tol, lump=lump), mean
