@@ -152,12 +152,13 @@ def dask():
     if (frame := frame_of("m5 x 10")) is None:
         return
     long = frame.rename_axis("ds").reset_index().melt("ds", var_name="unique_id", value_name="y")
+    dd.from_pandas(long, 2).to_parquet(folder := f"{scratch().name}/long", write_index=False)
 
     def locally():
-        return ij.fit(long, preset="forecast").forecast(DAYS).to_frame()
+        return ij.fit(pd.read_parquet(folder), preset="forecast").forecast(DAYS).to_frame()
 
     def on_workers():
-        return ij.forecast_dask(dd.from_pandas(long, 2), preset="forecast", h=DAYS).compute()
+        return ij.forecast_dask(folder, preset="forecast", h=DAYS).compute()
 
     with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
 
@@ -167,10 +168,11 @@ def dask():
         def rows():
             for label, job in (("Locally", locally), ("On two workers", on_workers)):
                 marks = [cpu_seconds()]
-                for _ in range(2):
+                for _ in range(4):
                     table = job()
                     marks.append(cpu_seconds())
-                yield label, *(f"{each:.1f}" for each in np.diff(marks)), table["q0.95"].sum()
+                first, *later = np.diff(marks)
+                yield label, f"{first:.1f}", f"{min(later):.1f}", table["q0.95"].sum()
 
         print_table(["m5 x 10", "First, CPU s", "Warm, CPU s", "Sum of the quantiles"], rows())
 

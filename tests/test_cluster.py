@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import inarjax as ij
 from inarjax.cli import run
+from inarjax.cluster import together
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::inarjax.FitWarning", "ignore::inarjax.InputWarning", "ignore::ResourceWarning"
@@ -204,6 +205,66 @@ def test_the_presets_are_those_of_one_process(local_threads, shop):
     assert_same_rows(found.compute(), wanted)
     with pytest.raises(ij.InputError, match="common is not supported by monitor_dask"):
         ij.monitor_dask(*tables, common=True)
+
+
+@pytest.fixture(scope="module")
+def stores():
+    """Two stores of 40 items that move together, and a third that has a total among its items."""
+    rng = np.random.default_rng(0)
+    means = rng.gamma(2, 2, (84, 1)) * np.exp(rng.normal(0, 0.1, 30).cumsum())
+    counts = rng.poisson(means)
+    counts[-1] = counts[80:-1].sum(0)
+    item, week = np.indices(counts.shape).reshape(2, -1)
+    return pd.DataFrame({"store": item // 40, "item": item, "ds": week, "y": counts.ravel()})
+
+
+@pytest.mark.parametrize(
+    ("model", "asked"),
+    [
+        ({"preset": "forecast"}, {"by": "store"}),
+        ({"preset": "forecast"}, {"sum": True, "total": True}),
+        ({"family": "poisson"}, {"by": ["store"], "total": True}),
+    ],
+    ids=str,
+)
+def test_sums_are_those_of_one_process(client, stores, model, asked):
+    model = {"id_col": ["store", "item"], **model}
+    wanted = ij.fit(stores, **model).forecast(3).sum(asked.get("by"))
+    wanted = (wanted.total() if "total" in asked else wanted).to_frame()
+    assert wanted.message.str.contains("counts them again").any() == ("by" in asked)
+    found = ij.forecast_dask(dd.from_pandas(stores, npartitions=3), h=3, **model, **asked)
+    assert_same_rows(found.compute(), wanted)
+
+
+def test_the_groups_of_a_sum_must_be_ids(local_threads, stores):
+    with pytest.raises(ij.InputError, match="by must name id columns"):
+        ij.forecast_dask(dd.from_pandas(stores, npartitions=2), id_col="item", by="store")
+
+
+def test_a_pooled_fit_compiles_on_the_workers_and_survives_the_loss_of_one(
+    client, stores, monkeypatch
+):
+    model = {"family": "poisson", "id_col": "item", "level": 1, "pool": True}
+    wanted, steps, each = ij.fit(stores, **model).to_frame(), [], together._OnWorkers.each
+
+    def each_with_a_loss(blocks, step):
+        steps.append(step)
+        if len(steps) == 12:
+            holder = next(iter(client.who_has(blocks.futures[:1]).values()))[0]
+            os.kill(client.run(os.getpid)[holder], 9)
+        return each(blocks, step)
+
+    def programs():
+        from inarjax.runtime import programs
+
+        return len(programs._programs)
+
+    monkeypatch.setattr(together._OnWorkers, "each", each_with_a_loss)
+    monkeypatch.setattr(together, "_compiled", lambda *_: True)
+    found = ij.fit_dask(dd.from_pandas(stores, npartitions=2), **model).compute()
+    assert len(steps) > 12
+    assert any(client.run(programs).values())
+    assert_allclose(found.sort_values("item").llf, wanted.llf, rtol=1e-8)
 
 
 def test_monitoring_is_that_of_one_process(client, shop):

@@ -120,8 +120,7 @@ class Forecasting:
         estimates, future = with_future(estimates, self.steps, later, supplied, notes)
         if real:
             _tell(notes)
-        forecast = forecast_from(estimates, self.steps, future)
-        return Forecast(forecast._predictive, steps=forecast) if self.total else forecast
+        return forecast_from(estimates, self.steps, future)
 
     def table(self, forecast: Forecast, real: bool = True) -> Any:
         forecast._quiet = True  # the table has each message
@@ -129,14 +128,17 @@ class Forecasting:
 
     @on_one_thread()
     def kept(self, rows: Any, ahead: Any = None) -> Forecast | None:
-        """For a sum. None for a partition without rows."""
+        """Of each step, for a sum. None for a partition without rows."""
         fitted = self.fitting.estimates(rows)
         return self._forecast(fitted, ahead) if fitted.real else None
 
     @on_one_thread()
     def __call__(self, rows: Any, ahead: Any = None) -> Any:
         fitted = self.fitting.estimates(rows)
-        return self.table(self._forecast(fitted, ahead), fitted.real)
+        forecast = self._forecast(fitted, ahead)
+        if self.total:
+            forecast = Forecast(forecast._predictive, steps=forecast)
+        return self.table(forecast, fitted.real)
 
 
 @dataclass(frozen=True)

@@ -130,8 +130,8 @@ def summed(forecasts: Sequence[Any], by: Any, steps: int, total: bool) -> Foreca
 
     make = dask.delayed(lambda forecast, own: _Partition.of(forecast, by, own))
     partitions = dask.persist(*map(make, forecasts, places))
-    result = Forecast(_SumsOnDask(estimates, steps, partitions=partitions), total=total)
+    result = Forecast(_SumsOnDask(estimates, steps, partitions=partitions))
     found = _on_each(methodcaller("double_counts", counts), partitions)
     twice = dict(each for own in found for each in own)
     result._remarks += remarks_on_sums(doubted, twice.items())
-    return result
+    return Forecast(result._predictive, steps=result) if total else result

@@ -68,12 +68,30 @@ class MapReduce(Protocol):
         """`step` takes a block, and returns a new one and a tree of arrays to add up."""
 
 
+class Change(NamedTuple):
+    """A step that has no sums, so that nothing need wait for it."""
+
+    change: Callable[[Any], Any]
+
+    def __call__(self, block: Any) -> tuple[Any, Any]:
+        return self.change(block), None
+
+
+class Measure(NamedTuple):
+    """A step that gives no block, so that its whole result can be fetched."""
+
+    measure: Callable[[Any], Any]
+
+    def __call__(self, block: Any) -> tuple[Any, Any]:
+        return None, self.measure(block)
+
+
 def mapped(blocks: MapReduce, change: Callable[[Any], Any]) -> MapReduce:
-    return blocks.each(lambda block: (change(block), None))[0]
+    return blocks.each(Change(change))[0]
 
 
 def summed(blocks: MapReduce, measure: Callable[[Any], Sums]) -> Sums:
-    return blocks.each(lambda block: (None, measure(block)))[1]
+    return blocks.each(Measure(measure))[1]
 
 
 @dataclass(frozen=True)

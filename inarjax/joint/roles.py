@@ -141,9 +141,9 @@ class Roles:
         roles = [Role(0, _TOP) for _ in model.lags]
         roles += [_shared(each, each.lower) for each in model.thinning.parameters]
         roles += _law_roles(model, shared, first_band)
-        for discounts in _DISCOUNTS.get(model.predictor.levels, ()):
+        for lower, upper in _DISCOUNTS.get(model.predictor.levels, ()):
             weight = Role(lower=0)
-            roles += [weight, Role(*discounts, longest=_DISCOUNT_STEP)]
+            roles += [weight, Role(lower, upper, longest=_DISCOUNT_STEP)]
         first_band += len(model.law.parameters)
         for own_band, each in enumerate(model.betas(model.parameters), start=first_band):
             if each.name in shared:

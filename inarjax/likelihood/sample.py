@@ -126,7 +126,7 @@ class Sample:
         once = {"common": self.common}
         if compact and isinstance(self.offset, np.ndarray) and not self.offset.strides[0]:
             once["offset"] = self.offset[:1]
-        own = replace(self, **dict.fromkeys(once))  # type: ignore[arg-type]
+        own = replace(self, **dict.fromkeys(once))
         whole = jax.tree.map(lambda array: padded(array, {0: series, -1: periods}), own)
         whole = replace(whole, **jax.tree.map(lambda array: padded(array, {-1: periods}), once))
         return jax.device_put(whole, current_device(), may_alias=True)

@@ -108,6 +108,12 @@ def test_fast_paths_equal_autodiff_of_the_definition(case, monkeypatch):
     check()
     if compiled:
         check(compiled=True)
+    if compiled and levels:  # as for many covariates
+        with monkeypatch.context() as patch:
+            patch.setattr("inarjax.predictors.level_sums.FEW_COVARIATES", 0)
+            patch.setattr("inarjax.runtime.programs._programs", {})
+            patch.setattr("inarjax.runtime.cache.is_enabled", lambda: False)
+            check(compiled=True)
     # NumPy takes long series a few periods at a time, and keeps long vectors together.
     with monkeypatch.context() as patch:
         patch.setattr(filters, "_NUMBERS_IN_A_PASS", 500)

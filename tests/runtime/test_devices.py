@@ -15,10 +15,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import inarjax as ij
+from inarjax.likelihood.periodwise import Periodwise
+from inarjax.likelihood.sample import padded_shape
 from inarjax.models.model import Model
 from inarjax.optimize import with_optax
 from inarjax.predictors import Level
-from inarjax.runtime import programs, schedule
+from inarjax.runtime import programs, schedule, tiles
 from inarjax.theory import efficiency, information, sampling, truncation
 from inarjax.thinnings import as_thinning
 
@@ -92,6 +94,35 @@ def test_with_an_accelerators_settings_a_pooled_fit_runs_in_programs(as_accelera
     expected, ran = pooled(), as_accelerator()
     assert_allclose(pooled().llf, expected.llf, atol=1e-6)
     assert set(ran) == {"evaluate_in_tiles"}
+
+
+@pytest.mark.filterwarnings("ignore::inarjax.FitWarning")
+def test_so_do_the_common_factor_and_the_forecast(as_accelerator, monkeypatch):
+    def job():
+        ahead = ij.fit(X[:40] + np.arange(40)[:, None], "poisson", level=1, common=True).forecast(3)
+        return ahead.cdf(20), ahead.total().cdf(60), ahead.sum().ppf(0.9)
+
+    expected, tiled, call = job(), set(), tiles.Tiled.__call__
+    as_accelerator()
+
+    def noted(self, *given):
+        tiled.update([type(self.function).__name__] * self.compiled)
+        return call(self, *given)
+
+    monkeypatch.setattr(tiles.Tiled, "__call__", noted)
+    for found, right in zip(job(), expected, strict=True):
+        assert_allclose(found, right, atol=1e-6)
+    assert tiled == {"_WeightsAndTotals", "_Shift", "_MeansOnPaths", "_Recursion"}
+
+
+@pytest.mark.parametrize("series", [3, 96, 700, 1000, 5000])
+@pytest.mark.parametrize("periods", [51, 165, 1913])
+def test_an_accelerators_kernel_takes_large_steps_at_any_shape(series, periods):
+    lanes, periods = padded_shape(series, periods)
+    lanes, scale = min(lanes, 4096), schedule.ACCELERATOR_FACTOR
+    step = Periodwise(Model(ij.Poisson()), lanes=lanes, scale=scale)._periods_at_once(periods)
+    assert periods % step == 0
+    assert step * lanes >= min(periods * lanes, 64 * scale**2) / 2
 
 
 def test_with_an_accelerators_settings_the_block_is_prepared_on_the_device(as_accelerator):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -212,7 +212,7 @@ class Table:
         )
         return values, faulty
 
-    def _in_groups(self, columns: Iterable[int]) -> Iterator[tuple[pa.DataType, list[int]]]:
+    def _in_groups(self, columns: Sequence[int]) -> Iterator[tuple[pa.DataType, list[int]]]:
         """Of one type each. Numbers come a few at a time, as Arrow keeps the memory of a cast."""
         for type_, group in self._by_type(columns).items():
             size = max(_CELLS_AT_ONCE // max(len(self), 1), 1) if _is_numeric(type_) else len(group)

@@ -68,7 +68,8 @@ class _Ahead(NamedTuple):
         for distance, share in within:
             alphas[:, distance - 1] += share[:, origin:].T
         columns = line.random, line.feedback.feed, ~line.closed, past
-        return cls(factors.T, *(1.0 * each[:, origin:].T for each in columns), alphas)
+        random, feed, shown, carried = (1.0 * each[:, origin:].T for each in columns)
+        return cls(factors.T, random, feed, shown, carried, alphas)
 
 
 @dataclass(frozen=True)

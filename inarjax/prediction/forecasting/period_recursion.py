@@ -126,6 +126,7 @@ class _Recursion:
 
     def _with_innovations(self, state: _State, now: _Periods, unit: Values) -> _State:
         if self.arrivals is not None:
+            assert now.law is not None
             terms = self.arrivals.log(now.law, unit.T.copy()).T
             return state._replace(result=state.result + terms)
         mean, *others = now.own
@@ -220,7 +221,7 @@ class PeriodRecursion:
         self, lanes: Int[np.ndarray, "4 sums"], points: Float[np.ndarray, "2 m"]
     ) -> Float[np.ndarray, "2 sums m"]:
         parts = [
-            self._recursion(self._periods, _Sums(*lanes[:, some], points[..., None]))
+            self._recursion(self._periods, _Sums._make([*lanes[:, some], points[..., None]]))
             for some in batches(np.full(lanes.shape[1], points.shape[1]), _CELLS_IN_NUMPY)
         ]
         return np.concatenate(parts, 2).swapaxes(1, 2)
@@ -231,7 +232,7 @@ class PeriodRecursion:
         """Each sum takes a lane for every few of the points."""
         count, cells = lanes.shape[1], len(self._periods.counted)
         groups = np.moveaxis(in_tiles(points, _POINTS), 0, -1)
-        spread = _Sums(*np.repeat(lanes, groups.shape[-1], 1), np.tile(groups, count))
+        spread = _Sums._make([*np.repeat(lanes, groups.shape[-1], 1), np.tile(groups, count)])
         tiles = jax.tree.map(lambda each: in_tiles(each, _LANES * tile_scale()), spread)
         size = max(4 ** int(np.ceil(np.log2(cells) / 2)), _LEAST_CELLS)
         periods = jax.tree.map(lambda each: padded(each, {0: size}, "unset"), self._periods)
