@@ -35,6 +35,15 @@ PATHS = {
     "Closed form for zeros": (never("skips_zeros"), ["m5, levels"]),
     "Fourier": (never("by_fourier"), ["hospital, two lags", "hospital, gp"]),
     "Pilot": (never("pilot_share"), ["m5 x 10, pooled"]),
+    "Compiled forecasts": (
+        f"{never('has_feedback_program')}; {never('compiles_path_means')}",
+        ["m5 x 10, forecast"],
+    ),
+    "The level's sums": (
+        "from inarjax.predictors import level_sums; level_sums.FEW_COVARIATES = 0",
+        ["m5 x 10, pooled"],
+    ),
+    "Compiled histories": (never("compiles_histories"), ["m5 x 40, preset"]),
     "Blocked scan": ("from inarjax.numerics import filters; filters._WIDE = 0", ["m5, levels"]),
     "Rough quantiles": (
         "from inarjax.prediction.laws import inversion; inversion._MOST_ROUGH = -np.inf",

@@ -15,11 +15,15 @@ _AS_AT_FIRST = "from inarjax.optimize import effort; effort._spent.clear()"
 
 
 class Job(NamedTuple):
-    """`compiles` is INARJAX_COMPILE: "always" is where a long loop of calls ends up."""
+    """`compiles` is INARJAX_COMPILE: "always" is where a long loop of calls ends up.
+
+    What is run `before` the call is not timed.
+    """
 
     panel: str
     call: str
     compiles: str = "auto"
+    before: str = ""
 
 
 def _preset(season: float, then: str = "") -> str:
@@ -28,6 +32,12 @@ def _preset(season: float, then: str = "") -> str:
 
 JOBS = {
     "m5 x 10, pooled": Job("m5 x 10", "ij.fit(x, 'auto', level=True, pool=True, season=7)"),
+    "m5 x 10, forecast": Job(
+        "m5 x 10",
+        "f = fit.forecast(91); f.to_frame(); f.total().median()",
+        before=f"fit = {_preset(7)}",
+    ),
+    "m5 x 40, preset": Job("m5 x 40", _preset(7, ".forecast(1)"), "always"),
     "m5, preset": Job("m5", _preset(7, ".forecast(28).to_frame()")),
     "carparts, preset": Job("carparts", _preset(12, ".forecast(12).to_frame()")),
     "hospital, preset": Job("hospital", _preset(12, ".forecast(12).to_frame()")),
@@ -57,6 +67,7 @@ def first_and_warm(code, name: str, setup: str = "") -> np.ndarray:
     with session(code, INARJAX_COMPILE=job.compiles) as run:
         run(f"import jax; jax.numpy.zeros(1); ij.fit; {_AS_AT_FIRST}")
         run(f"x = np.load({stored(job.panel)!r}); {setup}")
+        run(job.before)
         first = seconds(lambda: run(job.call))
         warm: list[float] = []
         while sum(warm) < WARM_SECONDS:

@@ -87,11 +87,13 @@ class Measure(NamedTuple):
 
 
 def mapped(blocks: MapReduce, change: Callable[[Any], Any]) -> MapReduce:
-    return blocks.each(Change(change))[0]
+    step: Callable[[Any], tuple[Any, None]] = Change(change)
+    return blocks.each(step)[0]
 
 
 def summed(blocks: MapReduce, measure: Callable[[Any], Sums]) -> Sums:
-    return blocks.each(Measure(measure))[1]
+    step: Callable[[Any], tuple[Any, Sums]] = Measure(measure)
+    return blocks.each(step)[1]
 
 
 @dataclass(frozen=True)

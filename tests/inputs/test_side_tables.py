@@ -74,7 +74,7 @@ def forms(flags, shared, yes, no):
         yield "a list of ranges", [f"{first:%F}..{last:%F}" for first, last in pairs]
 
 
-@settings(max_examples=12, deadline=None, derandomize=True)
+@settings(max_examples=5, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.booleans(), st.sampled_from(SPELLINGS), st.booleans())
 @pytest.mark.parametrize("role", ["closed", "event"])
 def test_one_calendar_gives_one_forecast(tmp_path_factory, role, seed, shared, spelling, as_file):

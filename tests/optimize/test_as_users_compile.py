@@ -28,6 +28,7 @@ DRIFTING = RNG.poisson(WEEKS * np.exp(RNG.normal(0, 0.05, (70, 540)).cumsum(1)))
 
 SEARCH = {"search_round", "classify_endpoints"}
 EVALUATION = {"evaluate_in_tiles"}
+PRESET = EVALUATION | {"_each_tile"}
 # The counts, the options, and the programs that they need.
 KINDS = {
     "a band of terms": (np.vstack([SPARSE, LARGE, [0] * 39 + [5]]), {"family": "gp"}, SEARCH),
@@ -35,8 +36,8 @@ KINDS = {
     "several lags": (SPARSE[:60], {"lags": 2}, SEARCH),
     "another thinning": (SPARSE[:60], {"thinning": "poisson", "lags": [1, 2]}, SEARCH),
     "a search with covariates": (np.vstack([SPARSE[:60], LARGE]), {"trend": True}, SEARCH),
-    "the forecast preset": (DRIFTING, {"preset": "forecast", "season": 7}, EVALUATION),
-    "the monitor preset": (np.vstack([SPARSE, LARGE]), {"preset": "monitor"}, EVALUATION),
+    "the forecast preset": (DRIFTING, {"preset": "forecast", "season": 7}, PRESET),
+    "the monitor preset": (np.vstack([SPARSE, LARGE]), {"preset": "monitor"}, PRESET),
 }
 
 

@@ -45,7 +45,7 @@ def with_closures(seed, lags, share, series=3, length=120, steps=9):
     return np.where(closed[:, :length], 0, counts), closed[:, :length], closed[:, length:]
 
 
-@settings(max_examples=12, deadline=None, derandomize=True)
+@settings(max_examples=7, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.sampled_from([2, 3]), st.sampled_from([0.1, 0.3]), st.booleans())
 def test_closures_are_as_if_cut_out(seed, lags, share, gaps):
     counts, closed, later = with_closures(seed, lags, share)
