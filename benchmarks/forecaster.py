@@ -1,6 +1,6 @@
 """The forecast preset's whole job, from the fit to a sum's interval, beside the last release.
 
-Usage: python benchmarks/forecaster.py [jobs] [shop] [peer] [host] [dask]
+Usage: python benchmarks/forecaster.py [jobs] [sums] [shop] [peer] [host] [dask]
 
 "x n" is n copies of a panel, as in `search.py`. `shop` takes minutes. `peer` needs statsforecast.
 """
@@ -8,6 +8,7 @@ Usage: python benchmarks/forecaster.py [jobs] [shop] [peer] [host] [dask]
 import sys
 import time
 from functools import cache, partial
+from unittest import mock
 
 import jax
 import numpy as np
@@ -99,6 +100,26 @@ def jobs():
     print("\nGeometric means of the gains:", np.exp(np.log(gains).mean(0)).round(2))
 
 
+def sums():
+    def rows():
+        for name in ("carparts", "hospital", "vn2", "pasta", "m5"):
+            if (frame := frame_of(name)) is None:
+                continue
+            ahead = ij.fit(frame, preset="forecast").forecast(4)
+            errors = []
+            for size in (35, 100, frame.shape[1]):
+                groups = np.arange(frame.shape[1]) // size
+                with mock.patch("inarjax.prediction.forecasting.sums.MANY_SERIES", np.inf):
+                    exact = ahead.sum(groups)
+                counts = exact.ppf(
+                    np.reshape([0.001, 0.05, 0.25, 0.5, 0.75, 0.95, 0.999], (-1, 1, 1))
+                )
+                errors.append(abs(ahead.sum(groups).cdf(counts) - exact.cdf(counts)).max())
+            yield name, *(f"{each:.1g}" for each in errors)
+
+    print_table(["Largest error in a sum's cdf", "Groups of 35", "Of 100", "The panel"], rows())
+
+
 def shop():
     if frame_of("shop") is None:
         return
@@ -179,5 +200,5 @@ def dask():
 
 if __name__ == "__main__":
     print(hardware())
-    for part in sys.argv[1:] or ["jobs", "shop", "host", "dask"]:
+    for part in sys.argv[1:] or ["jobs", "sums", "shop", "host", "dask"]:
         globals()[part]()

@@ -98,6 +98,8 @@ class _Round(NamedTuple):
 
 @dataclass(frozen=True)
 class _WeightsAndTotals:
+    """Both in one array, for a `Tiled`."""
+
     def __call__(self, given: _Round, two_way: _TwoWay) -> Float[Array, " n+2*time"]:
         weights, totals = _weights_and_totals(two_way, given)
         return namespace(totals).concatenate([weights, totals.ravel()])

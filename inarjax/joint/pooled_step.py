@@ -11,16 +11,8 @@ from inarjax.joint.map_reduce import MapReduce, summed
 from inarjax.joint.prior import Prior, Quadratic
 
 # These change a result.
-_SHORTER = 3.0
-_ALWAYS_TRIED = 3  # of the lengths. A step so long may be far from any quadratic.
-_LENGTHS = _SHORTER ** -np.arange(9)  # in turn. Below 1e-4 of the step, the search has stalled.
+_LENGTHS = 3.0 ** -np.arange(9)  # to try in turn. Below 1e-4 of the step, the search has stalled.
 _ROUNDING = 1e-6  # in the panel's log-posterior. A step may lose so much.
-
-
-def _leads_downhill(losses: list[float]) -> bool:
-    """Where a step only overshoots, its loss falls faster than the square of its length."""
-    last = np.array(losses[-3:])
-    return len(losses) > _ALWAYS_TRIED and bool((last[:-1] < (_SHORTER + 1) * last[1:]).all())
 
 
 class Move(NamedTuple):
@@ -93,14 +85,10 @@ class NewtonStep(NamedTuple):
 
     def line_search(self, bhhh: bool) -> Move:
         """Backtrack until the log-posterior does not fall."""
-        losses = []
         for length in _LENGTHS:
             move, gain = self._moved(length, bhhh)
             if gain > -_ROUNDING:
                 return move
-            losses.append(-gain)
-            if _leads_downhill(losses):
-                break
         return Move(self.blocks, self.prior, 0)
 
     def without_dropped_deviations(self, bhhh: bool, allowed_loss: float) -> Move:

@@ -21,7 +21,7 @@ Cells = Float[np.ndarray, "n time"]
 
 # These change only speed.
 _LANES = 32  # of a tile, whose history then stays in the cache
-_TILES_IN_A_CALL = 4
+_CELLS_IN_A_CALL = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,9 @@ def past_shifts(
     size = {0: padded_size(periods, 8, multiple_of=8)}
     history = (padded(each.T, size) for each in np.broadcast_arrays(counts, log_factors))
     given = params[model.intercept], model.split(params)[2], *history
-    tiles = tuple(in_tiles(each, _LANES * tile_scale()) for each in given)
-    found = Tiled(_Shift(model.predictor), _TILES_IN_A_CALL)(None, tiles)
+    lanes = min(_LANES * tile_scale(), max(_CELLS_IN_A_CALL * tile_scale() // size[0], 1))
+    tiles = tuple(in_tiles(each, lanes) for each in given)
+    at_once = max(_CELLS_IN_A_CALL // (lanes * size[0]), 1)
+    found = Tiled(_Shift(model.predictor), at_once)(None, tiles)
     by_series = [each[:, :periods].swapaxes(1, 2).reshape(-1, periods) for each in found]
     return np.concatenate(by_series)[:series]

@@ -117,6 +117,11 @@ class Compiled(Prepared):
     sizes: Float[np.ndarray, " series"]
     sample: Sample
 
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """As when Dask moves it. JAX's own arrays would come back in single precision."""
+        data, sample = jax.device_get((self.data, self.sample))
+        return Compiled, (self.objective, data, self.terms, self.sizes, sample)
+
     def in_numpy(self, series: Rows) -> Prepared:
         """For just these series, which are numbered anew."""
         sample = jax.device_get(self.sample).take(series)

@@ -129,7 +129,7 @@ def invert_stack(
     """For symmetric ones that lie one after another. Also the pivots of their elimination.
 
     Only a matrix whose pivots are all positive has its inverse. Halving it by Schur's complement
-    leaves the work to matrix products, which is three times as fast as LAPACK at these sizes.
+    leaves the work to matrix products, which is twice as fast as LAPACK at these sizes.
     """
     size = matrices.shape[1]
     if size <= _WORTH_HALVING:

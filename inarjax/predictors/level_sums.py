@@ -14,8 +14,9 @@ levels with the discounts d and e, and Q the adjoint filter of q at the discount
     the sum of q S_d S_e' = the sum of Q s (d S_d z' + e z S_e' + s z z').
 
 So every derivative in the betas is a sum over time of something times z'. One pass backward in time
-finds that, and one matrix product adds it up. No array holds a Hessian for each period, as nested
-autodiff's would, which makes it ten times slower.
+finds that, and one matrix product adds it up. A program with few covariates carries S forward
+instead. No array holds a Hessian for each period, as nested autodiff's would, which makes it ten
+times slower.
 """
 
 from __future__ import annotations
@@ -245,9 +246,11 @@ class LevelChain(NamedTuple):
 
     def pull_back(self, history: History, given: EtaDerivatives) -> _TimeSums:
         if not len(self.betas):
-            in_own, of_base = over_time(
-                lambda *each: (None, self._forward(*each)[1]), history, given
-            )[1]
+
+            def only_sums(earlier: Filter, history: History, given: EtaDerivatives) -> tuple:
+                return None, self._forward(earlier, history, given)[1]
+
+            in_own, of_base = over_time(only_sums, history, given)[1]
             return _TimeSums(in_own, of_base, in_own[:, :0])
         if namespace(given.score) is not np and len(self.betas) <= FEW_COVARIATES:
             return self._by_sums(history, given)

@@ -1,6 +1,7 @@
 """Every fast path's value, gradient and Hessian are those of autodiff of the definition."""
 
 import itertools
+import pickle
 from functools import partial
 
 import jax
@@ -127,6 +128,18 @@ def test_fast_paths_equal_autodiff_of_the_definition(case, monkeypatch):
         monkeypatch.setattr(packing, "choose_tables", lambda *_: packing.SHAPES[:1])
         monkeypatch.setattr(packing, "_OVERHEAD", 1000)
         check()
+
+
+def test_a_programs_data_keep_their_digits_in_a_pickle():
+    predictor = predictor_for(("a", "b"), False, 3)
+    model = Model(as_family("nb"), (1,), predictor, as_thinning("binomial"), pauses=True)
+    sample, params = drawn(model, 0, np.random.default_rng(0))
+    with working_on(jax.devices()[0], compiled=True):
+        prepared = Prepared.of(model, sample)
+        right = prepared(np.arange(SERIES), params).value
+    moved = pickle.loads(pickle.dumps(prepared))
+    with working_on(jax.devices()[0], compiled=True):
+        assert_allclose(moved(np.arange(SERIES), params).value, right, rtol=1e-14)
 
 
 @pytest.mark.parametrize("family", ["poisson", "nb", "geometric", "zip", "zinb"])

@@ -1,4 +1,4 @@
-"""Series that hold the sum of others, which a sum over their group counts twice."""
+"""The groups' past sums, and series that hold the sum of others, which those count twice."""
 
 from __future__ import annotations
 

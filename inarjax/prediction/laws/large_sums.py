@@ -112,6 +112,7 @@ def _approximation(
 def approximated(given: GivenFactor, large: Bool[np.ndarray, " laws"], error: float) -> GivenFactor:
     """For those of the `large` sums whose probabilities then have no more than this `error`."""
     spreads = np.sqrt(_on_each_path(given.variances))
+    # A narrower law would need frequencies of nearly half a turn, where it shows its lattice.
     laws = np.flatnonzero(large & (spreads.min(1) > _HIGHEST) & np.isfinite(given.able))
     laws = laws[np.isfinite(spreads[laws]).all(1)]
     # Rounded to half octaves, so that like sums are evaluated together.
