@@ -51,7 +51,9 @@ def empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
 )
-def test_the_examples_run(page):
+def test_the_examples_run(page, request):
+    if page.name == "own-models.md":  # its network takes many steps
+        request.getfixturevalue("optimised")
     namespace = {}
     for language, code in examples(page):
         if language == "sh":
@@ -76,6 +78,7 @@ def test_the_examples_on_real_series(data_file):
     exec(f"import inarjax as ij\n{code}", {})
 
 
+@pytest.mark.slow
 def test_the_commands_for_publishers_files(data_file, capsys):
     (block,) = re.findall(r"(?ms)^```text\n(.*?)^```", (ROOT / "docs" / "input.md").read_text())
     lines = [line for line in block.replace("\\\n", "").splitlines() if line.startswith("inarjax")]

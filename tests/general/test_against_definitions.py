@@ -129,7 +129,9 @@ def test_the_conditional_information_is_the_variance_of_the_score():
     assert_allclose(found, right, rtol=1e-6, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["alpha and phi vary", "log INGARCH"])
+@pytest.mark.parametrize(
+    "name", ["alpha and phi vary", pytest.param("log INGARCH", marks=pytest.mark.slow)]
+)
 def test_wald_intervals_cover(name, optimised):
     case, z = CASES[name], np.sin(np.arange(800) / 2)
     x = case.simulate(z, n_series=300)

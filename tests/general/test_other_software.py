@@ -60,7 +60,10 @@ def test_tscount(data_file, link, params, llf):
     assert_allclose(fit.params, params, atol=2e-3)
 
 
-@pytest.mark.parametrize(("family", "options"), [("gp", {}), ("poisson", {"season": 52})])
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [("gp", {}), pytest.param("poisson", {"season": 52}, marks=pytest.mark.slow)],
+)
 def test_the_general_objective_reaches_the_tuned_maxima(
     data_file, monkeypatch, optimised, family, options
 ):

@@ -33,7 +33,7 @@ def cut(demand, seed=0, stock=(3, 6)):
     [
         ("poisson", [0.4, 0.4, 0.4], "binomial", True),
         ("zip", [0.4, 2.5, 0.3], "poisson", False),
-        ("poisson", [0.5, 0.3, 1.2], "beta_binomial", False),
+        pytest.param("poisson", [0.5, 0.3, 1.2], "beta_binomial", False, marks=pytest.mark.slow),
     ],
 )
 def test_censored_counts(family, params, kind, exog):

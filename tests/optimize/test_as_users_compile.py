@@ -39,6 +39,7 @@ KINDS = {
     "the forecast preset": (DRIFTING, {"preset": "forecast", "season": 7}, PRESET),
     "the monitor preset": (np.vstack([SPARSE, LARGE]), {"preset": "monitor"}, PRESET),
 }
+COSTLY = "tables and a normaliser", "another thinning"
 
 
 def both_ways(monkeypatch, x, **options):
@@ -53,7 +54,9 @@ def both_ways(monkeypatch, x, **options):
     return {program.function.__name__ for program, _ in programs._programs}
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind in COSTLY)) for kind in KINDS]
+)
 def test_a_fit(kind, monkeypatch):
     x, options, needed = KINDS[kind]
     assert both_ways(monkeypatch, x, **options) == needed

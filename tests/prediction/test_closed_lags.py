@@ -73,7 +73,7 @@ def test_closures_are_as_if_cut_out(seed, lags, share, gaps):
         {"level": True},
         {"thinning": "poisson"},
         {"family": "nb", "cov_type": "sandwich"},
-        {"optimizer": optax.lbfgs()},
+        pytest.param({"optimizer": optax.lbfgs()}, marks=pytest.mark.slow),
     ],
 )
 def test_so_they_are_under_other_options(options):

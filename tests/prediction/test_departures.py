@@ -45,7 +45,7 @@ def peaks(length, height=200, week=8, cycle=52):
         (20, 100, 4, 5, 40),
         (20, 40, 26, 100, 300),
         (3, 12, 12, 20, 104),
-        (5000, 2500, 5, 20, 104),
+        pytest.param(5000, 2500, 5, 20, 104, marks=pytest.mark.slow),
     ],
 )
 def test_a_step_is_followed(before, after, since, series, length, as_newer_counts):

@@ -77,7 +77,7 @@ def test_it_reaches_the_fit_of_car_parts(data_file):
     assert_allclose(estimator(x).llf, ij.fit(x, "gp").llf, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("level", [False, True])
+@pytest.mark.parametrize("level", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_its_derivatives_are_those_of_refitting(level):
     x = ij.simulate("poisson", [0.3, -1, 0.5, 0.6], level=True, length=60, seed=3) if level else X
 
@@ -131,7 +131,9 @@ np.testing.assert_allclose(value, ij.loglik("poisson", level, x, exog=z, level=T
 """
 
 
-@pytest.mark.parametrize("axes", ["auto", "explicit", "manual"])
+@pytest.mark.parametrize(
+    "axes", [pytest.param("auto", marks=pytest.mark.slow), "explicit", "manual"]
+)
 def test_sharded_series_are_fitted_where_they_lie_with_no_warning(axes):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     subprocess.run([sys.executable, "-c", SHARDED, axes], env=environment, check=True)
