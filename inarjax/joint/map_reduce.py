@@ -68,7 +68,8 @@ class MapReduce(Protocol):
         """`step` takes a block, and returns a new one and a tree of arrays to add up."""
 
 
-class Change(NamedTuple):
+@dataclass(frozen=True)
+class Change:
     """A step that has no sums, so that nothing need wait for it."""
 
     change: Callable[[Any], Any]
@@ -77,7 +78,8 @@ class Change(NamedTuple):
         return self.change(block), None
 
 
-class Measure(NamedTuple):
+@dataclass(frozen=True)
+class Measure:
     """A step that gives no block, so that its whole result can be fetched."""
 
     measure: Callable[[Any], Any]
@@ -87,13 +89,11 @@ class Measure(NamedTuple):
 
 
 def mapped(blocks: MapReduce, change: Callable[[Any], Any]) -> MapReduce:
-    step: Callable[[Any], tuple[Any, None]] = Change(change)
-    return blocks.each(step)[0]
+    return blocks.each(Change(change))[0]
 
 
 def summed(blocks: MapReduce, measure: Callable[[Any], Sums]) -> Sums:
-    step: Callable[[Any], tuple[Any, Sums]] = Measure(measure)
-    return blocks.each(step)[1]
+    return blocks.each(Measure(measure))[1]
 
 
 @dataclass(frozen=True)
