@@ -24,7 +24,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 def _checked_folder(output: str | None, sources: list[str]) -> Path:
     if output in (None, "-"):
-        raise InputError("with Dask the results are partitioned: name a new folder with -o")
+        raise InputError("with Dask the results are Parquet files: name a new folder with -o")
     folder = Path(os.path.expanduser(str(output))).resolve()
     for source in sources:
         if folder.is_relative_to(Path(source).resolve()):

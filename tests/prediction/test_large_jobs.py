@@ -107,3 +107,16 @@ def test_a_series_that_is_closed_adds_nothing_to_a_sum(common):
     forecast = ij.fit(x, "nb", level=1, pool=True, common=common).forecast(2, closed=closed)
     others = forecast.sum([0, 1, 1, 1])
     assert_allclose(forecast.sum().cdf(20)[1], others.cdf(20)[1, 1], atol=1e-10)
+
+
+@pytest.mark.parametrize(("steps", "open_steps"), [(3, 3), (12, 12), (4, 1)])
+def test_a_total_has_the_dispersion_of_uneven_paths(steps, open_steps):
+    """Under a factor that jumps about, and a dispersion that grows with it."""
+    rng = np.random.default_rng(0)
+    means = np.r_[300, rng.uniform(0.2, 1, 35)][:, None] * np.exp(rng.normal(0, 0.2, 60))
+    x = rng.poisson(means * rng.gamma(5, 0.2, means.shape))
+    closed = np.broadcast_to(np.arange(steps) >= open_steps, (1, steps))
+    forecast = ij.fit(x, preset="forecast")[:1].forecast(steps, closed=closed)
+    drawn = forecast.rvs(200_000, seed=0).sum(-1)
+    assert_allclose(forecast.total().var(), drawn.var(0), rtol=0.03)
+    assert_allclose(forecast.total().ppf(0.99), np.quantile(drawn, 0.99, 0), rtol=0.015)

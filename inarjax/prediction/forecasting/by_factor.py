@@ -140,7 +140,18 @@ class ByFactor:
         drawn = np.where(line.closed[:, None, origin:], 0, np.stack(values[origin:], 2))
         return np.where(until_first(line.lacks_covariates, 1)[:, None, origin:], drawn, np.nan)
 
-    def _along(self, logs: Float[np.ndarray, " steps"]) -> Timeline:
+    def _unevenness(self) -> Float[np.ndarray, "rows 1"]:
+        """What to add to log g in the dispersion of a total, as anchors are smoother than paths.
+
+        A period's excess variance goes as g^(1 + power). Where log g varies by v about a path's own
+        mean, the average of that is exp(power (1 + power) v / 2) times larger.
+        """
+        means = self.factors * np.exp(self.paths).mean(1) * ~self.line.closed[:, -self.steps :]
+        shares = np.nan_to_num(means / means.sum(1, keepdims=True))
+        within = shares @ self.paths.var(1) - (shares @ self.paths).var(1)
+        return (1 + self.factor.power) * within[:, None] / 2
+
+    def _along(self, logs: Float[np.ndarray, " steps"], unevenness: Each | float) -> Timeline:
         """The timeline under one path."""
         line, levels, ahead = self.line, self.levels, np.s_[..., -self.steps :]
         assert line.feedback is not None
@@ -158,8 +169,8 @@ class ByFactor:
             gains[..., t] = (now * levels.gains)[..., 0]
             levels = levels.after(0 * now, now, line.feedback.feed[:, t, None])
         own = line.model.period_laws(line.params, shift).reshape(-1, *shift.shape)
-        whole = np.full(shift.shape[1], self.factor.typical)
-        whole[ahead] = logs
+        whole = np.full(shift.shape, self.factor.typical)
+        whole[ahead] = logs + unevenness
         own[1:] = np.reshape(self._law(whole), own[1:].shape)
         return replace(
             line,
@@ -172,7 +183,8 @@ class ByFactor:
 
     def _exact(self, total: bool) -> tuple[SeriesLaws, list[SeriesLaws]]:
         """On the middle anchor path; and on each, as if all known counts had no survivors."""
-        lines = [self._along(logs) for logs in self.anchors.T]
+        unevenness = self._unevenness() if total else 0.0
+        lines = [self._along(logs, unevenness) for logs in self.anchors.T]
 
         def laws(line: Timeline) -> SeriesLaws:
             return ByBranching(self.panel, self.rows, line, self.steps, self.tol).laws(total)
