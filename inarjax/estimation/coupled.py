@@ -154,13 +154,14 @@ def _scaled(part: Part, scaling: Scaling) -> Part:
     return replace(part, sample=sample)
 
 
-def _roles(spec: Specification, model: Model, scaling: Scaling, length: float) -> Roles:
+def _roles(spec: Specification, model: Model, scaling: Scaling, sums: _PanelSums) -> Roles:
     values = np.array([spec.fixed.get(name, 0.0) for name in model.names])[:, None]
     values = scaling.scale(model, values) if model.predictor.varies else values
     fixed = {name: float(values[model.names.index(name), 0]) for name in spec.fixed}
     bands = {f"beta_{name}": band for name, band in spec.regressors.seasonal_bands.items()}
+    length = sums.counts / sums.series
     unrepeated = [f"beta_{name}" for name in spec.regressors.unrepeated(length)]
-    roles = Roles.of(model, fixed, spec.shared, bands, unrepeated)
+    roles = Roles.of(model, fixed, spec.shared, bands, unrepeated, sums.series)
     # A baseline whose trend was drawn to the panel's would lag, and the CUSUM adds that up.
     return roles.with_least("beta_trend", _DOUBLING) if spec.discounts_outbreaks else roles
 
@@ -168,7 +169,7 @@ def _roles(spec: Specification, model: Model, scaling: Scaling, length: float) -
 def _searched(
     spec: Specification, blocks: MapReduce, scaling: Scaling, sums: _PanelSums
 ) -> tuple[Model, Pooled]:
-    roles = {each: _roles(spec, each, scaling, sums.counts / sums.series) for each in spec.models}
+    roles = {each: _roles(spec, each, scaling, sums) for each in spec.models}
     if found := best_pooled(roles, blocks, sums.series, sums.counts):
         return found
     raise InputError("no starting value gives every series a positive probability: fit 'nb'")

@@ -31,7 +31,7 @@ from inarjax.joint.map_reduce import MapReduce, Part, mapped
 from inarjax.joint.pooled_block import TOLERANCE, PooledBlock, Start
 from inarjax.joint.pooled_step import Move, NewtonStep
 from inarjax.joint.prior import Prior
-from inarjax.joint.roles import WIDE_SPREAD, Roles
+from inarjax.joint.roles import COSTLY_PANEL, WIDE_SPREAD, Roles
 from inarjax.joint.starts import start_for
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
@@ -48,8 +48,6 @@ _CUT_SHORT = 0.2  # the length of a step that was shortened twice
 # them allow so much more than is expected, for the panel's own values and for chance.
 _MARGIN = 10
 _ROUGH_DECREMENT = 0.5  # for each series: enough to compare fits, once the last step is allowed for
-# Series that are within the tolerance take one more step, unless they are more than this.
-_COSTLY_PANEL = 500
 _OPTIMISM = 4  # a search is given up only if so many times the promised gain would not do
 
 
@@ -133,7 +131,8 @@ class _Search:
         return state.stable and state.newton.panel_decrement < TOLERANCE
 
     def _move(self, state: _State, bhhh: bool) -> Move:
-        polished = state.was_settled or self.series > _COSTLY_PANEL
+        # Series that are within the tolerance take one more step, unless that is costly.
+        polished = state.was_settled or self.series > COSTLY_PANEL
         if polished and self.settled(state) and not bhhh:
             return state.newton.of_the_unsettled().line_search(bhhh)
         if not state.dropped:

@@ -26,8 +26,9 @@ _DISCOUNTS: dict[int, list[Any]] = {
     2: [(0.8, _TOP), (0, 0.8)],
     3: [(_TOP, _TOP), (0.6, 0.99), (0, 0.6)],
 }
+COSTLY_PANEL = 500  # series, beyond which a search saves steps where it can
 # The discount of a level with little weight has almost no curvature, so Newton's step would throw
-# it from one end of its range to the other.
+# it from one end of its range to the other. A costly panel's steps are no longer than this.
 _DISCOUNT_STEP = 0.15
 _FARTHEST = 30.0  # on a log scale: beyond any count, and far from overflow
 _STEEPEST = 3.0  # a slope in the log volume. A variance like the mean squared needs only 1.
@@ -132,6 +133,7 @@ class Roles:
         shared: Collection[str],
         bands: Mapping[str, int],
         unrepeated: Collection[str],
+        series: int,
     ) -> Roles:
         """`bands` numbers the seasonal terms that are shrunk alike, from 0.
 
@@ -141,9 +143,10 @@ class Roles:
         roles = [Role(0, _TOP) for _ in model.lags]
         roles += [_shared(each, each.lower) for each in model.thinning.parameters]
         roles += _law_roles(model, shared, first_band)
+        longest = _DISCOUNT_STEP if series > COSTLY_PANEL else np.inf
         for lower, upper in _DISCOUNTS.get(model.predictor.levels, ()):
             weight = Role(lower=0)
-            roles += [weight, Role(lower, upper, longest=_DISCOUNT_STEP)]
+            roles += [weight, Role(lower, upper, longest=longest)]
         first_band += len(model.law.parameters)
         for own_band, each in enumerate(model.betas(model.parameters), start=first_band):
             if each.name in shared:

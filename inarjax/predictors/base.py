@@ -23,6 +23,9 @@ from inarjax.numerics.linalg import Matrices, Vectors, gram, outer_sum
 
 Periods = Float[Array, "time n"]
 
+# This changes only speed.
+_WORTH_A_PRODUCT = 10_000  # cells, from which a matrix product beats a sum over the covariates
+
 
 class History(NamedTuple):
     """What a predictor may look at.
@@ -133,8 +136,9 @@ class MeanPredictor:
         """log s[t] = beta . z[t] + offset[t], for betas that broadcast against each covariate."""
         betas, covariates = self.betas(coefficients), list(covariates)
         rows = [each for each in covariates if namespace(each) is np and each.shape[:-1] == (1,)]
-        if len(rows) == len(covariates) > 1 and np.shape(betas)[2:] == (1,):
-            return betas[..., 0].T @ np.concatenate(rows) + offset  # all series have the same
+        same_for_all = len(rows) == len(covariates) > 1 and np.shape(betas)[2:] == (1,)
+        if same_for_all and betas[0].size * rows[0].size > _WORTH_A_PRODUCT:
+            return betas[..., 0].T @ np.concatenate(rows) + offset
         effects = zip(betas, covariates, strict=True)
         return sum((beta * column for beta, column in effects), offset)
 
