@@ -82,15 +82,16 @@ def stage_times(code, name, h, stages):
 
 
 def jobs():
-    gains = []
+    gains, codes = [], (last_release(), TODAY)
 
     def rows():
         for name, h in HORIZONS.items():
             if (frame := frame_of(name)) is None:
                 continue
-            old, new = (
-                stage_times(code, name, h, STAGES.values())[0] for code in (last_release(), TODAY)
-            )
+            # The release's sums take minutes, so only the fits are repeated.
+            old, new = (stage_times(code, name, h, STAGES.values())[0] for code in codes)
+            for code, times in zip(codes, (old, new), strict=True):
+                times[0] = min(times[0], *stage_times(code, name, h, [STAGES["`fit`"]])[0])
             gains.append((old[0] / new[0], old.sum() / new.sum()))
             figures = *new, new.sum(), *gains[-1]
             yield name, "{1:,} x {0:,}".format(*frame.shape), h, *(f"{x:.1f}" for x in figures)

@@ -59,6 +59,12 @@ class PeriodCounts(NamedTuple):
         return self.before.swapaxes(0, 1).astype(float), self.after.astype(float)
 
 
+def _lanes_in_a_tile(model: Model) -> int:
+    if model.size > _MANY_PARAMETERS:
+        return LANES // 4
+    return LANES // 2 if model.predictor.levels else LANES
+
+
 def _time_first(array: Array) -> Array:
     return np.ascontiguousarray(array.T) if namespace(array) is np else array.T
 
@@ -135,7 +141,7 @@ class Periodwise(LogLikelihood):
         """A program takes few, to stay in the cache. A caller's own trace takes all."""
         if not self.lanes:
             return periods
-        cells = LANES * self.scale**2
+        cells = _lanes_in_a_tile(self.model) * self.scale**2
         if not fast_paths.fuses(self.model, self.scale):
             cells = max(cells, _UNFUSED_CELLS)
         most = min(max(cells // self.lanes, 1), periods)
@@ -219,8 +225,7 @@ def for_program(
     series, periods = data.values.shape
     scale = tile_scale()
     fitting_in_memory = 1 << (_series_at_once(model, periods) * scale).bit_length()
-    fewer = 4 if model.size > _MANY_PARAMETERS else 2 if model.predictor.levels else 1
-    lanes = min(LANES // fewer * scale, fitting_in_memory, series)
+    lanes = min(_lanes_in_a_tile(model) * scale, fitting_in_memory, series)
     count, survivors = packing.largest(model, sample)
     width = packing.lag_groups(survivors + 1)[-1] if len(model.lags) > 1 else 0
     most = fast_paths.bound_on_counts(count)

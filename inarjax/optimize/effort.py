@@ -40,7 +40,8 @@ _COMPILING_A_LOOP = 0.5  # such as a forecast's
 # always do.
 _WORTH_THREADS = 0.4  # for a job
 _WORTH_THREADS_EACH = 1e-3  # for a series that is pooled in NumPy
-_WORTH_THREADS_IN_A_REVIEW = 1000  # series
+_WORTH_THREADS_IN_A_POOL = 300  # series, side by side in each of its calls
+_WORTH_THREADS_IN_A_REVIEW = 1000  # likewise
 # In NumPy.
 _CALL = 0.01
 _EVALUATION = 1.5e-5  # of a series, with its Newton step
@@ -232,7 +233,8 @@ def effort_for(
     if compiled and pooled and review_effort(int(series * panel.shape[1]), 0).compiled:
         compiled.add(HISTORIES)
     each = cost_of[models[0]]
-    releases_lock = bool(compiled) or (pooled and each > _WORTH_THREADS_EACH)
+    long_calls = each > _WORTH_THREADS_EACH and len(panel) >= _WORTH_THREADS_IN_A_POOL
+    releases_lock = bool(compiled) or (pooled and long_calls)
     threads = releases_lock and each * series > _WORTH_THREADS
     # An accelerator's block is prepared there, for all its models.
     return Effort(frozenset(compiled) if on_cpu else bool(compiled), None if threads else 1)
