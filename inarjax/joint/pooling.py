@@ -35,6 +35,7 @@ from inarjax.joint.roles import COSTLY_PANEL, WIDE_SPREAD, Roles
 from inarjax.joint.starts import start_for
 from inarjax.models.model import Model
 from inarjax.numerics.linalg import Vectors
+from inarjax.runtime.memory import release_freed_arrays
 
 # These change a result.
 _MOST_STEPS = 100  # several times what a search needs. After them the status is `not_converged`.
@@ -217,6 +218,7 @@ def pool(
     Returns:
         None if the start gives the data no probability, or the evidence stays well below `to_beat`.
     """
+    release_freed_arrays()
     cold = earlier is None
     blocks, sums = blocks.each(lambda part: Start.of(roles, part, start(part)))
     prior = Prior.near(roles, sums)

@@ -21,6 +21,7 @@ from jaxtyping import Int
 
 from inarjax.errors import InputError
 from inarjax.runtime.blas import one_blas_thread
+from inarjax.runtime.memory import release_freed_arrays, reuse_freed_arrays
 from inarjax.runtime.progress import waiting
 
 T = TypeVar("T")
@@ -39,9 +40,7 @@ _SMALLEST_SHARE = 16  # fewer series than this are not worth a thread
 # takes blocks as large as the host can prepare at once.
 ACCELERATOR_FACTOR = 64
 _ACCELERATOR_BLOCKS = 8
-# glibc asks the system for fresh pages for each array that is larger than any it has yet freed, up
-# to 32 MB. Those take several times as long to fill as memory that is used again.
-_REUSED_BYTES = 31 << 20
+_MANY_BLOCKS = 8  # whose work dwarfs that of releasing memory before it
 _HEARTBEAT = 0.05  # seconds between looks at whether the caller is still waiting
 
 
@@ -253,7 +252,7 @@ def map_items(
 
     `compiled` tells the work that the job is large enough to repay compiling.
     """
-    np.empty(_REUSED_BYTES, np.uint8)  # never touched, and freed at once
+    reuse_freed_arrays()
     devices = resolve_devices(device)
     abandoned = threading.Event()
     workers = _workers(devices)
@@ -291,6 +290,8 @@ def map_blocks(
 ) -> Generator[tuple[Rows, T], None, None]:
     """`map_items` on `blocks_of` the series. `label` is shown if it takes long."""
     blocks = blocks_of(lengths, device, shares)
+    if len(blocks) > _MANY_BLOCKS:
+        release_freed_arrays()
     done = 0
     with waiting(label) as advance, closing(map_items(work, blocks, device, compiled)) as results:
         for rows, result in zip(blocks, results, strict=True):
