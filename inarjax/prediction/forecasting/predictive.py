@@ -159,19 +159,21 @@ class PredictiveLaws:
             line = self._timeline(model, some, own)
             yield ByFactor(panel, some, line, levels, factors, factor, paths, anchors, self.tol)
 
+    def _drawn(self, model: Model, rows: Rows, params: np.ndarray) -> np.ndarray:
+        """Each series' parameter draws in a row, if there are any; else its `params`."""
+        if self.draws is None:
+            return params
+        return self.draws[rows][..., self.estimates.spec.columns(model)].reshape(-1, model.size).T
+
     def _timeline(self, model: Model, rows: Rows, params: np.ndarray) -> Timeline:
         """Of these series, with a line for each parameter draw."""
-        if self.draws is not None:
-            columns = self.estimates.spec.columns(model)
-            params = self.draws[rows][..., columns].reshape(-1, model.size).T
+        params = self._drawn(model, rows, params)
         return timeline_of(model, params, self.estimates.panel, rows, self._ahead, self.steps)
 
     def _one_by_one(self, model: Model, rows: Rows, params: np.ndarray) -> Iterator[OneSeries]:
         """A series whose hidden state is beyond the filter starts from its imputed count."""
         panel, copies = self.estimates.panel, self.copies
-        if self.draws is not None:
-            params = self.draws[rows][..., self.estimates.spec.columns(model)]
-            params = params.reshape(-1, model.size).T
+        params = self._drawn(model, rows, params)
         lines = np.repeat(self._hidden(model, rows), copies)
         found = iter(hidden_states(model, params[:, lines], panel, np.repeat(rows, copies)[lines]))
         states = [next(found) if hidden else None for hidden in lines]
